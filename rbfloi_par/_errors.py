@@ -1,0 +1,48 @@
+"""The package's exceptions, and checks of scalar arguments."""
+
+import math
+import numbers
+from typing import Any
+
+
+class InputError(ValueError):
+    """Something the user gave cannot be used. Raised on every rank."""
+
+
+class SolverError(RuntimeError):
+    """A run diverged or a solver failed. Raised on every rank."""
+
+
+class Stopped(SystemExit):
+    """A run wrote a checkpoint and stopped early. Uncaught, it exits with status 75."""
+
+    STATUS = 75  # EX_TEMPFAIL: try again later
+
+    def __init__(self, t: float) -> None:
+        super().__init__(self.STATUS)
+        self.t = t
+
+
+def whole_number(name: str, value: Any, low: int, high: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
+        limits = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
+        raise InputError(f"{name} must be a whole number {limits}, not {value!r}")
+    return int(value)
+
+
+def finite(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    if finite(name, value) <= 0:
+        raise InputError(f"{name} must be positive, not {value!r}")
+    return float(value)
+
+
+def non_negative(name: str, value: Any) -> float:
+    if finite(name, value) < 0:
+        raise InputError(f"{name} must not be negative, but is {value!r}")
+    return float(value)

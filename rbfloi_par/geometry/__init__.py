@@ -1,0 +1,1 @@
+"""Geometry of points in one address space. NumPy, SciPy and Numba only."""

@@ -1,0 +1,46 @@
+"""Weighted least squares with polynomials in a node's tangent plane."""
+
+import numpy as np
+
+from .._compiled import inline, step
+from .._types import Array
+from .dense import padded
+
+
+@inline
+def term_count(degree: int) -> int:
+    return (degree + 1) * (degree + 2) // 2
+
+
+@inline
+def monomials(x: float, y: float, degree: int, out: Array) -> None:
+    """1, x, y, x², xy, y², …"""
+    out[0] = 1.0
+    first = 0
+    for total in range(1, degree + 1):
+        for b in range(total):
+            out[first + total + b] = out[first + b] * x
+        out[first + 2 * total] = out[first + total - 1] * y
+        first += total
+
+
+@step
+def normal_equations(x: Array, stencil: Array, degree: int, core: float) -> tuple[Array, Array, Array]:
+    """V [node, term], W V, and the padded Gram matrix VᵀW V.
+
+    W falls as r⁻⁶ beyond `core` stencil radii. Places padded with the centre get no weight.
+    """
+    k, terms = len(stencil), term_count(degree)
+    values, weighted = np.empty((k, terms)), np.empty((k, terms))
+    for j in range(k):
+        monomials(x[0, j], x[1, j], degree, values[j])
+        weight = 1 / (1 + (x[0, j] ** 2 + x[1, j] ** 2 + x[2, j] ** 2) / core**2) ** 3
+        if j > 0 and stencil[j] == stencil[0]:
+            weight = 0.0
+        for t in range(terms):
+            weighted[j, t] = weight * values[j, t]
+    product, gram = np.dot(weighted.T, values), np.zeros((terms, padded(terms)))
+    for t in range(terms):
+        for u in range(terms):
+            gram[t, u] = product[t, u]
+    return values, weighted, gram

@@ -1,0 +1,80 @@
+"""Local coordinates round a node."""
+
+import numpy as np
+
+from .._compiled import inline, step
+from .._types import Array
+
+Vector = tuple[float, float, float]
+
+
+@inline
+def row(array: Array, i: int) -> Vector:
+    return array[i, 0], array[i, 1], array[i, 2]
+
+
+@inline
+def offset(points: Array, i: int, j: int) -> Vector:
+    """x_j − x_i"""
+    return points[j, 0] - points[i, 0], points[j, 1] - points[i, 1], points[j, 2] - points[i, 2]
+
+
+@inline
+def dot(a: Vector, b: Vector) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@inline
+def cross(a: Vector, b: Vector) -> Vector:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@inline
+def unit(a: Vector) -> Vector:
+    length = np.sqrt(dot(a, a))
+    return a[0] / length, a[1] / length, a[2] / length
+
+
+@step
+def frame_at(points: Array, normals: Array, stencil: Array) -> Array:
+    """The frame at a stencil's first node. It is tied to the second node, and so turns with the surface."""
+    return frame(row(normals, stencil[0]), offset(points, stencil[0], stencil[1]))
+
+
+@step
+def frame(normal: Vector, chord: Vector) -> Array:
+    """Three axes, one a row: a tangent along the chord, one across it, and the normal."""
+    axes = np.empty((3, 3))
+    second = cross(normal, chord)
+    if dot(second, second) <= 1e-12 * dot(chord, chord):
+        second = cross(normal, (1.0, 0.0, 0.0) if abs(normal[0]) < 0.5 else (0.0, 1.0, 0.0))
+    second = unit(second)
+    first = cross(second, normal)
+    for d in range(3):
+        axes[0, d], axes[1, d], axes[2, d] = first[d], second[d], normal[d]
+    return axes
+
+
+@step
+def local_coordinates(points: Array, stencil: Array, axes: Array) -> tuple[Array, float]:
+    """Coordinates [axis, node] about the stencil's first node, in units of its radius; and that radius."""
+    x, largest = np.empty((3, len(stencil))), 0.0
+    for j in range(len(stencil)):
+        chord = offset(points, stencil[0], stencil[j])
+        largest = max(largest, dot(chord, chord))
+        for d in range(3):
+            x[d, j] = dot(row(axes, d), chord)
+    radius = np.sqrt(largest)
+    for d in range(3):
+        for j in range(len(stencil)):
+            x[d, j] /= radius
+    return x, radius
+
+
+def lengths(vectors: Array) -> Array:
+    return np.sqrt(dots(vectors, vectors))
+
+
+def dots(a: Array, b: Array) -> Array:
+    """Dot products along the last axis, summed in an order that no array length or alignment changes."""
+    return a[..., 0] * b[..., 0] + a[..., 1] * b[..., 1] + a[..., 2] * b[..., 2]

@@ -1,0 +1,106 @@
+"""Exact nearest neighbours, with ties broken by node id, and neighbours on a node's own sheet."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from .._compiled import kernel
+from .._types import Array
+from .frames import dot, offset, row
+
+SHEET_SEARCH = 3  # a search for k nodes on one sheet looks at this many times k
+
+
+def chunks(count: int, size: int = 16_384) -> Iterator[slice]:
+    """Slices that keep temporary per-neighbour arrays small."""
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+
+@dataclass
+class Cloud:
+    """A rank's own nodes, followed by its halo. `index` is each one's row in the global matrices."""
+
+    points: Array
+    normals: Array
+    ids: Array
+    index: Array
+    owned: int
+
+    @cached_property
+    def tree(self) -> cKDTree:
+        return cKDTree(self.points, leafsize=24, balanced_tree=False, compact_nodes=False)
+
+    def nearest(self, nodes: Array, k: int, spare: int = 3) -> Array:
+        """The k nearest nodes of each of `nodes`, itself first."""
+        width = min(k + spare, len(self.points))
+        if len(nodes) == 0:
+            return np.empty((0, k), np.int32)
+        distance, found = self.tree.query(self.points[nodes], np.arange(1, width + 1))
+        neighbours, tie_goes_on = _break_ties(distance, found, self.ids, k)
+        if width < len(self.points) and tie_goes_on.any():
+            neighbours[tie_goes_on] = self.nearest(nodes[tie_goes_on], k, 4 * spare)
+        return neighbours
+
+    def on_sheet(self, nodes: Array, k: int, slack: float) -> tuple[Array, Array]:
+        """The k nearest nodes on each node's own sheet, and whether that many were found.
+
+        `slack` is the height, in node spacings, by which a neighbour may miss the sheet.
+        """
+        neighbours, complete = self.keep_sheet(self.nearest(nodes, k), slack)
+        again = np.flatnonzero(~complete)
+        if len(again):
+            wider = self.nearest(nodes[again], min(SHEET_SEARCH * k, len(self.points)))
+            neighbours[again], complete[again] = _keep_sheet(self.points, self.normals, wider, k, slack)
+        return neighbours, complete
+
+    def keep_sheet(self, candidates: Array, slack: float) -> tuple[Array, Array]:
+        """Each row less the nodes on other sheets, padded with its first node; and whether it lost none."""
+        return _keep_sheet(self.points, self.normals, candidates, candidates.shape[1], slack)
+
+
+@kernel
+def _break_ties(distance: Array, found: Array, ids: Array, k: int) -> tuple[Array, Array]:
+    """Order by distance, to seven digits, and then by id. Flags rows whose k-th tie may go on unseen."""
+    count, width = found.shape
+    neighbours, tie_goes_on = np.empty((count, k), np.int32), np.empty(count, np.bool_)
+    level = np.empty(width, np.int64)
+    for i in range(count):
+        scale = 9_999_991 / distance[i, k - 1] if distance[i, k - 1] > 0 else 1e300
+        for j in range(width):
+            level[j] = 0 if distance[i, j] == 0 else int(min(distance[i, j] * scale, 1e18) + 1.318)
+            node, place = found[i, j], j
+            while place > 0 and level[place - 1] == level[j] and ids[found[i, place - 1]] > ids[node]:
+                found[i, place] = found[i, place - 1]
+                place -= 1
+            found[i, place] = node
+        for j in range(k):
+            neighbours[i, j] = found[i, j]
+        tie_goes_on[i] = level[width - 1] == level[k - 1] > 0
+    return neighbours, tie_goes_on
+
+
+@kernel
+def _keep_sheet(points: Array, normals: Array, candidates: Array, k: int, slack: float) -> tuple[Array, Array]:
+    """On one smooth sheet a chord is normal to the sum of its ends' normals, to third order in its length.
+
+    A node on another sheet misses that by the gap, or else faces the other way.
+    """
+    neighbours, complete = np.empty((len(candidates), k), np.int32), np.empty(len(candidates), np.bool_)
+    for s in range(len(candidates)):
+        i, count = candidates[s, 0], 0
+        sixth = offset(points, i, candidates[s, min(6, k - 1)])
+        spacing = np.sqrt(dot(sixth, sixth))
+        for j in candidates[s]:
+            chord, agreement = offset(points, i, j), dot(row(normals, i), row(normals, j))
+            miss = abs(dot(chord, row(normals, i)) + dot(chord, row(normals, j))) / 2
+            bend = np.sqrt(dot(chord, chord) * max(2 - 2 * agreement, 0.0))
+            if count < k and agreement > -0.5 and miss <= slack * spacing + 0.35 * bend:
+                neighbours[s, count] = j
+                count += 1
+        complete[s] = count == k
+        for j in range(count, k):
+            neighbours[s, j] = i
+    return neighbours, complete

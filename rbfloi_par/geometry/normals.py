@@ -1,0 +1,150 @@
+"""Normals from points: a robust first guess, votes on their signs, and high-order refinement."""
+
+import numpy as np
+
+from .._compiled import inline, kernel, step
+from .._types import Array
+from .dense import lu_factor, lu_solve
+from .fits import normal_equations
+from .frames import Vector, cross, dot, frame_at, local_coordinates, offset, row, unit
+from .neighbours import Cloud, chunks
+
+GUESS = 20
+FITS = ((2, 12), (2, 28), (4, 28), (6, 56))  # degree and neighbours; the wide quadratic is for noise
+WIDEST = FITS[-1][1]
+
+
+@step
+def support(directions: Array, normal: Vector) -> float:
+    """How many neighbours lie within about 15° of a plane through the node, the nearer counting more."""
+    total = 0.0
+    for j in range(len(directions)):
+        total += 1 / (1 + (dot(row(directions, j), normal) / 0.25) ** 2) / (8 + j)
+    return total
+
+
+@step
+def polish(directions: Array, normal: Vector) -> Vector:
+    """Reweighted least squares, by inverse iteration on the directions' second moments."""
+    moments = np.empty((3, 3))
+    for _ in range(4):
+        for a in range(3):
+            for b in range(3):
+                moments[a, b] = 1e-9 if a == b else 0.0
+        for j in range(len(directions)):
+            weight = 1 / (1 + (dot(row(directions, j), normal) / 0.4) ** 2) ** 2 / (8 + j)
+            for a in range(3):
+                for b in range(3):
+                    moments[a, b] += weight * directions[j, a] * directions[j, b]
+        x, y, z = row(moments, 0), row(moments, 1), row(moments, 2)
+        normal = unit((dot(cross(y, z), normal), dot(cross(z, x), normal), dot(cross(x, y), normal)))
+    return normal
+
+
+@kernel
+def _guess(points: Array, neighbours: Array) -> Array:
+    """The best supported plane through a node and two neighbours. Unlike PCA it ignores a second sheet."""
+    count, k = neighbours.shape
+    normals, directions = np.empty((count, 3)), np.empty((k - 1, 3))
+    for s in range(count):
+        for j in range(k - 1):
+            chord = unit(offset(points, neighbours[s, 0], neighbours[s, j + 1]))
+            for d in range(3):
+                directions[j, d] = chord[d]
+        best, most = (0.0, 0.0, 1.0), -1.0
+        for b in range(1, k - 1):
+            if b >= 8 and most > 0:
+                break
+            for a in range(b):
+                normal = cross(row(directions, a), row(directions, b))
+                if dot(normal, normal) > 0.05 and support(directions, unit(normal)) > most * (1 + 1e-9):
+                    best, most = unit(normal), support(directions, unit(normal))
+        best = polish(directions, best)
+        for d in range(3):
+            normals[s, d] = best[d]
+    return normals
+
+
+def guess_normals(cloud: Cloud) -> Array:
+    """Rough normals of the owned nodes, with arbitrary signs."""
+    normals, nodes = np.empty((cloud.owned, 3)), np.arange(cloud.owned)
+    for part in chunks(cloud.owned):
+        normals[part] = _guess(cloud.points, cloud.nearest(nodes[part], min(GUESS, len(cloud.points))))
+    return normals
+
+
+@inline
+def mirrored_agreement(points: Array, normals: Array, i: int, j: int) -> tuple[float, float]:
+    """n_i · (n_j mirrored in the chord's bisector), which is ±1 along any circular arc; and the chord's tilt."""
+    chord = unit(offset(points, i, j))
+    here, there = dot(chord, row(normals, i)), dot(chord, row(normals, j))
+    return dot(row(normals, i), row(normals, j)) - 2 * here * there, max(abs(here), abs(there))
+
+
+@kernel
+def sign_votes(points: Array, normals: Array, near: Array) -> Array:
+    """For each neighbour, an integer that is positive if the two normals point to the same side.
+
+    Chords that leave the tangent planes may lead to another sheet, and count for little.
+    """
+    votes = np.zeros(near.shape, np.int64)
+    for s in range(len(near)):
+        for j in range(1, near.shape[1]):
+            agreement, tilt = mirrored_agreement(points, normals, near[s, 0], near[s, j])
+            votes[s, j] = int(1e6 * agreement**5 / (1 + (tilt / 0.2) ** 2) ** 3 / (4 + j))
+    return votes
+
+
+@kernel
+def count_flips(points: Array, normals: Array, near: Array) -> int:
+    """The number of close neighbours that lie on one smooth sheet and yet point to opposite sides of it."""
+    flips = 0
+    for s in range(len(near)):
+        for j in range(1, min(5, near.shape[1])):
+            if dot(row(normals, near[s, 0]), row(normals, near[s, j])) < -0.8:
+                flips += mirrored_agreement(points, normals, near[s, 0], near[s, j])[0] < -0.99
+    return flips
+
+
+@kernel
+def _fit(points: Array, normals: Array, stencils: Array, degree: int) -> tuple[Array, Array]:
+    """The normal of a polynomial height function, and the variance of its slope that the residual implies."""
+    count, k = stencils.shape
+    fitted, variance = np.empty((count, 3)), np.empty(count)
+    for s in range(count):
+        axes = frame_at(points, normals, stencils[s])
+        x = local_coordinates(points, stencils[s], axes)[0]
+        values, weighted, gram = normal_equations(x, stencils[s], degree, 0.8)
+        terms = len(gram)
+        right = np.zeros((terms, 3))
+        right[1, 1] = right[2, 2] = 1.0
+        for j in range(k):
+            for t in range(terms):
+                right[t, 0] += weighted[j, t] * x[2, j]
+        lower, order = lu_factor(gram)
+        solution = lu_solve(lower, gram, order, right)
+        misfit, used = 0.0, 0
+        for j in range(k):
+            residual = x[2, j]
+            for t in range(terms):
+                residual -= values[j, t] * solution[t, 0]
+            misfit, used = misfit + weighted[j, 0] * residual**2, used + (weighted[j, 0] > 0)
+        spread = solution[1, 1] + solution[2, 2]
+        variance[s] = (misfit + 1e-30) / (used - terms) * spread if used > terms + 2 and spread > 0 else np.inf
+        normal = unit((-solution[1, 0], -solution[2, 0], 1.0))
+        for d in range(3):
+            fitted[s, d] = normal[0] * axes[0, d] + normal[1] * axes[1, d] + normal[2] * axes[2, d]
+    return fitted, variance
+
+
+def refine_normals(cloud: Cloud) -> Array:
+    """For each owned node, the fit with the surest slope. Where none is within 6°, the normal stays."""
+    normals, nodes = cloud.normals[: cloud.owned].copy(), np.arange(cloud.owned)
+    for part in chunks(cloud.owned):
+        widest = cloud.on_sheet(nodes[part], min(WIDEST, len(cloud.points)), 0.6)[0]
+        least = np.full(len(widest), 0.1**2)
+        for degree, k in FITS:
+            fitted, variance = _fit(cloud.points, cloud.normals, widest[:, :k].copy(), degree)
+            better = variance < least
+            normals[part][better], least[better] = fitted[better], variance[better]
+    return normals

@@ -1,0 +1,114 @@
+"""Each node's star of Delaunay triangles, found in its own tangent plane.
+
+The tangent plane is clipped by the planes that bisect the chords to the neighbours. What is left is
+the node's Voronoi cell, and each of its vertices stands for a triangle. A vertex too far away marks a
+gap in the cloud: there is no triangle there, and the node is on the boundary.
+"""
+
+import numpy as np
+
+from .._compiled import kernel, step
+from .._types import Array
+from .frames import frame, lengths, local_coordinates, offset, row
+from .neighbours import Cloud, chunks
+
+NEAR = 13  # settles most stars
+WIDE = 40
+# Radii of empty circles, in node spacings.
+GAP_AMONG_RANDOM = 2.8  # has chance e^(−π 2.8²), about 1e-11
+GAP_AMONG_EVEN = 1.3
+EDGE = 1.1  # at a node on a gap, where slivers would fill in the boundary's bays
+SLACK = 0.6  # noisy neighbours belong in a star, and bisectors already shut out distant sheets
+
+
+@step
+def clip(cell: Array, sides: Array, size: int, a: float, b: float, c: float, side: int) -> int:
+    """Cut polygon `cell[0]` by a·x + b·y ≤ c. `sides[0, v]` names the edge that leaves vertex v."""
+    count = 0
+    for v in range(size):
+        w = v + 1 if v + 1 < size else 0
+        here = a * cell[0, v, 0] + b * cell[0, v, 1] - c
+        there = a * cell[0, w, 0] + b * cell[0, w, 1] - c
+        inside, next_inside = here <= 1e-9 * c, there <= 1e-9 * c  # a tie leaves the earlier neighbour
+        if inside:
+            cell[1, count, 0], cell[1, count, 1], sides[1, count] = cell[0, v, 0], cell[0, v, 1], sides[0, v]
+            count += 1
+        if inside != next_inside:
+            share = min(max(here / (here - there), 0.0), 1.0)
+            for d in range(2):
+                cell[1, count, d] = cell[0, v, d] + share * (cell[0, w, d] - cell[0, v, d])
+            sides[1, count] = side if inside else sides[0, v]
+            count += 1
+    for v in range(count):
+        cell[0, v, 0], cell[0, v, 1], sides[0, v] = cell[1, v, 0], cell[1, v, 1], sides[1, v]
+    return count
+
+
+@kernel
+def _stars(points: Array, normals: Array, neighbours: Array, limit: Array) -> tuple[Array, Array]:
+    """Corners (node, b, c) whose Voronoi vertex is within `limit`, and which rows have a gap."""
+    count, k = neighbours.shape
+    corners, has_gap = np.empty((count * k, 3), np.int32), np.zeros(count, np.bool_)
+    cell, sides = np.empty((2, 2 * k + 8, 2)), np.empty((2, 2 * k + 8), np.int64)
+    found = 0
+    for s in range(count):
+        stencil = neighbours[s]
+        x, radius = local_coordinates(points, stencil, frame(row(normals, s), offset(points, stencil[0], stencil[1])))
+        for v in range(4):
+            cell[0, v, 0], cell[0, v, 1], sides[0, v] = 2.0 if v in (0, 3) else -2.0, 2.0 if v < 2 else -2.0, -1
+        size = 4
+        for j in range(1, k):
+            if stencil[j] != stencil[0]:
+                half = (x[0, j] ** 2 + x[1, j] ** 2 + x[2, j] ** 2) / 2
+                size = clip(cell, sides, size, x[0, j], x[1, j], half, stencil[j])
+        for v in range(size):
+            before, after = sides[0, v - 1 if v else size - 1], sides[0, v]
+            if min(before, after) >= 0 and cell[0, v, 0] ** 2 + cell[0, v, 1] ** 2 <= (limit[s] / radius) ** 2:
+                corners[found, 0], corners[found, 1], corners[found, 2] = stencil[0], before, after
+                found += 1
+            else:
+                has_gap[s] = True
+    return corners[:found], has_gap
+
+
+def _gap_radius(stencils: Array, closest: Array, spacing: Array) -> Array:
+    """The radius from which an empty circle is a gap. Even nodes leave no large circles by chance."""
+    typical = spacing[stencils].mean(axis=1)
+    evenness = closest[stencils].mean(axis=1) / typical  # 0.5 for random nodes, near 1 for a lattice
+    radius = np.interp(evenness, (0.6, 0.75), (GAP_AMONG_RANDOM, GAP_AMONG_EVEN))
+    radius *= np.maximum(typical, spacing[stencils[:, 0]])
+    return np.maximum(radius, GAP_AMONG_EVEN * closest[stencils[:, :NEAR]].max(axis=1))  # for steep grading
+
+
+def _closed(cloud: Cloud, stencils: Array, normals: Array, limit: Array) -> tuple[Array, Array]:
+    """The corners of the stars that close, and a mask of the others."""
+    corners, is_open = _stars(cloud.points, normals, stencils, limit)
+    return corners[~np.isin(corners[:, 0], stencils[is_open, 0])], is_open
+
+
+def delaunay_stars(cloud: Cloud, near: Array, closest: Array, spacing: Array) -> tuple[Array, Array]:
+    """The owned nodes' corners (node, b, c), counter-clockwise and sorted by node; and who is on a gap.
+
+    `closest` and `spacing` give, for the whole cloud, the distance to the nearest node and the local spacing.
+    """
+    pieces, has_gap = [np.empty((0, 3), np.int32)], np.zeros(cloud.owned, bool)
+    size = min(WIDE, len(cloud.points))
+    for part in chunks(cloud.owned):
+        # No node beyond the stencil can cut a cell that lies within half its radius.
+        half = lengths(cloud.points[near[part, -1]] - cloud.points[part]) / 2
+        easy, left = _closed(cloud, cloud.keep_sheet(near[part], SLACK)[0], cloud.normals[part], half)
+        stencils = cloud.on_sheet(near[part][left, 0], size, SLACK)[0]
+        limit = _gap_radius(stencils, closest, spacing)
+        wide, left = _closed(cloud, stencils, cloud.normals[stencils[:, 0]], limit)
+        # Beside a crease, the far face shows only in a plane that leans halfway towards it.
+        stencils, limit, nodes = stencils[left], limit[left], stencils[left, 0]
+        mean = cloud.normals[cloud.keep_sheet(near[nodes], np.inf)[0]].sum(axis=1)
+        creased, left = _closed(cloud, cloud.on_sheet(nodes, size, 3 * SLACK)[0], mean / lengths(mean)[:, None], limit)
+        nodes = nodes[left]
+        has_gap[nodes] = True
+        partial = _stars(
+            cloud.points, cloud.normals[nodes], stencils[left], np.minimum(limit[left], EDGE * spacing[nodes])
+        )[0]
+        corners = np.concatenate([easy, wide, creased, partial])
+        pieces.append(corners[np.argsort(corners[:, 0], kind="stable")])
+    return np.concatenate(pieces), has_gap

@@ -1,0 +1,1 @@
+"""Readers, results and pictures."""

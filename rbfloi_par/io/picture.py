@@ -1,0 +1,86 @@
+"""Shaded pictures of a field, without a display. Each rank paints its own triangles."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._types import Array
+from ..parallel.partition import bounding_box
+from ..parallel.world import MPI, Comm, reduce
+from .raster import paint, unpack
+
+SIDE = 1200  # pixels, about twice what the figure shows
+
+
+class Scene:
+    """This rank's triangles, seen from `view`: elevation and azimuth in degrees."""
+
+    def __init__(self, comm: Comm, points: Array, normals: Array, triangles: Array, view: Any) -> None:
+        self.comm, self.triangles = comm, triangles
+        low, high = bounding_box(comm, points)
+        axes = _view_axes(high - low, view)
+        seen = (points - low) @ axes.T
+        low, high = bounding_box(comm, seen)
+        extent = (high - low).clip(1e-3 * (high - low).max())
+        scale = (SIDE - 5) / extent[:2].max()
+        self.shape = int(extent[1] * scale) + 5, int(extent[0] * scale) + 5
+        self.screen, self.facing = (seen - low) * [scale, scale, 1 / extent[2]] + [2, 2, 0], normals @ axes.T
+
+    def figure(self, values: Array, limits: tuple[float, float], label: str, title: str, colours: str) -> Any:
+        """A Matplotlib figure on rank 0, and None elsewhere."""
+        low, high = limits
+        if high - low <= 1e-12 * max(abs(low), abs(high)):
+            low, high = low - 0.5 * (abs(low) or 1), high + 0.5 * (abs(high) or 1)
+        pixels = np.zeros(self.shape, np.int64)
+        paint(self.screen, self.facing, (values - low) / (high - low), self.triangles, pixels)
+        pixels = reduce(self.comm, pixels, MPI.MAX)
+        return _draw(pixels, low, high, label, title, colours) if self.comm.rank == 0 else None
+
+
+def _view_axes(extent: Array, view: Any) -> Array:
+    """Right, up and towards the eye. By default the eye is above the object's broadest face."""
+    across = int(np.argmin(extent * [1, 1, 0.85])) if view is None else 2
+    elevation, azimuth = np.radians(
+        view if view is not None else (55, -70) if across == 2 else (15, -75 + 90 * (across == 0))
+    )
+    eye = np.array([np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation)])
+    right = np.array([-np.sin(azimuth), np.cos(azimuth), 0])
+    return np.stack([right, np.cross(eye, right), eye])
+
+
+def _draw(pixels: Array, low: float, high: float, label: str, title: str, colours: str) -> Any:
+    from matplotlib import cm, colormaps, colors
+    from matplotlib.figure import Figure
+
+    if colours not in colormaps:
+        raise InputError(f"{colours!r} is not a Matplotlib colour map")
+    covered, value, brightness = unpack(pixels)
+    image = (
+        colormaps[colours](value)[..., :3] * (0.3 + 0.7 * brightness[..., None]) + 0.15 * brightness[..., None] ** 60
+    )
+    image[~covered] = 1
+    figure = Figure(
+        figsize=(7, np.clip(0.6 + 5.8 * pixels.shape[0] / pixels.shape[1], 3, 6.4)), dpi=110, layout="constrained"
+    )
+    axes = figure.subplots()
+    axes.imshow(image.clip(0, 1), origin="lower")
+    axes.set_axis_off()
+    axes.set_title(title, parse_math=False)
+    bar = figure.colorbar(cm.ScalarMappable(colors.Normalize(low, high), colours), ax=axes, shrink=0.75)
+    bar.set_label(label, parse_math=False)
+    return figure
+
+
+def save_animation(figures: Any, path: Path) -> None:
+    """A looping GIF."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from PIL import Image
+
+    images = []
+    for figure in figures:
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
+        images.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
+    images[0].save(path, save_all=True, append_images=images[1:], duration=120, loop=0)

@@ -1,0 +1,41 @@
+"""A depth-buffer rasteriser. Each pixel is one integer, depth above colour, so ranks combine by a maximum."""
+
+import numpy as np
+
+from .._compiled import kernel
+from .._types import Array
+
+LEVELS = 2**12  # of value and of brightness
+
+
+@kernel
+def paint(screen: Array, facing: Array, values: Array, triangles: Array, pixels: Array) -> None:
+    """`screen` holds each node's pixel x, y and depth in (0, 1); `facing` its normal in view axes; values are in [0, 1]."""
+    height, width = pixels.shape
+    for t in range(len(triangles)):
+        a, b, c = triangles[t, 0], triangles[t, 1], triangles[t, 2]
+        ax, ay, bx, by, cx, cy = screen[a, 0], screen[a, 1], screen[b, 0], screen[b, 1], screen[c, 0], screen[c, 1]
+        area = (bx - ax) * (cy - ay) - (cx - ax) * (by - ay)
+        if area == 0:
+            continue
+        for y in range(max(int(np.ceil(min(ay, by, cy))), 0), min(int(max(ay, by, cy)) + 1, height)):
+            for x in range(max(int(np.ceil(min(ax, bx, cx))), 0), min(int(max(ax, bx, cx)) + 1, width)):
+                v = ((x - ax) * (cy - ay) - (cx - ax) * (y - ay)) / area
+                w = ((bx - ax) * (y - ay) - (x - ax) * (by - ay)) / area
+                u = 1 - v - w
+                if min(u, v, w) < -1e-9:
+                    continue
+                light = length = 0.0
+                for d, lamp in enumerate((-0.35, 0.45, 0.82)):
+                    normal = u * facing[a, d] + v * facing[b, d] + w * facing[c, d]
+                    light, length = light + lamp * normal, length + normal**2
+                brightness = min(abs(light) / np.sqrt(length + 1e-30), 1.0)
+                depth = u * screen[a, 2] + v * screen[b, 2] + w * screen[c, 2]
+                value = min(max(u * values[a] + v * values[b] + w * values[c], 0.0), 1.0)
+                colour = int(value * (LEVELS - 1)) * LEVELS + int(brightness * (LEVELS - 1))
+                pixels[y, x] = max(pixels[y, x], (1 + int(depth * 2**30)) * LEVELS**2 + colour)
+
+
+def unpack(pixels: Array) -> tuple[Array, Array, Array]:
+    """Which pixels are covered, their values, and their brightness."""
+    return pixels > 0, pixels // LEVELS % LEVELS / (LEVELS - 1), pixels % LEVELS / (LEVELS - 1)

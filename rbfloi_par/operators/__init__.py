@@ -1,0 +1,5 @@
+"""Local weights as distributed PETSc matrices."""
+
+from .operators import Operators
+
+__all__ = ["Operators"]

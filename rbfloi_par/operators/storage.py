@@ -1,0 +1,117 @@
+"""Saving, restoring and exporting operators."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse
+
+from .._errors import InputError
+from ..io.results import open_versioned
+from ..parallel.exchange import Layout
+from ..parallel.phases import phase
+from ..parallel.sparse import Rows, row_of_entries
+from ..parallel.world import count, reduce, together
+from ..surface.storage import read_attributes, read_nodal, require_same_surface, write_nodal
+from ..surface.surface import Surface, read_only
+from .matrices import Mat, to_petsc, to_scipy
+from .rungs import SplineRung
+
+if TYPE_CHECKING:
+    from .operators import Operators
+
+_GRADIENT = ("gradient_x", "gradient_y", "gradient_z")
+
+
+def _matrices(ops: "Operators", with_gradient: bool) -> dict[str, Mat]:
+    return {"laplacian": ops.laplacian} | (dict(zip(_GRADIENT, ops.gradient, strict=True)) if with_gradient else {})
+
+
+def save(ops: "Operators", path: Path) -> None:
+    """Matrices stay in curve order, which is the same on any number of ranks."""
+    surface, ladder = ops.surface, ops._ladder
+    matrices = _matrices(ops, "gradient" in vars(ops))
+    with phase("output"):
+        rest = {"curve_order": surface.ids}
+        for name, matrix in matrices.items():
+            rows = to_scipy(matrix)
+            rest |= {f"{name}/lengths": np.diff(rows.indptr).astype(np.int64), f"{name}/values": rows.data}
+            rest[f"{name}/columns"] = rows.indices.astype(np.int64)
+        arrays = {"points": surface.points, "normals": surface.normals, "level": ladder.level}
+        arrays["centre_offset"] = np.zeros(len(surface.ids), np.int32)
+        for level, rung in enumerate(ladder.rungs):
+            if isinstance(rung, SplineRung):
+                nodes = np.flatnonzero(ladder.level == level)
+                arrays["centre_offset"][nodes] = rung.centre[nodes] - nodes
+        if "weights" in vars(ops):
+            arrays["weights"] = ops.weights
+        counts = [*reduce(surface.comm, [ladder.top.stencils, ladder.top.polynomials]), ladder.repairs]
+        attributes = {"nodes": surface.size, "operators": json.dumps(ops._parameters()), "counts": counts}
+        write_nodal(surface, path, attributes, arrays, **rest)
+
+
+def parameters(surface: Surface, path: Path) -> dict[str, Any]:
+    attributes = read_attributes(surface, path)
+    if "operators" not in attributes:
+        raise InputError(f"{path} holds no operators")
+    return dict(json.loads(attributes["operators"]))
+
+
+def restore(ops: "Operators", path: Path) -> None:
+    surface, comm, span, ladder = ops.surface, ops.surface.comm, ops.surface._layout.span, ops._ladder
+    require_same_surface(surface, path)
+    with phase("operators"):
+        with together(comm), open_versioned(path) as file:
+            held, order, counts = set(file), file["curve_order"][span], file.attrs["counts"].tolist()
+        if count(comm, order != surface.ids):
+            raise InputError(f"the surface has changed: its nodes are in another order than those in {path}")
+        ladder.level, offsets = read_nodal(surface, path, ["level", "centre_offset"])
+        for rung in ladder.rungs:
+            if isinstance(rung, SplineRung):
+                rung.centre = (np.arange(len(offsets)) + offsets).astype(np.int32)
+        ladder.top.stencils, ladder.top.polynomials = counts[:2] if comm.rank == 0 else (0, 0)
+        ladder.repairs, ladder.chosen = counts[2], True
+        ops.laplacian = _read_matrix(surface, path, "laplacian")
+        if _GRADIENT[0] in held:
+            ops.gradient = tuple(_read_matrix(surface, path, name) for name in _GRADIENT)
+        if "weights" in held:
+            ops.weights = read_only(read_nodal(surface, path, ["weights"])[0])
+
+
+def _read_matrix(surface: Surface, path: Path, name: str) -> Mat:
+    with together(surface.comm), open_versioned(path) as file:
+        pointers = np.append(0, np.cumsum(file[f"{name}/lengths"][surface._layout.span]))
+    entries = Layout(surface.comm, int(pointers[-1])).span
+    with together(surface.comm), open_versioned(path) as file:
+        csr = file[f"{name}/values"][entries], file[f"{name}/columns"][entries], pointers
+    return to_petsc(surface.comm, Rows(csr, shape=(len(surface.ids), surface.size)))
+
+
+def gather_matrix(surface: Surface, matrix: Mat) -> Rows | None:
+    """The whole matrix on rank 0, in input order."""
+    rows, root = to_scipy(matrix), Layout(surface.comm, surface.size if surface.comm.rank == 0 else 0)
+    columns = surface._layout.fetch(surface._slots, rows.indices)
+    at, columns, values = root.deliver(surface._slots[row_of_entries(rows)], columns, rows.data)
+    return Rows((values, (at, columns)), shape=(surface.size, surface.size)) if surface.comm.rank == 0 else None
+
+
+def export(ops: "Operators", path: Path) -> None:
+    from scipy.io import savemat
+
+    surface, suffix = ops.surface, path.suffix.lower()
+    if suffix not in (".mat", ".npz"):
+        raise InputError(f"cannot export to {path}: the name must end in .mat or .npz")
+    matrices = {name: gather_matrix(surface, matrix) for name, matrix in _matrices(ops, True).items()}
+    local = {"points": surface.points, "normals": surface.normals, "weights": ops.weights, "degree": ops.degrees}
+    arrays: dict[str, Any] = {name: surface.gather(values) for name, values in (local | {"ids": surface.ids}).items()}
+    with together(surface.comm):
+        if surface.comm.rank != 0:
+            return
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if suffix == ".mat":
+            savemat(path, matrices | arrays, oned_as="column")
+            return
+        for name, matrix in matrices.items():
+            scipy.sparse.save_npz(path if name == "laplacian" else path.with_name(f"{path.stem}_{name}.npz"), matrix)
+        np.savez(path.with_name(f"{path.stem}_nodes.npz"), **arrays)

@@ -1,0 +1,1 @@
+"""Partitioning, halos, and failing together."""

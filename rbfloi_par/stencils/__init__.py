@@ -1,0 +1,1 @@
+"""Weights on single stencils. NumPy and Numba only."""

@@ -1,0 +1,55 @@
+"""The parameters of RBF-LOI, and the rules that fill in those a user leaves out."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from .._errors import InputError, finite, positive, whole_number
+from .loi import graded_exponents
+
+
+@dataclass(frozen=True)
+class Method:
+    degree: int  # ℓ
+    size: int  # n
+    power: int  # m
+    tolerance: float  # τ
+    overlap: float  # δ
+    own_frame: bool  # work in the centre's tangent frame, tangent polynomials first
+    axis_rule: bool = False
+
+    def kernel_arguments(self) -> tuple[Any, ...]:
+        most = max(int(0.6 * self.size), math.comb(self.degree + 2, 2)) if self.own_frame else self.size - 1
+        exponents, blocks = graded_exponents(self.degree, self.own_frame)
+        return exponents, blocks, self.power, self.tolerance, most, self.own_frame, self.axis_rule
+
+
+def published(degree: int) -> Method:
+    """Shankar, Narayan and Kirby (2018), section 2.2, with the tolerances of their experiments."""
+    tolerance = 1e-2 if degree == 2 else 1e-3 if degree <= 5 else 1e-4
+    overlap = 0.7 if degree <= 4 else 0.5 if degree <= 6 else 0.3
+    return Method(degree, 2 * math.comb(degree + 3, 3) + 1, 2 * degree + 1, tolerance, overlap, False)
+
+
+def tuned(degree: int) -> Method:
+    """Stencils sized for the polynomials that a surface tells apart, which grow as ℓ², not ℓ³."""
+    size = round((2.4 if degree <= 4 else 2.55) * (degree + 1) ** 2)
+    return Method(degree, size, 2 * degree + 1, 1e-10, 0.66 if degree <= 4 else 0.62, True)
+
+
+def choose(degree: Any, adaptive: bool, size: Any, power: Any, tolerance: Any, overlap: Any, axis_rule: bool) -> Method:
+    degree = whole_number("degree", degree, 2, 8)
+    rule = tuned(degree) if adaptive else published(degree)
+    size = rule.size if size is None else whole_number("stencil_size", size, (degree + 1) ** 2 + 1, 2000)
+    power = rule.power if power is None else whole_number("power", power, 3, 2 * degree + 1)
+    if power % 2 == 0:
+        raise InputError(f"power must be odd, not {power}")
+    tolerance = rule.tolerance if tolerance is None else positive("tolerance", tolerance)
+    if tolerance >= 1:
+        raise InputError(f"tolerance must be below 1, not {tolerance}: no polynomial would be kept")
+    overlap = rule.overlap if overlap is None else finite("overlap", overlap)
+    if not 0.2 < overlap <= 1:
+        raise InputError(f"overlap must be above 0.2, where stencils decouple, and at most 1, not {overlap}")
+    if axis_rule and adaptive:
+        raise InputError("axis_rule belongs to the published method: pass adaptive=False with it")
+    return Method(degree, size, power, tolerance, overlap, adaptive, bool(axis_rule))

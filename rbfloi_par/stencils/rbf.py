@@ -1,0 +1,208 @@
+"""RBF-LOI weights for the surface gradient and, by iterated interpolation, the Laplacian.
+
+Weights w for a functional 𝓛 solve  A w + Hλ = 𝓛r^m,  Hᵀw = 𝓛h.  In LOI's Lagrange basis, with pivot
+nodes first, Hᵀ = [I E]. So w = [𝓛h − E y; y], and y solves a system of size n − M with matrix
+K = Zᵀ A Z, Z = [−E; I]. K can be indefinite once τ has dropped a polynomial, hence LU, not Cholesky.
+
+Functionals are taken of the Newton basis and only then converted. A Lagrange polynomial's Chebyshev
+coefficients reach 1e12 on a fine stencil, and low degrees would be lost in their cancellation.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .._compiled import kernel, step
+from .._types import Array
+from ..geometry.frames import dot, frame, frame_at, local_coordinates, row
+from ..geometry.dense import lu_factor, lu_solve, padded, upper_solve
+from .loi import polynomial_space
+
+
+@step
+def spline_matrices(x: Array, power: int) -> tuple[Array, Array]:
+    """A = r^m and R = r^(m−2) between all nodes. The gradient of r^m is m R (x − x_j)."""
+    n = x.shape[1]
+    spline, reduced = np.empty((n, padded(n))), np.empty((n, padded(n)))
+    wide = np.zeros((3, padded(n)))
+    for d in range(3):
+        for j in range(n):
+            wide[d, j] = x[d, j]
+    for i in range(n):
+        xi, yi, zi = x[0, i], x[1, i], x[2, i]
+        for j in range(padded(n)):
+            spline[i, j] = (wide[0, j] - xi) ** 2 + (wide[1, j] - yi) ** 2 + (wide[2, j] - zi) ** 2
+    a, r = spline.reshape(-1), reduced.reshape(-1)
+    for j in range(len(a)):
+        r[j] = np.sqrt(a[j])
+    for _ in range((power - 3) // 2):
+        for j in range(len(a)):
+            r[j] *= a[j]
+    for j in range(len(a)):
+        a[j] *= r[j]
+    return spline, reduced
+
+
+@step
+def null_space_system(spline: Array, extension: Array) -> tuple[Array, Array, Array, Array, Array]:
+    """E, F = A₂₁ − EᵀA₁₁, and the LU factors of K = A₂₂ − EᵀA₁₂ − F E."""
+    kept, free = extension.shape
+    top = np.dot(extension.T, spline[:kept])
+    coupling, upper = np.empty((free, kept)), np.zeros((free, padded(free)))
+    for i in range(free):
+        for j in range(kept):
+            coupling[i, j] = spline[kept + i, j] - top[i, j]
+    product = np.dot(coupling, extension)
+    for i in range(free):
+        own, mixed = spline[kept + i, kept:], top[i, kept:]
+        for j in range(free):
+            upper[i, j] = own[j] - mixed[j] - product[i, j]
+    lower, order = lu_factor(upper)
+    return extension, coupling, lower, upper, order
+
+
+@step
+def subtract(target: Array, values: Array) -> None:
+    flat, other = target.reshape(-1), values.reshape(-1)
+    for j in range(len(flat)):
+        flat[j] -= other[j]
+
+
+@step
+def solve_weights(system: Any, on_splines: Array, on_polynomials: Array) -> Array:
+    """Weights, one column a functional, from its values on the splines and on the Lagrange basis."""
+    extension, coupling, lower, upper, order = system
+    kept, count = on_polynomials.shape
+    right = on_splines[kept:]
+    subtract(right, np.dot(extension.T, on_splines[:kept]))
+    subtract(right, np.dot(coupling, on_polynomials))
+    free = lu_solve(lower, upper, order, right)
+    subtract(on_polynomials, np.dot(extension, free))
+    weights = np.empty((len(on_splines), count))
+    flat, head, tail = weights.reshape(-1), on_polynomials.reshape(-1), free.reshape(-1)
+    for j in range(len(head)):
+        flat[j] = head[j]
+    for j in range(len(tail)):
+        flat[len(head) + j] = tail[j]
+    return weights
+
+
+@step
+def gradient_functionals(
+    x: Array, normal: Array, reduced: Array, power: int, slopes: Array, order: Array, rows: Array
+) -> tuple[Array, Array]:
+    """(I − n nᵀ)∇ at each of p nodes, of every spline and every φ. Column d·p + i is axis d at node i."""
+    n, p = x.shape[1], len(rows)
+    on_splines, on_chebyshev = np.empty((n, 3 * p)), np.empty((len(slopes), 3 * p))
+    for i in range(p):
+        k = rows[i]
+        nx, ny, nz = normal[0, k], normal[1, k], normal[2, k]
+        for j in range(n + len(slopes)):
+            if j < n:
+                size = power * reduced[k, j]
+                gx, gy, gz = size * (x[0, k] - x[0, j]), size * (x[1, k] - x[1, j]), size * (x[2, k] - x[2, j])
+            else:
+                gx, gy, gz = slopes[j - n, order[k]], slopes[j - n, n + order[k]], slopes[j - n, 2 * n + order[k]]
+            off = gx * nx + gy * ny + gz * nz
+            gx, gy, gz = gx - off * nx, gy - off * ny, gz - off * nz
+            if j < n:
+                on_splines[j, i], on_splines[j, p + i], on_splines[j, 2 * p + i] = gx, gy, gz
+            else:
+                on_chebyshev[j - n, i], on_chebyshev[j - n, p + i], on_chebyshev[j - n, 2 * p + i] = gx, gy, gz
+    return on_splines, on_chebyshev
+
+
+@step
+def laplacian_functionals(
+    x: Array, normal: Array, reduced: Array, power: int, slopes: Array, order: Array, gradient: Array
+) -> tuple[Array, Array]:
+    """The discrete divergence of the exact surface gradient, of every spline and every φ.
+
+    With v_k = (I − n_k n_kᵀ) g_k for gradient weights g, the functional is f ↦ Σ_k v_k·∇f(x_k).
+    On spline j that is m Σ_k R_jk (v_k·x_k − v_k·x_j): one matrix product for all j.
+    """
+    n, p = x.shape[1], gradient.shape[1] // 3
+    moments, by_axis = np.zeros((padded(n), 4 * p)), np.empty((3 * n, p))
+    for k in range(n):
+        for i in range(p):
+            off = gradient[k, i] * normal[0, k] + gradient[k, p + i] * normal[1, k]
+            off += gradient[k, 2 * p + i] * normal[2, k]
+            for d in range(3):
+                v = gradient[k, d * p + i] - off * normal[d, k]
+                moments[k, d * p + i] = by_axis[d * n + order[k], i] = v
+                moments[k, 3 * p + i] += v * x[d, k]
+    sums, on_splines = np.dot(reduced, moments), np.empty((n, p))
+    for j in range(n):
+        for i in range(p):
+            along = x[0, j] * sums[j, i] + x[1, j] * sums[j, p + i] + x[2, j] * sums[j, 2 * p + i]
+            on_splines[j, i] = power * (sums[j, 3 * p + i] - along)
+    return on_splines, np.dot(slopes, by_axis)
+
+
+@step
+def pivots_first(x: Array, normals: Array, stencil: Array, axes: Array, order: Array) -> tuple[Array, Array, Array]:
+    """Coordinates and normals in LOI's order, and where each node went."""
+    n = len(order)
+    moved, normal, place = np.empty((3, n)), np.empty((3, n)), np.empty(n, np.int64)
+    for k in range(n):
+        node, place[order[k]] = stencil[order[k]], k
+        for d in range(3):
+            moved[d, k] = x[d, order[k]]
+            normal[d, k] = axes[d, 0] * normals[node, 0] + axes[d, 1] * normals[node, 1] + axes[d, 2] * normals[node, 2]
+    return moved, normal, place
+
+
+@step
+def round_off(points: Array, centre: int, radius: float) -> float:
+    """A residual that the rounding of a stencil's coordinates cannot reach, in units of its radius."""
+    return 1e-12 * (1 + np.sqrt(dot(row(points, centre), row(points, centre))) / radius)
+
+
+@kernel
+def stencil_weights(
+    points: Array,
+    normals: Array,
+    stencils: Array,
+    row_of: Array,
+    ascending: Array,
+    method: tuple[Array, Array, int, float, int, bool, bool],
+    out: Array,
+) -> Array:
+    """Fill rows of the Laplacian (`out` has one layer) or of the gradient (three). Returns each stencil's M.
+
+    `stencils[s]` lists nodes, centre first. `row_of[s, j]` is the row of `out` for its node j, or −1.
+    Entry c of a row belongs to node `ascending[s, c]` of the stencil.
+    """
+    exponents, blocks, power, tolerance, most, own_frame, axis_rule = method
+    n = stencils.shape[1]
+    counts, rows, targets = np.empty(len(stencils), np.int64), np.empty(n, np.int64), np.empty(n, np.int64)
+    for s in range(len(stencils)):
+        stencil = stencils[s]
+        axes = frame_at(points, normals, stencil) if own_frame else frame((0.0, 0.0, 1.0), (1.0, 0.0, 0.0))
+        x, radius = local_coordinates(points, stencil, axes)
+        tau = max(tolerance, round_off(points, stencil[0], radius)) if own_frame else tolerance
+        space = polynomial_space(x, exponents, blocks, tau, most, own_frame, axis_rule)
+        order, newton, others, coefficients, slopes = space
+        x, normal, place = pivots_first(x, normals, stencil, axes, order)
+        counts[s], p = len(newton), 0
+        for j in range(n):
+            if row_of[s, j] >= 0:
+                rows[p], targets[p] = place[j], row_of[s, j]
+                p += 1
+        spline, reduced = spline_matrices(x, power)
+        system = null_space_system(spline, upper_solve(newton, others))
+        on_splines, on_chebyshev = gradient_functionals(x, normal, reduced, power, slopes, order, rows[:p])
+        w = solve_weights(system, on_splines, upper_solve(newton, np.dot(coefficients, on_chebyshev)))
+        if len(out) == 1:
+            on_splines, on_chebyshev = laplacian_functionals(x, normal, reduced, power, slopes, order, w)
+            w = solve_weights(system, on_splines, upper_solve(newton, np.dot(coefficients, on_chebyshev)))
+        for i in range(p):
+            for c in range(n):
+                k = place[ascending[s, c]]
+                if len(out) == 1:
+                    out[0, targets[i], c] = w[k, i] / radius**2
+                else:
+                    for d in range(3):
+                        turned = axes[0, d] * w[k, i] + axes[1, d] * w[k, p + i] + axes[2, d] * w[k, 2 * p + i]
+                        out[d, targets[i], c] = turned / radius
+    return counts

@@ -1,0 +1,60 @@
+"""Bookkeeping and quality checks for rows of weights."""
+
+import numpy as np
+
+from .._compiled import kernel
+from .._types import Array
+from ..geometry.frames import dot, offset, row
+
+
+@kernel
+def claimed_rows(stencils: Array, centre: Array, first: int) -> tuple[Array, Array, Array]:
+    """Number the nodes that take their row from these stencils, in node order.
+
+    Returns those nodes, each one's stencil, and for each stencil entry its row or −1.
+    """
+    number, nodes, count = np.empty(len(centre), np.int32), np.empty(len(centre), np.int64), 0
+    for i in range(len(centre)):
+        number[i] = count
+        if centre[i] >= 0:
+            nodes[count] = first + i
+            count += 1
+    stencil_of, row_of = np.empty(count, np.int64), np.empty(stencils.shape, np.int32)
+    for s in range(len(stencils)):
+        for j in range(stencils.shape[1]):
+            i = stencils[s, j] - first
+            row_of[s, j] = -1
+            if 0 <= i < len(centre) and centre[i] == stencils[s, 0]:
+                row_of[s, j], stencil_of[number[i]] = number[i], s
+    return nodes[:count], stencil_of, row_of
+
+
+@kernel
+def dominance(weights: Array, columns: Array, own: Array) -> Array:
+    """−diagonal / Σ|off-diagonal| of Laplacian rows: 1 for an M-matrix, near 0 where weights explode."""
+    ratio = np.empty(len(weights))
+    for i in range(len(weights)):
+        centre = total = 0.0
+        for j in range(weights.shape[1]):
+            total += abs(weights[i, j])
+            centre += weights[i, j] if columns[i, j] == own[i] else 0.0
+        ratio[i] = -centre / (total - abs(centre))
+    return ratio
+
+
+@kernel
+def roughness(points: Array, normals: Array, stencils: Array) -> tuple[Array, Array]:
+    """For each stencil, the least cosine between normals, and how far chords miss a circular arc (an angle).
+
+    The second is O(h²) where nodes resolve the surface, and O(1) at creases and in noise.
+    """
+    cosine, miss = np.ones(len(stencils)), np.zeros(len(stencils))
+    for s in range(len(stencils)):
+        i, misses, squares = stencils[s, 0], 0.0, 0.0
+        for j in stencils[s]:
+            chord = offset(points, i, j)
+            cosine[s] = min(cosine[s], dot(row(normals, i), row(normals, j)))
+            misses += (dot(chord, row(normals, i)) + dot(chord, row(normals, j))) ** 2 / 4
+            squares += dot(chord, chord)
+        miss[s] = np.sqrt(misses / squares)
+    return cosine, miss

@@ -1,0 +1,5 @@
+"""The partitioned point cloud."""
+
+from .surface import Surface
+
+__all__ = ["Surface"]

@@ -1,0 +1,84 @@
+"""Giving every node a unit normal, with signs that agree along each sheet."""
+
+import numpy as np
+
+from .._errors import InputError
+from .._types import Array
+from ..geometry.frames import dots, lengths
+from ..geometry.neighbours import SHEET_SEARCH
+from ..geometry.normals import WIDEST, count_flips, guess_normals, refine_normals, sign_votes
+from ..parallel.components import signed_components
+from ..parallel.exchange import Lookup
+from ..parallel.partition import bounding_box
+from ..parallel.world import count, reduce, say
+from .nodes import Nodes
+
+
+def check_given(nodes: Nodes) -> None:
+    """Refuse normals that do not fit the points, and mend signs that disagree."""
+    comm, cloud = nodes.comm, nodes.cloud()
+    chords = cloud.points[nodes.near[:, 3]] - nodes.points
+    if count(comm, abs(dots(chords, nodes.normals)) > 0.35 * lengths(chords)) > 0.3 * nodes.layout.size:
+        if count(comm, abs(dots(guess_normals(cloud), nodes.normals)) < 0.8) > 0.5 * nodes.layout.size:
+            raise InputError(
+                "the normals are not normal to the points: are they colours, or in another order? "
+                "Leave them out (for a file, --estimate-normals) to have them estimated"
+            )
+    if reduce(comm, count_flips(cloud.points, cloud.normals, nodes.near)) > 4 + 0.02 * np.sqrt(nodes.layout.size):
+        if flipped := _orient(nodes):
+            say(comm, f"the normals' signs were inconsistent: reversed {flipped}")
+
+
+def estimate(nodes: Nodes, triangles: Array | None) -> None:
+    cloud = nodes.cloud(SHEET_SEARCH * WIDEST)
+    if triangles is None:
+        nodes.set_normals(guess_normals(cloud))
+        _orient(nodes)
+    else:
+        nodes.set_normals(_from_faces(nodes, triangles))
+    nodes.set_normals(refine_normals(cloud))
+
+
+def _from_faces(nodes: Nodes, triangles: Array) -> Array:
+    """Area-weighted face normals, after the faces have been made to agree with their neighbours."""
+    layout = nodes.layout
+    a, b, c = Lookup(layout, triangles)(nodes.points).transpose(1, 0, 2)
+    areas = np.cross(b - a, c - a)
+    vertex, area, ahead, behind = layout.deliver(
+        triangles.ravel(), areas.repeat(3, axis=0), np.roll(triangles, -1, 1).ravel(), np.roll(triangles, 1, 1).ravel()
+    )
+    order = np.lexsort((behind, ahead, vertex))  # one order of summation on any number of ranks
+    vertex, area, ahead = vertex[order], area[order], ahead[order]
+    clashes = count(nodes.comm, (np.diff(vertex) == 0) & (np.diff(ahead) == 0))
+    normals = np.stack([np.bincount(vertex, area[:, d], layout.count) for d in range(3)], axis=1).astype(float)
+    if clashes > 0.001 * layout.size:  # an edge run twice in one direction: the winding means nothing
+        nodes.set_normals(guess_normals(nodes.cloud()))
+        _orient(nodes)
+        return nodes.normals
+    vanishing = lengths(normals) == 0
+    if vanishing.any():
+        normals[vanishing] = guess_normals(nodes.cloud())[vanishing]
+    return normals / lengths(normals)[:, None]
+
+
+def _orient(nodes: Nodes) -> int:
+    """Make signs agree, and point each piece outward. Returns how many normals turned."""
+    layout, cloud = nodes.layout, nodes.cloud()
+    near = np.ascontiguousarray(nodes.near[:, :9])
+    votes = sign_votes(cloud.points, cloud.normals, near)
+    heard = abs(votes) > 200
+    tails = np.broadcast_to(layout.rows[:, None], near.shape)
+    root, sign = signed_components(layout, tails[heard], cloud.index[near[heard]], votes[heard])
+    # The flux of x − x_centre out of a closed piece is three times its volume.
+    pieces, piece = np.unique(root, return_inverse=True)
+    of_piece = Lookup(layout, pieces)
+
+    def total(values: Array) -> Array:
+        return of_piece(layout.add(pieces, np.bincount(piece, values, len(pieces))))[piece]
+
+    area, x = nodes.spacing**2, nodes.points - bounding_box(nodes.comm, nodes.points)[0]
+    x = x - np.stack([total(area * x[:, d]) for d in range(3)], axis=1) / total(area)[:, None]
+    inward = total(area * sign * dots(x, nodes.normals)) < -1e-6 * total(area * lengths(x))
+    sign = np.where(inward, -sign, sign)
+    nodes.set_normals(nodes.normals * sign[:, None])
+    return count(nodes.comm, sign < 0)

@@ -1,0 +1,62 @@
+"""Thinning an uneven cloud until no two nodes of one sheet are closer than a given distance."""
+
+import numpy as np
+
+from .._types import Array
+from ..geometry.frames import lengths
+from ..geometry.neighbours import chunks
+from ..geometry.noise import uniform
+from ..parallel.exchange import Layout
+from ..parallel.world import count, largest
+from .nodes import Nodes
+
+_SEEN = 32  # neighbours that a node looks at in one pass
+
+
+def thin(nodes: Nodes, distance: float, boundary: Array) -> Nodes:
+    """Boundary nodes go last. Each pass settles conflicts with the nearest few, so dense spots take several."""
+    first = boundary.astype(float)
+    while True:
+        tails, heads = _conflicts(nodes, distance)
+        if not count(nodes.comm, np.ones(len(tails))):
+            return nodes
+        keep = _independent_set(nodes, tails, heads, first + uniform(nodes.ids, 0))
+        fewer = nodes.subset(keep)
+        first = _carry(nodes.ids[keep], first[keep], fewer)
+        nodes = fewer
+
+
+def _conflicts(nodes: Nodes, distance: float) -> tuple[Array, Array]:
+    """Pairs (local row, global row) that are too close, listed from both ends."""
+    cloud, layout = nodes.cloud(), nodes.layout
+    pairs = [np.empty((0, 2), np.int64)]
+    for part in chunks(layout.count):
+        own = np.arange(part.start, part.stop)
+        near = cloud.keep_sheet(cloud.nearest(own, min(_SEEN, layout.size)), 1.0)[0]
+        rows, places = np.nonzero(
+            (lengths(cloud.points[near] - nodes.points[own, None]) < distance) & (near != own[:, None])
+        )
+        pairs.append(cloud.index[np.stack([own[rows], near[rows, places]], axis=1)])
+    a, b = np.concatenate(pairs).T
+    tails, heads = layout.deliver(np.append(a, b), np.append(b, a))
+    return tails, heads
+
+
+def _independent_set(nodes: Nodes, tails: Array, heads: Array, priority: Array) -> Array:
+    """Luby's rounds: a node stays if it outranks all its undecided rivals, and they go."""
+    layout = nodes.layout
+    keep, undecided = np.zeros(layout.count, bool), np.ones(layout.count, bool)
+    while count(nodes.comm, undecided):
+        beaten = np.zeros(layout.count, bool)
+        beaten[tails[layout.fetch(np.where(undecided, priority, -1.0), heads) > priority[tails]]] = True
+        keep |= undecided & ~beaten
+        undecided &= beaten
+        undecided[tails[layout.fetch(keep, heads)]] = False
+        tails, heads = tails[undecided[tails]], heads[undecided[tails]]
+    return keep
+
+
+def _carry(ids: Array, values: Array, nodes: Nodes) -> Array:
+    """Values by id, in the order of `nodes`."""
+    by_id = Layout.even(nodes.comm, int(largest(nodes.comm, ids)) + 1)
+    return by_id.fetch(by_id.place(ids, values), nodes.ids)
