@@ -1,0 +1,72 @@
+"""Conservative advection, −∇·(u c), with hyperviscosity."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._types import Array
+from ..geometry.frames import dots, lengths
+from ..operators import Operators
+from ..operators.krylov import spectral_radius
+from ..operators.matrices import Product
+from ..parallel.world import count, largest, say, together
+from .hyperviscosity import Damping, automatic_damping, published_damping, stable_step
+from .problem import Term
+
+
+class Transport(Term):
+    def __init__(self, ops: Operators, velocity: Callable[..., Any], hyperviscosity: str | float) -> None:
+        self.surface, self.comm, self.function = ops.surface, ops.surface.comm, velocity
+        ops = ops if hyperviscosity == "paper" else ops._centred
+        self.gradient = [Product(matrix) for matrix in ops.gradient]
+        self._latest: tuple[float, Array, float] | None = None
+        self._warned = False
+        self.wave_radius = (
+            spectral_radius(self.comm, lambda u: sum(g(g(u)) for g in self.gradient), ops.surface.random()) ** 0.5
+        )
+        self.damping: Damping | None = None
+        if hyperviscosity == "paper":
+            self.damping = published_damping(ops)
+        elif hyperviscosity:
+            self.damping = automatic_damping(ops, self.velocity(0.0)[0], self.wave_radius)
+            self.damping.set_radius(float(hyperviscosity) * self.damping.radius)
+        if self.damping:
+            say(
+                self.comm,
+                f"hyperviscosity: k = {self.damping.power}, strength {self.damping.radius / self.wave_radius:.3g}",
+            )
+
+    def velocity(self, t: float) -> tuple[Array, float]:
+        """The tangential velocity [axis, node], and its top speed."""
+        if self._latest is None or self._latest[0] != t:
+            points, normals = self.surface.points, self.surface.normals
+            with together(self.comm):
+                given = np.asarray(self.function(t, points), dtype=float) if len(points) else points
+                if given.shape != points.shape:
+                    raise InputError(f"the velocity must have the points' shape {points.shape}, not {given.shape}")
+                if not np.isfinite(given).all():
+                    raise InputError(f"the velocity must be finite, but is not at t = {t:g}")
+            off = dots(given, normals)
+            tangential = given - off[:, None] * normals
+            speed = largest(self.comm, lengths(tangential))
+            if not self._warned and count(self.comm, abs(off) > 0.1 * speed):
+                self._warned = True
+                say(self.comm, "the velocity leaves the surface: only its tangential part is used")
+            self._latest = t, np.ascontiguousarray(tangential.T), speed
+        return self._latest[1:]
+
+    def rate(self, t: float, state: Array) -> Array:
+        velocity, speed = self.velocity(t)
+        rates = np.zeros_like(state)
+        for rate, values in zip(rates, state, strict=True):
+            if self.damping:
+                rate += speed * self.damping(values)
+            for derivative, component in zip(self.gradient, velocity, strict=True):
+                rate -= derivative(component * values)
+        return rates
+
+    def stable_step(self, speed: float) -> float:
+        return stable_step(self.wave_radius, self.damping.radius if self.damping else 0) / speed if speed else math.inf

@@ -1,0 +1,169 @@
+"""Named models that run on any surface.
+
+Each function takes `Operators` and returns a `Model`. Coefficients left at None scale with the surface's area, so
+the pattern does not depend on units, and are raised if the nodes are too few to resolve it.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ._errors import finite, positive, whole_number
+from ._types import Array
+from .equations import CahnHilliard, ReactionDiffusion
+from .equations.problem import Problem
+from .operators import Operators
+from .parallel.partition import bounding_box
+
+__all__ = ["Model", "allen_cahn", "cahn_hilliard", "fitzhugh_nagumo", "gray_scott", "heat", "stripes", "turing"]
+
+
+@dataclass
+class Model:
+    """The arguments of `solve`, and the parameter values used."""
+
+    problem: Problem
+    initial: dict[str, Any]
+    t_end: float
+    parameters: dict[str, float]
+    rtol: float = 1e-3  # keeps a pattern's error below 1%
+
+
+def _model(name: str, problem: Problem, initial: dict[str, Any], t_end: float, **parameters: float) -> Model:
+    problem._labels = {"name": name, **{key: finite(key, value) for key, value in parameters.items()}}
+    return Model(problem, initial, t_end, parameters)
+
+
+def _area(ops: Operators) -> float:
+    return float(ops.surface.size * ops.surface.spacing**2)
+
+
+def _scaled(ops: Operators, name: str, given: float | None, per_area: float, per_node: float) -> float:
+    """A squared length: a share of the area, but no less than `per_node` times the area of a node."""
+    if given is not None:
+        return positive(name, given)
+    return float(f"{_area(ops) * max(per_area, per_node / ops.surface.size):.3g}")
+
+
+def _centred(ops: Operators) -> Array:
+    low, high = bounding_box(ops.surface.comm, ops.surface.points)
+    return ops.surface.points - (low + high) / 2
+
+
+def _blobs(ops: Operators, wavelength: float, seed: int) -> Array:
+    """A smooth random field of about unit size: a sum of plane waves."""
+    generator, x = np.random.default_rng(whole_number("seed", seed, 0)), _centred(ops)
+    directions, phases = generator.normal(size=(12, 3)), generator.uniform(0, 2 * np.pi, 12)
+    waves = 2 * np.pi / wavelength * directions / np.linalg.norm(directions, axis=1)[:, None]
+    return sum((np.sin(x @ wave + shift) for wave, shift in zip(waves, phases, strict=True)), 0 * x[:, 0]) / 6**0.5
+
+
+def heat(ops: Operators, *, diffusion: float | None = None, seed: int = 0) -> Model:
+    """Warm patches that spread."""
+    diffusion = _scaled(ops, "diffusion", diffusion, 5e-4, 0)
+    initial = {"u": (1 + np.tanh(2 * _blobs(ops, 0.3 * _area(ops) ** 0.5, seed))) / 2}
+    return _model("heat", ReactionDiffusion(ops, {"u": diffusion}), initial, 1.0, diffusion=diffusion, seed=seed)
+
+
+def turing(
+    ops: Operators,
+    *,
+    delta1: float | None = None,
+    delta2: float | None = None,
+    tau1: float = 0.02,
+    tau2: float = 0.2,
+    alpha: float = 0.899,
+    beta: float = -0.91,
+    gamma: float | None = None,
+    seed: int = 0,
+) -> Model:
+    """Spots, with the constants of Shankar, Narayan and Kirby (2018). `gamma` defaults to −alpha."""
+    delta2 = _scaled(ops, "delta2", delta2, 2.2e-4, 0.5)
+    delta1 = float(f"{0.516 * delta2:.4g}") if delta1 is None else delta1
+    gamma = -alpha if gamma is None else gamma
+
+    def reaction(t: float, x: Array, u: Array, v: Array) -> tuple[Array, Array]:
+        exchange = u * v * (alpha * tau1 * v + tau2)
+        return alpha * u + v - exchange, beta * v + gamma * u + exchange
+
+    problem = ReactionDiffusion(ops, {"u": delta1, "v": delta2}, reaction)
+    initial = {"u": ops.surface.random(seed, -0.5, 0.5), "v": ops.surface.random(seed + 1, -0.5, 0.5)}
+    rates = {"tau1": tau1, "tau2": tau2, "alpha": alpha, "beta": beta, "gamma": gamma}
+    return _model("turing", problem, initial, 800.0, delta1=delta1, delta2=delta2, **rates, seed=seed)
+
+
+def stripes(
+    ops: Operators,
+    *,
+    delta1: float | None = None,
+    delta2: float | None = None,
+    tau1: float = 3.5,
+    tau2: float = 0.0,
+    seed: int = 0,
+) -> Model:
+    """The Turing system with the constants for stripes of Lehto, Shankar and Wright (2017)."""
+    model = turing(ops, delta1=delta1, delta2=delta2, tau1=tau1, tau2=tau2, seed=seed)
+    model.problem._labels["name"], model.t_end = "stripes", 4000.0
+    return model
+
+
+def fitzhugh_nagumo(
+    ops: Operators,
+    *,
+    delta1: float | None = None,
+    delta2: float = 0.0,
+    a: float = 0.75,
+    b: float = 0.02,
+    epsilon: float = 0.02,
+) -> Model:
+    """Spiral waves in an excitable medium."""
+    delta1 = _scaled(ops, "delta1", delta1, 4.9e-4, 5.8)
+    a, epsilon = positive("a", a), positive("epsilon", epsilon)
+
+    def reaction(t: float, x: Array, u: Array, v: Array) -> tuple[Array, Array]:
+        # The exact u stays in [0, 1]. The modulus pulls an overshoot back, where the plain cubic could run away.
+        excess = u - (v + b) / a
+        return u * (1 - u) * np.where(u > 1, abs(excess), excess) / epsilon, u - v
+
+    x, y, z = (_centred(ops) * (80.9 / _area(ops)) ** 0.5).T  # in the units of the paper's cyclide
+    initial = {"u": (1 + np.tanh(5 * x + y)) / 2, "v": (1 - np.tanh(10 * z)) / 2}
+    problem = ReactionDiffusion(ops, {"u": delta1, "v": delta2}, reaction)
+    return _model("fitzhugh_nagumo", problem, initial, 20.0, delta1=delta1, delta2=delta2, a=a, b=b, epsilon=epsilon)
+
+
+def gray_scott(
+    ops: Operators,
+    *,
+    du: float | None = None,
+    dv: float | None = None,
+    feed: float = 0.04,
+    kill: float = 0.06,
+    seed: int = 0,
+) -> Model:
+    """Labyrinths and holes that grow from seeded patches."""
+    du = _scaled(ops, "du", du, 2e-5, 0.3)
+    dv = du / 2 if dv is None else dv
+
+    def reaction(t: float, x: Array, u: Array, v: Array) -> tuple[Array, Array]:
+        conversion = u * v * v
+        return feed * (1 - u) - conversion, conversion - (feed + kill) * v
+
+    patches = (1 + np.tanh(4 * (_blobs(ops, 50 * du**0.5, seed) - 0.7))) / 2
+    problem, initial = ReactionDiffusion(ops, {"u": du, "v": dv}, reaction), {"u": 1 - patches / 2, "v": patches / 4}
+    return _model("gray_scott", problem, initial, 2000.0, du=du, dv=dv, feed=feed, kill=kill, seed=seed)
+
+
+def allen_cahn(ops: Operators, *, diffusion: float | None = None, seed: int = 0) -> Model:
+    """Two phases whose borders straighten."""
+    diffusion = _scaled(ops, "diffusion", diffusion, 5e-5, 0.4)
+    problem = ReactionDiffusion(ops, {"u": diffusion}, lambda t, x, u: u - u * u * u)
+    return _model("allen_cahn", problem, {"u": ops.surface.random(seed)}, 15.0, diffusion=diffusion, seed=seed)
+
+
+def cahn_hilliard(ops: Operators, *, mobility: float | None = None, gamma: float | None = None, seed: int = 0) -> Model:
+    """Two phases that separate and keep their mass."""
+    gamma = _scaled(ops, "gamma", gamma, 2e-4, 0.8)
+    mobility = float(f"{gamma / 0.012:.3g}") if mobility is None else mobility
+    problem, initial = CahnHilliard(ops, mobility, gamma), {"c": ops.surface.random(seed, -0.5, 0.5)}
+    return _model("cahn_hilliard", problem, initial, 2.0, mobility=mobility, gamma=gamma, seed=seed)

@@ -1,0 +1,183 @@
+"""Linear solvers, and the choice between them.
+
+direct  MUMPS or SuperLU_dist. Worth its set-up when a small system is solved many times.
+ilu     GMRES with ILU(0) on each rank. Cheapest when the shift dominates, as in short time steps.
+amg     GMRES with multigrid on the cotangent Laplacian of the same nodes. Its iterations do not grow with N.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError, SolverError
+from .._types import Array
+from ..operators import Operators
+from ..operators.matrices import Mat, to_petsc
+from ..operators.rungs import cotangent_laplacian
+from ..parallel.phases import phase
+from ..parallel.world import Comm, PETSc, count, reduce, say
+from .options import defaults, has_package, option
+
+MILD = 40.0  # the mean diagonal of −DL over the shift, up to which ILU beats multigrid
+LARGEST_DIRECT = 300_000
+_MULTIGRID = ("hypre", "gamg", "ml")
+_REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if isinstance(value, int)}
+
+
+def direct_package(comm: Comm) -> str | None:
+    packages = [name for name in ("mumps", "superlu_dist") if has_package(name)]
+    return packages[0] if packages else "petsc" if comm.size == 1 else None
+
+
+def choose_method(size: int, stiffness: float, solves: float) -> str:
+    """By measured cost; `solves` is the number expected of one matrix."""
+    if stiffness < 0 or size <= 2_500:
+        return "direct"
+    if stiffness <= MILD:
+        return "direct" if solves >= 100 and size <= 30_000 and stiffness > 1 else "ilu"
+    return "direct" if solves >= 10 and size <= LARGEST_DIRECT // 3 else "amg"
+
+
+def mean_diagonal(ops: Operators) -> float:
+    return float(reduce(ops.surface.comm, abs(ops.laplacian.getDiagonal().array_r).sum()) / ops.surface.size)
+
+
+class LinearSolver:
+    """A KSP that takes the user's options, and tries a stronger method if a default one fails."""
+
+    def __init__(self, comm: Comm, tolerance: float, solves: float) -> None:
+        self.comm, self.tolerance, self.expected_solves = comm, tolerance, solves
+        self.ksp: Any = None
+        self.matrix: Mat = None
+        self.low_order: Mat = None
+        self.method, self.failed = "", set[str]()
+        self.counts = {"setups": 0, "solves": 0, "iterations": 0}
+
+    def set_matrix(self, matrix: Mat, make_low_order: Callable[[], Mat], stiffness: float) -> None:
+        if self.matrix is not None and self.matrix is not matrix:
+            self.destroy()
+        self.matrix, self.make_low_order = matrix, make_low_order
+        method = choose_method(matrix.getSize()[0], stiffness, self.expected_solves)
+        if method == "direct" and direct_package(self.comm) is None and stiffness >= 0:
+            method = "amg"
+        if given := option("pc_type"):
+            method = "amg" if given in _MULTIGRID else "direct" if given in ("lu", "cholesky", "redundant") else "ilu"
+        elif option("ksp_type") == "preonly" or option("pc_factor_mat_solver_type"):
+            method = "direct"
+        elif option("ksp_type") and method == "direct":
+            method = "ilu" if 0 <= stiffness <= MILD else "amg"
+        self._set_up(self._fallback() or method if method in self.failed else method)
+
+    def _defaults(self, method: str) -> dict[str, Any]:
+        krylov = {"ksp_type": "gmres", "ksp_rtol": self.tolerance, "ksp_max_it": 400, "ksp_gmres_restart": 40}
+        if method == "ilu":
+            return krylov | {"pc_type": "bjacobi"} | ({"ksp_max_it": 5000} if option("pc_type") else {})
+        if method == "amg" and has_package("hypre"):
+            return krylov | {"pc_type": "hypre", "pc_hypre_boomeramg_relax_type_all": "l1scaled-SOR/Jacobi"}
+        if method == "amg":
+            return krylov | {"pc_type": "gamg", "pc_gamg_threshold": 0.05, "pc_gamg_agg_nsmooths": 1}
+        if (package := direct_package(self.comm)) is None:
+            return krylov | {
+                "ksp_type": "preonly",
+                "pc_type": "redundant",
+                "redundant_pc_factor_mat_ordering_type": "nd",
+            }
+        direct = krylov | {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": package}
+        return direct | ({"pc_factor_mat_ordering_type": "nd"} if package == "petsc" else {"mat_mumps_icntl_14": 50})
+
+    def _set_up(self, method: str) -> None:
+        with phase("solver set-up"):
+            if self.low_order is not None:
+                self.low_order.destroy()
+            self.low_order = self.make_low_order() if method == "amg" else None
+            fresh = self.ksp is None or method != self.method or method == "amg"
+            if fresh:
+                if self.ksp is not None:
+                    self.ksp.destroy()
+                self.ksp, self.method = PETSc.KSP().create(self.comm), method
+                self.source, self.solution = self.matrix.createVecs()
+            self.ksp.setOperators(self.matrix, self.low_order or self.matrix)
+            try:
+                with defaults(**self._defaults(method)):
+                    if fresh:
+                        self.ksp.setFromOptions()
+                    self.ksp.setUp()
+            except PETSc.Error as error:
+                raise SolverError(f"PETSc could not set up the linear solver; check its options.\n{error}") from None
+            if self.ksp.getType() == "preonly" and method != "direct":
+                raise InputError("-ksp_type preonly solves nothing unless the preconditioner is a direct solver")
+            self.counts["setups"] += 1
+
+    def _fallback(self) -> str | None:
+        stronger = ["amg", *(["direct"] if self.matrix.getSize()[0] <= LARGEST_DIRECT else [])]
+        return next((method for method in stronger if method not in self.failed), None)
+
+    def solve(self, right: Array, negligible: float = 0.0) -> Array:
+        """`negligible` is a norm of the error at which iterating may stop."""
+        if count(self.comm, ~np.isfinite(right)):
+            raise SolverError("the solution is no longer finite")
+        self.source.setArray(right)
+        if not option("ksp_atol") and not option("ksp_rtol") and not option("pc_type") and not option("ksp_type"):
+            self.ksp.setTolerances(atol=max(negligible, 1e-290))
+        self.ksp.solve(self.source, self.solution)
+        self.counts["solves"] += 1
+        self.counts["iterations"] += self.ksp.getIterationNumber()
+        if (reason := self.ksp.getConvergedReason()) > 0:
+            return self.solution.array_r.copy()
+        failure = f"the linear solver ({self.description}) failed with {_REASONS.get(reason, reason)}"
+        self.failed.add(self.method)
+        if any(map(option, ("pc_type", "ksp_type", "ksp_max_it"))) or (method := self._fallback()) is None:
+            raise SolverError(f"{failure}; try other -ksp_type and -pc_type options")
+        say(self.comm, f"{failure}; changing to {method}")
+        self._set_up(method)
+        return self.solve(right, negligible)
+
+    @property
+    def description(self) -> str:
+        return f"{self.ksp.getType()}, {self.ksp.getPC().getType()}"
+
+    def destroy(self) -> None:
+        """Collective, so it is not left to the garbage collector."""
+        for held in (self.ksp, self.matrix, self.low_order):
+            if held is not None:
+                held.destroy()
+        self.ksp = self.matrix = self.low_order = None
+
+
+class ShiftedSolver(LinearSolver):
+    """Solves (shift − L) x = b. At `pinned` nodes x = b instead."""
+
+    def __init__(self, ops: Operators, pinned: Array | None, tolerance: float, solves: float) -> None:
+        super().__init__(ops.surface.comm, tolerance, solves)
+        self.ops, self.pinned, self.shift = ops, pinned, np.nan
+        self.diagonal = mean_diagonal(ops)
+
+    def prepare(self, shift: float) -> None:
+        # TS asks again at every stage, with shifts that differ in the last bits.
+        if abs(shift - self.shift) <= 1e-11 * abs(shift):
+            return
+        self.shift = shift
+        if self.matrix is None:
+            self.matrix = self.ops.laplacian.copy()
+        else:
+            self.ops.laplacian.copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        stiffness = self.diagonal / shift if shift else np.inf
+        self.set_matrix(self._shifted(self.matrix), self._low_order, stiffness)
+
+    def _low_order(self) -> Mat:
+        return self._shifted(to_petsc(self.comm, cotangent_laplacian(self.ops.surface._mesh)))
+
+    def _shifted(self, matrix: Mat) -> Mat:
+        matrix.scale(-1.0)
+        matrix.shift(self.shift)
+        if self.pinned is not None:
+            matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+            rows = self.ops.surface._layout.rows[self.pinned].astype(PETSc.IntType)
+            matrix.zeroRows(rows, self.diagonal + abs(self.shift))
+        return matrix
+
+    def __call__(self, right: Array, negligible: float = 0.0) -> Array:
+        if self.pinned is not None:
+            right = np.where(self.pinned, (self.diagonal + abs(self.shift)) * right, right)
+        return self.solve(right, negligible)

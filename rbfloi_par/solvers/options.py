@@ -1,0 +1,30 @@
+"""Defaults that give way to the user's PETSc options."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+from ..parallel.world import PETSc
+
+
+def option(name: str) -> str | None:
+    options = PETSc.Options()
+    return str(options.getString(name)) if options.hasName(name) else None
+
+
+@contextlib.contextmanager
+def defaults(**values: Any) -> Iterator[None]:
+    """Set the options that the user has not, for the block only."""
+    options = PETSc.Options()
+    ours = [name for name in values if not options.hasName(name)]
+    for name in ours:
+        options.setValue(name, values[name])
+    try:
+        yield
+    finally:
+        for name in ours:
+            options.delValue(name)
+
+
+def has_package(name: str) -> bool:
+    return bool(PETSc.Sys.hasExternalPackage(name))
