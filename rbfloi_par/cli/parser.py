@@ -1,0 +1,113 @@
+"""The command line's grammar. Importing it starts neither MPI nor PETSc."""
+
+import argparse
+import os
+import re
+import sys
+from typing import Any
+
+from .. import __version__
+
+MODELS = ("heat", "turing", "stripes", "fitzhugh_nagumo", "gray_scott", "allen_cahn", "cahn_hilliard")
+SHAPES = ("sphere", "hemisphere", "torus", "red_blood_cell", "cyclide", "double_torus")
+DEFAULT_NODES = 10_000
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK")
+
+
+class _Parser(argparse.ArgumentParser):
+    def _print_message(self, message: str, file: Any = None) -> None:
+        if not any(int(os.environ.get(name, 0)) for name in _RANK_VARIABLES):
+            super()._print_message(message, file)
+
+    def exit(self, status: int = 0, message: str | None = None) -> Any:
+        self._print_message(message or "", sys.stderr)
+        # A launcher kills the job at the first failure, which must not come before rank 0 has spoken.
+        sys.exit(0 if any(int(os.environ.get(name, 0)) for name in _RANK_VARIABLES) else status)
+
+
+def without_petsc_options(words: list[str]) -> list[str]:
+    """PETSc reads its own options, which have one dash and a long name, and perhaps a value."""
+    kept, skipping = [], False
+    for word in words:
+        is_petsc = re.fullmatch(r"-[a-zA-Z]\w+", word) is not None
+        if not is_petsc and (not skipping or word.startswith("--")):
+            kept.append(word)
+        skipping = is_petsc
+    return kept
+
+
+def identifier(text: str) -> str:
+    return text.lower().replace("-", "_")
+
+
+def duration(text: str) -> float:
+    """Seconds, or SLURM's MM:SS, HH:MM:SS and D-HH:MM:SS."""
+    days, _, clock = text.rpartition("-") if ":" in text else ("", "", text)
+    return float(days or 0) * 86400 + sum(float(part) * 60**i for i, part in enumerate(reversed(clock.split(":"))))
+
+
+def _add_surface(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("surface and operators")
+    group.add_argument("path", nargs="?", metavar="SURFACE", help="the same as --surface")
+    group.add_argument("--surface", metavar="SHAPE_OR_FILE", help=f"a file, or one of {', '.join(SHAPES)}")
+    group.add_argument("--nodes", type=int, help=f"nodes of a shape (default {DEFAULT_NODES}), or to thin a file to")
+    group.add_argument("--thin", type=float, metavar="SPACING", help="thin to about this node spacing")
+    group.add_argument("--columns", help="what a table's columns are, as in _,x,y,z,nx,ny,nz")
+    group.add_argument("--dataset", help="the array of points in an NPZ, MAT or HDF5 file")
+    group.add_argument("--estimate-normals", action="store_true", help="ignore the file's normals")
+    group.add_argument("--degree", type=int, default=4, help="polynomial degree, 2 to 8 (default 4)")
+    group.add_argument("--published", action="store_true", help="the paper's method, with no adaptation")
+    group.add_argument(
+        "--operators", metavar="FILE", help="load operators from this file, or save them if it is not there"
+    )
+
+
+def _add_run(command: argparse.ArgumentParser) -> None:
+    command.add_argument("model", type=identifier, choices=MODELS)
+    command.add_argument("--output", required=True, metavar="DIR")
+    command.add_argument("--scheme", help="arkimex (default), rk4, bdf1 to bdf4, sbdf1 to sbdf4")
+    command.add_argument("--dt", type=float, help="a fixed step (default: error control)")
+    command.add_argument("--t-end", type=float, help="default: the model's")
+    command.add_argument("--rtol", type=float, help="tolerance of error control (default 1e-3)")
+    command.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="a model parameter")
+    command.add_argument("--save-every", type=float, metavar="T", help="time between frames (default: 20 frames)")
+    command.add_argument("--checkpoint-every", type=duration, default=600.0, metavar="SECONDS")
+    command.add_argument("--wall-time", type=duration, metavar="HH:MM:SS", help="checkpoint and stop before this")
+    command.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR, if there is one")
+    command.add_argument("--overwrite", action="store_true", help="replace results in DIR")
+
+
+def parse(words: list[str]) -> argparse.Namespace:
+    epilog = "PETSc options, such as -ksp_type or -log_view, can follow any command."
+    parser = _Parser(prog="rbfloi", description="PDEs on surfaces given as points.", epilog=epilog)
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def add(name: str, text: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=text, description=text, epilog=epilog)
+
+    run = add("run", "run a named model")
+    _add_run(run)
+    inspect = add("inspect", "report a surface's spacing, pieces, boundary, degrees and stability")
+    eigs = add("eigs", "print the lowest eigenvalues of the negative Laplacian")
+    eigs.add_argument("-k", "--count", type=int, default=10, help="how many (default 10)")
+    eigs.add_argument("--dirichlet", action="store_true", help="zero boundary values instead of no flux")
+    eigs.add_argument("--output", metavar="FILE.h5", help="also save the values and vectors")
+    export = add("export", "write the matrices for MATLAB (.mat) or SciPy (.npz)")
+    export.add_argument("--output", required=True, metavar="FILE")
+    for command in (eigs, export):
+        command.add_argument("--overwrite", action="store_true", help="replace the output file")
+    for command in (run, inspect, eigs, export):
+        _add_surface(command)
+    plot = add("plot", "draw a saved run: a picture, or with a .gif name an animation")
+    plot.add_argument("directory")
+    plot.add_argument("--field", help="default: the first; 'degree' shows the degree used at each node")
+    plot.add_argument("--frame", type=int, help="default: the last state")
+    plot.add_argument("--view", type=float, nargs=2, metavar=("ELEVATION", "AZIMUTH"))
+    plot.add_argument("--colours", default="viridis", help="a Matplotlib colour map")
+    plot.add_argument("--output", metavar="FILE", help="default: DIRECTORY/FIELD.png")
+    add("doctor", "check versions, solvers, and that mpiexec, mpi4py and PETSc match")
+    arguments = parser.parse_args(without_petsc_options(words))
+    if hasattr(arguments, "surface") and (arguments.surface is None) == (arguments.path is None):
+        parser.error("give one surface, with --surface SHAPE_OR_FILE")
+    return arguments
