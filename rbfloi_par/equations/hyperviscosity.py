@@ -21,8 +21,9 @@ from ..parallel.sparse import row_sums
 from ..parallel.world import largest, say
 
 STRENGTHS = (0.25, 0.5, 1.2)
-MARGIN = 1.8
-TRIAL_STEPS = 120
+MARGIN = 2.0
+TRIAL_STEPS = 100
+SWIRLS = ((0.96, 0.28, 0.0), (0.0, -0.6, -0.8))
 
 
 class Damping:
@@ -54,17 +55,19 @@ def published_damping(ops: Operators) -> Damping:
 
 
 def automatic_damping(ops: Operators, velocity: Array, wave_radius: float) -> Damping:
-    """`velocity` [axis, node] is one of the trial flows; the other is a swirl that visits all directions."""
-    surface, rows = ops.surface, to_scipy(ops.laplacian)
+    """`velocity` [axis, node] is one of the trial flows; the others are swirls that visit all directions."""
+    # Above degree 4 the Laplacian costs more and damps the finest scales less evenly.
+    surface, smoother = ops.surface, ops if ops.degree <= 4 else Operators(ops.surface, 4, overlap=1.0)
+    rows = to_scipy(smoother.laplacian)
     # Σ|L| stands for both ρ and 1/h², each up to a constant that the measured radius then fixes.
     size = np.log(row_sums(rows, abs(rows.data)) * surface.spacing**2)
     del rows
     for _ in range(4):
         size = surface._nodes.with_ghosts(size)[surface._nodes.near].mean(axis=1)
-    flows = [velocity, np.ascontiguousarray(np.cross(surface.normals, [0.48, -0.6, 0.64]).T)]
+    flows = [velocity, *(np.cross(surface.normals, axis).T.copy() for axis in SWIRLS)]
     flows = [flow / speed for flow in flows if (speed := largest(surface.comm, lengths(flow.T))) > 0]
     for power in range(min(ops.degree + 1, 6), 0, -1):
-        damping = Damping(ops, power, np.exp((0.5 - power) * size) * surface.spacing ** (2 * power))
+        damping = Damping(smoother, power, np.exp((0.5 - power) * size) * surface.spacing ** (2 * power))
         for strength in STRENGTHS:
             damping.set_radius(strength * wave_radius)
             if all(_noise_decays(ops, flow, damping, wave_radius) for flow in flows):

@@ -33,6 +33,13 @@ class Cloud:
     def tree(self) -> cKDTree:
         return cKDTree(self.points, leafsize=24, balanced_tree=False, compact_nodes=False)
 
+    def places(self, rows: Array, start: int) -> Array:
+        """Where these global rows are in the cloud, whose owned rows begin at `start`."""
+        places = rows - start
+        in_halo = (places < 0) | (places >= self.owned)
+        places[in_halo] = self.owned + np.searchsorted(self.index[self.owned :], rows[in_halo])
+        return places
+
     def nearest(self, nodes: Array, k: int, spare: int = 3) -> Array:
         """The k nearest nodes of each of `nodes`, itself first."""
         width = min(k + spare, len(self.points))

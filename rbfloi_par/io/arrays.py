@@ -38,9 +38,9 @@ class _Rows:
         self.array = array
         self.turned = array.ndim == 2 and array.shape[0] <= 9 < array.shape[1]
         self.count, self.width = (*array.shape[:: -1 if self.turned else 1], 1)[:2]
-        if isinstance(array, h5py.Dataset) and not array.is_virtual and not array.external:
-            if array.id.get_storage_size() * 1000 < array.size:
-                raise InputError(f"{array.name} claims {self.count} rows, more than the file holds")
+        is_stored = isinstance(array, h5py.Dataset) and not array.is_virtual and not array.external
+        if is_stored and array.id.get_storage_size() * 1000 < array.size:
+            raise InputError(f"{array.name} claims {self.count} rows, more than the file holds")
 
     def read(self, rows: slice) -> Array:
         block = self.array[:, rows].T if self.turned else self.array[rows]

@@ -10,7 +10,7 @@ LEVELS = 2**12  # of value and of brightness
 
 @kernel
 def paint(screen: Array, facing: Array, values: Array, triangles: Array, pixels: Array) -> None:
-    """`screen` holds each node's pixel x, y and depth in (0, 1); `facing` its normal in view axes; values are in [0, 1]."""
+    """`screen` holds pixel x, y and depth; `facing` normals in view axes. Depths and values are in [0, 1]."""
     height, width = pixels.shape
     for t in range(len(triangles)):
         a, b, c = triangles[t, 0], triangles[t, 1], triangles[t, 2]

@@ -22,9 +22,9 @@ LEAST_DOMINANCE = {2: 0.35, 3: 0.28, 4: 0.22, 5: 0.15, 6: 0.11, 7: 0.08, 8: 0.06
 MOST_REPAIRS = 40
 
 
-def _rungs(mesh: Connectivity, method: Method) -> list[SplineRung | CotangentRung]:
+def _rungs(mesh: Connectivity, method: Method, centre: Array) -> list[SplineRung | CotangentRung]:
     def spline(method: Method) -> SplineRung:
-        return SplineRung(mesh, method, Standard(-0.5, 0.12, LEAST_DOMINANCE[method.degree]))
+        return SplineRung(mesh, method, Standard(-0.5, 0.12, LEAST_DOMINANCE[method.degree]), centre)
 
     # Inexact points or normals spoil the polynomials that only just differ on the nodes; a large τ drops them.
     lower = [method, *(tuned(degree) for degree in (6, 4) if degree < method.degree)]
@@ -49,7 +49,8 @@ class Ladder:
 
     def __init__(self, mesh: Connectivity, method: Method, adaptive: bool) -> None:
         self.mesh, self.comm, self.adaptive = mesh, mesh.layout.comm, adaptive
-        self.rungs = _rungs(mesh, method) if adaptive else [SplineRung(mesh, method, None)]
+        self.centre = np.full(mesh.layout.count, -1)
+        self.rungs = _rungs(mesh, method, self.centre) if adaptive else [SplineRung(mesh, method, None, self.centre)]
         self.top = cast(SplineRung, self.rungs[0])
         self.reach = SHEET_SEARCH * method.size if adaptive else method.size
         self.level = np.zeros(mesh.layout.count, np.int8)
@@ -71,17 +72,11 @@ class Ladder:
             del laplacian
         if layers == 0:
             return []
-        if count(self.comm, self.level):
-            self._prepare_low_rungs()
-        pieces = []
+        pieces: list[Piece] = []
         for level, rung in enumerate(self.rungs):
-            if (self.level == level).any():
+            if count(self.comm, self.level == level):
                 pieces += rung.rows(self.level == level, layers, judge=False)
         return self._merge(pieces, layers)
-
-    def _prepare_low_rungs(self) -> None:
-        """Do the communication that they need while all ranks are here."""
-        _ = self.mesh.cotangent, self.mesh.conormals
 
     def _choose(self) -> Rows:
         everyone = np.ones(self.mesh.layout.count, bool)
@@ -106,10 +101,8 @@ class Ladder:
             wanted = waiting & (self.level <= level)
             if isinstance(rung, SplineRung):
                 wanted &= ~boundary
-            else:
-                self._prepare_low_rungs()
-                if rung.degree > 1:
-                    wanted &= ~boundary | self.mesh.conormals.any(axis=1)
+            elif rung.degree > 1:
+                wanted &= ~boundary | self.mesh.conormals.any(axis=1)
             for piece in rung.rows(wanted, 1, judge=True):
                 self.level[piece.nodes], waiting[piece.nodes] = level, False
                 pieces.append(piece)
@@ -137,11 +130,10 @@ class Ladder:
 
     def _merge(self, pieces: list[Piece], layers: int) -> list[Rows]:
         """Whole blocks in node order. Empties `pieces` as it goes, to hold at most one spare copy."""
-        if not pieces:
-            return [Rows((0, self.mesh.layout.size)) for _ in range(layers)]
         nodes = np.concatenate([piece.nodes for piece in pieces])
-        merged = []
+        order, merged = np.empty_like(nodes), []
+        order[nodes] = np.arange(len(nodes))
         for _ in range(layers):
             rows = scipy.sparse.vstack([piece.layers.pop(0) for piece in pieces], format="csr")
-            merged.append(rows if (np.diff(nodes) > 0).all() else rows[np.argsort(nodes)])
+            merged.append(rows[order])
         return merged

@@ -89,7 +89,9 @@ class Operators:
         """The same without overlap, unless the user chose one. Off-centre rows need far more hyperviscosity."""
         if not self.adaptive or self._method.overlap != tuned(self.degree).overlap:
             return self
-        return Operators(self.surface, **(self._parameters() | {"overlap": 1.0}))
+        parameters = self._parameters()
+        parameters["overlap"] = 1.0
+        return Operators(self.surface, **parameters)
 
     def divergence(self, vectors: Any) -> Array:
         """The surface divergence of a local (n, 3) array."""

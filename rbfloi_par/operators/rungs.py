@@ -1,7 +1,7 @@
 """The ways of computing a node's row, from RBF-LOI down to cotangent weights.
 
 A rung's `rows` takes a mask of wanted nodes and `layers`: 1 for the Laplacian, 3 for the gradient.
-With `judge` it leaves out the rows that it does not trust. No rung communicates.
+With `judge` it leaves out the rows that it does not trust. All ranks call it together.
 """
 
 from collections.abc import Iterator
@@ -11,14 +11,13 @@ import numpy as np
 
 from .._types import Array
 from ..geometry.neighbours import Cloud, chunks
-from ..parallel.partition import BLOCK
 from ..parallel.sparse import Rows, diagonal, row_sums, scale_rows
 from ..stencils.cotangent import correct_rows
 from ..stencils.method import Method
-from ..stencils.overlap import cover
 from ..stencils.rbf import stencil_weights
 from ..stencils.rows import claimed_rows, dominance, roughness
 from ..surface.connectivity import Connectivity
+from .cover import choose_centres
 from .matrices import PETSc
 
 
@@ -43,54 +42,56 @@ class Standard:
         return (stencils[:, -1] != stencils[:, 0]) & (cosine >= self.cosine) & (miss <= self.miss)
 
 
-def _piece(nodes: Array, columns: Array, weights: Array, size: int, keep: Array) -> Piece:
-    if not keep.all():
+def _piece(nodes: Array, columns: Array, weights: Array, size: int, keep: Array | None = None) -> Piece:
+    if keep is not None and not keep.all():
         nodes, columns, weights = nodes[keep], columns[keep], weights[:, keep]
-    pointers = np.arange(len(nodes) + 1) * columns.shape[1]
-    return Piece(
-        nodes, [Rows((layer.ravel(), columns.ravel(), pointers), shape=(len(nodes), size)) for layer in weights]
-    )
+    pointers, shape = np.arange(len(nodes) + 1) * columns.shape[1], (len(nodes), size)
+    return Piece(nodes, [Rows((layer.ravel(), columns.ravel(), pointers), shape=shape) for layer in weights])
 
 
 class SplineRung:
-    """Overlapped RBF-LOI. Without a standard it takes plain nearest neighbours and trusts every row."""
+    """Overlapped RBF-LOI. Without a standard it takes plain nearest neighbours and trusts every row.
+
+    A centre's owner solves its stencil, and sends on the rows that belong to other ranks. `centre` is shared
+    by all rungs, and holds the global row of each node's centre.
+    """
 
     SLACK = 0.15
 
-    def __init__(self, mesh: Connectivity, method: Method, standard: Standard | None) -> None:
-        self.mesh, self.method, self.standard, self.degree = mesh, method, standard, method.degree
-        self.centre = np.full(mesh.layout.count, -1, np.int32)
+    def __init__(self, mesh: Connectivity, method: Method, standard: Standard | None, centre: Array) -> None:
+        self.mesh, self.method, self.standard, self.degree, self.centre = mesh, method, standard, method.degree, centre
         self.stencils = self.polynomials = 0
         self.least_dominance = np.inf
 
     def rows(self, wanted: Array, layers: int, judge: bool) -> Iterator[Piece]:
-        cloud = self.mesh.nodes.cloud()
-        for part in chunks(len(wanted), 64 * BLOCK):
-            if not wanted[part].any():
-                continue
-            if judge:
-                stencils, centre = cover(cloud.points, part.start, wanted[part], BLOCK, self.method.overlap, self._find)
-                if self.standard is not None:
-                    rough = ~self.standard.met_by(cloud, stencils)
-                    centre[np.isin(centre, stencils[rough, 0])] = -1
-                    stencils = stencils[~rough]
-                self.centre[part][wanted[part]] = centre[wanted[part]]
-            else:
-                centre = np.where(wanted[part], self.centre[part], np.int32(-1))
-                stencils = self._find(np.unique(centre[wanted[part]]))
-            yield self._weights(cloud, stencils, centre, part.start, layers, judge)
+        layout, cloud, size = self.mesh.layout, self.mesh.nodes.cloud(), self.method.size
+        if judge:
+            self.centre[wanted] = choose_centres(self.mesh.nodes, wanted, self.method)[wanted]
+        centres, served = layout.deliver(self.centre[wanted], layout.rows[wanted])
+        centre_of, is_centre = np.full(len(cloud.points), -1, np.int32), np.zeros(layout.count, bool)
+        centre_of[cloud.places(served, layout.start)], is_centre[centres] = centres, True
+        centres = np.flatnonzero(is_centre)
+        foreign = [(served[:0], np.empty((0, size), PETSc.IntType), np.empty((0, layers, size)))]
+        for part in chunks(len(centres), 2048):
+            nodes, columns, weights, keep = self._solve(cloud, centres[part], centre_of, layers, judge)
+            leaving = keep & (nodes >= layout.count)
+            foreign.append((cloud.index[nodes[leaving]], columns[leaving], weights[:, leaving].swapaxes(0, 1)))
+            yield _piece(nodes, columns, weights, layout.size, keep & ~leaving)
+        nodes, columns, weights = layout.deliver(*map(np.concatenate, zip(*foreign, strict=True)))
+        yield _piece(nodes, columns, weights.swapaxes(0, 1), layout.size)
 
-    def _find(self, centres: Array) -> Array:
-        cloud, size = self.mesh.nodes.cloud(), self.method.size
-        return cloud.nearest(centres, size) if self.standard is None else cloud.on_sheet(centres, size, self.SLACK)[0]
-
-    def _weights(self, cloud: Cloud, stencils: Array, centre: Array, first: int, layers: int, judge: bool) -> Piece:
-        nodes, stencil_of, row_of = claimed_rows(stencils, centre, first)
+    def _solve(self, cloud: Cloud, centres: Array, centre_of: Array, layers: int, judge: bool) -> tuple[Array, ...]:
+        """The nodes that these centres serve, their columns and weights, and which rows are trusted."""
+        if self.standard is None:
+            stencils = cloud.nearest(centres, self.method.size)
+        else:
+            stencils = cloud.on_sheet(centres, self.method.size, self.SLACK)[0]
+            stencils = stencils[self.standard.met_by(cloud, stencils)]
+        nodes, stencil_of, row_of = claimed_rows(stencils, centre_of)
         columns = cloud.index[stencils].astype(PETSc.IntType)
         ascending = np.argsort(columns, axis=1)
         columns = np.take_along_axis(columns, ascending, axis=1)[stencil_of]
-        weights = np.empty((layers, *columns.shape))
-        method = self.method.kernel_arguments()
+        weights, method = np.empty((layers, *columns.shape)), self.method.kernel_arguments()
         counts = stencil_weights(cloud.points, cloud.normals, stencils, row_of, ascending, method, weights)
         keep = np.ones(len(nodes), bool)
         if judge:
@@ -98,7 +99,7 @@ class SplineRung:
             ratio = dominance(weights[0], columns, cloud.index[nodes])
             keep = keep if self.standard is None else ratio >= self.standard.dominance
             self.least_dominance = min(self.least_dominance, ratio[keep].min(initial=np.inf))
-        return _piece(nodes, columns, weights, self.mesh.layout.size, keep)
+        return nodes, columns, weights, keep
 
 
 def cotangent_laplacian(mesh: Connectivity) -> Rows:
@@ -120,6 +121,8 @@ class CotangentRung:
         if plain is not None and self.degree == 1:
             yield Piece(everyone, [plain[everyone]])
             return
+        conormals = self.mesh.conormals
+        yield Piece(everyone[:0], [Rows((0, self.mesh.layout.size))] * layers)
         for part in chunks(len(everyone)):
             nodes = everyone[part]
             stencils, complete = cloud.on_sheet(nodes, self.size, self.SLACK)
@@ -132,7 +135,7 @@ class CotangentRung:
             weights, towards = np.zeros((layers, *stencils.shape)), np.zeros((len(nodes), 3))
             if plain is not None and len(nodes):
                 weights[0] = np.asarray(plain[nodes.repeat(self.size), columns.ravel()]).reshape(columns.shape)
-                towards = self.mesh.conormals[nodes]
+                towards = conormals[nodes]
             correct_rows(cloud.points, cloud.normals, stencils, self.degree, towards, weights)
             keep = np.ones(len(nodes), bool)
             if judge and self.standard is not None:

@@ -16,7 +16,6 @@ from ..parallel.world import count, reduce, together
 from ..surface.storage import read_attributes, read_nodal, require_same_surface, write_nodal
 from ..surface.surface import Surface, read_only
 from .matrices import Mat, to_petsc, to_scipy
-from .rungs import SplineRung
 
 if TYPE_CHECKING:
     from .operators import Operators
@@ -39,11 +38,7 @@ def save(ops: "Operators", path: Path) -> None:
             rest |= {f"{name}/lengths": np.diff(rows.indptr).astype(np.int64), f"{name}/values": rows.data}
             rest[f"{name}/columns"] = rows.indices.astype(np.int64)
         arrays = {"points": surface.points, "normals": surface.normals, "level": ladder.level}
-        arrays["centre_offset"] = np.zeros(len(surface.ids), np.int32)
-        for level, rung in enumerate(ladder.rungs):
-            if isinstance(rung, SplineRung):
-                nodes = np.flatnonzero(ladder.level == level)
-                arrays["centre_offset"][nodes] = rung.centre[nodes] - nodes
+        arrays["centre"] = ladder.centre
         if "weights" in vars(ops):
             arrays["weights"] = ops.weights
         counts = [*reduce(surface.comm, [ladder.top.stencils, ladder.top.polynomials]), ladder.repairs]
@@ -66,10 +61,7 @@ def restore(ops: "Operators", path: Path) -> None:
             held, order, counts = set(file), file["curve_order"][span], file.attrs["counts"].tolist()
         if count(comm, order != surface.ids):
             raise InputError(f"the surface has changed: its nodes are in another order than those in {path}")
-        ladder.level, offsets = read_nodal(surface, path, ["level", "centre_offset"])
-        for rung in ladder.rungs:
-            if isinstance(rung, SplineRung):
-                rung.centre = (np.arange(len(offsets)) + offsets).astype(np.int32)
+        ladder.level, ladder.centre[:] = read_nodal(surface, path, ["level", "centre"])
         ladder.top.stencils, ladder.top.polynomials = counts[:2] if comm.rank == 0 else (0, 0)
         ladder.repairs, ladder.chosen = counts[2], True
         ops.laplacian = _read_matrix(surface, path, "laplacian")

@@ -1,5 +1,6 @@
 """Moving rows of arrays between ranks. Only ranks with something to say exchange messages."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,10 @@ from .world import MPI, Comm, private
 traffic = {"messages": 0, "bytes": 0}  # sent by this rank, for the scaling benchmark
 
 
-def exchange(comm: Comm, outbox: dict[int, tuple[Array, ...]]) -> dict[int, tuple[Array, ...]]:
+def exchange(comm: Comm, outbox: Mapping[int, tuple[Array, ...]]) -> dict[int, tuple[Array, ...]]:
     """Deliver each rank's {destination: arrays}. Returns {source: arrays}, by rising source."""
     if comm.size == 1:
-        return outbox
+        return dict(outbox)
     channel = pkl5.Intracomm(private(comm))  # no 2 GB limit on a message
     remote = [rank for rank in outbox if rank != comm.rank]
     sending, expected = np.zeros(comm.size, np.int32), np.zeros(1, np.int32)

@@ -1,7 +1,6 @@
-"""Sorting nodes along a Hilbert curve and dealing them out in whole blocks.
+"""Sorting nodes along a Hilbert curve and dealing them out.
 
-The order and the blocks depend on the nodes alone. Whatever works block by block therefore gives
-the same result on any number of ranks.
+The order depends on the nodes alone, so a node has the same global row on any number of ranks.
 """
 
 import numpy as np
@@ -11,7 +10,7 @@ from ..geometry.curve import hilbert_keys
 from .exchange import Layout, route
 from .world import MPI, Comm, reduce
 
-BLOCK = 256
+GRANULE = 64  # a rank with fewer nodes would do little but exchange its halo
 
 
 def bounding_box(comm: Comm, points: Array) -> tuple[Array, Array]:
@@ -44,4 +43,4 @@ def _splitters(comm: Comm, ascending: Array, total: int) -> Array:
 def partition(comm: Comm, points: Array, ids: Array) -> tuple[Layout, Array]:
     """The new layout, and each given node's row in it."""
     positions = sorted_positions(comm, hilbert_keys(points, *bounding_box(comm, points)), ids)
-    return Layout.even(comm, reduce(comm, len(points)), BLOCK), positions
+    return Layout.even(comm, reduce(comm, len(points)), GRANULE), positions

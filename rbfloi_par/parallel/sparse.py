@@ -1,12 +1,10 @@
 """Sparse matrices as SciPy blocks: a rank's own rows, with global column numbers."""
 
 import numpy as np
-import scipy.sparse
+from scipy.sparse import csr_matrix as Rows
 
 from .._types import Array
 from .exchange import Layout
-
-Rows = scipy.sparse.csr_matrix
 
 
 def summed_rows(layout: Layout, rows: Array, columns: Array, values: Array) -> Rows:

@@ -21,6 +21,7 @@ class Progress:
         if tenths < 10 and not (waited > 0.2 if self.live else waited > 120 or (tenths > self.tenths and waited > 1)):
             return
         self.shown, self.tenths, spent = now, tenths, now - self.began
-        line = f"[{'#' * int(30 * share + 1e-9):-<30}] {share:4.0%}  t = {t:<9.4g} step {step}, dt = {dt:.2g}, {spent:.0f} s"
+        line = f"[{'#' * int(30 * share + 1e-9):-<30}] {share:4.0%}  t = {t:<9.4g} "
+        line += f"step {step}, dt = {dt:.2g}, {spent:.0f} s"
         line += f", {spent * (1 - share) / share:.0f} s left" if 0 < tenths < 10 else ""
         say(self.comm, f"\r{line}\033[K" if self.live else line, end="" if self.live and tenths < 10 else "\n")

@@ -39,7 +39,8 @@ class Result:
         """Save a picture of one field; see `Surface.plot`."""
         if name not in self.fields:
             raise InputError(f"there is no field {name!r}, only {list(self.fields)}")
-        self.surface.plot(self.fields[name], path, **({"label": name, "title": f"t = {self.t:g}"} | style))
+        style = {"label": name, "title": f"t = {self.t:g}", **style}
+        self.surface.plot(self.fields[name], path, **style)
 
 
 def solve(
@@ -166,6 +167,7 @@ def _check_equation(integration: Integration, resuming: bool) -> None:
 def _report(surface: Surface, summary: dict[str, Any]) -> None:
     line = f"{summary['steps']} steps of {summary['scheme']} ({summary['rejected_steps']} rejected)"
     if solves := summary["linear_solves"]:
-        line += f"; {solves} linear solves ({summary['linear_solver']}), {summary['linear_iterations'] / solves:.1f} iterations each"
+        line += f"; {solves} linear solves ({summary['linear_solver']})"
+        line += f", {summary['linear_iterations'] / solves:.1f} iterations each"
     drift = ", ".join(f"{name} {value:+.1e}" for name, value in summary["mass_drift"].items())
     say(surface.comm, f"{line}\nmass drift: {drift}\n{format_report(summary['phases'])}")

@@ -32,8 +32,8 @@ def published(degree: int) -> Method:
 
 
 def tuned(degree: int) -> Method:
-    """Stencils sized for the polynomials that a surface tells apart, which grow as ℓ², not ℓ³."""
-    size = round((2.4 if degree <= 4 else 2.55) * (degree + 1) ** 2)
+    """Above degree 4, stencils are sized for the polynomials that a surface tells apart: about ℓ², not ℓ³."""
+    size = published(degree).size if degree <= 4 else round(2.55 * (degree + 1) ** 2)
     return Method(degree, size, 2 * degree + 1, 1e-10, 0.66 if degree <= 4 else 0.62, True)
 
 

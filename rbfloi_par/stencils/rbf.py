@@ -14,8 +14,8 @@ import numpy as np
 
 from .._compiled import kernel, step
 from .._types import Array
-from ..geometry.frames import dot, frame, frame_at, local_coordinates, row
 from ..geometry.dense import lu_factor, lu_solve, padded, upper_solve
+from ..geometry.frames import dot, frame, frame_at, local_coordinates, row
 from .loi import polynomial_space
 
 

@@ -8,25 +8,20 @@ from ..geometry.frames import dot, offset, row
 
 
 @kernel
-def claimed_rows(stencils: Array, centre: Array, first: int) -> tuple[Array, Array, Array]:
-    """Number the nodes that take their row from these stencils, in node order.
+def claimed_rows(stencils: Array, centre: Array) -> tuple[Array, Array, Array]:
+    """Number the nodes that take their row from these stencils.
 
     Returns those nodes, each one's stencil, and for each stencil entry its row or −1.
     """
-    number, nodes, count = np.empty(len(centre), np.int32), np.empty(len(centre), np.int64), 0
-    for i in range(len(centre)):
-        number[i] = count
-        if centre[i] >= 0:
-            nodes[count] = first + i
-            count += 1
-    stencil_of, row_of = np.empty(count, np.int64), np.empty(stencils.shape, np.int32)
+    nodes, stencil_of = np.empty(stencils.size, np.int32), np.empty(stencils.size, np.int32)
+    row_of, count = np.empty(stencils.shape, np.int32), 0
     for s in range(len(stencils)):
         for j in range(stencils.shape[1]):
-            i = stencils[s, j] - first
             row_of[s, j] = -1
-            if 0 <= i < len(centre) and centre[i] == stencils[s, 0]:
-                row_of[s, j], stencil_of[number[i]] = number[i], s
-    return nodes[:count], stencil_of, row_of
+            if centre[stencils[s, j]] == stencils[s, 0]:
+                nodes[count], stencil_of[count], row_of[s, j] = stencils[s, j], s, count
+                count += 1
+    return nodes[:count].copy(), stencil_of[:count], row_of
 
 
 @kernel

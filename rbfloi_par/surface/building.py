@@ -27,7 +27,9 @@ class Origin:
 def build(comm: Comm, points: Any, normals: Any, triangles: Any, clean: bool) -> tuple[Connectivity, Origin]:
     """A rank with nothing to give passes None for the points."""
     with together(comm):
-        points = np.empty((0, 3)) if points is None else _triples("points", points)
+        if points is None:
+            points, normals, triangles = np.empty((0, 3)), None, None
+        points = _triples("points", points)
         normals = None if normals is None else _triples("normals", normals)
         if normals is not None and len(normals) != len(points):
             raise InputError(f"normals must have the points' shape {points.shape}, not {normals.shape}")

@@ -46,8 +46,7 @@ class Nodes:
             self._cloud, self._reach = with_halo(self.layout, self.points, self.normals, self.ids, k), k
             if before is not None and "near" in vars(self):
                 in_halo = self.near >= before.owned
-                wanted = before.index[self.near[in_halo]]
-                self.near[in_halo] = before.owned + np.searchsorted(self._cloud.index[before.owned :], wanted)
+                self.near[in_halo] = self._cloud.places(before.index[self.near[in_halo]], self.layout.start)
         return self._cloud
 
     def set_normals(self, normals: Array) -> None:

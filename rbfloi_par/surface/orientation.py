@@ -16,17 +16,17 @@ from .nodes import Nodes
 
 def check_given(nodes: Nodes) -> None:
     """Refuse normals that do not fit the points, and mend signs that disagree."""
-    comm, cloud = nodes.comm, nodes.cloud()
+    comm, cloud, size = nodes.comm, nodes.cloud(), nodes.layout.size
     chords = cloud.points[nodes.near[:, 3]] - nodes.points
-    if count(comm, abs(dots(chords, nodes.normals)) > 0.35 * lengths(chords)) > 0.3 * nodes.layout.size:
-        if count(comm, abs(dots(guess_normals(cloud), nodes.normals)) < 0.8) > 0.5 * nodes.layout.size:
-            raise InputError(
-                "the normals are not normal to the points: are they colours, or in another order? "
-                "Leave them out (for a file, --estimate-normals) to have them estimated"
-            )
-    if reduce(comm, count_flips(cloud.points, cloud.normals, nodes.near)) > 4 + 0.02 * np.sqrt(nodes.layout.size):
-        if flipped := _orient(nodes):
-            say(comm, f"the normals' signs were inconsistent: reversed {flipped}")
+    suspect = count(comm, abs(dots(chords, nodes.normals)) > 0.35 * lengths(chords)) > 0.3 * size
+    if suspect and count(comm, abs(dots(guess_normals(cloud), nodes.normals)) < 0.8) > 0.5 * size:
+        raise InputError(
+            "the normals are not normal to the points: are they colours, or in another order? "
+            "Leave them out (for a file, --estimate-normals) to have them estimated"
+        )
+    clashes = reduce(comm, count_flips(cloud.points, cloud.normals, nodes.near))
+    if clashes > 4 + 0.02 * np.sqrt(size) and (flipped := _orient(nodes)):
+        say(comm, f"the normals' signs were inconsistent: reversed {flipped}")
 
 
 def estimate(nodes: Nodes, triangles: Array | None) -> None:

@@ -32,8 +32,7 @@ class Surface:
     ) -> None:
         comm = communicator(comm)
         with phase("surface"):
-            given = (points, normals, triangles) if comm.rank == 0 else (None, None, None)
-            self._adopt(*build(comm, *given, clean))
+            self._adopt(*build(comm, points if comm.rank == 0 else None, normals, triangles, clean))
 
     def _adopt(self, mesh: Connectivity, origin: Origin) -> "Surface":
         self._mesh, self._nodes, self._layout, self._origin = mesh, mesh.nodes, mesh.layout, origin

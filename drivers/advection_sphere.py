@@ -1,0 +1,63 @@
+"""Two Gaussian bells on the sphere, drawn into filaments by a flow that then reverses and returns them.
+
+The deformational flow of Nair and Lauritzen (2010); section 5.1 and figure 1 (left) of Shankar, Narayan and
+Kirby (2018). One run takes about 20 s, and 90 s with --nodes 23042:
+
+    scripts/run -n 2 drivers/advection_sphere.py [--convergence]
+
+--paper runs the convergence study, unless --nodes asks for one run.
+"""
+
+import numpy as np
+from _common import arguments, finish, plot_convergence, relative_error
+
+import rbfloi_par as rl
+
+PERIOD = 5.0
+PAPER_TOLERANCE = {2: 1e-2, 3: 1e-3, 4: 1e-4}
+
+
+def velocity(t, points):
+    """The swirl has stream function A y′² about axes that turn with the solid-body rotation."""
+    x, y, z = points.T
+    rate, amplitude = 2 * np.pi / PERIOD, 10 / PERIOD * np.cos(np.pi * t / PERIOD)
+    cos, sin = np.cos(rate * t), np.sin(rate * t)
+    swirl = 2 * amplitude * (y * cos - x * sin)
+    return np.stack([swirl * z * -cos - rate * y, swirl * z * -sin + rate * x, swirl * (x * cos + y * sin)], axis=1)
+
+
+def bells(x):
+    return 0.95 * sum(np.exp(-5 * np.sum((x - [0.75**0.5, y, 0]) ** 2, axis=1)) for y in (0.5, -0.5))
+
+
+def run(nodes, degree, saved):
+    surface = rl.shapes.sphere(nodes, nodes="icosahedral" if args.paper else "fibonacci")
+    saving = args.saving if saved else {}
+    if args.paper:
+        ops = rl.Operators(surface, degree, adaptive=False, tolerance=PAPER_TOLERANCE.get(degree))
+        problem, dt = rl.Advection(ops, velocity, hyperviscosity="paper"), PERIOD / 2400
+    else:
+        problem, dt = rl.Advection(rl.Operators(surface, degree), velocity), None
+    halfway = {}
+
+    def keep_halfway(t, fields):
+        if t <= PERIOD / 2 * (1 + 1e-9):
+            halfway["c"] = fields["c"].copy()
+
+    result = rl.solve(problem, {"c": bells}, PERIOD, dt, "rk4", monitor=keep_halfway, **saving)
+    if saved:
+        surface.plot(halfway["c"], args.output / "halfway.png", label="c", title="t = 2.5", view=(15, 180))
+        result.plot("c", args.output / "c.png", view=(15, 0))
+    error = relative_error(result.fields["c"], bells(surface.points))
+    return {"nodes": surface.size, "degree": degree, "error": error, **result.summary}
+
+
+args = arguments(__file__, __doc__, degree={"type": int}, convergence={"action": "store_true"})
+if args.convergence or (args.paper and not args.nodes):
+    finest = args.nodes or (23_042 if args.paper else 10_242)
+    cases = [(n, degree) for degree in (2, 3, 4) for n in (finest // 4, finest * 4 // 9, finest)]
+    runs = [run(*case, saved=case == cases[-1]) for case in cases]
+    plot_convergence(runs, args.output / "convergence.png", "Deformational flow on the sphere")
+    finish(args, **runs[-1], runs=runs)
+else:
+    finish(args, **run(args.nodes or 10_242, args.degree or (4 if args.paper else 6), saved=True))
