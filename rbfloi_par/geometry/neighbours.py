@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import cKDTree
 
-from .._compiled import kernel
+from .._compiled import inline, kernel, step
 from .._types import Array
 from .frames import dot, offset, row
 
@@ -54,7 +54,8 @@ class Cloud:
     def on_sheet(self, nodes: Array, k: int, slack: float) -> tuple[Array, Array]:
         """The k nearest nodes on each node's own sheet, and whether that many were found.
 
-        `slack` is the height, in node spacings, by which a neighbour may miss the sheet.
+        `slack` is the height, in node spacings, by which a neighbour may miss the sheet. Below 1 it is a ceiling,
+        of which only as much is used as the local noise calls for.
         """
         neighbours, complete = self.keep_sheet(self.nearest(nodes, k), slack)
         again = np.flatnonzero(~complete)
@@ -89,22 +90,52 @@ def _break_ties(distance: Array, found: Array, ids: Array, k: int) -> tuple[Arra
     return neighbours, tie_goes_on
 
 
-@kernel
-def _keep_sheet(points: Array, normals: Array, candidates: Array, k: int, slack: float) -> tuple[Array, Array]:
+@inline
+def _miss(points: Array, normals: Array, i: int, j: int) -> float:
     """On one smooth sheet a chord is normal to the sum of its ends' normals, to third order in its length.
 
-    A node on another sheet misses that by the gap, or else faces the other way.
+    A node on another sheet misses that by the gap.
     """
+    chord = offset(points, i, j)
+    return abs(dot(chord, row(normals, i)) + dot(chord, row(normals, j))) / 2
+
+
+@step
+def _noise(points: Array, normals: Array, candidates: Array) -> float:
+    """The fourth smallest miss among the twelve nearest, which a second sheet does not raise."""
+    a = b = c = d = np.inf
+    for j in candidates[1:13]:
+        miss = _miss(points, normals, candidates[0], j)
+        a, b, c, d = min(a, miss), min(b, max(a, miss)), min(c, max(b, miss)), min(d, max(c, miss))
+    return d
+
+
+@step
+def _continues(points: Array, normals: Array, sheet: Array, j: int, allowed: float) -> bool:
+    """Whether j follows on from the closest node of the sheet so far. The more they bend, the more it may miss."""
+    closest, least = sheet[0], np.inf
+    for i in sheet:
+        chord = offset(points, i, j)
+        if dot(chord, chord) < least * (1 - 1e-7):
+            closest, least = i, dot(chord, chord)
+    bend = np.sqrt(least * max(2 - 2 * dot(row(normals, closest), row(normals, j)), 0.0))
+    return _miss(points, normals, closest, j) <= allowed + 0.35 * bend
+
+
+@kernel
+def _keep_sheet(points: Array, normals: Array, candidates: Array, k: int, slack: float) -> tuple[Array, Array]:
     neighbours, complete = np.empty((len(candidates), k), np.int32), np.empty(len(candidates), np.bool_)
     for s in range(len(candidates)):
         i, count = candidates[s, 0], 0
         sixth = offset(points, i, candidates[s, min(6, k - 1)])
         spacing = np.sqrt(dot(sixth, sixth))
+        allowed = slack * spacing
+        if slack < 1:
+            allowed = min(allowed, max(0.12 * spacing, 8 * _noise(points, normals, candidates[s])))
         for j in candidates[s]:
-            chord, agreement = offset(points, i, j), dot(row(normals, i), row(normals, j))
-            miss = abs(dot(chord, row(normals, i)) + dot(chord, row(normals, j))) / 2
-            bend = np.sqrt(dot(chord, chord) * max(2 - 2 * agreement, 0.0))
-            if count < k and agreement > -0.5 and miss <= slack * spacing + 0.35 * bend:
+            if count == k or dot(row(normals, i), row(normals, j)) <= -0.5:
+                continue
+            if _miss(points, normals, i, j) <= allowed or _continues(points, normals, neighbours[s, :count], j, allowed):
                 neighbours[s, count] = j
                 count += 1
         complete[s] = count == k

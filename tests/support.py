@@ -1,0 +1,113 @@
+"""Launching real MPI jobs, and exact solutions."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse
+
+ROOT = Path(__file__).parents[1]
+# A process that has started MPI carries variables that would confuse a launcher it spawns.
+ENVIRONMENT = dict(os.environ)
+PRELUDE = "import numpy as np, rbfloi_par as rl\nfrom mpi4py import MPI\ncomm = MPI.COMM_WORLD\n"
+
+
+def start(ranks, *arguments, cwd=None, **variables):
+    """Python under mpiexec, or on its own for ranks=0."""
+    command = [*(["mpiexec", "-n", str(ranks)] if ranks else []), sys.executable, *map(str, arguments)]
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    return subprocess.Popen(command, env=ENVIRONMENT | variables, cwd=cwd, text=True, start_new_session=True, **pipes)
+
+
+def finish(job, status=0, timeout=180):
+    """The job's output, once it has ended with `status`; None stands for any failure."""
+    try:
+        output = job.communicate(timeout=timeout)[0]
+    except subprocess.TimeoutExpired:
+        job.terminate()
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            job.wait(5)
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(job.pid, signal.SIGKILL)
+        raise AssertionError(f"the job hung: {job.args}") from None
+    assert job.returncode != 0 if status is None else job.returncode == status, output
+    return output
+
+
+def launch(ranks, *arguments, status=0, **settings):
+    return finish(start(ranks, *arguments, **settings), status)
+
+
+def script(ranks, source, *arguments, **settings):
+    return launch(ranks, "-c", PRELUDE + textwrap.dedent(source), *arguments, **settings)
+
+
+def rbfloi(ranks, *arguments, **settings):
+    return launch(ranks, "-m", "rbfloi_par", *arguments, **settings)
+
+
+def matrix(mat):
+    return scipy.sparse.csr_matrix(mat.getValuesCSR()[::-1], shape=mat.getSize())
+
+
+def relative(values, exact):
+    return np.linalg.norm(values - exact) / np.linalg.norm(exact)
+
+
+def order(errors, sizes):
+    """The fitted order in the spacing, from node counts."""
+    return -np.polyfit(np.log(sizes) / 2, np.log(errors), 1)[0]
+
+
+def unit(vectors):
+    return vectors / np.linalg.norm(vectors, axis=1)[:, None]
+
+
+def fibonacci(n):
+    z, angle = 1 - (2 * np.arange(n) + 1) / n, np.pi * (3 - 5**0.5) * np.arange(n)
+    return np.stack([np.sqrt(1 - z * z) * np.cos(angle), np.sqrt(1 - z * z) * np.sin(angle), z], axis=1)
+
+
+def _red_blood_cell(x):
+    a, c0, c2, c4 = np.array([3.91, 0.81, 7.83, -4.39]) / 3.39
+    s = (x[:, 0] ** 2 + x[:, 1] ** 2) / a**2
+    return 4 * x[:, 2] ** 2 - (1 - s) * (c0 + c2 * s + c4 * s * s) ** 2
+
+
+LEVEL_SETS = {
+    "sphere": lambda x: (x * x).sum(1) - 1,
+    "torus": lambda x: (np.sqrt(x[:, 0] ** 2 + x[:, 1] ** 2) - 1) ** 2 + x[:, 2] ** 2 - 1 / 9,
+    "red_blood_cell": _red_blood_cell,
+    "cyclide": lambda x: ((x * x).sum(1) + 2.61) ** 2 - 4 * (2 * x[:, 0] + 0.39**0.5) ** 2 - 14.44 * x[:, 1] ** 2,
+    "double_torus": lambda x: (x[:, 0] ** 2 * (1 - x[:, 0] ** 2) - x[:, 1] ** 2) ** 2 + x[:, 2] ** 2 / 2 - 1 / 40,
+}
+
+
+def exact_normals(shape, x):
+    return unit(np.stack([LEVEL_SETS[shape](x + 1e-30j * axis).imag * 1e30 for axis in np.eye(3)], axis=1))
+
+
+def plane_wave(shape, x, k=(2.0, 1.5, 2.5)):
+    """u = sin(k·x), its surface gradient, and its Laplacian."""
+    k, n = np.array(k), exact_normals(shape, x)
+    stencil = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
+    curvature = sum(w / 1e-4 * exact_normals(shape, x + i * 1e-4 * e) @ e for e in np.eye(3) for i, w in stencil.items())
+    u, slope = np.sin(x @ k), np.cos(x @ k)
+    return u, slope[:, None] * (k - (n @ k)[:, None] * n), -(k @ k - (n @ k) ** 2) * u - curvature * (n @ k) * slope
+
+
+def cotangent_eigenvalues(points, triangles, count):
+    """The lowest non-zero eigenvalues by linear elements with lumped mass: a reference that shares no code."""
+    from scipy.sparse.linalg import eigsh
+
+    edges = np.roll(points[triangles], -1, axis=1) - np.roll(points[triangles], 1, axis=1)
+    areas = np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1) / 2
+    local = np.einsum("tid,tjd->tij", edges, edges) / (4 * areas[:, None, None])
+    stiffness = scipy.sparse.csc_matrix((local.ravel(), (triangles.repeat(3, 1).ravel(), np.tile(triangles, 3).ravel())))
+    mass = scipy.sparse.diags(np.bincount(triangles.ravel(), areas.repeat(3) / 3))
+    return np.sort(eigsh(stiffness, count + 1, mass, sigma=-1 / areas.sum(), return_eigenvectors=False))[1:]

@@ -1,0 +1,78 @@
+"""Real mpiexec jobs: the same answer on any number of ranks, and failing together."""
+
+import h5py
+import numpy as np
+import pytest
+from matplotlib.image import imread
+from scipy.spatial import ConvexHull
+from support import ROOT, fibonacci, launch, script, unit
+
+JOBS = ROOT / "tests" / "jobs"
+
+
+@pytest.fixture(scope="module")
+def serial(tmp_path_factory):
+    folder, random = tmp_path_factory.mktemp("ranks"), np.random.default_rng(0)
+    graded = unit(random.normal(size=(900, 3)) + [0, 0, 1.5]) + random.normal(0, 0.002, (900, 3))
+    np.save(folder / "uneven.npy", np.vstack([graded, fibonacci(200) * 0.6 + 3, graded[:30], [[50, 0, 0]]]))
+    with h5py.File(folder / "mesh.h5", "w") as file:
+        file["points"], file["triangles"] = fibonacci(400) * [1, 0.7, 0.3], ConvexHull(fibonacci(400)).simplices[5:]
+    launch(1, JOBS / "everything.py", folder)
+    return folder
+
+
+@pytest.mark.parametrize("ranks", [2, 3, 4])
+def test_same_answer_on_any_number_of_ranks(serial, ranks):
+    launch(ranks, JOBS / "everything.py", serial)
+    one, many = np.load(serial / "1.npz"), np.load(serial / f"{ranks}.npz")
+    for name in one:
+        limit = 1e-6 if name == "cahn-hilliard" else 1e-10
+        assert one[name].shape == many[name].shape, name
+        assert abs(one[name] - many[name]).max() <= limit * abs(one[name]).max(), name
+    assert np.mean(imread(serial / "1.png") != imread(serial / f"{ranks}.png")) < 1e-3
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_bad_input_is_refused_on_every_rank(ranks):
+    assert launch(ranks, JOBS / "bad_input.py").count("all refused") == ranks
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "fail(); comm.Barrier()",
+        "solve(lambda t, x, u: fail(t > 0.3) or u)",
+        "solve(lambda t, x, u: fail(t > 0.3) or u + comm.allreduce(0))",
+    ],
+    ids=["script", "callback", "callback that communicates"],
+)
+def test_an_exception_on_one_rank_ends_the_job(source):
+    prelude = """
+ops = rl.Operators(rl.shapes.sphere(300))
+def fail(now=True):
+    if now and comm.rank == 1:
+        raise KeyError("only rank one")
+def solve(reaction):
+    rl.solve(rl.ReactionDiffusion(ops, {"u": 1.0}, reaction), {"u": 1}, 1.0, 0.1)
+"""
+    assert "KeyError: 'only rank one'" in script(2, prelude + source, status=None)
+
+
+def test_sub_communicators_and_krylov_solvers():
+    source = """
+        part = comm.Split(comm.rank > 0)
+        ops = rl.Operators(rl.shapes.sphere(3000, comm=part))
+        z = ops.surface.points[:, 2]
+        assert part.allreduce(len(z)) == 3000 and len(z) < 3100 / part.size
+        assert np.allclose(rl.solve_poisson(ops, 2 * z), z, atol=1e-8)
+        stiff = rl.ReactionDiffusion(ops, {"u": 1.0, "v": 0.0}, lambda t, x, u, v: (1e6 * (v - u), 1e6 * (u - v)), stiff=True)
+        result = rl.solve(stiff, {"u": z, "v": z}, 0.2, 0.1)
+        assert result.summary["linear_solver"].startswith("gmres")
+        assert np.allclose(result.fields["v"], np.exp(-0.2) * z, atol=1e-5)
+        print("solved")
+    """
+    assert script(3, source).count("solved") == 3
+
+
+def test_a_foreign_launcher_is_detected():
+    assert "another MPI library" in script(0, "rl.shapes.sphere(100)", status=None, PMI_SIZE="4")

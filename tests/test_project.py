@@ -1,0 +1,56 @@
+"""The layers, and the manual's examples."""
+
+import ast
+import re
+
+import pytest
+from support import ROOT, launch
+
+import rbfloi_par as rl
+
+# A package imports only from those before it.
+LAYERS = ["geometry", "stencils", "parallel", "io", "surface", "shapes", "operators", "equations", "solvers", "models", "cli"]
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if page.exists()]
+
+
+def imported(path):
+    package = path.relative_to(ROOT).parts[:-1]
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".")[0] for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = package[: len(package) + 1 - node.level] if node.level else ()
+            for alias in node.names:
+                yield [*base, *filter(None, (node.module or "").split(".")), alias.name][1 if node.level else 0]
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_down(layer):
+    paths = [*(ROOT / "rbfloi_par").glob(f"{layer}/*.py"), *(ROOT / "rbfloi_par").glob(f"{layer}.py")]
+    forbidden = set(LAYERS[LAYERS.index(layer) + 1 :]) - {"io"} | ({"mpi4py", "petsc4py"} if layer in LAYERS[:2] else set())
+    assert paths
+    assert not {name for path in paths for name in imported(path)} & forbidden
+
+
+def test_drivers_use_the_public_api_alone():
+    for path in ROOT.glob("drivers/*.py"):
+        assert not re.search(r"from rbfloi_par|\._[a-z]", path.read_text()), path
+
+
+def test_the_api_page_names_everything_public():
+    text = (ROOT / "docs" / "api.md").read_text()
+    members = [name for kind in (rl.Surface, rl.Operators) for name in vars(kind) if not name.startswith("_")]
+    assert not [name for name in [*rl.__all__, *rl.shapes.__all__, *rl.models.__all__, *members] if name not in text]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name)
+def test_examples_run_and_print_what_they_say(page, tmp_path):
+    source = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    output = launch(2, "-c", source, cwd=tmp_path)
+    assert all(promise in output for promise in re.findall(r"# prints (.*)", source)), output
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#:]+)[^):]*\)", page.read_text()):
+            assert (page.parent / target).exists(), (page, target)
