@@ -35,7 +35,7 @@ def run(nodes, degree, saved):
     saving = args.saving if saved else {}
     if args.paper:
         ops = rl.Operators(surface, degree, adaptive=False, tolerance=PAPER_TOLERANCE.get(degree))
-        problem, dt = rl.Advection(ops, velocity, hyperviscosity="paper"), PERIOD / 2400
+        problem, dt = rl.Advection(ops, velocity, hyperviscosity="paper-unit-speed"), PERIOD / 2400
     else:
         problem, dt = rl.Advection(rl.Operators(surface, degree), velocity), None
     halfway = {}
@@ -54,8 +54,8 @@ def run(nodes, degree, saved):
 
 args = arguments(__file__, __doc__, degree={"type": int}, convergence={"action": "store_true"})
 if args.convergence or (args.paper and not args.nodes):
-    finest = args.nodes or (23_042 if args.paper else 10_242)
-    cases = [(n, degree) for degree in (2, 3, 4) for n in (finest // 4, finest * 4 // 9, finest)]
+    finest = args.nodes or 10_242
+    cases = [(n, degree) for degree in (2, 3, 4) for n in (finest // 4, finest * 9 // 16, finest)]
     runs = [run(*case, saved=case == cases[-1]) for case in cases]
     plot_convergence(runs, args.output / "convergence.png", "Deformational flow on the sphere")
     finish(args, **runs[-1], runs=runs)

@@ -137,11 +137,11 @@ def gray_scott(
     *,
     du: float | None = None,
     dv: float | None = None,
-    feed: float = 0.04,
+    feed: float = 0.035,
     kill: float = 0.06,
     seed: int = 0,
 ) -> Model:
-    """Labyrinths and holes that grow from seeded patches."""
+    """Labyrinths that grow from seeded patches."""
     du = _scaled(ops, "du", du, 2e-5, 0.3)
     dv = du / 2 if dv is None else dv
 
@@ -149,7 +149,7 @@ def gray_scott(
         conversion = u * v * v
         return feed * (1 - u) - conversion, conversion - (feed + kill) * v
 
-    patches = (1 + np.tanh(4 * (_blobs(ops, 50 * du**0.5, seed) - 0.7))) / 2
+    patches = (1 + np.tanh(4 * (_blobs(ops, 35 * du**0.5, seed) - 0.5))) / 2
     problem, initial = ReactionDiffusion(ops, {"u": du, "v": dv}, reaction), {"u": 1 - patches / 2, "v": patches / 4}
     return _model("gray_scott", problem, initial, 2000.0, du=du, dv=dv, feed=feed, kill=kill, seed=seed)
 

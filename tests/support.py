@@ -96,7 +96,9 @@ def plane_wave(shape, x, k=(2.0, 1.5, 2.5)):
     """u = sin(k·x), its surface gradient, and its Laplacian."""
     k, n = np.array(k), exact_normals(shape, x)
     stencil = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
-    curvature = sum(w / 1e-4 * exact_normals(shape, x + i * 1e-4 * e) @ e for e in np.eye(3) for i, w in stencil.items())
+    curvature = sum(
+        w / 1e-4 * exact_normals(shape, x + i * 1e-4 * e) @ e for e in np.eye(3) for i, w in stencil.items()
+    )
     u, slope = np.sin(x @ k), np.cos(x @ k)
     return u, slope[:, None] * (k - (n @ k)[:, None] * n), -(k @ k - (n @ k) ** 2) * u - curvature * (n @ k) * slope
 
@@ -108,6 +110,8 @@ def cotangent_eigenvalues(points, triangles, count):
     edges = np.roll(points[triangles], -1, axis=1) - np.roll(points[triangles], 1, axis=1)
     areas = np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1) / 2
     local = np.einsum("tid,tjd->tij", edges, edges) / (4 * areas[:, None, None])
-    stiffness = scipy.sparse.csc_matrix((local.ravel(), (triangles.repeat(3, 1).ravel(), np.tile(triangles, 3).ravel())))
+    stiffness = scipy.sparse.csc_matrix(
+        (local.ravel(), (triangles.repeat(3, 1).ravel(), np.tile(triangles, 3).ravel()))
+    )
     mass = scipy.sparse.diags(np.bincount(triangles.ravel(), areas.repeat(3) / 3))
     return np.sort(eigsh(stiffness, count + 1, mass, sigma=-1 / areas.sum(), return_eigenvectors=False))[1:]

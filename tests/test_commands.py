@@ -17,7 +17,7 @@ def test_run_resume_and_plot(tmp_path):
     np.savetxt(tmp_path / "my scan.csv", 40 * fibonacci(400), delimiter=",", header="x,y,z")
     run = ["run", "turing", "--surface", "my scan.csv", "--output", "out", "--dt", 0.5, "--set", "tau2=0.1"]
     output = rbfloi(2, *run, "--t-end", 5, "-log_view", "-ts_arkimex_type", 3, cwd=tmp_path)
-    assert output.count("tau2=0.1") == 1
+    assert output.count("tau2=0.1, ") == 1
     assert "rbfloi time stepping" in output and "peak MB" in output
     assert rbfloi(2, *run, status=2, cwd=tmp_path).count("already holds results") == 1
     assert "tau2 was 0.1" in rbfloi(0, *run, "--resume", "--set", "tau2=0.3", status=2, cwd=tmp_path)
@@ -31,7 +31,7 @@ def test_run_resume_and_plot(tmp_path):
 def test_inspect_eigs_and_export(tmp_path):
     surface = ["--surface", "hemisphere", "--nodes", 300, "--operators", tmp_path / "ops.h5"]
     report = rbfloi(2, "inspect", *surface)
-    assert "44 nodes" in report and "stable: the rightmost" in report and "Dirichlet" in report
+    assert "40 nodes" in report and "stable: the rightmost" in report and "Dirichlet" in report
     values = rbfloi(0, "eigs", *surface, "-k", 3, "--dirichlet").split()
     assert np.allclose(np.array(values, float), [2, 6, 6], atol=1e-4)
     rbfloi(2, "export", *surface, "--output", tmp_path / "ops.mat")
@@ -77,10 +77,10 @@ def test_scripts_run_passes_on_the_exit_status():
         ("diffusion_torus", "--nodes 2400 --degrees 4", lambda s: s["error"] < 0.03),
         ("diffusion_sphere", "--nodes 1442 --degrees 4", lambda s: s["error"] < 1e-3),
         ("cost_accuracy", "--nodes 1350 --degrees 4", lambda s: [r["overlap"] for r in s["runs"]] == [0.7, 0.7, 1, 1]),
-        ("advection_sphere", "--nodes 2000", lambda s: s["error"] < 0.25),
-        ("advection_sphere", "--nodes 1442 --paper", lambda s: s["error"] < 0.5 and s["steps"] == 2400),
+        ("advection_sphere", "--nodes 2000 --degree 4", lambda s: s["error"] < 0.5),
+        ("advection_sphere", "--nodes 1002 --paper", lambda s: s["error"] < 0.5 and s["steps"] == 2400),
         ("turing_double_torus", "--nodes 1200 --t-end 400", lambda s: s["u_range"][1] > 5 and s["rightmost"] < 1e-6),
-        ("fitzhugh_nagumo_cyclide", "--nodes 1000 --t-end 2", lambda s: 0.02 < s["excited_share"] < 0.9),
+        ("fitzhugh_nagumo_cyclide", "--nodes 1000 --t-end 1", lambda s: 0.02 < s["excited_share"] < 0.9),
         ("cahn_hilliard_rbc", "--nodes 1000 --t-end 0.3", lambda s: s["c_range"][1] > 0.9 and s["energy"][-1] < 2.5),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -125,7 +125,9 @@ def test_signals_and_kills_resume_on_other_rank_counts(tmp_path):
     folder = tmp_path / "pieces"
     for ranks, number, frame in [(2, signal.SIGUSR1, 2), (0, signal.SIGKILL, 5), (0, signal.SIGTERM, 8)]:
         job, deadline = start(ranks, "-c", PRELUDE + RUN, folder, 0.02), time.monotonic() + 120
-        while not (folder / "frames" / f"{frame:06d}.h5").exists() and job.poll() is None and time.monotonic() < deadline:
+        while (
+            not (folder / "frames" / f"{frame:06d}.h5").exists() and job.poll() is None and time.monotonic() < deadline
+        ):
             time.sleep(0.01)
         job.send_signal(number)
         finish(job, -number if number == signal.SIGKILL else rl.Stopped.STATUS)
@@ -186,6 +188,6 @@ def test_operators_reload_on_another_rank_count(tmp_path):
     loaded, built = rl.Operators.load(tmp_path / "ops.h5", surface), rl.Operators(surface)
     assert loaded.summary() == built.summary()
     for ours, theirs in [(loaded.laplacian, built.laplacian), (loaded.gradient[1], built.gradient[1])]:
-        assert abs(matrix(ours) - matrix(theirs)).max() < 1e-9
+        assert abs(matrix(ours) - matrix(theirs)).max() < 1e-10 * abs(matrix(ours)).max()
     with pytest.raises(rl.InputError, match="surface has changed"):
         rl.Operators.load(tmp_path / "ops.h5", rl.Surface(points * 2))

@@ -9,7 +9,19 @@ from support import ROOT, launch
 import rbfloi_par as rl
 
 # A package imports only from those before it.
-LAYERS = ["geometry", "stencils", "parallel", "io", "surface", "shapes", "operators", "equations", "solvers", "models", "cli"]
+LAYERS = [
+    "geometry",
+    "stencils",
+    "parallel",
+    "io",
+    "surface",
+    "shapes",
+    "operators",
+    "equations",
+    "solvers",
+    "models",
+    "cli",
+]
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if page.exists()]
 
 
@@ -27,7 +39,9 @@ def imported(path):
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_down(layer):
     paths = [*(ROOT / "rbfloi_par").glob(f"{layer}/*.py"), *(ROOT / "rbfloi_par").glob(f"{layer}.py")]
-    forbidden = set(LAYERS[LAYERS.index(layer) + 1 :]) - {"io"} | ({"mpi4py", "petsc4py"} if layer in LAYERS[:2] else set())
+    forbidden = set(LAYERS[LAYERS.index(layer) + 1 :]) - {"io"} | (
+        {"mpi4py", "petsc4py"} if layer in LAYERS[:2] else set()
+    )
     assert paths
     assert not {name for path in paths for name in imported(path)} & forbidden
 
@@ -43,7 +57,9 @@ def test_the_api_page_names_everything_public():
     assert not [name for name in [*rl.__all__, *rl.shapes.__all__, *rl.models.__all__, *members] if name not in text]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
+)
 def test_examples_run_and_print_what_they_say(page, tmp_path):
     source = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
     output = launch(2, "-c", source, cwd=tmp_path)

@@ -47,7 +47,9 @@ def xml_array(values, kind, extra):
     return f'<DataArray type="{kind}" {extra} format="ascii">{rows(np.reshape(values, (len(values), -1)))}</DataArray>'
 
 
-FACETS = "".join(f"facet normal 0 0 0\nouter loop\n{rows(t, prefix='vertex ')}endloop\nendfacet\n" for t in POINTS[FACES])
+FACETS = "".join(
+    f"facet normal 0 0 0\nouter loop\n{rows(t, prefix='vertex ')}endloop\nendfacet\n" for t in POINTS[FACES]
+)
 LEGACY = f"# vtk DataFile Version 3.0\nt\nASCII\nDATASET %s\nPOINTS 120 float\n{rows(POINTS)}%s {len(FACES)} {4 * len(FACES)}\n"
 MESHES = {
     "a.ply": ply("ascii", (rows(INWARD) + rows(FACES, prefix="3 ")).encode()),
@@ -107,7 +109,9 @@ def read(folder, content, name="scan.0120", **hints):
 def test_meshes(tmp_path, name):
     surface = read(tmp_path, MESHES[name], name)
     expected = POINTS[FACES].reshape(-1, 3) if name.lower().endswith("stl") else POINTS
-    assert np.allclose(surface.gather(surface.points, input_rows=True), expected, rtol=1e-7 if "STL" in name else 1e-11, atol=0)
+    assert np.allclose(
+        surface.gather(surface.points, input_rows=True), expected, rtol=1e-7 if "STL" in name else 1e-11, atol=0
+    )
     assert (surface.size, len(surface._mesh.triangles), surface.boundary.sum()) == (120, len(FACES), 0)
     alignment = np.sum(surface.normals * (surface.points - [3, -4, 1200]), axis=1) / 12.5
     assert np.allclose(alignment, -1 if "ply" in name.lower() or name == "a.obj" else 1, atol=1e-2)

@@ -29,7 +29,9 @@ def test_stable_and_close_to_the_mesh(data, name):
     surface = rl.Surface.read(data / name)
     assert surface.size == NODES[name]
     if name.endswith(".vtp"):
-        assert np.allclose(surface.gather(surface.points), read_share(data / "left_atrium.vtk", (0, 1), None, None).points, atol=1e-3)
+        assert np.allclose(
+            surface.gather(surface.points), read_share(data / "left_atrium.vtk", (0, 1), None, None).points, atol=1e-3
+        )
         return
     ops, noise = rl.Operators(surface), surface.random()
     assert rl.rightmost_eigenvalue(ops, tolerance=1e-9).real * surface.spacing**2 < 1e-7

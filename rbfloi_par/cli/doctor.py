@@ -12,7 +12,7 @@ from .. import __version__
 _PACKAGES = ("numpy", "scipy", "numba", "h5py", "matplotlib", "trimesh", "vtk", "mpi4py", "petsc4py", "slepc4py")
 _COUNT_RANKS = (
     "from mpi4py import MPI; import petsc4py; petsc4py.init(); from petsc4py import PETSc;"
-    "print('ranks', MPI.COMM_WORLD.size, PETSc.COMM_WORLD.getSize(), end=';')"
+    "print(f'ranks {MPI.COMM_WORLD.size} {PETSc.COMM_WORLD.getSize()};', end='')"
 )
 
 

@@ -43,7 +43,7 @@ class Damping:
 
 
 def stable_step(wave_radius: float, damping_radius: float) -> float:
-    """At unit speed. RK4's stability region holds the left half-disc of radius 2.6."""
+    """RK4's stability region holds the left half-disc of radius 2.6."""
     return 2.5 / math.hypot(wave_radius, damping_radius)
 
 

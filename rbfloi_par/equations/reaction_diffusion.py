@@ -8,7 +8,7 @@ from ..operators import Operators
 from ..parallel.world import count, say
 from .problem import Problem, Term, field_names
 from .terms import BoundaryValues, Diffusion, Forcing, Reaction
-from .transport import Transport
+from .transport import PUBLISHED, Transport
 
 
 class ReactionDiffusion(Problem):
@@ -41,7 +41,7 @@ class ReactionDiffusion(Problem):
         for what, mapping in (("forcing", forcing), ("dirichlet", dirichlet)):
             if mapping is not None and (unknown := set(field_names(what, mapping)) - set(names)):
                 raise InputError(f"{what} names {sorted(unknown)}, but the fields are {names}")
-        if hyperviscosity != "paper":
+        if hyperviscosity not in PUBLISHED:
             non_negative("hyperviscosity, unless 'paper',", hyperviscosity)
         if conserve_mass and (reaction or forcing or dirichlet):
             raise InputError(

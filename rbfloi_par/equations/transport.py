@@ -16,19 +16,22 @@ from ..parallel.world import count, largest, say, together
 from .hyperviscosity import Damping, automatic_damping, published_damping, stable_step
 from .problem import Term
 
+PUBLISHED = ("paper", "paper-unit-speed")  # the second takes ‖u‖max as 1, as the paper does for a flow of speed 2.93
+
 
 class Transport(Term):
     def __init__(self, ops: Operators, velocity: Callable[..., Any], hyperviscosity: str | float) -> None:
         self.surface, self.comm, self.function = ops.surface, ops.surface.comm, velocity
-        ops = ops if hyperviscosity == "paper" else ops._centred
+        ops = ops if hyperviscosity in PUBLISHED else ops._centred
         self.gradient = [Product(matrix) for matrix in ops.gradient]
         self._latest: tuple[float, Array, float] | None = None
         self._warned = False
+        self.damping_speed = 1.0 if hyperviscosity == "paper-unit-speed" else None
         self.wave_radius = (
             spectral_radius(self.comm, lambda u: sum(g(g(u)) for g in self.gradient), ops.surface.random()) ** 0.5
         )
         self.damping: Damping | None = None
-        if hyperviscosity == "paper":
+        if hyperviscosity in PUBLISHED:
             self.damping = published_damping(ops)
         elif hyperviscosity:
             self.damping = automatic_damping(ops, self.velocity(0.0)[0], self.wave_radius)
@@ -63,10 +66,11 @@ class Transport(Term):
         rates = np.zeros_like(state)
         for rate, values in zip(rates, state, strict=True):
             if self.damping:
-                rate += speed * self.damping(values)
+                rate += (self.damping_speed or speed) * self.damping(values)
             for derivative, component in zip(self.gradient, velocity, strict=True):
                 rate -= derivative(component * values)
         return rates
 
     def stable_step(self, speed: float) -> float:
-        return stable_step(self.wave_radius, self.damping.radius if self.damping else 0) / speed if speed else math.inf
+        damping = (self.damping_speed or speed) * self.damping.radius if self.damping else 0.0
+        return stable_step(speed * self.wave_radius, damping) if speed or damping else math.inf

@@ -135,7 +135,9 @@ def _keep_sheet(points: Array, normals: Array, candidates: Array, k: int, slack:
         for j in candidates[s]:
             if count == k or dot(row(normals, i), row(normals, j)) <= -0.5:
                 continue
-            if _miss(points, normals, i, j) <= allowed or _continues(points, normals, neighbours[s, :count], j, allowed):
+            if _miss(points, normals, i, j) <= allowed or _continues(
+                points, normals, neighbours[s, :count], j, allowed
+            ):
                 neighbours[s, count] = j
                 count += 1
         complete[s] = count == k

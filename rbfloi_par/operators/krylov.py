@@ -44,7 +44,7 @@ def leading_eigenpairs(
 ) -> tuple[Array, Array]:
     """The k eigenvalues of largest "real" part or "modulus", and their complex vectors as local columns."""
     size = int(reduce(comm, len(start)))
-    width = min(max(2 * k, k + 40), size)
+    width = min(max(2 * k, k + (40 if by == "real" else 16)), size)
     method = _with_slepc if slepc() else _restarted_arnoldi
     values, vectors = method(comm, apply, start, k, width, by, tolerance)
     if len(values) < k:

@@ -8,11 +8,12 @@ import scipy.linalg
 from .._errors import InputError, positive, whole_number
 from .._types import Array
 from ..operators import Operators
-from ..operators.krylov import leading_eigenpairs, spectral_radius
+from ..operators.krylov import Apply, leading_eigenpairs, norm, spectral_radius
 from ..operators.matrices import Mat, Product
 from ..operators.storage import gather_matrix
 from ..parallel.phases import phase
 from ..parallel.world import PETSc, reduce, together
+from ..surface import Surface
 from .linear import ShiftedSolver
 from .poisson import dirichlet_nodes, require_operators
 
@@ -28,26 +29,50 @@ def eigenpairs(ops: Operators, k: int, *, boundary: str = "neumann") -> tuple[Ar
     surface = ops.surface
     if boundary not in ("neumann", "dirichlet"):
         raise InputError(f"boundary must be 'neumann' or 'dirichlet', not {boundary!r}")
-    k = whole_number("k", k, 1, surface.size // 2)
     pinned = dirichlet_nodes(surface) if boundary == "dirichlet" else None
     free = np.ones(len(surface.ids)) if pinned is None else 1.0 - pinned
-    # A Krylov method finds the copies of a repeated eigenvalue late. Asking for more gives them time to show.
-    wanted = min(k + max(8, k // 4), int(reduce(surface.comm, free.sum())) - 2)
-    shift, solver = 1 / (surface.size * surface.spacing**2), ShiftedSolver(ops, pinned, 1e-11, solves=3 * wanted + 40)
-    try:
-        with phase("solving"):
+    k = whole_number("k", k, 1, int(reduce(surface.comm, free.sum())) // 2)
+    shift, solver = 1 / (surface.size * surface.spacing**2), ShiftedSolver(ops, pinned, 1e-11, solves=3 * k + 60)
+    with phase("solving"):
+        try:
             solver.prepare(shift)
-            start = free * surface.random()
-            inverses, vectors = leading_eigenpairs(
-                surface.comm, lambda u: shift * solver(free * u), start, wanted, "modulus", 1e-10
-            )
-    finally:
-        solver.destroy()
-    values = (shift / inverses).real - shift
-    order = np.argsort(values, kind="stable")[:k]
+            basis = _dominant_subspace(surface, lambda u: shift * solver(free * u), k)
+        finally:
+            solver.destroy()
+        laplacian = Product(ops.laplacian)
+        images = np.array([-free * laplacian(vector) for vector in basis])
+        values, small = surface.comm.bcast(scipy.linalg.eig(reduce(surface.comm, basis @ images.T)))
+    order = np.argsort(values.real, kind="stable")[:k]
     # Near-equal eigenvalues of a non-symmetric matrix may form a complex pair; its two parts span their space.
-    vectors = np.where(inverses.imag < 0, vectors.imag, vectors.real)
-    return values[order], _normalised(ops, values[order] + shift, vectors[:, order])
+    vectors = basis.T @ np.where(values.imag < 0, small.imag, small.real)[:, order]
+    return values.real[order], _normalised(ops, values.real[order] + shift, vectors)
+
+
+def _dominant_subspace(surface: Surface, apply: Apply, k: int) -> Array:
+    """Orthonormal rows that span the eigenvectors of at least the k largest eigenvalues.
+
+    A Krylov space holds one vector of each eigenspace, and so can miss the copies of a repeated eigenvalue.
+    The search is repeated, with what was found projected out, until nothing larger than the k-th is left.
+    """
+    comm, basis, moduli = surface.comm, np.empty((0, len(surface.ids))), np.empty(0)
+
+    def remainder(vector: Array) -> Array:
+        for _ in range(2):
+            vector = vector - reduce(comm, basis @ vector) @ basis
+        return vector
+
+    def search(wanted: int, tolerance: float) -> tuple[Array, Array]:
+        start = remainder(surface.random(len(basis)))
+        return leading_eigenpairs(comm, lambda u: remainder(apply(u)), start, wanted, "modulus", tolerance)
+
+    while len(moduli) < k or abs(search(1, 1e-3)[0][0]) > np.sort(moduli)[-k] * (1 + 1e-7):
+        values, vectors = search(3 if len(moduli) else k + 3, 1e-10)
+        moduli = np.append(moduli, abs(values))
+        for value, vector in zip(values, vectors.T, strict=True):
+            for part in (vector.real, vector.imag)[: 2 if value.imag else 1]:
+                if (size := norm(comm, new := remainder(part))) > 1e-7 * norm(comm, part):
+                    basis = np.vstack([basis, new / size])
+    return basis
 
 
 def _normalised(ops: Operators, values: Array, vectors: Array) -> Array:
