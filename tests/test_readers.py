@@ -78,6 +78,7 @@ TABLES = {
     "decimal commas and spaces": rows(INWARD).replace(".", ","),
     "quoted decimal commas": rows(INWARD, ",", '"%.12g"').replace(".", ","),
     "thousands": "".join(";".join(f"{value:,.10f}" for value in row) + "\n" for row in INWARD),
+    "spaced thousands": "".join(";".join(f"{v:,.10f}" for v in row) + "\n" for row in INWARD).replace(",", " "),
     "tabs and CRLF": rows(INWARD, "\t").replace("\n", "\r\n"),
     "title, comments, blanks": "Scan 7 of 2020\n\n# made by hand\n" + rows(INWARD).replace("\n", " # ok\n\n", 5),
     "shuffled header": "nx,ny,nz,X (mm),Y (mm),Z (mm)\n" + rows(np.roll(INWARD, 3, axis=1), ","),
@@ -117,7 +118,7 @@ def test_meshes(tmp_path, name):
     assert np.allclose(alignment, -1 if "ply" in name.lower() or name == "a.obj" else 1, atol=1e-2)
 
 
-@pytest.mark.parametrize("name", ["a.ply", "a.obj", "a.off", "a.stl", "a.vtk"])
+@pytest.mark.parametrize("name", ["a.ply", "a.obj", "a.off", "a.stl", "a.vtk", "a.vtp"])
 def test_text_meshes_from_windows_with_odd_extensions(tmp_path, name):
     text = as_bytes(MESHES[name]).decode().replace("\n", "\r\n")
     assert read(tmp_path, text.encode("utf-16")).size == 120
@@ -154,6 +155,7 @@ def test_headers_that_claim_too_much(tmp_path, name):
         (saved(np.savez, first=POINTS, second=POINTS), "--dataset"),
         (rows(POINTS) + "1.5 2.5", "line 121"),
         ("1.5 oops 2.5\n" + rows(POINTS), "line 1 "),
+        (rows(POINTS, ",") + "#DIV/0!,1,2\n" + rows(POINTS + 1, ","), "line 121"),
         ("500\n" + rows(POINTS), "claims 500"),
         (rows(POINTS[:, :2]), "three or more columns"),
         (rows(POINTS) + "nan 0 0\n", "NaN"),

@@ -13,7 +13,9 @@ from .columns import FLAG, Roles, given_roles, guessed_roles, named_roles
 from .contents import Contents
 from .text import plain_exponents
 
-_COMMENT = re.compile(r"""^[ \t"]*(?:#|%|//|!).*$|[ \t]+(?:#|%|//|!).*$""", re.MULTILINE)
+# A spreadsheet's #N/A or #DIV/0! is a damaged number, not a comment.
+_MARK = r"(?:#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)|%|//|!|```)"
+_COMMENT = re.compile(rf'^[ \t"]*{_MARK}.*$|[ \t]+{_MARK}.*$', re.MULTILINE)
 _BLANK = re.compile(r"""^[ \t,;|"]+$|^sep=.$""", re.MULTILINE)
 _SAMPLE = 2000
 
@@ -33,6 +35,8 @@ def read_table(text: str, columns: str | None) -> Contents:
         raise InputError("it is binary, and in none of the supported formats")
     original = text.split("\n", _SAMPLE)[:_SAMPLE]
     text = _BLANK.sub("", _COMMENT.sub("", text))
+    if ";" in text[-1000:]:
+        text = re.sub(r"(?<=\d) (?=\d{3}\b)", "", text)  # 1 234,5
     lines = list(filter(None, text.split("\n")))
     if not lines:
         raise InputError("it holds no points")

@@ -1,6 +1,7 @@
 """Legacy and XML VTK files, through VTK's own readers."""
 
 import re
+import tempfile
 from typing import Any
 
 from .._errors import InputError
@@ -74,8 +75,13 @@ def _read_xml(data: bytes, path: str) -> Any:
         if int(claim) > 20 * len(data):  # far beyond what compression gives on coordinates
             raise InputError(f"its header claims {int(claim)} items, more than the file holds")
     reader = vtkXMLGenericDataObjectReader()
-    reader.SetFileName(path)
-    reader.Update()
+    with tempfile.NamedTemporaryFile() as plain:
+        if b"\0" in data[:4]:  # UTF-16, whose numbers VTK cannot parse
+            plain.write(re.sub(r"\A<\?xml.*?>", "", decode(data)).encode())
+            plain.flush()
+            path = plain.name
+        reader.SetFileName(path)
+        reader.Update()
     return reader.GetOutput()
 
 

@@ -42,17 +42,18 @@ def _icosahedral(index: Array, frequency: int) -> Array:
     adjacent = np.isclose(lengths(vertices[:, None] - vertices), 2)
     edges = np.argwhere(np.triu(adjacent))
     faces = np.array([t for t in itertools.combinations(range(12), 3) if adjacent[np.ix_(t, t)].sum() == 6])
+    arc = np.arctan(2) / frequency  # sines of equal arcs, as weights, keep nodes from crowding at the vertices
     per_edge, per_face = max(frequency - 1, 1), max((frequency - 1) * (frequency - 2) // 2, 1)
     points, first_in_face = vertices[index.clip(0, 11)], 12 + 30 * (frequency - 1)
     on_edge, in_face = (index >= 12) & (index < first_in_face), index >= first_in_face
     edge, step = np.divmod(index[on_edge] - 12, per_edge)
     shares = np.stack([step + 1, frequency - 1 - step], axis=1)
-    points[on_edge] = (shares[:, :, None] * vertices[edges[edge]]).sum(axis=1)
+    points[on_edge] = (np.sin(arc * shares)[:, :, None] * vertices[edges[edge]]).sum(axis=1)
     face, step = np.divmod(index[in_face] - first_in_face, per_face)
     row = ((np.sqrt(8 * step + 1) - 1) // 2).astype(np.int64)
     column = step - row * (row + 1) // 2
     shares = np.stack([column + 1, row - column + 1, frequency - 2 - row], axis=1)
-    points[in_face] = (shares[:, :, None] * vertices[faces[face]]).sum(axis=1)
+    points[in_face] = (np.sin(arc * shares)[:, :, None] * vertices[faces[face]]).sum(axis=1)
     return points / lengths(points)[:, None]
 
 

@@ -1,0 +1,39 @@
+"""The public surfaces: degrees used, eigenvalues against the mesh's, and time on one rank."""
+
+import os
+import sys
+from pathlib import Path
+
+from harness import serve, table, timed
+from support import cotangent_eigenvalues
+
+import rbfloi_par as rl
+
+
+def operators(path):
+    ops = rl.Operators(rl.Surface.read(path))
+    return ops, ops.laplacian
+
+
+def main():
+    rows = []
+    for path in sorted(Path(os.environ.get("RBFLOI_TEST_DATA") or sys.exit("RBFLOI_TEST_DATA is not set")).iterdir()):
+        if path.suffix in (".md", ".txt"):
+            continue
+        seconds, (ops, _) = timed(lambda path=path: operators(path), patience=60)
+        surface, shares = ops.surface, ops.summary()["degree_shares"]
+        row = {
+            "file": path.name,
+            "nodes": surface.size,
+            **{f"degree {d}": f"{shares.get(d, 0):.0%}" for d in (4, 3, 2, 1)},
+        }
+        row["eigenvalue error"] = "no mesh"
+        if surface._mesh.triangles is not None:
+            reference = cotangent_eigenvalues(surface.points, surface._mesh.triangles, 6)
+            row["eigenvalue error"] = f"{abs(rl.eigenpairs(ops, 7)[0][1:] / reference - 1).max():.2%}"
+        rows.append(row | {"seconds": round(seconds, 2)})
+    table("Real surfaces", rows)
+
+
+if __name__ == "__main__":
+    serve(globals())
