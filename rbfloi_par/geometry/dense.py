@@ -46,6 +46,14 @@ def padded(length: int) -> int:
     return (length + LANES - 1) // LANES * LANES
 
 
+@step
+def zero_rows(count: int, width: int) -> Array:
+    """A zero matrix whose padded rows each start a cache line."""
+    memory = np.zeros(count * padded(width) + LANES)
+    skip = (LANES - np.int64(memory.ctypes.data) // 8 % LANES) % LANES
+    return memory[skip : skip + count * padded(width)].reshape(count, padded(width))
+
+
 @inline
 def add_row(target: Array, i: int, factor: float, source: Array, k: int, start: int, stop: int) -> None:
     """target[i] += factor * source[k], over the whole vectors that cover columns start to stop."""
@@ -84,7 +92,7 @@ def lu_factor(upper: Array) -> tuple[Array, Array]:
 
 @inline
 def _padded_copy(matrix: Array) -> Array:
-    copy = np.zeros((len(matrix), padded(matrix.shape[1])))
+    copy = zero_rows(len(matrix), matrix.shape[1])
     for i in range(len(matrix)):
         for j in range(matrix.shape[1]):
             copy[i, j] = matrix[i, j]
@@ -113,7 +121,7 @@ def upper_solve(upper: Array, right: Array) -> Array:
 def lu_solve(lower: Array, upper: Array, order: Array, right: Array) -> Array:
     """K⁻¹ right, from the factors of `lu_factor`."""
     size, count = right.shape
-    work = np.zeros((size, padded(count)))
+    work = zero_rows(size, count)
     for i in range(size):
         for j in range(count):
             work[i, j] = right[order[i], j]

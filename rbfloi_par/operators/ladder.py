@@ -17,7 +17,7 @@ from .probe import rough_remainder
 from .rungs import CotangentRung, Piece, SplineRung, Standard
 
 # By degree. Rows on smooth, even node sets stay above the first; below the second, few rows are stable.
-SAFE_DOMINANCE = {2: 0.45, 3: 0.38, 4: 0.33, 5: 0.24, 6: 0.19, 7: 0.15, 8: 0.12}
+SAFE_DOMINANCE = {2: 0.45, 3: 0.38, 4: 0.3, 5: 0.24, 6: 0.19, 7: 0.15, 8: 0.12}
 LEAST_DOMINANCE = {2: 0.35, 3: 0.28, 4: 0.22, 5: 0.15, 6: 0.11, 7: 0.08, 8: 0.06}
 MOST_REPAIRS = 40
 
@@ -109,7 +109,7 @@ class Ladder:
         return pieces
 
     def _repair(self, laplacian: Rows) -> Rows:
-        """Lower the rows under spurious modes until two probes in a row find none."""
+        """Lower the rows under spurious modes until two probes in a row find none; one, on a smooth surface."""
         nodes, bottom, clean = self.mesh.nodes, len(self.rungs) - 1, 0
         for attempt in range(MOST_REPAIRS):
             rough = rough_remainder(self.mesh, laplacian, attempt)
@@ -118,7 +118,7 @@ class Ladder:
             spreads = rough > 0 if attempt >= 12 else peak & ((self.level == bottom) | (attempt >= 6))
             lowered = (peak | nodes.with_ghosts(spreads)[nodes.near].any(axis=1)) & (self.level < bottom)
             clean = 0 if count(self.comm, lowered) else clean + 1
-            if clean == 2:
+            if clean == 2 or (clean == 1 and attempt == 0 and not count(self.comm, self.level > 1)):
                 self.settled = True
                 break
             if clean == 0:

@@ -40,7 +40,9 @@ class StageSolver:
         """A reaction's Jacobian is kept until the shift changes or Newton's method asks to `refresh` it."""
         changed = not abs(shift - self.shift) <= 1e-11 * shift
         self.shift = shift if changed else self.shift
-        self.negligible = 0.0 if self.is_nested else 1e-3 * self.tolerance * min(norm(self.comm, u) for u in state)
+        self.negligible = (
+            0.0 if self.is_nested else min(1e-2 * self.tolerance, 1e-10) * min(norm(self.comm, u) for u in state)
+        )
         if self.is_nested:
             self.derivative = self.system.implicit_derivative(t, state)
         if self.is_formed and changed:

@@ -60,7 +60,7 @@ class Stepper:
         self.system.saturate = self.control == "error"
         self.rtol = float(option("ts_rtol") or (rtol if self.control == "error" else 1e-8))
         self.atol = np.ones_like(state)
-        tolerance, solves = (min(1e-3 * self.rtol, 1e-6), 10.0) if steps is None else (1e-11, steps)
+        tolerance, solves = (min(1e-3 * self.rtol, 1e-6), 10.0) if steps is None else (1e-10, steps)
         self.stage = StageSolver(ops, self.system, len(state), tolerance, solves)
         self.error: BaseException | None = None
         self.multistep: Multistep | None = None

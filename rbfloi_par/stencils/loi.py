@@ -10,7 +10,7 @@ import numpy as np
 
 from .._compiled import step
 from .._types import Array
-from ..geometry.dense import add_row, padded, swap_rows
+from ..geometry.dense import add_row, padded, swap_rows, zero_rows
 
 
 def graded_exponents(degree: int, tangent_first: bool) -> tuple[Array, Array]:
@@ -57,7 +57,7 @@ def chebyshev_table(x: Array, exponents: Array, cubic_box: bool) -> tuple[Array,
     for row in range(count):
         degree = max(degree, exponents[row, 0])
     value, slope = chebyshev_factors(x, degree, cubic_box)
-    table, gradient = np.zeros((count, padded(n) + padded(count))), np.empty((count, 3 * n))
+    table, gradient = zero_rows(count, padded(n) + count), np.empty((count, 3 * n))
     for row in range(count):
         a, b, c = exponents[row, 0], exponents[row, 1], exponents[row, 2]
         along_x, along_y, along_z = gradient[row, :n], gradient[row, n:], gradient[row, 2 * n :]
@@ -119,7 +119,7 @@ def least_basis(table: Array, n: int, blocks: Array, tolerance: float, most: int
     Returns the M pivot nodes. Afterwards the table's first M rows are a Newton basis of the kept
     space at those nodes, and row j of `basis` holds the coefficients of the orthonormal h_j.
     """
-    pivots, squares, work = np.empty(len(table), np.int64), np.empty(n), np.zeros((1, table.shape[1]))
+    pivots, squares, work = np.empty(len(table), np.int64), np.empty(n), zero_rows(1, table.shape[1])
     kept = 0
     for block in range(len(blocks) - 1):
         first, last = blocks[block], blocks[block + 1]

@@ -34,7 +34,7 @@ def published(degree: int) -> Method:
 def tuned(degree: int) -> Method:
     """Above degree 4, stencils are sized for the polynomials that a surface tells apart: about ℓ², not ℓ³."""
     size = published(degree).size if degree <= 4 else round(2.55 * (degree + 1) ** 2)
-    return Method(degree, size, 2 * degree + 1, 1e-10, 0.66 if degree <= 4 else 0.62, True)
+    return Method(degree, size, 2 * degree + 1, 1e-10, {2: 0.66, 3: 0.66, 4: 0.56}.get(degree, 0.62), True)
 
 
 def choose(degree: Any, adaptive: bool, size: Any, power: Any, tolerance: Any, overlap: Any, axis_rule: bool) -> Method:

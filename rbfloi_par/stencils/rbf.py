@@ -14,7 +14,7 @@ import numpy as np
 
 from .._compiled import kernel, step
 from .._types import Array
-from ..geometry.dense import lu_factor, lu_solve, padded, upper_solve
+from ..geometry.dense import lu_factor, lu_solve, padded, upper_solve, zero_rows
 from ..geometry.frames import dot, frame, frame_at, local_coordinates, row
 from .loi import polynomial_space
 
@@ -48,7 +48,7 @@ def null_space_system(spline: Array, extension: Array) -> tuple[Array, Array, Ar
     """E, F = A₂₁ − EᵀA₁₁, and the LU factors of K = A₂₂ − EᵀA₁₂ − F E."""
     kept, free = extension.shape
     top = np.dot(extension.T, spline[:kept])
-    coupling, upper = np.empty((free, kept)), np.zeros((free, padded(free)))
+    coupling, upper = np.empty((free, kept)), zero_rows(free, free)
     for i in range(free):
         for j in range(kept):
             coupling[i, j] = spline[kept + i, j] - top[i, j]

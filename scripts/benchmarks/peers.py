@@ -26,8 +26,9 @@ NAMES = {"rbf": "treverhines-rbf", "compadre": "pycompadre", "robust": "robust-l
 # Package, degree, and the m of tori with 6m² nodes.
 CASES = [
     ("ours", 4, (40, 60, 90, 120)),
-    ("ours", 6, (30, 40, 50, 56, 60)),
-    ("ours", 8, (30, 36, 40, 44, 50)),
+    ("ours", 5, (50, 60, 66)),
+    ("ours", 6, (30, 40, 54, 58)),
+    ("ours", 8, (40, 50)),
     ("rbf", 4, (60, 120)),
     ("rbf", 6, (40, 90)),
     ("rbf", 8, (40, 70, 84)),
@@ -36,7 +37,7 @@ CASES = [
     ("robust", 1, (60, 120)),
     ("libigl", 1, (60, 120)),
 ]
-ELEMENTS = [(6, 0.2), (6, 0.13), (6, 0.1), (8, 0.3), (8, 0.22), (8, 0.18), (10, 0.3)]  # order and size, for NGSolve
+ELEMENTS = [(6, 0.13), (8, 0.3), (8, 0.22), (8, 0.2), (10, 0.4), (10, 0.3)]  # order and size, for NGSolve
 
 
 def torus(m):
