@@ -116,7 +116,7 @@ def ngsolve(problem, order, size):
         solution.Set(u, definedon=mesh.Boundaries(".*"))
         past = [(float(np.exp(5 * dt * age)) * solution.vec).Evaluate() for age in range(4)]
         for step in range(1, 201):
-            known = ((4 * past[0] - 3 * past[1] + 4 / 3 * past[2] - 0.25 * past[3]) * (1 / dt)).Evaluate()
+            known = (4 / dt * past[0] - 3 / dt * past[1] + 4 / 3 / dt * past[2] - 0.25 / dt * past[3]).Evaluate()
             past = [(inverse * (mass * known + float(np.exp(-5 * dt * step)) * forcing)).Evaluate(), *past[:3]]
         solution.vec.data = past[0]
         return mesh, solution, float(np.exp(-1))
