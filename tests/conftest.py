@@ -2,7 +2,6 @@ import os
 from pathlib import Path
 
 import pytest
-from support import ENVIRONMENT  # noqa: F401  (copied before this process starts MPI)
 
 import rbfloi_par as rl
 

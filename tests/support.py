@@ -12,8 +12,11 @@ import numpy as np
 import scipy.sparse
 
 ROOT = Path(__file__).parents[1]
-# A process that has started MPI carries variables that would confuse a launcher it spawns.
-ENVIRONMENT = dict(os.environ)
+# Passed explicitly: a process that has started MPI carries variables that would confuse a launcher it spawns.
+ENVIRONMENT = dict.fromkeys(
+    ["OMPI_ALLOW_RUN_AS_ROOT", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM", "OMPI_MCA_rmaps_base_oversubscribe"], "1"
+)
+ENVIRONMENT |= os.environ
 PRELUDE = "import numpy as np, rbfloi_par as rl\nfrom mpi4py import MPI\ncomm = MPI.COMM_WORLD\n"
 
 

@@ -1,6 +1,7 @@
 """Results, pictures and checkpoints."""
 
 import json
+import shutil
 import signal
 import time
 import xml.etree.ElementTree as ET
@@ -145,7 +146,8 @@ def test_a_failed_write_leaves_earlier_files_readable(tmp_path):
                 signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
                 resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))
         problem = rl.ReactionDiffusion(rl.Operators(rl.shapes.sphere(600)), {"u": 1.0})
-        rl.solve(problem, {"u": 1}, 1.0, 0.1, output=sys.argv[1], save_every=0.2, checkpoint_every=0, monitor=shrink_the_disk)
+        rl.solve(problem, {"u": 1}, 1.0, 0.1, output=sys.argv[1], save_every=0.2, checkpoint_every=0,
+                 monitor=shrink_the_disk)
     """
     assert "cannot write" in script(2, source, tmp_path, status=None)
     assert rl.load(tmp_path).times == pytest.approx([0, 0.2, 0.4])
@@ -153,8 +155,6 @@ def test_a_failed_write_leaves_earlier_files_readable(tmp_path):
 
 
 def test_format_version_1_opens_and_resumes(tmp_path):
-    import shutil
-
     folder = shutil.copytree(ROOT / "tests" / "format_1", tmp_path / "run")
     saved = rl.load(folder)
     assert saved.times == [0, 0.05]

@@ -65,7 +65,8 @@ def test_sub_communicators_and_krylov_solvers():
         z = ops.surface.points[:, 2]
         assert part.allreduce(len(z)) == 3000 and len(z) < 3100 / part.size
         assert np.allclose(rl.solve_poisson(ops, 2 * z), z, atol=1e-8)
-        stiff = rl.ReactionDiffusion(ops, {"u": 1.0, "v": 0.0}, lambda t, x, u, v: (1e6 * (v - u), 1e6 * (u - v)), stiff=True)
+        exchange = lambda t, x, u, v: (1e6 * (v - u), 1e6 * (u - v))
+        stiff = rl.ReactionDiffusion(ops, {"u": 1.0, "v": 0.0}, exchange, stiff=True)
         result = rl.solve(stiff, {"u": z, "v": z}, 0.2, 0.1)
         assert result.summary["linear_solver"].startswith("gmres")
         assert np.allclose(result.fields["v"], np.exp(-0.2) * z, atol=1e-5)
@@ -76,3 +77,9 @@ def test_sub_communicators_and_krylov_solvers():
 
 def test_a_foreign_launcher_is_detected():
     assert "another MPI library" in script(0, "rl.shapes.sphere(100)", status=None, PMI_SIZE="4")
+
+
+def test_options_work_in_a_script_that_imports_petsc_first():
+    source = "from petsc4py import PETSc; rl.solve_poisson(rl.Operators(rl.shapes.sphere(200)), 1, 1)"
+    output = script(2, source, "-ksp_type", "bcgs", "-ksp_view", "-log_view")
+    assert "type: bcgs" in output and "rbfloi operators" in output

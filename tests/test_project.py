@@ -39,9 +39,7 @@ def imported(path):
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_down(layer):
     paths = [*(ROOT / "rbfloi_par").glob(f"{layer}/*.py"), *(ROOT / "rbfloi_par").glob(f"{layer}.py")]
-    forbidden = set(LAYERS[LAYERS.index(layer) + 1 :]) - {"io"} | (
-        {"mpi4py", "petsc4py"} if layer in LAYERS[:2] else set()
-    )
+    forbidden = set(LAYERS[LAYERS.index(layer) + 1 :]) | ({"mpi4py", "petsc4py"} if layer in LAYERS[:2] else set())
     assert paths
     assert not {name for path in paths for name in imported(path)} & forbidden
 

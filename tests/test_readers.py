@@ -50,26 +50,32 @@ def xml_array(values, kind, extra):
 FACETS = "".join(
     f"facet normal 0 0 0\nouter loop\n{rows(t, prefix='vertex ')}endloop\nendfacet\n" for t in POINTS[FACES]
 )
-LEGACY = f"# vtk DataFile Version 3.0\nt\nASCII\nDATASET %s\nPOINTS 120 float\n{rows(POINTS)}%s {len(FACES)} {4 * len(FACES)}\n"
+LEGACY = "# vtk DataFile Version 3.0\nt\nASCII\nDATASET %s\nPOINTS 120 float\n"
+LEGACY += f"{rows(POINTS)}%s {len(FACES)} {4 * len(FACES)}\n"
+VTP = f"""<VTKFile type="PolyData" version="0.1"><PolyData><Piece NumberOfPoints="120" NumberOfPolys="{len(FACES)}">
+<Points>{xml_array(POINTS, "Float64", 'NumberOfComponents="3"')}</Points>
+<Polys>{xml_array(FACES, "Int64", 'Name="connectivity"')}
+{xml_array(3 + 3 * np.arange(len(FACES)), "Int64", 'Name="offsets"')}</Polys>
+</Piece></PolyData></VTKFile>"""
+BINARY_FACETS = b"".join(struct.pack("<12fH", 0, 0, 0, *t.ravel(), 0) for t in POINTS[FACES])
+CELLS = rows(FACES, prefix="3 ")
+OBJ_FACES = "".join(f"f {a}//{a} {b}//{b} {c}//{c}\n" for a, b, c in FACES + 1)
 MESHES = {
-    "a.ply": ply("ascii", (rows(INWARD) + rows(FACES, prefix="3 ")).encode()),
+    "a.ply": ply("ascii", (rows(INWARD) + CELLS).encode()),
     "little.PLY": binary_ply("<", "binary_little_endian"),
     "big.ply": binary_ply(">", "binary_big_endian"),
-    "a.obj": rows(POINTS, prefix="v ") + rows(-NORMALS, prefix="vn ") + "".join(f"f {a}//{a} {b}//{b} {c}//{c}\n" for a, b, c in FACES + 1),
+    "a.obj": rows(POINTS, prefix="v ") + rows(-NORMALS, prefix="vn ") + OBJ_FACES,
     "relative.obj": rows(POINTS, prefix="v ") + "vt 0 0\n" + rows(FACES - 120, form="%d/1", prefix="f "),
-    "a.off": f"OFF\n# comment\n120 {len(FACES)} 0\n" + rows(POINTS) + rows(FACES, prefix="3 "),
+    "a.off": f"OFF\n# comment\n120 {len(FACES)} 0\n" + rows(POINTS) + CELLS,
     "a.stl": f"solid ball\n{FACETS}endsolid ball\n",
-    "binary.STL": b"solid".ljust(80) + struct.pack("<I", len(FACES)) + b"".join(struct.pack("<12fH", 0, 0, 0, *t.ravel(), 0) for t in POINTS[FACES]),
-    "a.vtk": LEGACY % ("POLYDATA", "POLYGONS") + rows(FACES, prefix="3 "),
-    "grid.vtk": LEGACY % ("UNSTRUCTURED_GRID", "CELLS") + rows(FACES, prefix="3 ") + f"CELL_TYPES {len(FACES)}\n" + "5\n" * len(FACES),
-    "a.vtp": f'<VTKFile type="PolyData" version="0.1"><PolyData><Piece NumberOfPoints="120" NumberOfPolys="{len(FACES)}">'
-    + "<Points>" + xml_array(POINTS, "Float64", 'NumberOfComponents="3"') + "</Points><Polys>"
-    + xml_array(FACES, "Int64", 'Name="connectivity"') + xml_array(3 + 3 * np.arange(len(FACES)), "Int64", 'Name="offsets"')
-    + "</Polys></Piece></PolyData></VTKFile>",
+    "binary.STL": b"solid".ljust(80) + struct.pack("<I", len(FACES)) + BINARY_FACETS,
+    "a.vtk": LEGACY % ("POLYDATA", "POLYGONS") + CELLS,
+    "grid.vtk": LEGACY % ("UNSTRUCTURED_GRID", "CELLS") + CELLS + f"CELL_TYPES {len(FACES)}\n" + "5\n" * len(FACES),
+    "a.vtp": VTP,
     "a.npz": saved(np.savez, vertices=POINTS, faces=FACES),
     "a.mat": saved(scipy.io.savemat, {"mesh": {"vertices": POINTS, "faces": FACES + 1.0}}),
     "a.h5": saved(hdf5, {"scan/points": POINTS, "scan/triangles": FACES}),
-}  # fmt: skip
+}
 NUMBERED = np.column_stack([np.arange(120) + 1, INWARD])
 TABLES = {
     "plain": rows(INWARD),

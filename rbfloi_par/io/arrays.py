@@ -8,6 +8,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._types import Array
+from ..parallel.indices import check_unknowns
 from .columns import given_roles, guessed_roles
 from .contents import Contents, fan_triangles
 
@@ -48,6 +49,7 @@ class _Rows:
 
     def share(self, share: Share) -> Array:
         rank, size = share
+        check_unknowns(self.count)
         return self.read(slice(self.count * rank // size, self.count * (rank + 1) // size))
 
 

@@ -20,7 +20,7 @@ _TEXT_SIGNS = {
     "ply": r"\Aply\s",
     "vtk": r"\A\s*# vtk DataFile|<VTKFile",
     "stl": r"(?i)\A\s*solid.*\n\s*facet",
-    "off": r"\A(\s*#.*\n)*\s*[A-Z]*OFF\b",
+    "off": r"\A(\s*#.*\n)*\s*(ST)?C?N?OFF\b",
     "obj": r"(?m)^v[ \t]+[-+.\d]",
 }
 _MESH_READERS = {"ply": meshes.read_ply, "stl": meshes.read_stl, "off": meshes.read_off, "obj": meshes.read_obj}

@@ -2,29 +2,13 @@
 
 from typing import Any
 
-import numpy as np
-
-from .._errors import InputError
 from .._types import Array
+from ..parallel.indices import check_index_range
 from ..parallel.sparse import Rows
-from ..parallel.world import Comm, PETSc, largest
+from ..parallel.world import Comm, PETSc
 
 Mat = Any
 Vec = Any
-
-MOST_INDICES = int(np.iinfo(PETSc.IntType).max)
-
-
-def check_index_range(comm: Comm, rows: int, local_entries: int) -> None:
-    """Refuse a matrix that PETSc's integers cannot number, before any work is spent on it."""
-    entries = int(largest(comm, local_entries))
-    if rows > MOST_INDICES:
-        raise InputError(f"{rows} unknowns overflow PETSc's 32-bit indices: build PETSc with --with-64-bit-indices")
-    if entries > MOST_INDICES:
-        raise InputError(
-            f"{entries} matrix entries on one rank overflow PETSc's 32-bit indices: use at least "
-            f"{-(-entries * comm.size // MOST_INDICES)} ranks, or build PETSc with --with-64-bit-indices"
-        )
 
 
 def to_petsc(comm: Comm, rows: Rows) -> Mat:

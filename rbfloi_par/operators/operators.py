@@ -9,13 +9,14 @@ import numpy as np
 
 from .._errors import InputError
 from .._types import Array
+from ..parallel.indices import check_index_range
 from ..parallel.phases import phase
 from ..parallel.world import reduce, say, together
 from ..stencils.method import choose, tuned
 from ..surface.surface import Surface, read_only
 from . import storage
 from .ladder import Ladder
-from .matrices import Mat, Product, check_index_range, to_petsc
+from .matrices import Mat, Product, to_petsc
 from .quadrature import quadrature_weights
 
 

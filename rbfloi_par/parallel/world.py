@@ -3,6 +3,7 @@
 import contextlib
 import os
 import pickle
+import re
 import sys
 import time
 import traceback
@@ -15,6 +16,7 @@ from mpi4py import MPI
 
 from .._errors import InputError
 
+_PETSC_WAS_RUNNING = "petsc4py.PETSc" in sys.modules
 petsc4py.init(sys.argv)
 
 from petsc4py import PETSc  # noqa: E402  (after init, so that PETSc sees the command line)
@@ -137,6 +139,18 @@ def _use_one_blas_thread() -> None:
     threadpoolctl.threadpool_limits(1)
 
 
+def _pass_on_command_line() -> None:
+    """A script that imported PETSc first has started it without its options."""
+    options = PETSc.Options()
+    for word, following in zip(sys.argv[1:], [*sys.argv[2:], "--"], strict=False):
+        if re.fullmatch(r"-[a-zA-Z]\w+", word) and not options.hasName(word):
+            options.setValue(word, None if re.match(r"-[-a-zA-Z]", following) else following)
+    if options.hasName("log_view"):
+        PETSc.Log.begin()
+
+
+if _PETSC_WAS_RUNNING:
+    _pass_on_command_line()
 if MPI.COMM_WORLD.size > 1:
     _abort_on_uncaught_exception()
 if not {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"} & set(os.environ):

@@ -9,6 +9,7 @@ from .._errors import InputError, positive, whole_number
 from .._types import Array
 from ..geometry.frames import lengths
 from ..parallel.exchange import Layout
+from ..parallel.indices import check_unknowns
 from ..parallel.world import Comm, communicator
 from ..surface import Surface
 from ..surface.nodes import FEWEST
@@ -19,6 +20,7 @@ _GOLDEN = (1 + 5**0.5) / 2
 def node_count(n: int) -> int:
     if whole_number("the number of nodes", n, 0) < FEWEST:
         raise InputError(f"too few nodes: a surface needs at least {FEWEST}, not {n}")
+    check_unknowns(n)
     return int(n)
 
 

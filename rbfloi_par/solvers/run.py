@@ -13,7 +13,7 @@ from .. import __version__
 from .._errors import InputError, Stopped, non_negative, positive
 from .._types import Array
 from ..equations.problem import Problem, field_names
-from ..operators.matrices import check_index_range
+from ..parallel.indices import check_unknowns
 from ..parallel.phases import format_report, phase, take_report
 from ..parallel.world import count, say, together
 from ..surface import Surface
@@ -84,7 +84,7 @@ def solve(
         names = problem._fields(field_names("initial", initial))
         if set(initial) != set(names):
             raise InputError(f"initial must give exactly the fields {names}, not {list(initial)}")
-    check_index_range(comm, len(names) * surface.size, 0)
+    check_unknowns(len(names) * surface.size)
     now = Snapshot(0.0, np.array([surface._field(f"the initial {name!r}", initial[name]) for name in names]))
     parameters = {
         "model": {"equation": type(problem).__name__, **problem._labels, **problem._description()},

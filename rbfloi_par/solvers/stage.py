@@ -10,8 +10,9 @@ from ..equations.cahn_hilliard import PhaseFlux
 from ..equations.terms import Diffusion, Forcing, Reaction
 from ..operators import Operators
 from ..operators.krylov import norm
-from ..operators.matrices import Mat, Shell, check_index_range, shell_matrix, to_petsc, to_scipy
+from ..operators.matrices import Mat, Shell, shell_matrix, to_petsc, to_scipy
 from ..operators.rungs import cotangent_laplacian
+from ..parallel.indices import check_index_range
 from ..parallel.sparse import Rows, scale_rows
 from ..parallel.world import PETSc, largest
 from .linear import LinearSolver, ShiftedSolver, mean_diagonal

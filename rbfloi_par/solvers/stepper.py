@@ -97,7 +97,7 @@ class Stepper:
     def _shaped(self, vector: Vec) -> Array:
         return vector.array_r.reshape(self.state.shape)
 
-    def _create(self, ts_type: str, prefix: str | None, settings: dict[str, Any]) -> Any:
+    def _create(self, ts_type: str, prefix: str | None) -> Any:
         ts, system = PETSc.TS().create(self.comm), self.system
         ts.setOptionsPrefix(prefix)
         ts.setType(ts_type)
@@ -119,7 +119,7 @@ class Stepper:
         ts.setErrorIfStepFails(False)
         ts.setMaxSteps(2**31 - 1)
         ts.setTolerances(rtol=self.rtol, atol=None if option("ts_atol") else _vector_of(self.comm, self.atol))
-        return ts, {(prefix or "") + name: value for name, value in settings.items()}
+        return ts
 
     def _connect_implicit(self, ts: Any) -> None:
         """SNES sees the stage solver as an exact preconditioner, so the user's KSP options reach the KSP inside."""
@@ -148,9 +148,9 @@ class Stepper:
     def _configure(self, ts: Any, settings: dict[str, Any]) -> None:
         prefix = ts.getOptionsPrefix() or ""
         if ts.getType() != "python" and self.scheme.implicit != "none":
-            settings = settings | {prefix + "snes_linesearch_type": "basic"}
+            settings = settings | {"snes_linesearch_type": "basic"}
         ts.getSNES().getKSP().setOptionsPrefix("stage_")
-        with defaults(**settings):
+        with defaults(**{prefix + name: value for name, value in settings.items()}):
             ts.setFromOptions()
 
     def set_up(self, t: float, dt: float, t_end: float, step: int) -> None:
@@ -161,7 +161,7 @@ class Stepper:
             self.scheme.ts_type, {}
         )
         try:
-            self.ts, settings = self._create(self.scheme.ts_type, None, settings)
+            self.ts = self._create(self.scheme.ts_type, None)
             self.ts.setTime(t)
             self.ts.setTimeStep(dt)
             self.ts.setMaxTime(t_end)
@@ -180,10 +180,8 @@ class Stepper:
     def _start(self, t: float, dt: float, state: Array) -> Array:
         """One step of fourth-order ARKIMEX."""
         if self._starter is None:
-            self._starter, settings = self._create(
-                "arkimex", "start_", {"ts_arkimex_type": "4", "ts_adapt_type": "none"}
-            )
-            self._configure(self._starter, settings)
+            self._starter = self._create("arkimex", "start_")
+            self._configure(self._starter, {"ts_arkimex_type": "4", "ts_adapt_type": "none"})
         new, ts = state.copy(), self._starter
         ts.setTime(t)
         ts.setTimeStep(dt)

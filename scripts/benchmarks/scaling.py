@@ -81,6 +81,29 @@ def assembly(nodes):
     return sorted(times)[1] if comm.rank == 0 else None
 
 
+def systems(nodes):
+    """Multigrid inside the solvers for a stiff pair of fields and for Cahn–Hilliard: one long step each."""
+    from rbfloi_par.parallel.world import PETSc
+
+    rl, comm, _ = _start()
+    PETSc.Options().setValue("pc_type", "hypre")
+    ops, row = rl.Operators(rl.shapes.torus(nodes)), {"nodes": nodes}
+    x, y, z = ops.surface.points.T
+    pair = rl.ReactionDiffusion(
+        ops, {"u": 1.0, "v": 0.1}, lambda t, x, u, v: (1e3 * (v - u), 1e3 * (u - v)), stiff=True
+    )
+    for name, problem, initial in (
+        ("pair", pair, {"u": x, "v": y}),
+        ("Cahn–Hilliard", rl.CahnHilliard(ops), {"c": x * z}),
+    ):
+        summary = rl.solve(problem, initial, 0.01, 0.01, "bdf1").summary
+        row |= {
+            f"{name} solves": summary["linear_solves"],
+            f"{name} iterations each": summary["linear_iterations"] / summary["linear_solves"],
+        }
+    return row if comm.rank == 0 else None
+
+
 def counts(nodes):
     import numpy as np
 
@@ -110,6 +133,7 @@ def counts(nodes):
 def main():
     sizes = [(100_000, 0), (1_000_000, 0), (2_000_000, 20)]
     table("Two ranks", [call(__file__, "solve", nodes, steps, ranks=2) for nodes, steps in sizes])
+    table("Systems", [call(__file__, "systems", nodes, ranks=2) for nodes in (21_600, 194_400)])
     table("Degree 6", [call(__file__, "rows_at_degree_six", 1_000_000, ranks=2)])
     one, two = (call(__file__, "assembly", 345_600, ranks=ranks) for ranks in (1, 2))
     table("Assembly on two ranks", [{"one rank s": one, "two ranks s": two, "speed-up": one / two}])

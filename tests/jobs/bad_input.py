@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 import rbfloi_par as rl
-from rbfloi_par.operators import matrices
+from rbfloi_par.parallel import indices
 
 comm = MPI.COMM_WORLD
 surface = rl.shapes.sphere(300)
@@ -20,12 +20,12 @@ def spoiled(value):
     return copy
 
 
-def with_few_indices():
-    most, matrices.MOST_INDICES = matrices.MOST_INDICES, 1000
+def with_few_indices(action):
+    most, indices.MOST_INDICES = indices.MOST_INDICES, 1000
     try:
-        rl.Operators(surface)
+        action()
     finally:
-        matrices.MOST_INDICES = most
+        indices.MOST_INDICES = most
 
 
 def reacting(reaction):
@@ -50,7 +50,8 @@ MISTAKES = {
     "too few nodes: degree 8": lambda: rl.Operators(surface, 8, adaptive=False),
     "overlap": lambda: rl.Operators(surface, overlap=1.5),
     "tolerance": lambda: rl.Operators(surface, tolerance=-1),
-    "64-bit": with_few_indices,
+    "entries.*64-bit": lambda: with_few_indices(lambda: rl.Operators(surface)),
+    "unknowns.*64-bit": lambda: with_few_indices(lambda: rl.shapes.torus(10**12)),
     "must not be negative": lambda: rl.ReactionDiffusion(ops, {"u": -1.0}),
     "no boundary": lambda: rl.ReactionDiffusion(ops, {"u": 1.0}, dirichlet={"u": 0}),
     "exactly the fields": lambda: rl.solve(heat, {"v": 0}, 1.0),
