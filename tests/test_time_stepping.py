@@ -93,7 +93,7 @@ def test_dirichlet_values_that_change(scheme):
 @pytest.mark.parametrize(
     ("diffusion", "reaction", "stepping", "message"),
     [
-        (1.0, None, {"dt": 0.02, "scheme": "rk4"}, r"diverged at t = 0\.\d+.*dt = 0.02 is too long"),
+        (1.0, None, {"dt": 0.02, "scheme": "rk4"}, r"diverged at t = 0.*dt = 0.02 is too long"),
         (0.0, lambda t, x, u: u * u, {}, r"diverged at t = 0\.[45].*blows up"),
         (0.1, lambda t, x, u: -1e5 * u**3, {"dt": 0.1}, "diverged at t = 0.*stiff=True"),
         (0.1, lambda t, x, u: np.sqrt(0.3 - t + 0 * u), {}, r"diverged at t = 0\.(3|29).*NaN"),

@@ -181,7 +181,7 @@ class Integration:
 
     def _diagnosis(self, error: SolverError) -> str:
         stepper, causes = self.stepper, []
-        if "linear solver" not in str(error):
+        if "linear solver" not in str(error) and "PETSc" not in str(error):
             if stepper.control == "fixed":
                 causes.append(f"dt = {self.now.dt:g} is too long (leave it out, for error control)")
             if stepper.transport:

@@ -20,6 +20,7 @@ from ..parallel.world import Comm, PETSc, count, reduce, say
 from .options import defaults, has_package, option
 
 MILD = 40.0  # the mean diagonal of −DL over the shift, up to which ILU beats multigrid
+SMALL = 2_500  # solved directly even if each rank must factor its own copy
 LARGEST_DIRECT = 300_000
 _MULTIGRID = ("hypre", "gamg", "ml")
 _REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if isinstance(value, int)}
@@ -32,7 +33,7 @@ def direct_package(comm: Comm) -> str | None:
 
 def choose_method(size: int, stiffness: float, solves: float) -> str:
     """By measured cost; `solves` is the number expected of one matrix."""
-    if stiffness < 0 or size <= 2_500:
+    if stiffness < 0 or size <= SMALL:
         return "direct"
     if stiffness <= MILD:
         return "direct" if solves >= 100 and size <= 30_000 and stiffness > 1 else "ilu"
@@ -58,8 +59,9 @@ class LinearSolver:
         if self.matrix is not None and self.matrix is not matrix:
             self.destroy()
         self.matrix, self.make_low_order = matrix, make_low_order
-        method = choose_method(matrix.getSize()[0], stiffness, self.expected_solves)
-        if method == "direct" and direct_package(self.comm) is None and stiffness >= 0:
+        size = matrix.getSize()[0]
+        method = choose_method(size, stiffness, self.expected_solves)
+        if method == "direct" and direct_package(self.comm) is None and stiffness >= 0 and size > SMALL:
             method = "amg"
         if given := option("pc_type"):
             method = "amg" if given in _MULTIGRID else "direct" if given in ("lu", "cholesky", "redundant") else "ilu"

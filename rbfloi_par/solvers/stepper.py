@@ -105,7 +105,8 @@ class Stepper:
             start = None if self.control == "error" else self._start
             self.multistep = Multistep(self.scheme.order, self.stage, start, lambda u: self.atol + self.rtol * abs(u))
             ts.setPythonContext(MultistepType(self._guarded(self._multistep), self.name))
-        elif system.explicit_terms or self.scheme.implicit == "none":
+        elif ts_type == "arkimex" or self.scheme.implicit != "all":
+            # Even if it is zero: without one, newer ARKIMEX solves for the first slope with a Jacobian we do not form.
             explicit = self._guarded(
                 lambda _, t, u, rate: rate.setArray(system.explicit(t, self._shaped(u)).ravel()),
                 lambda *a: a[-1].set(0),
