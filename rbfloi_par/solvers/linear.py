@@ -36,7 +36,7 @@ def choose_method(size: int, stiffness: float, solves: float) -> str:
     if stiffness < 0 or size <= SMALL:
         return "direct"
     if stiffness <= MILD:
-        return "direct" if solves >= 100 and size <= 30_000 and stiffness > 1 else "ilu"
+        return "ilu"
     return "direct" if solves >= 10 and size <= LARGEST_DIRECT // 3 else "amg"
 
 

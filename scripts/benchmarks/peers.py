@@ -26,18 +26,18 @@ NAMES = {"rbf": "treverhines-rbf", "compadre": "pycompadre", "robust": "robust-l
 # Package, degree, and the m of tori with 6m² nodes.
 CASES = [
     ("ours", 4, (40, 60, 90, 120)),
-    ("ours", 5, (50, 60, 66)),
-    ("ours", 6, (30, 40, 54, 58)),
-    ("ours", 8, (40, 50)),
+    ("ours", 5, (50, 70)),
+    ("ours", 6, (30, 40, 54, 56)),
+    ("ours", 8, (50,)),
     ("rbf", 4, (60, 120)),
     ("rbf", 6, (40, 90)),
-    ("rbf", 8, (40, 70, 84)),
+    ("rbf", 8, (40, 84)),
     ("compadre", 4, (60, 120)),
-    ("compadre", 8, (40, 70)),
+    ("compadre", 8, (70,)),
     ("robust", 1, (60, 120)),
     ("libigl", 1, (60, 120)),
 ]
-ELEMENTS = [(6, 0.13), (8, 0.3), (8, 0.22), (8, 0.2), (10, 0.4), (10, 0.3)]  # order and size, for NGSolve
+ELEMENTS = [(6, 0.13), (8, 0.3), (8, 0.2), (9, 0.3), (10, 0.3)]  # order and size, for NGSolve
 
 
 def torus(m):
