@@ -35,8 +35,10 @@ def _rungs(mesh: Connectivity, method: Method, centre: Array) -> list[SplineRung
             CotangentRung(mesh, degree, size, standard)
             for degree, size, standard in (
                 (4, 32, Standard(0.35, 0.12, 0.35)),
+                (4, 40, Standard(0.8, 0.02, 0.1)),  # a smooth surface, where only uneven nodes spoil the diagonal
                 (3, 20, Standard(0.5, 0.12, 0.45)),
                 (2, 13, Standard(0.7, 0.12, 0.6)),
+                (2, 20, Standard(0.8, 0.02, 0.1)),
             )
             if degree <= method.degree
         ),
