@@ -9,12 +9,11 @@ from .._types import Array
 from ..equations.cahn_hilliard import PhaseFlux
 from ..equations.terms import Diffusion, Forcing, Reaction
 from ..operators import Operators
-from ..operators.krylov import norm
 from ..operators.matrices import Mat, Shell, shell_matrix, to_petsc, to_scipy
 from ..operators.rungs import cotangent_laplacian
 from ..parallel.indices import check_index_range
 from ..parallel.sparse import Rows, scale_rows
-from ..parallel.world import PETSc, largest
+from ..parallel.world import PETSc, largest, reduce
 from .linear import LinearSolver, ShiftedSolver, mean_diagonal
 from .system import System
 
@@ -34,16 +33,17 @@ class StageSolver:
         self.pinned = np.zeros(self.shape, bool) if system.boundary is None else system.boundary.pinned
         self.tolerance, self.expected_solves = (1e-3, 20 * solves) if self.is_nested else (tolerance, solves)
         self.solvers: dict[Any, Any] = {}
-        self.shift, self.negligible, self.is_coupled = np.nan, 0.0, False
+        self.shift, self.negligible, self.is_coupled = np.nan, np.zeros(fields), False
         self.outer: Any = self._outer_solver() if self.is_nested else None
 
     def prepare(self, t: float, state: Array, shift: float, refresh: bool) -> None:
         """A reaction's Jacobian is kept until the shift changes or Newton's method asks to `refresh` it."""
         changed = not abs(shift - self.shift) <= 1e-11 * shift
         self.shift = shift if changed else self.shift
-        self.negligible = (
-            0.0 if self.is_nested else min(1e-2 * self.tolerance, 1e-10) * min(norm(self.comm, u) for u in state)
-        )
+        # Against each field's variation, so that a small signal on a large constant is not lost.
+        means = reduce(self.comm, state.sum(axis=1)) / self.ops.surface.size
+        variations = np.sqrt(reduce(self.comm, ((state - means[:, None]) ** 2).sum(axis=1)))
+        self.negligible = variations * (0.0 if self.is_nested else min(1e-2 * self.tolerance, 1e-10))
         if self.is_nested:
             self.derivative = self.system.implicit_derivative(t, state)
         if self.is_formed and changed:
@@ -66,7 +66,7 @@ class StageSolver:
         if self.is_formed:
             return self.solvers["formed"].solve(right[0])[None]
         if self.is_coupled:
-            return self.solvers["coupled"].solve(right.T.ravel(), self.negligible).reshape(self.shape[::-1]).T
+            return self.solvers["coupled"].solve(right.T.ravel(), self.negligible.min()).reshape(self.shape[::-1]).T
         if self.phase is not None:
             # shift + νγL² is within a factor 2 of (√shift − √(νγ) L)², at the sparsity of L.
             stiffness = self.phase.mobility * self.phase.gamma
@@ -82,7 +82,9 @@ class StageSolver:
                 solver = self._shifted(
                     (coefficient, is_pinned), pinned if is_pinned else None, self.shift / coefficient
                 )
-                solution[field] = solver(np.where(pinned, solution[field], right[field] / coefficient), self.negligible)
+                solution[field] = solver(
+                    np.where(pinned, solution[field], right[field] / coefficient), self.negligible[field]
+                )
         return solution
 
     def _shifted(self, key: Any, pinned: Array | None, shift: float) -> ShiftedSolver:
