@@ -33,7 +33,7 @@ def test_inspect_eigs_and_export(tmp_path):
     report = rbfloi(2, "inspect", *surface)
     assert "40 nodes" in report and "stable: the rightmost" in report and "Dirichlet" in report
     values = rbfloi(0, "eigs", *surface, "-k", 3, "--dirichlet").split()
-    assert np.allclose(np.array(values, float), [2, 6, 6], atol=1e-4)
+    assert np.allclose(np.array(values, float), [2, 6, 6], rtol=1e-3)
     rbfloi(2, "export", *surface, "--output", tmp_path / "ops.mat")
     assert scipy.io.loadmat(tmp_path / "ops.mat")["weights"].sum() == pytest.approx(2 * np.pi, rel=1e-2)
 

@@ -104,8 +104,8 @@ def test_every_rule_can_be_overridden():
 
 def test_axis_rule_drops_polynomials_and_costs_accuracy():
     assert 30 < rl.Operators(rl.shapes.torus(1350), adaptive=False, axis_rule=True).summary()["mean_polynomials"] < 34
-    off, on = (laplacian_error("torus", 1350, adaptive=False, axis_rule=rule) for rule in (False, True))
-    assert 2 * off < on < 1e-2
+    off, on = (laplacian_error("torus", 5400, adaptive=False, axis_rule=rule) for rule in (False, True))
+    assert 2 * off < on < 1e-4
 
 
 def test_only_what_is_asked_for_is_built():

@@ -45,7 +45,7 @@ class Integration:
         self.expected = np.maximum(sizes, (t_end - now.t) * self._sizes(drive)).max()
         now.peaks = now.peaks or np.where(sizes > 0, sizes, 1e-3 * (self.expected or 1.0)).tolist()
         self._set_tolerance(sizes)
-        self.top_speed = 0.0
+        self.top_speed, self.requested, self.ceiling = 0.0, 0.0, math.inf
         if stepper.transport and stepper.control != "fixed":
             # Uneven times, so that a periodic flow is not always caught at rest.
             times = now.t + (t_end - now.t) * (np.arange(12) * 0.618034 % 1)
@@ -90,6 +90,10 @@ class Integration:
         if self.stepper.control == "fixed":
             left = self.t_end - now.t
             return now.dt if left > now.dt * (1 - 1e-6) else left
+        if taken < 0.95 * self.requested:  # rejected; at a limit of stability it would be again and again
+            self.ceiling = self.requested / 1.15
+        self.ceiling *= 1.01
+        proposed = min(proposed, self.ceiling)
         if self.stepper.control == "error" and not 0.85 * taken < proposed < WORTH_GROWING * taken:
             now.dt = proposed
         elif self.stepper.control == "error":
@@ -98,7 +102,8 @@ class Integration:
             self.top_speed = max(self.top_speed, transport.velocity(now.t)[1])
             now.dt = min(now.dt, transport.stable_step(self.top_speed))
         left = self._next_frame(now.t) - now.t if self.recorder else self.t_end - now.t
-        return left / math.ceil(left / now.dt * (1 - 1e-9))
+        self.requested = left / math.ceil(left / now.dt * (1 - 1e-9))
+        return self.requested
 
     def _next_frame(self, t: float) -> float:
         following = (math.floor(t / self.now.save_every + 1e-7) + 1) * self.now.save_every

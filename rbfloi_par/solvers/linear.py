@@ -74,7 +74,13 @@ class LinearSolver:
     def _defaults(self, method: str) -> dict[str, Any]:
         krylov = {"ksp_type": "gmres", "ksp_rtol": self.tolerance, "ksp_max_it": 400, "ksp_gmres_restart": 40}
         if method == "ilu":
-            return krylov | {"pc_type": "bjacobi"} | ({"ksp_max_it": 5000} if option("pc_type") else {})
+            # Overlap keeps the iterations near one rank's, at the price of a copy of the matrix.
+            overlaps = self.comm.size > 1 and self.matrix.getSize()[0] <= 200_000 * self.comm.size
+            return (
+                krylov
+                | {"pc_type": "asm" if overlaps else "bjacobi"}
+                | ({"ksp_max_it": 5000} if option("pc_type") else {})
+            )
         if method == "amg" and has_package("hypre"):
             return krylov | {"pc_type": "hypre", "pc_hypre_boomeramg_relax_type_all": "l1scaled-SOR/Jacobi"}
         if method == "amg":

@@ -214,6 +214,8 @@ def draw(rows):
             xlabel="seconds on one core, from points to solution",
             ylabel="relative error",
         )
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "25" else "")
         axes.grid(alpha=0.3)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
     figure.savefig(OUTPUT / "peers.png", dpi=100)
