@@ -90,6 +90,26 @@ def test_a_changed_surface_or_model_is_refused_by_name(sphere, tmp_path):
     assert before == {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
 
 
+def test_a_users_own_surface_file_is_not_replaced(sphere, tmp_path):
+    with h5py.File(tmp_path / "surface.h5", "w") as file:
+        file["points"] = fibonacci(50)
+    with pytest.raises(rl.InputError, match="would be replaced"):
+        rl.solve(heat(sphere), {"u": 1}, 1.0, output=tmp_path, resume=True)
+
+
+def test_resuming_compares_boundary_values(tmp_path):
+    ops = rl.Operators(rl.shapes.hemisphere(200))
+
+    def run(level, t_end):
+        problem = rl.ReactionDiffusion(ops, {"u": 1.0}, dirichlet={"u": lambda t, x: level * np.tanh(15 * t)})
+        return rl.solve(problem, {"u": 0}, t_end, 0.1, output=tmp_path, resume=True)
+
+    run(1.0, 1.0)
+    with pytest.raises(rl.InputError, match="boundary value of 'u'"):
+        run(2.0, 9.0)
+    assert np.allclose(run(1.0, 9.0).fields["u"], 1, atol=1e-5)
+
+
 def test_frames_after_the_checkpoint_are_not_repeated(sphere, tmp_path):
     def crash(t, fields):
         if t > 0.65:

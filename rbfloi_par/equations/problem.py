@@ -14,6 +14,7 @@ Linear = Callable[[Array], Array]
 class Term(ABC):
     """A part of the rate of change."""
 
+    what = "equation"  # its name in messages
     stiff = False  # implicit in IMEX schemes
     linear = True  # up to a part that does not depend on the state
     spatial = True  # couples nodes

@@ -15,6 +15,7 @@ from .problem import Linear, Term
 
 
 class Diffusion(Term):
+    what = "diffusion"
     stiff = True
 
     def __init__(self, ops: Operators, coefficients: list[float]) -> None:
@@ -25,6 +26,7 @@ class Diffusion(Term):
 
 
 class Reaction(Term):
+    what = "reaction"
     linear = spatial = False
 
     def __init__(self, surface: Surface, function: Callable[..., Any], names: list[str], stiff: bool) -> None:
@@ -61,10 +63,10 @@ class Reaction(Term):
 class Forcing(Term):
     """Values given for some fields, each a number, a local array or f(t, x)."""
 
-    spatial = False
+    what, spatial = "forcing", False
 
-    def __init__(self, surface: Surface, given: Mapping[str, Any], names: list[str], what: str = "forcing") -> None:
-        self.surface, self.given, self.names, self.what = surface, given, names, what
+    def __init__(self, surface: Surface, given: Mapping[str, Any], names: list[str]) -> None:
+        self.surface, self.given, self.names = surface, given, names
         self._latest: tuple[float, Array] | None = None
 
     def rate(self, t: float, state: Array) -> Array:
@@ -87,10 +89,10 @@ class Forcing(Term):
 class BoundaryValues(Forcing):
     """Dirichlet data. Pinned nodes follow its rate of change, so every scheme sees a plain ODE."""
 
-    stiff = True
+    what, stiff = "boundary value", True
 
     def __init__(self, surface: Surface, given: Mapping[str, Any], names: list[str], duration: float) -> None:
-        super().__init__(surface, given, names, "boundary value")
+        super().__init__(surface, given, names)
         self.pinned = np.array([surface.boundary & (name in given) for name in names])
         self.step = 1e-6 * duration
 

@@ -20,6 +20,8 @@ PUBLISHED = ("paper", "paper-unit-speed")  # the second takes ‖u‖max as 1, a
 
 
 class Transport(Term):
+    what = "transport"
+
     def __init__(self, ops: Operators, velocity: Callable[..., Any], hyperviscosity: str | float) -> None:
         self.surface, self.comm, self.function = ops.surface, ops.surface.comm, velocity
         ops = ops if hyperviscosity in PUBLISHED else ops._centred

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._types import Array
+from ..equations.terms import Forcing
 from ..io import results
 from ..io.slices import PARTIAL, write_whole
 from ..io.xdmf import time_series
@@ -65,8 +66,19 @@ class Recorder:
                 f"{self.directory} already holds results: choose another output, or pass --resume or --overwrite "
                 "(resume=True or overwrite=True in Python)"
             )
+        if not overwrite and self._on_root(self._has_foreign_surface):
+            raise InputError(
+                f"{self.directory / results.SURFACE} is not ours and would be replaced: choose another output"
+            )
         self._on_root(lambda: (self.directory / results.FRAMES).mkdir(parents=True, exist_ok=True))
         return bool(resume and has_checkpoint)
+
+    def _has_foreign_surface(self) -> bool:
+        try:
+            results.open_versioned(self.directory / results.SURFACE).close()
+        except InputError:
+            return (self.directory / results.SURFACE).exists()
+        return False
 
     def begin(self) -> None:
         self._on_root(lambda: self.checkpoint.unlink(missing_ok=True))
@@ -145,6 +157,7 @@ def probe(ops: Operators, terms: list[Any], t: float, state: Array) -> list[list
     """A random projection and the size of each term's rate. Functions cannot be compared, but their values can."""
     direction, rows = ops.surface.random(7), []
     for term in terms:
-        for rate in np.nan_to_num(term.rate(t, state * (1 + 1e-3 * direction))):
+        rates = term.values(t) if isinstance(term, Forcing) else term.rate(t, state * (1 + 1e-3 * direction))
+        for rate in np.nan_to_num(rates):
             rows.append([rate @ direction, abs(rate).sum()])
     return list(reduce(ops.surface.comm, np.array(rows).reshape(-1, 2)).tolist())

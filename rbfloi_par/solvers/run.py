@@ -154,14 +154,14 @@ def _check_equation(integration: Integration, resuming: bool) -> None:
     now, terms = integration.now, integration.terms
     for term in terms:
         if count(integration.comm, ~np.isfinite(term.rate(now.t, now.state))):
-            raise InputError(f"the {type(term).__name__.lower()} is not finite (NaN or infinity) at t = {now.t:g}")
+            raise InputError(f"the {term.what} is not finite (NaN or infinity) at t = {now.t:g}")
     if resuming:
         then, present = np.array(now.probe), np.array(probe(integration.ops, terms, now.t, now.state))
         if then.shape != present.shape:
             raise InputError("cannot resume: the model changed: a term was added or removed")
         for row in np.flatnonzero((abs(then - present) > 1e-6 * present[:, 1:]).any(axis=1)) if len(then) else ():
             term, name = terms[row // len(now.state)], integration.names[row % len(now.state)]
-            raise InputError(f"cannot resume: the model changed: the {type(term).__name__.lower()} of {name!r} differs")
+            raise InputError(f"cannot resume: the model changed: the {term.what} of {name!r} differs")
 
 
 def _report(surface: Surface, summary: dict[str, Any]) -> None:
