@@ -40,6 +40,15 @@ def test_error_control(sphere, scheme):
     assert tight < min(loose / 5, 2e-4)
 
 
+@pytest.mark.parametrize("scheme", ["arkimex", "rk4", "sbdf2"])
+def test_a_wild_trial_step_leaves_no_trace(sphere, scheme):
+    """Nothing happens until t = 1, so the step is huge when the cubic sets in."""
+    problem = rl.ReactionDiffusion(sphere, {"u": 0.0}, lambda t, x, u: -1e3 * max(t - 1, 0) * u**3)
+    result = rl.solve(problem, {"u": 3.0}, 5.0, scheme=scheme, rtol=1e-6)
+    assert result.summary["rejected_steps"] > 0
+    assert np.allclose(result.fields["u"], (1 / 9 + 16e3) ** -0.5, rtol=1e-3, atol=0)
+
+
 @pytest.mark.parametrize("scheme", ["arkimex", "bdf4"])
 def test_a_step_that_does_not_divide_the_time(sphere, scheme):
     assert cubic_error(sphere, 0.03, scheme) < 2e-5
@@ -233,14 +242,9 @@ def test_cahn_hilliard_separates_and_agrees_with_the_published_scheme(sphere):
 
 @pytest.mark.parametrize("name", sorted(set(rl.models.__all__) - {"Model"}))
 def test_models_show_a_pattern_at_any_scale(name):
-    small, large = (getattr(rl.models, name)(rl.Operators(rl.shapes.sphere(500, radius=r), 2)) for r in (1e-2, 1e2))
+    nodes = 3000 if name == "fitzhugh_nagumo" else 500  # a wave must fit round the sphere
+    make = getattr(rl.models, name)
+    small, large = (make(rl.Operators(rl.shapes.sphere(nodes, radius=r), 2)) for r in (1e-2, 1e2))
     assert next(iter(large.parameters.values())) == pytest.approx(1e8 * next(iter(small.parameters.values())))
-    peaks = []
-    rl.solve(
-        small.problem,
-        small.initial,
-        min(small.t_end, 500),
-        rtol=1e-2,
-        monitor=lambda t, f: peaks.append(np.ptp(next(iter(f.values())))),
-    )
-    assert 0.15 < max(peaks[len(peaks) // 2 :]) < 50
+    result = rl.solve(small.problem, small.initial, min(small.t_end, 500), rtol=1e-2)
+    assert 0.15 < np.ptp(next(iter(result.fields.values()))) < 50

@@ -36,7 +36,8 @@ class Integration:
         )
         self.weights = self.ops.weights
         self.areas = self._integrals(np.ones_like(self.state[:1]))[0]
-        self._impose_constraints()
+        if now.step == 0:
+            self._impose_constraints()
         now.masses = now.masses or self._integrals(self.state).tolist()
         sizes = self._sizes(self.state)
         drive = sum(

@@ -64,7 +64,11 @@ class Multistep:
                 guess = guess + dt * self.system.rate(t, guess)
             new, error = self._correct(t + dt, dt, order, guess), np.inf
             if new is not None:
-                squares, size = reduce(self.comm, [np.sum(((new - guess) / self.tolerance(new)) ** 2), new.size])
+                miss = abs(new - guess)
+                if self.system.explicit_terms:  # their past cannot foretell a source that has just set in
+                    foretold = self._extrapolate(t + dt, dt, list(self.explicit_rates.values()))
+                    miss = np.maximum(miss, dt * abs(self.system.explicit(t + dt, new) - foretold))
+                squares, size = reduce(self.comm, [np.sum((miss / self.tolerance(new)) ** 2), new.size])
                 error = np.sqrt(squares / size) / (order + 1)
                 if error <= 1:
                     steady = len(self.times) < 2 or np.allclose(-np.diff(self.times[:order]), dt, rtol=0.3, atol=0)

@@ -25,6 +25,8 @@ _IMPLICIT: dict[str, Callable[[Term], bool]] = {
     "all": lambda term: True,
 }
 _SPLIT_OF_TYPE = {"rk": "none", "euler": "none", "ssp": "none", "arkimex": "stiff", "eimex": "stiff"}
+_UNDO_BY_SUBTRACTION = ("rk", "arkimex", "rosw")
+MOST_REJECTIONS = 40
 _HAS_ERROR_ESTIMATE = ("rk", "arkimex", "python", "bdf", "rosw", "beuler", "cn", "theta", "dirk")
 _REASONS = {value: name for name, value in vars(PETSc.TS.ConvergedReason).items() if isinstance(value, int)}
 
@@ -65,6 +67,7 @@ class Stepper:
         self.error: BaseException | None = None
         self.multistep: Multistep | None = None
         self._starter: Any = None
+        self.rejections = 0
 
     def _control(self, fixed: bool, terms: int) -> str:
         if adapt := option("ts_adapt_type"):
@@ -116,7 +119,7 @@ class Stepper:
             self._connect_implicit(ts)
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
         ts.setMaxSNESFailures(-1 if self.control == "error" else 1)
-        ts.setMaxStepRejections(40)
+        ts.setMaxStepRejections(MOST_REJECTIONS)
         ts.setErrorIfStepFails(False)
         ts.setMaxSteps(2**31 - 1)
         ts.setTolerances(rtol=self.rtol, atol=None if option("ts_atol") else _vector_of(self.comm, self.atol))
@@ -204,16 +207,34 @@ class Stepper:
         def stop(ts: Any) -> None:
             ts.setConvergedReason(PETSc.TS.ConvergedReason.CONVERGED_USER)
 
-        self.ts.setPostStep(self._guarded(lambda ts: None if after_step() else stop(ts), stop))
-        try:
-            self.ts.solve(self.vector)
-        except PETSc.Error as error:
-            if self.error is None:
-                raise SolverError(f"PETSc stopped the run.\n{error}") from None
-        self._raise_failure(self.ts)
+        failures = 0
+
+        def post_step(ts: Any) -> None:
+            nonlocal failures
+            if ts.getConvergedReason() >= 0:
+                if not after_step():
+                    stop(ts)
+                accepted[:], failures = self.state, 0
+
+        # Some schemes undo a rejected step by subtracting it. After a wild trial that wipes out the solution,
+        # so TS hands each rejection back, and the state is restored from a copy.
+        retries, accepted = self.scheme.ts_type in _UNDO_BY_SUBTRACTION, self.state.copy()
+        if retries:
+            self.ts.setMaxStepRejections(0)
+        self.ts.setPostStep(self._guarded(post_step, stop))
+        while True:
+            try:
+                self.ts.solve(self.vector)
+            except PETSc.Error as error:
+                if self.error is None:
+                    raise SolverError(f"PETSc stopped the run.\n{error}") from None
+            rejected = self.ts.getConvergedReason() == PETSc.TS.ConvergedReason.DIVERGED_STEP_REJECTED
+            if not (retries and rejected and self.error is None and failures < MOST_REJECTIONS):
+                return self._raise_failure(self.ts)
+            self.state[:], failures, self.rejections = accepted, failures + 1, self.rejections + 1
 
     def statistics(self) -> dict[str, Any]:
-        rejections = self.multistep.rejections if self.multistep else self.ts.getStepRejections()
+        rejections = self.multistep.rejections if self.multistep else self.rejections or self.ts.getStepRejections()
         return {"steps": self.ts.getStepNumber(), "rejected_steps": rejections} | self.stage.statistics()
 
     def destroy(self) -> None:
