@@ -23,14 +23,14 @@ PRELUDE = "import numpy as np, rbfloi_par as rl\nfrom mpi4py import MPI\ncomm = 
 def start(ranks, *arguments, cwd=None, **variables):
     """Python under mpiexec, or on its own for ranks=0."""
     command = [*(["mpiexec", "-n", str(ranks)] if ranks else []), sys.executable, *map(str, arguments)]
-    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     return subprocess.Popen(command, env=ENVIRONMENT | variables, cwd=cwd, text=True, start_new_session=True, **pipes)
 
 
 def finish(job, status=0, timeout=180):
-    """The job's output, once it has ended with `status`; None stands for any failure."""
+    """The job's output and then its log, once it has ended with `status`; None stands for any failure."""
     try:
-        output = job.communicate(timeout=timeout)[0]
+        output = "".join(job.communicate(timeout=timeout))
     except subprocess.TimeoutExpired:
         job.terminate()
         with contextlib.suppress(subprocess.TimeoutExpired):

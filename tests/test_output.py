@@ -137,22 +137,22 @@ RUN = """
 import sys, time
 model = rl.models.turing(rl.Operators(rl.shapes.sphere(300)))
 rl.solve(model.problem, model.initial, 20, 0.1, "sbdf3", sys.argv[1], resume=True, checkpoint_every=0,
-         monitor=lambda t, fields: time.sleep(float(sys.argv[2])))
+         monitor=lambda t, fields: time.sleep(0.3 * (t > float(sys.argv[2]))))  # dawdles until the signal comes
 """
 
 
 def test_signals_and_kills_resume_on_other_rank_counts(tmp_path):
-    script(0, RUN, tmp_path / "whole", 0)
+    script(0, RUN, tmp_path / "whole", "inf")
     folder = tmp_path / "pieces"
     for ranks, number, frame in [(2, signal.SIGUSR1, 2), (0, signal.SIGKILL, 5), (0, signal.SIGTERM, 8)]:
-        job, deadline = start(ranks, "-c", PRELUDE + RUN, folder, 0.02), time.monotonic() + 120
+        job, deadline = start(ranks, "-c", PRELUDE + RUN, folder, frame), time.monotonic() + 120
         while (
             not (folder / "frames" / f"{frame:06d}.h5").exists() and job.poll() is None and time.monotonic() < deadline
         ):
             time.sleep(0.01)
         job.send_signal(number)
         finish(job, -number if number == signal.SIGKILL else rl.Stopped.STATUS)
-    script(3, RUN, folder, 0)
+    script(3, RUN, folder, "inf")
     whole, pieces = rl.load(tmp_path / "whole"), rl.load(folder)
     assert pieces.times == whole.times
     assert np.allclose(pieces.fields["u"], whole.fields["u"], rtol=0, atol=1e-10)

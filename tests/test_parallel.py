@@ -75,6 +75,19 @@ def test_sub_communicators_and_krylov_solvers():
     assert script(3, source).count("solved") == 3
 
 
+def test_unbuffered_ranks_do_not_mix_their_lines():
+    source = """
+        import sys, time
+        rl.Surface
+        for stream in (sys.stdout, sys.stderr):
+            print("first half,", end="", file=stream)
+            time.sleep(0.1)
+            comm.Barrier()
+            print(" second half", file=stream)
+    """
+    assert script(2, source, PYTHONUNBUFFERED="1").count("first half, second half") == 4
+
+
 def test_a_foreign_launcher_is_detected():
     assert "another MPI library" in script(0, "rl.shapes.sphere(100)", status=None, PMI_SIZE="4")
 

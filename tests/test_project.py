@@ -60,8 +60,11 @@ def test_the_api_page_names_everything_public():
 )
 def test_examples_run_and_print_what_they_say(page, tmp_path):
     source = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
-    output = launch(2, "-c", source, cwd=tmp_path)
-    assert all(promise in output for promise in re.findall(r"# prints (.*)", source)), output
+    own_file = "import sys\nfrom mpi4py import MPI\nsys.stdout = open(f'{MPI.COMM_WORLD.rank}.txt', 'w')\n"
+    launch(2, "-c", own_file + source, cwd=tmp_path)
+    for rank in (0, 1):
+        printed = (tmp_path / f"{rank}.txt").read_text().splitlines()
+        assert not [promise for promise in re.findall(r"# prints (.*)", source) if promise not in printed], printed
 
 
 def test_links_lead_somewhere():

@@ -1,6 +1,7 @@
 """Starting MPI and PETSc, talking to the user from rank 0, and failing together."""
 
 import contextlib
+import io
 import os
 import pickle
 import re
@@ -131,6 +132,13 @@ def _abort_on_uncaught_exception() -> None:
     sys.excepthook = show_and_abort
 
 
+def _write_whole_lines() -> None:
+    """Under `python -u` each piece of a print or a traceback is sent on its own, and the ranks' pieces get mixed."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and stream.write_through:
+            stream.reconfigure(write_through=False, line_buffering=True)
+
+
 def _use_one_blas_thread() -> None:
     """Ranks already fill the cores, and the matrices here are too small to gain from threads."""
     import scipy.linalg  # noqa: F401  (loads the BLAS that Numba calls)
@@ -153,6 +161,7 @@ if _PETSC_WAS_RUNNING:
     _pass_on_command_line()
 if MPI.COMM_WORLD.size > 1:
     _abort_on_uncaught_exception()
+    _write_whole_lines()
 if not {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"} & set(os.environ):
     _use_one_blas_thread()
 
