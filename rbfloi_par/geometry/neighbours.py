@@ -10,6 +10,7 @@ from scipy.spatial import cKDTree
 from .._compiled import inline, kernel, step
 from .._types import Array
 from .frames import dot, offset, row
+from .sweep import nested_boxes, sweep
 
 SHEET_SEARCH = 3  # a search for k nodes on one sheet looks at this many times k
 
@@ -33,6 +34,10 @@ class Cloud:
     def tree(self) -> cKDTree:
         return cKDTree(self.points, leafsize=24, balanced_tree=False, compact_nodes=False)
 
+    @cached_property
+    def boxes(self) -> Array:
+        return nested_boxes(self.points)
+
     def places(self, rows: Array, start: int) -> Array:
         """Where these global rows are in the cloud, whose owned rows begin at `start`."""
         places = rows - start
@@ -45,7 +50,9 @@ class Cloud:
         width = min(k + spare, len(self.points))
         if len(nodes) == 0:
             return np.empty((0, k), np.int32)
-        distance, found = self.tree.query(self.points[nodes], np.arange(1, width + 1))
+        distance, found = sweep(self.points, self.boxes, np.ascontiguousarray(nodes, np.int64), width)
+        if (left := found[:, 0] < 0).any():
+            distance[left], found[left] = self.tree.query(self.points[nodes[left]], np.arange(1, width + 1))
         neighbours, tie_goes_on = _break_ties(distance, found, self.ids, k)
         if width < len(self.points) and tie_goes_on.any():
             neighbours[tie_goes_on] = self.nearest(nodes[tie_goes_on], k, 4 * spare)
