@@ -15,8 +15,10 @@ import numba
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# NaN and infinity keep their meaning: a singular stencil must show as one.
-_OPTIONS = {"fastmath": {"contract", "reassoc", "nsz", "arcp"}, "error_model": "numpy", "no_cfunc_wrapper": True}
+# NaN and infinity keep their meaning: a singular stencil must show as one. Sums keep their order, or code that
+# one rank has just compiled would round otherwise than what another loads from the cache.
+_OPTIONS = {"fastmath": {"contract", "nsz"}, "error_model": "numpy", "no_cfunc_wrapper": True}
+_COMPILED = (numba.core.dispatcher.Dispatcher, type(numba.extending.intrinsic(lambda _: None)))
 
 
 def step(function: F) -> F:
@@ -76,8 +78,8 @@ def _cache_folder(module: str) -> Path:
 def _modules_used(module: str, found: set[str]) -> set[str]:
     found.add(module)
     for value in vars(sys.modules[module]).values():
-        if isinstance(value, numba.core.dispatcher.Dispatcher) and value.py_func.__module__ not in found:
-            _modules_used(value.py_func.__module__, found)
+        if isinstance(value, _COMPILED) and value.__module__ not in found:
+            _modules_used(value.__module__, found)
     return found
 
 

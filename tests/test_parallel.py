@@ -75,6 +75,16 @@ def test_sub_communicators_and_krylov_solvers():
     assert script(3, source).count("solved") == 3
 
 
+def test_fresh_and_cached_kernels_give_the_same_bits(tmp_path):
+    """With an empty cache one rank compiles, and the other loads what it wrote."""
+    source = """
+        ops = rl.Operators(rl.shapes.torus(5400, comm=MPI.COMM_SELF), 6)
+        assert np.array_equal(*comm.allgather(ops.laplacian.getValuesCSR()[2]))
+    """
+    script(2, source, NUMBA_CACHE_DIR=str(tmp_path))
+    assert list(tmp_path.rglob("*stencil_weights*.nbc"))
+
+
 def test_unbuffered_ranks_do_not_mix_their_lines():
     source = """
         import sys, time

@@ -1,44 +1,10 @@
-"""Row operations on small dense matrices whose rows are padded to whole SIMD vectors.
-
-Stencil rows hold 20 to 300 numbers. At that length the set-up and remainder of an automatically
-vectorised loop cost more than its body, so the one inner operation is written as LLVM vectors.
-"""
-
-from typing import Any
+"""Row operations on small dense matrices whose rows are padded to whole SIMD vectors."""
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from .._compiled import inline, step
 from .._types import Array
-
-LANES = 8
-
-
-@intrinsic
-def _add_lanes(_: Any, target: Any, i: Any, factor: Any, source: Any, k: Any, j: Any) -> Any:
-    """target[i, j:j+8] += factor * source[k, j:j+8]"""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        vector = ir.VectorType(ir.DoubleType(), LANES)
-
-        def address(position: int) -> Any:
-            kind = signature.args[position]
-            array = context.make_array(kind)(context, builder, values[position])
-            pointer = cgutils.get_item_pointer(context, builder, kind, array, [values[position + 1], values[5]])
-            return builder.bitcast(pointer, vector.as_pointer())
-
-        factors = ir.Constant(vector, ir.Undefined)
-        for lane in range(LANES):
-            factors = builder.insert_element(factors, values[2], ir.IntType(32)(lane))
-        product = builder.fmul(factors, builder.load(address(3), align=8), flags=["contract"])
-        total = builder.fadd(builder.load(address(0), align=8), product, flags=["contract"])
-        builder.store(total, address(0), align=8)
-
-    return types.void(target, types.intp, types.float64, source, types.intp, types.intp), generate
+from .lanes import LANES, add_product, load, product, spread, store
 
 
 @inline
@@ -58,7 +24,13 @@ def zero_rows(count: int, width: int) -> Array:
 def add_row(target: Array, i: int, factor: float, source: Array, k: int, start: int, stop: int) -> None:
     """target[i] += factor * source[k], over the whole vectors that cover columns start to stop."""
     for j in range(start // LANES * LANES, stop, LANES):
-        _add_lanes(target, i, factor, source, k, j)  # type: ignore[call-arg]
+        store(target, i, j, add_product(load(target, i, j), spread(factor), load(source, k, j)))
+
+
+@inline
+def scale_row(matrix: Array, i: int, factor: float, stop: int) -> None:
+    for j in range(0, stop, LANES):
+        store(matrix, i, j, product(spread(factor), load(matrix, i, j)))
 
 
 @inline
@@ -91,30 +63,53 @@ def lu_factor(upper: Array) -> tuple[Array, Array]:
 
 
 @inline
-def _padded_copy(matrix: Array) -> Array:
-    copy = zero_rows(len(matrix), matrix.shape[1])
-    for i in range(len(matrix)):
-        for j in range(matrix.shape[1]):
-            copy[i, j] = matrix[i, j]
-    return copy
+def _subtract_solved(factors: Array, work: Array, top: int, bottom: int, first: int, last: int) -> None:
+    """work[i] −= Σ factors[i, k] work[k] over k from first to last, for up to four rows i from top to bottom."""
+    second, third, fourth = min(top + 1, bottom - 1), min(top + 2, bottom - 1), bottom - 1
+    for j in range(0, work.shape[1], LANES):
+        a = b = c = d = spread(0.0)
+        for k in range(first, last):
+            solved = load(work, k, j)
+            a, b = add_product(a, spread(factors[top, k]), solved), add_product(b, spread(factors[second, k]), solved)
+            c = add_product(c, spread(factors[third, k]), solved)
+            d = add_product(d, spread(factors[fourth, k]), solved)
+        minus = spread(-1.0)
+        a, b = add_product(load(work, top, j), minus, a), add_product(load(work, second, j), minus, b)
+        c, d = add_product(load(work, third, j), minus, c), add_product(load(work, fourth, j), minus, d)
+        store(work, top, j, a)
+        store(work, second, j, b)
+        store(work, third, j, c)
+        store(work, fourth, j, d)
 
 
 @step
 def _substitute_back(upper: Array, work: Array, count: int) -> Array:
-    solution = np.empty((len(work), count))
-    for k in range(len(work) - 1, -1, -1):
-        inverse = 1 / upper[k, k]
+    size, width = work.shape
+    for bottom in range(size, 0, -4):
+        top = max(bottom - 4, 0)
+        _subtract_solved(upper, work, top, bottom, bottom, size)
+        for k in range(bottom - 1, top - 1, -1):
+            scale_row(work, k, 1 / upper[k, k], width)
+            for i in range(top, k):
+                add_row(work, i, -upper[i, k], work, k, 0, width)
+    if count == width:
+        return work
+    solution = np.empty((size, count))
+    for k in range(size):
         for j in range(count):
-            solution[k, j] = work[k, j] * inverse
-        for i in range(k):
-            add_row(work, i, -upper[i, k] * inverse, work, k, 0, count)
+            solution[k, j] = work[k, j]
     return solution
 
 
 @step
 def upper_solve(upper: Array, right: Array) -> Array:
     """U⁻¹ right"""
-    return _substitute_back(upper, _padded_copy(right), right.shape[1])
+    size, count = right.shape
+    work = zero_rows(size, count)
+    for i in range(size):
+        for j in range(count):
+            work[i, j] = right[i, j]
+    return _substitute_back(upper, work, count)
 
 
 @step
@@ -125,7 +120,10 @@ def lu_solve(lower: Array, upper: Array, order: Array, right: Array) -> Array:
     for i in range(size):
         for j in range(count):
             work[i, j] = right[order[i], j]
-    for k in range(size):
-        for i in range(k + 1, size):
-            add_row(work, i, -lower[i, k], work, k, 0, count)
+    for top in range(0, size, 4):
+        bottom = min(top + 4, size)
+        _subtract_solved(lower, work, top, bottom, 0, top)
+        for k in range(top, bottom):
+            for i in range(k + 1, bottom):
+                add_row(work, i, -lower[i, k], work, k, 0, count)
     return _substitute_back(upper, work, count)

@@ -35,6 +35,11 @@ def unit(a: Vector) -> Vector:
     return a[0] / length, a[1] / length, a[2] / length
 
 
+@inline
+def any_tangent(normal: Vector) -> Vector:
+    return unit(cross(normal, (1.0, 0.0, 0.0) if abs(normal[0]) < 0.5 else (0.0, 1.0, 0.0)))
+
+
 @step
 def frame_at(points: Array, normals: Array, stencil: Array) -> Array:
     """The frame at a stencil's first node. It is tied to the second node, and so turns with the surface."""
@@ -47,7 +52,7 @@ def frame(normal: Vector, chord: Vector) -> Array:
     axes = np.empty((3, 3))
     second = cross(normal, chord)
     if dot(second, second) <= 1e-12 * dot(chord, chord):
-        second = cross(normal, (1.0, 0.0, 0.0) if abs(normal[0]) < 0.5 else (0.0, 1.0, 0.0))
+        second = any_tangent(normal)
     second = unit(second)
     first = cross(second, normal)
     for d in range(3):

@@ -8,9 +8,10 @@ import itertools
 
 import numpy as np
 
-from .._compiled import step
+from .._compiled import inline, step
 from .._types import Array
-from ..geometry.dense import add_row, padded, swap_rows, zero_rows
+from ..geometry.dense import padded, scale_row, swap_rows, zero_rows
+from ..geometry.lanes import LANES, add_product, load, product, spread, store
 
 
 def graded_exponents(degree: int, tangent_first: bool) -> tuple[Array, Array]:
@@ -74,69 +75,81 @@ def chebyshev_table(x: Array, exponents: Array, cubic_box: bool) -> tuple[Array,
 
 
 @step
-def largest_residual(table: Array, first: int, last: int, squares: Array) -> tuple[int, float]:
-    """The node at which rows first to last have the largest norm, and that norm: the paper's R."""
-    for j in range(len(squares)):
-        squares[j] = 0.0
-    for i in range(first, last):
-        for j in range(len(squares)):
-            squares[j] += table[i, j] * table[i, j]
-    node, largest = 0, 0.0
-    for j in range(len(squares)):
-        if squares[j] > largest:
-            node, largest = j, squares[j]
+def largest_residual(table: Array, first: int, last: int, kept: int, n: int, work: Array) -> tuple[int, float]:
+    """The node from `kept` on at which rows first to last have the largest norm, and that norm: the paper's R."""
+    for j in range(kept // LANES * LANES, n, LANES):
+        squares = spread(0.0)
+        for i in range(first, last):
+            squares = add_product(squares, load(table, i, j), load(table, i, j))
+        store(work, 0, j, squares)
+    node, largest = kept, 0.0
+    for j in range(kept, n):
+        if work[0, j] > largest:
+            node, largest = j, work[0, j]
     return node, np.sqrt(largest)
+
+
+@inline
+def swap_nodes(table: Array, order: Array, j: int, k: int) -> None:
+    order[j], order[k] = order[k], order[j]
+    for i in range(len(table)):
+        table[i, j], table[i, k] = table[i, k], table[i, j]
 
 
 @step
 def reflect(table: Array, first: int, last: int, node: int, norm: float, width: int, work: Array) -> None:
     """Householder: mix rows first to last orthogonally, so that only the first is non-zero at `node`."""
-    lead = table[first, node] + np.copysign(norm, table[first, node])
-    for j in range(width):
-        work[0, j] = lead * table[first, j]
-    for i in range(first + 1, last):
-        add_row(work, 0, table[i, node], table, i, 0, width)
-    scale = -1 / (norm * abs(lead))
-    add_row(table, first, scale * lead, work, 0, 0, width)
-    for i in range(first + 1, last):
-        add_row(table, i, scale * table[i, node], work, 0, 0, width)
+    for i in range(first, last):
+        work[0, i] = table[i, node]
+    work[0, first] += np.copysign(norm, table[first, node])
+    scale = spread(-1 / (norm * abs(work[0, first])))
+    for j in range(node // LANES * LANES, width, LANES):
+        along = spread(0.0)
+        for i in range(first, last):
+            along = add_product(along, spread(work[0, i]), load(table, i, j))
+        along = product(scale, along)
+        for i in range(first, last):
+            store(table, i, j, add_product(load(table, i, j), spread(work[0, i]), along))
 
 
 @step
-def eliminate(table: Array, row: int, later: int, node: int, width: int) -> None:
+def eliminate(table: Array, row: int, later: int, node: int, width: int, work: Array) -> None:
     """Scale `row` to 1 at `node`, and clear that node from the rows from `later` on."""
-    inverse = 1 / table[row, node]
-    for j in range(width):
-        table[row, j] *= inverse
+    scale_row(table, row, 1 / table[row, node], width)
     for i in range(later, len(table)):
-        add_row(table, i, -table[i, node], table, row, 0, width)
+        work[0, i] = -table[i, node]
+    for j in range(node // LANES * LANES, width if later < len(table) else 0, LANES):
+        pivot_row = load(table, row, j)
+        for i in range(later, len(table)):
+            store(table, i, j, add_product(load(table, i, j), spread(work[0, i]), pivot_row))
 
 
 @step
-def least_basis(table: Array, n: int, blocks: Array, tolerance: float, most: int, basis: Array) -> Array:
+def least_basis(table: Array, order: Array, blocks: Array, tolerance: float, most: int, basis: Array) -> int:
     """Go block by block, and keep each direction whose residual R is at least τ, up to `most` in all.
 
-    Returns the M pivot nodes. Afterwards the table's first M rows are a Newton basis of the kept
-    space at those nodes, and row j of `basis` holds the coefficients of the orthonormal h_j.
+    Returns their number M, and moves their pivot nodes to the front of the table and of `order`. Afterwards the
+    table's first M rows are a Newton basis of the kept space at those nodes, and row j of `basis` holds the
+    coefficients of the orthonormal h_j. Values below the diagonal stand for zeros.
     """
-    pivots, squares, work = np.empty(len(table), np.int64), np.empty(n), zero_rows(1, table.shape[1])
+    n, work = len(order), zero_rows(1, table.shape[1])
     kept = 0
     for block in range(len(blocks) - 1):
         first, last = blocks[block], blocks[block + 1]
         width = padded(n) + last
         for row in range(first, last):
-            node, residual = largest_residual(table, row, last, squares)
+            node, residual = largest_residual(table, row, last, kept, n, work)
             if not residual >= tolerance or kept == most:
                 break
-            reflect(table, row, last, node, residual, width, work)
-            for alpha in range(first, last):
+            swap_nodes(table, order, kept, node)
+            reflect(table, row, last, kept, residual, width, work)
+            for alpha in range(first, last if len(basis) else 0):
                 basis[kept, alpha] = table[row, padded(n) + alpha]
-            eliminate(table, row, last, node, width)
+            eliminate(table, row, last, kept, width, work)
             if kept != row:
                 swap_rows(table, kept, row)
-            pivots[kept] = node
             kept += 1
-    return pivots[:kept]
+    return kept
 
 
 @step
@@ -153,18 +166,17 @@ def is_axis_aligned(derivative: Array, row: int) -> bool:
 
 
 @step
-def drop_axis_aligned(table: Array, gradient: Array, basis: Array, count: int, n: int) -> tuple[Array, Array]:
-    """The paper's section 4.2. From a fresh Chebyshev table, the Newton table and pivots of the other h_j."""
+def drop_axis_aligned(table: Array, gradient: Array, basis: Array, count: int, order: Array) -> tuple[Array, int]:
+    """The paper's section 4.2. From a fresh Chebyshev table, the Newton table and the number of the other h_j."""
     derivative, table = np.dot(basis, gradient), np.dot(basis, table)
-    pivots, squares = np.empty(count, np.int64), np.empty(n)
-    kept = 0
+    work, kept = zero_rows(1, table.shape[1]), 0
     for row in range(count):
         if row == 0 or not is_axis_aligned(derivative, row):
-            pivots[kept] = largest_residual(table, row, row + 1, squares)[0]
-            eliminate(table, row, row + 1, pivots[kept], table.shape[1])
+            swap_nodes(table, order, kept, largest_residual(table, row, row + 1, kept, len(order), work)[0])
+            eliminate(table, row, row + 1, kept, table.shape[1], work)
             swap_rows(table, kept, row)
             kept += 1
-    return table, pivots[:kept]
+    return table, kept
 
 
 @step
@@ -173,31 +185,21 @@ def polynomial_space(
 ) -> tuple[Array, Array, Array, Array, Array]:
     """A Newton basis of the polynomials that a stencil keeps.
 
-    Returns the nodes' order (the M pivots first), the basis at the pivots (unit upper triangular) and at
-    the other nodes, its Chebyshev coefficients, and ∇φ at the nodes as they were given.
+    Returns the nodes' order (the M pivots first), its table, which starts with a unit upper triangle, the
+    basis at the other nodes, its Chebyshev coefficients, and ∇φ at the nodes as they were given.
     """
     n, count = x.shape[1], len(exponents)
     table, gradient = chebyshev_table(x, exponents, cubic_box)
-    basis = np.zeros((count, count))
-    pivots = least_basis(table, n, blocks, tolerance, most, basis)
+    basis, order = np.zeros((count * axis_rule, count)), np.arange(n)
+    kept = least_basis(table, order, blocks, tolerance, most, basis)
     if axis_rule:
-        table, pivots = drop_axis_aligned(chebyshev_table(x, exponents, cubic_box)[0], gradient, basis, len(pivots), n)
-    kept = len(pivots)
-    order, is_pivot = np.empty(n, np.int64), np.zeros(n, np.int64)
+        order = np.arange(n)
+        table, kept = drop_axis_aligned(chebyshev_table(x, exponents, cubic_box)[0], gradient, basis, kept, order)
+    at_others, coefficients = np.empty((kept, n - kept)), np.empty((kept, count))
     for k in range(kept):
-        order[k], is_pivot[pivots[k]] = pivots[k], 1
-    k = kept
-    for j in range(n):
-        if not is_pivot[j] and k < n:
-            order[k] = j
-            k += 1
-    at_pivots, at_others, coefficients = np.empty((kept, kept)), np.empty((kept, n - kept)), np.empty((kept, count))
-    for k in range(kept):
-        for j in range(k, kept):
-            at_pivots[k, j] = table[k, order[j]]
-        others, source = order[kept:], table[k, padded(n) :]
+        others, source = table[k, kept:], table[k, padded(n) :]
         for j in range(n - kept):
-            at_others[k, j] = table[k, others[j]]
+            at_others[k, j] = others[j]
         for alpha in range(count):
             coefficients[k, alpha] = source[alpha]
-    return order, at_pivots, at_others, coefficients, gradient
+    return order, table[:kept], at_others, coefficients, gradient

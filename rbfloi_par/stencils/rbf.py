@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from .._compiled import kernel, step
+from .._compiled import inline, kernel, step
 from .._types import Array
 from ..geometry.dense import lu_factor, lu_solve, padded, upper_solve, zero_rows
-from ..geometry.frames import dot, frame, frame_at, local_coordinates, row
+from ..geometry.frames import Vector, any_tangent, cross, dot, frame, frame_at, local_coordinates, row
+from ..geometry.lanes import LANES, add_product, load, product, root, spread, store
 from .loi import polynomial_space
 
 
@@ -29,17 +30,16 @@ def spline_matrices(x: Array, power: int) -> tuple[Array, Array]:
         for j in range(n):
             wide[d, j] = x[d, j]
     for i in range(n):
-        xi, yi, zi = x[0, i], x[1, i], x[2, i]
-        for j in range(padded(n)):
-            spline[i, j] = (wide[0, j] - xi) ** 2 + (wide[1, j] - yi) ** 2 + (wide[2, j] - zi) ** 2
-    a, r = spline.reshape(-1), reduced.reshape(-1)
-    for j in range(len(a)):
-        r[j] = np.sqrt(a[j])
-    for _ in range((power - 3) // 2):
-        for j in range(len(a)):
-            r[j] *= a[j]
-    for j in range(len(a)):
-        a[j] *= r[j]
+        for j in range(0, n, LANES):
+            square = spread(0.0)
+            for d in range(3):
+                apart = add_product(load(wide, d, j), spread(-1.0), spread(x[d, i]))
+                square = add_product(square, apart, apart)
+            odd = root(square)
+            for _ in range((power - 3) // 2):
+                odd = product(odd, square)
+            store(reduced, i, j, odd)
+            store(spline, i, j, product(odd, square))
     return spline, reduced
 
 
@@ -52,11 +52,11 @@ def null_space_system(spline: Array, extension: Array) -> tuple[Array, Array, Ar
     for i in range(free):
         for j in range(kept):
             coupling[i, j] = spline[kept + i, j] - top[i, j]
-    product = np.dot(coupling, extension)
+    coupled = np.dot(coupling, extension)
     for i in range(free):
         own, mixed = spline[kept + i, kept:], top[i, kept:]
         for j in range(free):
-            upper[i, j] = own[j] - mixed[j] - product[i, j]
+            upper[i, j] = own[j] - mixed[j] - coupled[i, j]
     lower, order = lu_factor(upper)
     return extension, coupling, lower, upper, order
 
@@ -88,49 +88,68 @@ def solve_weights(system: Any, on_splines: Array, on_polynomials: Array) -> Arra
 
 
 @step
-def gradient_functionals(
-    x: Array, normal: Array, reduced: Array, power: int, slopes: Array, order: Array, rows: Array
-) -> tuple[Array, Array]:
-    """(I − n nᵀ)∇ at each of p nodes, of every spline and every φ. Column d·p + i is axis d at node i."""
-    n, p = x.shape[1], len(rows)
-    on_splines, on_chebyshev = np.empty((n, 3 * p)), np.empty((len(slopes), 3 * p))
+def tangents_at(normal: Array, rows: Array) -> Array:
+    """Two orthonormal tangents at each of p nodes. Column a·p + i is tangent a of node i."""
+    p = len(rows)
+    tangents = np.empty((3, 2 * p))
     for i in range(p):
-        k = rows[i]
-        nx, ny, nz = normal[0, k], normal[1, k], normal[2, k]
-        for j in range(n + len(slopes)):
-            if j < n:
-                size = power * reduced[k, j]
-                gx, gy, gz = size * (x[0, k] - x[0, j]), size * (x[1, k] - x[1, j]), size * (x[2, k] - x[2, j])
-            else:
-                gx, gy, gz = slopes[j - n, order[k]], slopes[j - n, n + order[k]], slopes[j - n, 2 * n + order[k]]
-            off = gx * nx + gy * ny + gz * nz
-            gx, gy, gz = gx - off * nx, gy - off * ny, gz - off * nz
-            if j < n:
-                on_splines[j, i], on_splines[j, p + i], on_splines[j, 2 * p + i] = gx, gy, gz
-            else:
-                on_chebyshev[j - n, i], on_chebyshev[j - n, p + i], on_chebyshev[j - n, 2 * p + i] = gx, gy, gz
+        own = normal[0, rows[i]], normal[1, rows[i]], normal[2, rows[i]]
+        first = any_tangent(own)
+        second = cross(own, first)
+        for d in range(3):
+            tangents[d, i], tangents[d, p + i] = first[d], second[d]
+    return tangents
+
+
+@step
+def gradient_functionals(
+    x: Array, tangents: Array, reduced: Array, power: int, slopes: Array, order: Array, rows: Array
+) -> tuple[Array, Array]:
+    """t·∇ for each of the tangents, of every spline and every φ."""
+    n, p = x.shape[1], len(rows)
+    on_splines, on_chebyshev = np.empty((n, 2 * p)), np.empty((len(slopes), 2 * p))
+    for column in range(2 * p):
+        k, t = rows[column % p], (tangents[0, column], tangents[1, column], tangents[2, column])
+        xk, yk, zk, given = x[0, k], x[1, k], x[2, k], order[k]
+        for j in range(n):
+            on_splines[j, column] = power * reduced[k, j] * dot(t, (xk - x[0, j], yk - x[1, j], zk - x[2, j]))
+        for j in range(len(slopes)):
+            on_chebyshev[j, column] = dot(t, (slopes[j, given], slopes[j, n + given], slopes[j, 2 * n + given]))
     return on_splines, on_chebyshev
+
+
+@inline
+def as_vector(weights: Array, tangents: Array, k: int, i: int) -> Vector:
+    """Node k's weight in the gradient at the i-th node, from its weights along the two tangents there."""
+    other = weights.shape[1] // 2 + i
+    a, b = weights[k, i], weights[k, other]
+    return (
+        a * tangents[0, i] + b * tangents[0, other],
+        a * tangents[1, i] + b * tangents[1, other],
+        a * tangents[2, i] + b * tangents[2, other],
+    )
 
 
 @step
 def laplacian_functionals(
-    x: Array, normal: Array, reduced: Array, power: int, slopes: Array, order: Array, gradient: Array
+    x: Array, normal: Array, tangents: Array, reduced: Array, power: int, slopes: Array, order: Array, gradient: Array
 ) -> tuple[Array, Array]:
     """The discrete divergence of the exact surface gradient, of every spline and every φ.
 
     With v_k = (I − n_k n_kᵀ) g_k for gradient weights g, the functional is f ↦ Σ_k v_k·∇f(x_k).
     On spline j that is m Σ_k R_jk (v_k·x_k − v_k·x_j): one matrix product for all j.
     """
-    n, p = x.shape[1], gradient.shape[1] // 3
+    n, p = x.shape[1], gradient.shape[1] // 2
     moments, by_axis = np.zeros((padded(n), 4 * p)), np.empty((3 * n, p))
     for k in range(n):
+        own, position, given = (normal[0, k], normal[1, k], normal[2, k]), (x[0, k], x[1, k], x[2, k]), order[k]
         for i in range(p):
-            off = gradient[k, i] * normal[0, k] + gradient[k, p + i] * normal[1, k]
-            off += gradient[k, 2 * p + i] * normal[2, k]
-            for d in range(3):
-                v = gradient[k, d * p + i] - off * normal[d, k]
-                moments[k, d * p + i] = by_axis[d * n + order[k], i] = v
-                moments[k, 3 * p + i] += v * x[d, k]
+            g = as_vector(gradient, tangents, k, i)
+            off = dot(g, own)
+            v = g[0] - off * own[0], g[1] - off * own[1], g[2] - off * own[2]
+            moments[k, i], moments[k, p + i], moments[k, 2 * p + i] = v
+            by_axis[given, i], by_axis[n + given, i], by_axis[2 * n + given, i] = v
+            moments[k, 3 * p + i] = dot(v, position)
     sums, on_splines = np.dot(reduced, moments), np.empty((n, p))
     for j in range(n):
         for i in range(p):
@@ -191,18 +210,20 @@ def stencil_weights(
                 p += 1
         spline, reduced = spline_matrices(x, power)
         system = null_space_system(spline, upper_solve(newton, others))
-        on_splines, on_chebyshev = gradient_functionals(x, normal, reduced, power, slopes, order, rows[:p])
+        tangents = tangents_at(normal, rows[:p])
+        on_splines, on_chebyshev = gradient_functionals(x, tangents, reduced, power, slopes, order, rows[:p])
         w = solve_weights(system, on_splines, upper_solve(newton, np.dot(coefficients, on_chebyshev)))
         if len(out) == 1:
-            on_splines, on_chebyshev = laplacian_functionals(x, normal, reduced, power, slopes, order, w)
+            on_splines, on_chebyshev = laplacian_functionals(x, normal, tangents, reduced, power, slopes, order, w)
             w = solve_weights(system, on_splines, upper_solve(newton, np.dot(coefficients, on_chebyshev)))
+        per_length, per_area = 1 / radius, 1 / radius**2
         for i in range(p):
             for c in range(n):
                 k = place[ascending[s, c]]
                 if len(out) == 1:
-                    out[0, targets[i], c] = w[k, i] / radius**2
+                    out[0, targets[i], c] = w[k, i] * per_area
                 else:
+                    g = as_vector(w, tangents, k, i)
                     for d in range(3):
-                        turned = axes[0, d] * w[k, i] + axes[1, d] * w[k, p + i] + axes[2, d] * w[k, 2 * p + i]
-                        out[d, targets[i], c] = turned / radius
+                        out[d, targets[i], c] = dot(g, (axes[0, d], axes[1, d], axes[2, d])) * per_length
     return counts
