@@ -4,12 +4,11 @@ from dataclasses import replace
 from typing import cast
 
 import numpy as np
-import scipy.sparse
 
 from .._errors import InputError
 from .._types import Array
 from ..geometry.neighbours import SHEET_SEARCH
-from ..parallel.sparse import Rows
+from ..parallel.sparse import Rows, interleaved
 from ..parallel.world import count, smallest
 from ..stencils.method import Method, tuned
 from ..surface.connectivity import Connectivity
@@ -132,10 +131,5 @@ class Ladder:
 
     def _merge(self, pieces: list[Piece], layers: int) -> list[Rows]:
         """Whole blocks in node order. Empties `pieces` as it goes, to hold at most one spare copy."""
-        nodes = np.concatenate([piece.nodes for piece in pieces])
-        order, merged = np.empty_like(nodes), []
-        order[nodes] = np.arange(len(nodes))
-        for _ in range(layers):
-            rows = scipy.sparse.vstack([piece.layers.pop(0) for piece in pieces], format="csr")
-            merged.append(rows[order])
-        return merged
+        places, shape = [piece.nodes for piece in pieces], (self.mesh.layout.count, self.mesh.layout.size)
+        return [interleaved([piece.layers.pop(0) for piece in pieces], places, shape) for _ in range(layers)]

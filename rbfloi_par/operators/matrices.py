@@ -4,7 +4,7 @@ from typing import Any
 
 from .._types import Array
 from ..parallel.indices import check_index_range
-from ..parallel.sparse import Rows
+from ..parallel.sparse import Rows, split_columns
 from ..parallel.world import Comm, PETSc
 
 Mat = Any
@@ -12,11 +12,13 @@ Vec = Any
 
 
 def to_petsc(comm: Comm, rows: Rows) -> Mat:
-    """A square matrix from each rank's block of rows, preallocated exactly."""
+    """A square matrix from each rank's block of rows. PETSc takes over copies made in its own layout."""
     check_index_range(comm, rows.shape[1], rows.nnz)
     rows.sum_duplicates()
-    csr = rows.indptr.astype(PETSc.IntType, copy=False), rows.indices.astype(PETSc.IntType, copy=False), rows.data
-    matrix = PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=csr, comm=comm)
+    own, others = split_columns(rows, comm.exscan(rows.shape[0]) or 0, PETSc.IntType)
+    matrix = PETSc.Mat().createAIJWithArrays(
+        (rows.shape, rows.shape), (own, others) if comm.size > 1 else own, comm=comm
+    )
     matrix.assemble()
     return matrix
 

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_matrix as Rows
 
+from .._compiled import kernel
 from .._types import Array
 from .exchange import Layout
 
@@ -11,6 +12,58 @@ def summed_rows(layout: Layout, rows: Array, columns: Array, values: Array) -> R
     """This rank's block of the matrix that adds up every rank's entries."""
     local, columns, values = layout.deliver(rows, columns, values)
     return Rows((values, (local, columns)), shape=(layout.count, layout.size))
+
+
+def interleaved(blocks: list[Rows], places: list[Array], shape: tuple[int, int]) -> Rows:
+    """One block from several, whose rows go to the given places. Each is let go once it is copied."""
+    pointers = np.zeros(shape[0] + 1, np.int64)
+    pointers[np.concatenate(places) + 1] = np.concatenate([np.diff(block.indptr) for block in blocks])
+    pointers = np.cumsum(pointers)
+    index = np.int32 if max(pointers[-1], shape[1]) < 2**31 else np.int64
+    columns, values = np.empty(pointers[-1], index), np.empty(pointers[-1])
+    for rows in places:
+        block = blocks.pop(0)
+        _copy_rows(block.indptr, block.indices, block.data, pointers[rows], columns, values)
+    return Rows((values, columns, pointers.astype(index)), shape=shape)
+
+
+@kernel
+def _copy_rows(
+    pointers: Array, columns: Array, values: Array, starts: Array, to_columns: Array, to_values: Array
+) -> None:
+    for i in range(len(starts)):
+        for j in range(pointers[i + 1] - pointers[i]):
+            to_columns[starts[i] + j], to_values[starts[i] + j] = columns[pointers[i] + j], values[pointers[i] + j]
+
+
+def split_columns(rows: Rows, start: int, index: type) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    """CSR arrays of the rank's own columns, counted from `start`, and of the others."""
+    stop = start + rows.shape[0]
+    count = np.count_nonzero((rows.indices >= start) & (rows.indices < stop))
+
+    def room_for(size: int) -> tuple[Array, ...]:
+        return np.zeros(len(rows.indptr), index), np.empty(size, index), np.empty(size)
+
+    own, others = room_for(count), room_for(rows.nnz - count)
+    _split(rows.indptr, rows.indices, rows.data, start, own, others)
+    return own, others
+
+
+@kernel
+def _split(
+    pointers: Array, columns: Array, values: Array, start: int, own: tuple[Array, ...], others: tuple[Array, ...]
+) -> None:
+    (own_pointers, own_columns, own_values), (other_pointers, other_columns, other_values) = own, others
+    inside = outside = 0
+    for i in range(len(pointers) - 1):
+        for j in range(pointers[i], pointers[i + 1]):
+            if 0 <= columns[j] - start < len(pointers) - 1:
+                own_columns[inside], own_values[inside] = columns[j] - start, values[j]
+                inside += 1
+            else:
+                other_columns[outside], other_values[outside] = columns[j], values[j]
+                outside += 1
+        own_pointers[i + 1], other_pointers[i + 1] = inside, outside
 
 
 def row_of_entries(rows: Rows) -> Array:
