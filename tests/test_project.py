@@ -26,22 +26,23 @@ PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] 
 
 
 def imported(path):
+    """Other packages by name, and our own layers as rbfloi_par.LAYER."""
     package = path.relative_to(ROOT).parts[:-1]
     for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.Import):
-            yield from (alias.name.split(".")[0] for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            base = package[: len(package) + 1 - node.level] if node.level else ()
-            for alias in node.names:
-                yield [*base, *filter(None, (node.module or "").split(".")), alias.name][1 if node.level else 0]
+        for alias in node.names if isinstance(node, ast.Import | ast.ImportFrom) else ():
+            base = package[: len(package) + 1 - node.level] if getattr(node, "level", 0) else ()
+            parts = ".".join(filter(None, [*base, getattr(node, "module", None), alias.name])).split(".")
+            yield ".".join(parts[: 2 if parts[0] == "rbfloi_par" else 1])
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_down(layer):
     paths = [*(ROOT / "rbfloi_par").glob(f"{layer}/*.py"), *(ROOT / "rbfloi_par").glob(f"{layer}.py")]
-    forbidden = set(LAYERS[LAYERS.index(layer) + 1 :]) | ({"mpi4py", "petsc4py"} if layer in LAYERS[:2] else set())
-    assert paths
-    assert not {name for path in paths for name in imported(path)} & forbidden
+    forbidden = {f"rbfloi_par.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :]}
+    forbidden |= {"mpi4py", "petsc4py"} if layer in LAYERS[:2] else set()
+    used = {name for path in paths for name in imported(path)}
+    assert "rbfloi_par._errors" in used or "rbfloi_par._types" in used
+    assert not used & forbidden
 
 
 def test_drivers_use_the_public_api_alone():
