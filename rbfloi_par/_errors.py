@@ -13,6 +13,10 @@ class SolverError(RuntimeError):
     """A run diverged or a solver failed. Raised on every rank."""
 
 
+class PetscFailure(SolverError):
+    """A solver failed, and not because the solution diverged."""
+
+
 class Stopped(SystemExit):
     """A run wrote a checkpoint and stopped early. Uncaught, it exits with status 75."""
 

@@ -66,6 +66,11 @@ def test_the_parser_knows_every_model_and_shape():
     assert [parser.duration(text) for text in ("90", "1:30", "1-00:01:00")] == [90, 90, 86460]
 
 
+def test_petsc_options_are_left_to_petsc():
+    arguments = parser.parse(["eigs", "-log_view", "-k", "3", "-st_shift", "-1", "sphere"])
+    assert (arguments.count, arguments.path) == (3, "sphere")
+
+
 def test_scripts_run_passes_on_the_exit_status():
     command = [ROOT / "scripts" / "run", "-n", "2", "-c", "import sys; sys.exit(7)"]
     assert subprocess.run(command, env=ENVIRONMENT, capture_output=True, timeout=600).returncode == 7

@@ -2,11 +2,11 @@
 
 import argparse
 import os
-import re
 import sys
 from typing import Any
 
 from .. import __version__
+from .._command_line import split_petsc_options
 
 MODELS = ("heat", "turing", "stripes", "fitzhugh_nagumo", "gray_scott", "allen_cahn", "cahn_hilliard")
 SHAPES = ("sphere", "hemisphere", "torus", "red_blood_cell", "cyclide", "double_torus")
@@ -23,17 +23,6 @@ class _Parser(argparse.ArgumentParser):
         self._print_message(message or "", sys.stderr)
         # A launcher kills the job at the first failure, which must not come before rank 0 has spoken.
         sys.exit(0 if any(int(os.environ.get(name, 0)) for name in _RANK_VARIABLES) else status)
-
-
-def without_petsc_options(words: list[str]) -> list[str]:
-    """PETSc reads its own options, which have one dash and a long name, and perhaps a value."""
-    kept, skipping = [], False
-    for word in words:
-        is_petsc = re.fullmatch(r"-[a-zA-Z]\w+", word) is not None
-        if not is_petsc and (not skipping or word.startswith("--")):
-            kept.append(word)
-        skipping = is_petsc
-    return kept
 
 
 def identifier(text: str) -> str:
@@ -107,7 +96,7 @@ def parse(words: list[str]) -> argparse.Namespace:
     plot.add_argument("--colours", default="viridis", help="a Matplotlib colour map")
     plot.add_argument("--output", metavar="FILE", help="default: DIRECTORY/FIELD.png")
     add("doctor", "check versions, solvers, and that mpiexec, mpi4py and PETSc match")
-    arguments = parser.parse_args(without_petsc_options(words))
+    arguments = parser.parse_args(split_petsc_options(words)[1])
     if hasattr(arguments, "surface") and (arguments.surface is None) == (arguments.path is None):
         parser.error("give one surface, with --surface SHAPE_OR_FILE")
     return arguments

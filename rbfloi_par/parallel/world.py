@@ -4,7 +4,6 @@ import contextlib
 import io
 import os
 import pickle
-import re
 import sys
 import time
 import traceback
@@ -15,6 +14,7 @@ import numpy as np
 import petsc4py
 from mpi4py import MPI
 
+from .._command_line import split_petsc_options
 from .._errors import InputError
 
 _PETSC_WAS_RUNNING = "petsc4py.PETSc" in sys.modules
@@ -150,9 +150,9 @@ def _use_one_blas_thread() -> None:
 def _pass_on_command_line() -> None:
     """A script that imported PETSc first has started it without its options."""
     options = PETSc.Options()
-    for word, following in zip(sys.argv[1:], [*sys.argv[2:], "--"], strict=False):
-        if re.fullmatch(r"-[a-zA-Z]\w+", word) and not options.hasName(word):
-            options.setValue(word, None if re.match(r"-[-a-zA-Z]", following) else following)
+    for name, value in split_petsc_options(sys.argv[1:])[0].items():
+        if not options.hasName(name):
+            options.setValue(name, value)
     if options.hasName("log_view"):
         PETSc.Log.begin()
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import SolverError, Stopped
+from .._errors import PetscFailure, SolverError, Stopped
 from .._types import Array
 from ..equations.problem import Problem
 from ..operators.krylov import norm
@@ -27,7 +27,6 @@ class Integration:
     def __init__(self, problem: Problem, names: list[str], stepper: Stepper, now: Snapshot, t_end: float) -> None:
         self.ops, self.comm, self.names, self.conserve_mass = problem.ops, stepper.comm, names, problem.conserve_mass
         self.stepper, self.system, self.now, self.state, self.t_end = stepper, stepper.system, now, stepper.state, t_end
-        self.terms = self.system.implicit_terms + self.system.explicit_terms
         self.recorder: Recorder | None = None
         self.monitor: Callable[..., Any] | None = None
         self.watch: Watch | None = None
@@ -41,7 +40,7 @@ class Integration:
         now.masses = now.masses or self._integrals(self.state).tolist()
         sizes = self._sizes(self.state)
         drive = sum(
-            (term.rate(now.t, self.state) for term in self.terms if not term.spatial), np.zeros_like(self.state)
+            (term.rate(now.t, self.state) for term in self.system.terms if not term.spatial), np.zeros_like(self.state)
         )
         self.expected = np.maximum(sizes, (t_end - now.t) * self._sizes(drive)).max()
         now.peaks = now.peaks or np.where(sizes > 0, sizes, 1e-3 * (self.expected or 1.0)).tolist()
@@ -113,7 +112,6 @@ class Integration:
     def run(self) -> None:
         stepper, now = self.stepper, self.now
         stepper.set_up(now.t, now.dt, self.t_end, now.step)
-        self.t_end, now.dt = stepper.ts.getMaxTime(), stepper.ts.getTimeStep()  # PETSc's options may change them
         if stepper.multistep:
             stepper.multistep.times, stepper.multistep.states = now.past_times, now.past_states
         self.progress = Progress(self.comm, now.t, self.t_end)
@@ -164,7 +162,7 @@ class Integration:
         if self.recorder and frame:
             self.recorder.write_frame(now.t, self.state)
         if self.recorder and checkpoint:
-            now.probe = probe(self.ops, self.terms, now.t, self.state)
+            now.probe = probe(self.ops, self.system.terms, now.t, self.state)
             if multistep:
                 now.past_times, now.past_states = (
                     multistep.times[: multistep.order],
@@ -187,7 +185,7 @@ class Integration:
 
     def _diagnosis(self, error: SolverError) -> str:
         stepper, causes = self.stepper, []
-        if "linear solver" not in str(error) and "PETSc" not in str(error):
+        if not isinstance(error, PetscFailure):
             if stepper.control == "fixed":
                 causes.append(f"dt = {self.now.dt:g} is too long (leave it out, for error control)")
             if stepper.transport:

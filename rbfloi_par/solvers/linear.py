@@ -10,20 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, SolverError
+from .._errors import InputError, PetscFailure, SolverError
 from .._types import Array
 from ..operators import Operators
 from ..operators.matrices import Mat, to_petsc
 from ..operators.rungs import cotangent_laplacian
 from ..parallel.phases import phase
 from ..parallel.world import Comm, PETSc, count, reduce, say
-from .options import defaults, has_package, option
+from .options import defaults, has_package, option, reason_name
 
 MILD = 40.0  # the mean diagonal of −DL over the shift, up to which ILU beats multigrid
 SMALL = 2_500  # solved directly even if each rank must factor its own copy
 LARGEST_DIRECT = 300_000
 _MULTIGRID = ("hypre", "gamg", "ml")
-_REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if isinstance(value, int)}
 
 
 def direct_package(comm: Comm) -> str | None:
@@ -112,7 +111,7 @@ class LinearSolver:
                         self.ksp.setFromOptions()
                     self.ksp.setUp()
             except PETSc.Error as error:
-                raise SolverError(f"PETSc could not set up the linear solver; check its options.\n{error}") from None
+                raise PetscFailure(f"PETSc could not set up the linear solver; check its options.\n{error}") from None
             if self.ksp.getType() == "preonly" and method != "direct":
                 raise InputError("-ksp_type preonly solves nothing unless the preconditioner is a direct solver")
             self.counts["setups"] += 1
@@ -131,12 +130,12 @@ class LinearSolver:
         self.ksp.solve(self.source, self.solution)
         self.counts["solves"] += 1
         self.counts["iterations"] += self.ksp.getIterationNumber()
-        if (reason := self.ksp.getConvergedReason()) > 0:
+        if self.ksp.getConvergedReason() > 0:
             return self.solution.array_r.copy()
-        failure = f"the linear solver ({self.description}) failed with {_REASONS.get(reason, reason)}"
+        failure = f"the linear solver ({self.description}) failed with {reason_name(self.ksp)}"
         self.failed.add(self.method)
         if any(map(option, ("pc_type", "ksp_type", "ksp_max_it"))) or (method := self._fallback()) is None:
-            raise SolverError(f"{failure}; try other -ksp_type and -pc_type options")
+            raise PetscFailure(f"{failure}; try other -ksp_type and -pc_type options")
         say(self.comm, f"{failure}; changing to {method}")
         self._set_up(method)
         return self.solve(right, negligible)

@@ -16,6 +16,7 @@ from ..parallel.world import reduce
 from .stage import StageSolver
 
 MOST_NEWTON_STEPS = 25
+MOST_REJECTIONS = 40  # of one step
 
 
 def lagrange_weights(nodes: Array, derivative: int) -> Array:
@@ -58,7 +59,7 @@ class Multistep:
 
     def _controlled(self, t: float, dt: float) -> tuple[float, float, Array]:
         order = max(len(self.times) - 1, 1)
-        for _ in range(40):
+        for _ in range(MOST_REJECTIONS):
             guess = self._extrapolate(t + dt, dt, self.states)
             if len(self.states) == 1:
                 guess = guess + dt * self.system.rate(t, guess)

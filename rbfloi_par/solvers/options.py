@@ -1,4 +1,4 @@
-"""Defaults that give way to the user's PETSc options."""
+"""Asking PETSc about its options, packages and outcomes; and defaults that give way to the user's options."""
 
 import contextlib
 from collections.abc import Iterator
@@ -24,6 +24,12 @@ def defaults(**values: Any) -> Iterator[None]:
     finally:
         for name in ours:
             options.delValue(name)
+
+
+def reason_name(solver: Any) -> str:
+    """Why a KSP or TS stopped, by PETSc's name for it."""
+    reason = solver.getConvergedReason()
+    return next((name for name, value in vars(solver.ConvergedReason).items() if value == reason), str(reason))
 
 
 def has_package(name: str) -> bool:

@@ -151,7 +151,7 @@ def _checked_times(
 
 def _check_equation(integration: Integration, resuming: bool) -> None:
     """Before anything on disk is touched: the terms can be evaluated, and are those of the checkpoint."""
-    now, terms = integration.now, integration.terms
+    now, terms = integration.now, integration.system.terms
     for term in terms:
         if count(integration.comm, ~np.isfinite(term.rate(now.t, now.state))):
             raise InputError(f"the {term.what} is not finite (NaN or infinity) at t = {now.t:g}")

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, SolverError, Stopped
+from .._errors import InputError, PetscFailure, SolverError, Stopped
 from .._types import Array
 from ..equations.problem import Term
 from ..equations.transport import Transport
 from ..operators import Operators
 from ..operators.matrices import Shell, Vec, shell_matrix
 from ..parallel.world import PETSc, abort_with
-from .multistep import Multistep, MultistepType
-from .options import defaults, option
+from .multistep import MOST_REJECTIONS, Multistep, MultistepType
+from .options import defaults, option, reason_name
 from .stage import StageSolver
 from .system import System
 
@@ -26,9 +26,7 @@ _IMPLICIT: dict[str, Callable[[Term], bool]] = {
 }
 _SPLIT_OF_TYPE = {"rk": "none", "euler": "none", "ssp": "none", "arkimex": "stiff", "eimex": "stiff"}
 _UNDO_BY_SUBTRACTION = ("rk", "arkimex", "rosw")
-MOST_REJECTIONS = 40
 _HAS_ERROR_ESTIMATE = ("rk", "arkimex", "python", "bdf", "rosw", "beuler", "cn", "theta", "dirk")
-_REASONS = {value: name for name, value in vars(PETSc.TS.ConvergedReason).items() if isinstance(value, int)}
 
 
 @dataclass(frozen=True)
@@ -198,8 +196,8 @@ class Stepper:
     def _raise_failure(self, ts: Any) -> None:
         if self.error is not None:
             raise self.error
-        if (reason := ts.getConvergedReason()) < 0:
-            raise SolverError(f"the time step failed with {_REASONS.get(reason, reason)}")
+        if ts.getConvergedReason() < 0:
+            raise SolverError(f"the time step failed with {reason_name(ts)}")
 
     def run(self, after_step: Callable[[], bool]) -> None:
         """Step until `after_step` returns False, or PETSc's own limits are reached."""
@@ -214,12 +212,14 @@ class Stepper:
             if ts.getConvergedReason() >= 0:
                 if not after_step():
                     stop(ts)
-                accepted[:], failures = self.state, 0
+                if retries:
+                    accepted[:], failures = self.state, 0
 
         # Some schemes undo a rejected step by subtracting it. After a wild trial that wipes out the solution,
         # so TS hands each rejection back, and the state is restored from a copy.
-        retries, accepted = self.scheme.ts_type in _UNDO_BY_SUBTRACTION, self.state.copy()
+        retries = self.scheme.ts_type in _UNDO_BY_SUBTRACTION and self.control == "error"
         if retries:
+            accepted = self.state.copy()
             self.ts.setMaxStepRejections(0)
         self.ts.setPostStep(self._guarded(post_step, stop))
         while True:
@@ -227,7 +227,7 @@ class Stepper:
                 self.ts.solve(self.vector)
             except PETSc.Error as error:
                 if self.error is None:
-                    raise SolverError(f"PETSc stopped the run.\n{error}") from None
+                    raise PetscFailure(f"PETSc stopped the run.\n{error}") from None
             rejected = self.ts.getConvergedReason() == PETSc.TS.ConvergedReason.DIVERGED_STEP_REJECTED
             if not (retries and rejected and self.error is None and failures < MOST_REJECTIONS):
                 return self._raise_failure(self.ts)

@@ -18,6 +18,7 @@ class System:
         self.boundary = next((term for term in terms if isinstance(term, BoundaryValues)), None)
         self.implicit_terms = [term for term in terms if is_implicit(term)]
         self.explicit_terms = [term for term in terms if not is_implicit(term)]
+        self.terms = self.implicit_terms + self.explicit_terms
         self.saturate = False  # under error control, a trial step that overflows is rejected, not fatal
         self.overflowed = False
 
@@ -28,7 +29,7 @@ class System:
         return self._sum(self.explicit_terms, t, state)
 
     def rate(self, t: float, state: Array) -> Array:
-        return self._sum(self.implicit_terms + self.explicit_terms, t, state)
+        return self._sum(self.terms, t, state)
 
     def implicit_derivative(self, t: float, state: Array) -> Linear:
         parts = [term.derivative(t, state) for term in self.implicit_terms]
