@@ -76,6 +76,17 @@ def fibonacci(n):
     return np.stack([np.sqrt(1 - z * z) * np.cos(angle), np.sqrt(1 - z * z) * np.sin(angle), z], axis=1)
 
 
+def latitude_grid(m):
+    """m rings of 2m nodes, which crowd along the rings at the poles."""
+    polar, angle = (np.mgrid[:m, : 2 * m].reshape(2, -1) + 0.5) * np.pi / m
+    return np.c_[np.sin(polar) * np.cos(angle), np.sin(polar) * np.sin(angle), np.cos(polar)]
+
+
+def cube_lattice(m):
+    grid = np.mgrid[: m + 1, : m + 1, : m + 1].reshape(3, -1).T
+    return grid[((grid == 0) | (grid == m)).any(axis=1)] / m - 0.5
+
+
 def _red_blood_cell(x):
     a, c0, c2, c4 = np.array([3.91, 0.81, 7.83, -4.39]) / 3.39
     s = (x[:, 0] ** 2 + x[:, 1] ** 2) / a**2

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 from scipy.spatial import ConvexHull
-from support import ROOT, fibonacci, launch, script, unit
+from support import ROOT, cube_lattice, fibonacci, latitude_grid, launch, script, unit
 
 JOBS = ROOT / "tests" / "jobs"
 
@@ -15,6 +15,8 @@ def serial(tmp_path_factory):
     folder, random = tmp_path_factory.mktemp("ranks"), np.random.default_rng(0)
     graded = unit(random.normal(size=(900, 3)) + [0, 0, 1.5]) + random.normal(0, 0.002, (900, 3))
     np.save(folder / "uneven.npy", np.vstack([graded, fibonacci(200) * 0.6 + 3, graded[:30], [[50, 0, 0]]]))
+    np.save(folder / "poles.npy", latitude_grid(28))
+    np.save(folder / "cube.npy", cube_lattice(8))
     with h5py.File(folder / "mesh.h5", "w") as file:
         file["points"], file["triangles"] = fibonacci(400) * [1, 0.7, 0.3], ConvexHull(fibonacci(400)).simplices[5:]
     launch(1, JOBS / "everything.py", folder)

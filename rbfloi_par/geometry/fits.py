@@ -4,7 +4,11 @@ import numpy as np
 
 from .._compiled import inline, step
 from .._types import Array
-from .dense import padded
+from .dense import lu_factor, lu_solve, padded
+
+# A fit's slope has a variance of some tens times that of the data, and up to a thousand at a boundary. Far beyond
+# that the nodes lie on too few curves to fix a polynomial of its degree.
+UNDETERMINED = 1e4
 
 
 @inline
@@ -44,3 +48,17 @@ def normal_equations(x: Array, stencil: Array, degree: int, core: float) -> tupl
         for u in range(terms):
             gram[t, u] = product[t, u]
     return values, weighted, gram
+
+
+@step
+def slope_variance(gram: Array) -> float:
+    """Of the fit's slope at the centre, for unit noise in the data; infinite if the fit is undetermined."""
+    upper, units = gram.copy(), np.zeros((len(gram), 2))
+    units[1, 0] = units[2, 1] = 1.0
+    lower, order = lu_factor(upper)
+    for t in range(len(gram)):
+        if not abs(upper[t, t]) > 1e-13:
+            return np.inf
+    inverse = lu_solve(lower, upper, order, units)
+    x, y = inverse[1, 0], inverse[2, 1]
+    return x + y if x > 0 and y > 0 and x + y < UNDETERMINED else np.inf

@@ -5,13 +5,14 @@ import numpy as np
 from .._compiled import inline, kernel, step
 from .._types import Array
 from .dense import lu_factor, lu_solve
-from .fits import normal_equations
-from .frames import Vector, cross, dot, frame_at, local_coordinates, offset, row, unit
+from .fits import normal_equations, slope_variance
+from .frames import Vector, cross, dot, dots, frame_at, local_coordinates, offset, row, unit
 from .neighbours import Cloud, chunks
 
 GUESS = 20
 FITS = ((2, 12), (2, 28), (4, 28), (6, 56))  # degree and neighbours; the wide quadratic is for noise
 WIDEST = FITS[-1][1]
+SHARP = 0.6  # the cosine between two normals below which a crease lies between them
 
 
 @step
@@ -65,11 +66,12 @@ def _guess(points: Array, neighbours: Array) -> Array:
     return normals
 
 
-def guess_normals(cloud: Cloud) -> Array:
-    """Rough normals of the owned nodes, with arbitrary signs."""
+def guess_normals(cloud: Cloud, on_curves: Array) -> Array:
+    """Rough normals of the owned nodes, with arbitrary signs. `on_curves` holds the stencils of nodes on a curve."""
     normals, nodes = np.empty((cloud.owned, 3)), np.arange(cloud.owned)
     for part in chunks(cloud.owned):
         normals[part] = _guess(cloud.points, cloud.nearest(nodes[part], min(GUESS, len(cloud.points))))
+    normals[on_curves[:, 0]] = _guess(cloud.points, on_curves)
     return normals
 
 
@@ -91,7 +93,22 @@ def sign_votes(points: Array, normals: Array, near: Array) -> Array:
     for s in range(len(near)):
         for j in range(1, near.shape[1]):
             agreement, tilt = mirrored_agreement(points, normals, near[s, 0], near[s, j])
-            votes[s, j] = int(1e6 * agreement**5 / (1 + (tilt / 0.2) ** 2) ** 3 / (4 + j))
+            is_crease = abs(dot(row(normals, near[s, 0]), row(normals, near[s, j]))) < SHARP
+            votes[s, j] = 0 if is_crease else int(1e6 * agreement**5 / (1 + (tilt / 0.2) ** 2) ** 3 / (4 + j))
+    return votes
+
+
+@kernel
+def crease_votes(points: Array, normals: Array, near: Array) -> Array:
+    """For each neighbour across a sharp crease, 1 if both normals point out of the wedge or both into it, else −1."""
+    votes = np.zeros(near.shape, np.int64)
+    for s in range(len(near)):
+        for j in range(1, near.shape[1]):
+            own, other = row(normals, near[s, 0]), row(normals, near[s, j])
+            chord = unit(offset(points, near[s, 0], near[s, j]))
+            here, there = dot(chord, own), dot(chord, other)
+            if abs(dot(own, other)) < SHARP and min(abs(here), abs(there)) > 0.25:
+                votes[s, j] = 1 if here * there < 0 else -1
     return votes
 
 
@@ -116,8 +133,7 @@ def _fit(points: Array, normals: Array, stencils: Array, degree: int) -> tuple[A
         x = local_coordinates(points, stencils[s], axes)[0]
         values, weighted, gram = normal_equations(x, stencils[s], degree, 0.8)
         terms = len(gram)
-        right = np.zeros((terms, 3))
-        right[1, 1] = right[2, 2] = 1.0
+        right, spread = np.zeros((terms, 1)), slope_variance(gram)
         for j in range(k):
             for t in range(terms):
                 right[t, 0] += weighted[j, t] * x[2, j]
@@ -129,15 +145,14 @@ def _fit(points: Array, normals: Array, stencils: Array, degree: int) -> tuple[A
             for t in range(terms):
                 residual -= values[j, t] * solution[t, 0]
             misfit, used = misfit + weighted[j, 0] * residual**2, used + (weighted[j, 0] > 0)
-        spread = solution[1, 1] + solution[2, 2]
-        variance[s] = (misfit + 1e-30) / (used - terms) * spread if used > terms + 2 and spread > 0 else np.inf
+        variance[s] = (misfit + 1e-30) / (used - terms) * spread if used > terms + 2 else np.inf
         normal = unit((-solution[1, 0], -solution[2, 0], 1.0))
         for d in range(3):
             fitted[s, d] = normal[0] * axes[0, d] + normal[1] * axes[1, d] + normal[2] * axes[2, d]
     return fitted, variance
 
 
-def refine_normals(cloud: Cloud) -> Array:
+def refine_normals(cloud: Cloud, on_curves: Array) -> Array:
     """For each owned node, the fit with the surest slope. Where none is within 6°, the normal stays."""
     normals, nodes = cloud.normals[: cloud.owned].copy(), np.arange(cloud.owned)
     for part in chunks(cloud.owned):
@@ -145,6 +160,8 @@ def refine_normals(cloud: Cloud) -> Array:
         least = np.full(len(widest), 0.1**2)
         for degree, k in FITS:
             fitted, variance = _fit(cloud.points, cloud.normals, widest[:, :k].copy(), degree)
-            better = variance < least
+            # On a lattice a steep polynomial can pass through every node of both faces of a crease.
+            better = (variance < least) & (dots(fitted, cloud.normals[part]) > 0.8)
             normals[part][better], least[better] = fitted[better], variance[better]
+    normals[on_curves[:, 0]] = cloud.normals[on_curves[:, 0]]
     return normals

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._compiled import kernel, step
 from .._types import Array
-from .frames import frame, lengths, local_coordinates, offset, row
+from .frames import dots, frame, lengths, local_coordinates, offset, row
 from .neighbours import Cloud, chunks
 
 NEAR = 13  # settles most stars
@@ -18,6 +18,7 @@ WIDE = 40
 GAP_AMONG_RANDOM = 2.8  # has chance e^(−π 2.8²), about 1e-11
 GAP_AMONG_EVEN = 1.3
 EDGE = 1.1  # at a node on a gap, where slivers would fill in the boundary's bays
+POINTED = 1.4  # times those, at a corner, where the faces fall away from any plane
 SLACK = 0.6  # noisy neighbours belong in a star, and bisectors already shut out distant sheets
 
 
@@ -86,29 +87,58 @@ def _closed(cloud: Cloud, stencils: Array, normals: Array, limit: Array) -> tupl
     return corners[~np.isin(corners[:, 0], stencils[is_open, 0])], is_open
 
 
-def delaunay_stars(cloud: Cloud, near: Array, closest: Array, spacing: Array) -> tuple[Array, Array]:
+def _away(cloud: Cloud, near: Array) -> Array:
+    """The line from each node to the middle of its neighbours, on the side of its normal."""
+    chords, normals = cloud.points[near[:, 1:]] - cloud.points[near[:, :1]], cloud.normals[near[:, 0]]
+    middle = (chords / lengths(chords)[..., None]).sum(axis=1)
+    middle = middle * np.where(dots(middle, normals) < -1e-6, -1, 1)[:, None] + 1e-3 * normals
+    return middle / lengths(middle)[:, None]
+
+
+def _across_curves(cloud: Cloud, near: Array, search: int) -> tuple[Array, Array]:
+    """Stars of nodes on a curve. Their triangles are slivers, as long as the curves are far apart."""
+    stencils = cloud.keep_sheet(cloud.nearest(near[:, 0], search), np.inf)[0]
+    limit = 0.8 * lengths(cloud.points[near[:, -1]] - cloud.points[near[:, 0]])
+    return _stars(cloud.points, cloud.normals[near[:, 0]], stencils, limit)
+
+
+def _some_stars(cloud: Cloud, near: Array, closest: Array, spacing: Array) -> tuple[list[Array], Array]:
+    """The corners at these stencils' centres, by ever more lenient attempts; and the centres left on a gap."""
+    nodes, size = near[:, 0], min(WIDE, len(cloud.points))
+    # No node beyond the stencil can cut a cell that lies within half its radius.
+    half = lengths(cloud.points[near[:, -1]] - cloud.points[nodes]) / 2
+    easy, left = _closed(cloud, cloud.keep_sheet(near, SLACK)[0], cloud.normals[nodes], half)
+    near, nodes = near[left], nodes[left]
+    stencils = cloud.on_sheet(nodes, size, SLACK)[0]
+    limit = _gap_radius(stencils, closest, spacing)
+    wide, left = _closed(cloud, stencils, cloud.normals[nodes], limit)
+    # Beside a crease, the far face shows only in a plane that leans halfway towards it.
+    near, nodes, stencils, limit = near[left], nodes[left], stencils[left], limit[left]
+    mean = cloud.normals[cloud.keep_sheet(near, np.inf)[0]].sum(axis=1)
+    creased, left = _closed(cloud, cloud.on_sheet(nodes, size, 3 * SLACK)[0], mean / lengths(mean)[:, None], limit)
+    # On the crease itself that plane is square to where the neighbours lie. Parallel sheets are no crease.
+    bent = left & (abs(dots(cloud.normals[near], cloud.normals[nodes, None])).min(axis=1) < 0.9)
+    around = cloud.nearest(nodes[bent], size)
+    pointed, left[bent] = _closed(cloud, around, _away(cloud, near[bent]), POINTED * limit[bent])
+    nodes, limit = nodes[left], np.minimum(limit, EDGE * spacing[nodes])[left]
+    return [easy, wide, creased, pointed, _stars(cloud.points, cloud.normals[nodes], stencils[left], limit)[0]], nodes
+
+
+def delaunay_stars(cloud: Cloud, near: Array, closest: Array, spacing: Array, search: Array) -> tuple[Array, Array]:
     """The owned nodes' corners (node, b, c), counter-clockwise and sorted by node; and who is on a gap.
 
     `closest` and `spacing` give, for the whole cloud, the distance to the nearest node and the local spacing.
+    `search` is the number of neighbours that a node on a curve needs, and 0 for other nodes.
     """
     pieces, has_gap = [np.empty((0, 3), np.int32)], np.zeros(cloud.owned, bool)
-    size = min(WIDE, len(cloud.points))
     for part in chunks(cloud.owned):
-        # No node beyond the stencil can cut a cell that lies within half its radius.
-        half = lengths(cloud.points[near[part, -1]] - cloud.points[part]) / 2
-        easy, left = _closed(cloud, cloud.keep_sheet(near[part], SLACK)[0], cloud.normals[part], half)
-        stencils = cloud.on_sheet(near[part][left, 0], size, SLACK)[0]
-        limit = _gap_radius(stencils, closest, spacing)
-        wide, left = _closed(cloud, stencils, cloud.normals[stencils[:, 0]], limit)
-        # Beside a crease, the far face shows only in a plane that leans halfway towards it.
-        stencils, limit, nodes = stencils[left], limit[left], stencils[left, 0]
-        mean = cloud.normals[cloud.keep_sheet(near[nodes], np.inf)[0]].sum(axis=1)
-        creased, left = _closed(cloud, cloud.on_sheet(nodes, size, 3 * SLACK)[0], mean / lengths(mean)[:, None], limit)
-        nodes = nodes[left]
-        has_gap[nodes] = True
-        partial = _stars(
-            cloud.points, cloud.normals[nodes], stencils[left], np.minimum(limit[left], EDGE * spacing[nodes])
-        )[0]
-        corners = np.concatenate([easy, wide, creased, partial])
+        found, on_gaps = _some_stars(cloud, near[part][search[part] == 0], closest, spacing)
+        has_gap[on_gaps] = True
+        for width in np.unique(search[part][search[part] > 0]).tolist():
+            nodes = part.start + np.flatnonzero(search[part] == width)
+            for few in chunks(len(nodes), 2**19 // width):
+                corners, has_gap[nodes[few]] = _across_curves(cloud, near[nodes[few]], width)
+                found.append(corners)
+        corners = np.concatenate(found)
         pieces.append(corners[np.argsort(corners[:, 0], kind="stable")])
     return np.concatenate(pieces), has_gap

@@ -8,7 +8,7 @@ import numpy as np
 from .._errors import InputError
 from .._types import Array
 from ..geometry.neighbours import SHEET_SEARCH
-from ..parallel.sparse import Rows, interleaved
+from ..parallel.sparse import Rows, interleaved, row_of_entries, row_sums
 from ..parallel.world import count, smallest
 from ..stencils.method import Method, tuned
 from ..surface.connectivity import Connectivity
@@ -90,16 +90,17 @@ class Ladder:
         if not count(self.comm, self.level) and smallest(self.comm, top.least_dominance) >= SAFE_DOMINANCE[top.degree]:
             self.settled = True
             return laplacian
-        return self._repair(laplacian)
+        return self._repair(self._within_components(laplacian))
 
     def _descend(self, waiting: Array) -> list[Piece]:
         """Rows for the waiting nodes, each from the first rung at or below its level that accepts it."""
         pieces, waiting = [], waiting.copy()
         boundary = self.mesh.boundary if self.adaptive else np.zeros_like(waiting)
+        on_curves = self.mesh.nodes.on_curves & self.adaptive  # their stencils would not see the next curves
         for level, rung in enumerate(self.rungs):
             if not count(self.comm, waiting):
                 break
-            wanted = waiting & (self.level <= level)
+            wanted = waiting & (self.level <= level) & ~(on_curves & (rung.degree > 1))
             if isinstance(rung, SplineRung):
                 wanted &= ~boundary
             elif rung.degree > 1:
@@ -125,9 +126,24 @@ class Ladder:
             if clean == 0:
                 self.repairs += 1
                 self.level[lowered] = bottom if attempt >= 18 else self.level[lowered] + 1
-                kept = Piece(np.flatnonzero(~lowered), [laplacian[~lowered]])
-                laplacian = self._merge([kept, *self._descend(lowered)], 1)[0]
+                laplacian = self._within_components(self._redo(laplacian, lowered))
         return laplacian
+
+    def _within_components(self, laplacian: Rows) -> Rows:
+        """Lower the rows that reach into another piece. They can make its constant grow, unseen by the probe."""
+        labels, number = self.mesh.components
+        while number > 1:
+            foreign = self.mesh.layout.fetch(labels, laplacian.indices) != labels[row_of_entries(laplacian)]
+            lowered = (row_sums(laplacian, foreign.astype(float)) > 0) & (self.level < len(self.rungs) - 1)
+            if not count(self.comm, lowered):
+                break
+            self.level[lowered] += 1
+            laplacian = self._redo(laplacian, lowered)
+        return laplacian
+
+    def _redo(self, laplacian: Rows, lowered: Array) -> Rows:
+        kept = Piece(np.flatnonzero(~lowered), [laplacian[~lowered]])
+        return self._merge([kept, *self._descend(lowered)], 1)[0]
 
     def _merge(self, pieces: list[Piece], layers: int) -> list[Rows]:
         """Whole blocks in node order. Empties `pieces` as it goes, to hold at most one spare copy."""

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Array
+from ..geometry.lines import on_a_curve
 from ..geometry.neighbours import Cloud, chunks
 from ..parallel.sparse import Rows, diagonal, row_sums, scale_rows
 from ..stencils.cotangent import correct_rows
@@ -121,13 +122,15 @@ class CotangentRung:
         if plain is not None and self.degree == 1:
             yield Piece(everyone, [plain[everyone]])
             return
-        conormals = self.mesh.conormals
+        conormals, near = self.mesh.conormals, self.mesh.nodes.near
         yield Piece(everyone[:0], [Rows((0, self.mesh.layout.size))] * layers)
         for part in chunks(len(everyone)):
             nodes = everyone[part]
             stencils, complete = cloud.on_sheet(nodes, self.size, self.SLACK)
             if self.standard is None:
                 stencils[~complete] = cloud.nearest(nodes[~complete], self.size)
+                flat = on_a_curve(cloud.points, stencils)  # of `near`, the farthest are those that lie off it
+                stencils[flat, 3:] = near[nodes[flat], 3 - self.size :]
             elif judge:
                 resolved = self.standard.met_by(cloud, stencils)
                 nodes, stencils = nodes[resolved], stencils[resolved]
@@ -136,8 +139,8 @@ class CotangentRung:
             if plain is not None and len(nodes):
                 weights[0] = np.asarray(plain[nodes.repeat(self.size), columns.ravel()]).reshape(columns.shape)
                 towards = conormals[nodes]
-            correct_rows(cloud.points, cloud.normals, stencils, self.degree, towards, weights)
+            determined = correct_rows(cloud.points, cloud.normals, stencils, self.degree, towards, weights)
             keep = np.ones(len(nodes), bool)
             if judge and self.standard is not None:
-                keep = dominance(weights[0], columns, cloud.index[nodes]) >= self.standard.dominance
+                keep = determined & (dominance(weights[0], columns, cloud.index[nodes]) >= self.standard.dominance)
             yield _piece(nodes, columns, weights, self.mesh.layout.size, keep)

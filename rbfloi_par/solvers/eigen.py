@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from .._errors import InputError, positive, whole_number
+from .._errors import InputError, SolverError, positive, whole_number
 from .._types import Array
 from ..operators import Operators
 from ..operators.krylov import Apply, leading_eigenpairs, norm, spectral_radius
@@ -97,10 +97,16 @@ def rightmost_eigenvalue(ops: Operators, matrix: Any = None, *, tolerance: float
     with phase("solving"):
         start = surface.random()
         radius = spectral_radius(surface.comm, product, start) or 1.0
-        # The shift makes the relative test of convergence meaningful at zero.
-        values = leading_eigenpairs(
-            surface.comm, lambda u: u + product(u) / radius, start, 1, "real", positive("tolerance", tolerance)
-        )[0]
+        try:
+            # The shift makes the relative test of convergence meaningful at zero.
+            values = leading_eigenpairs(
+                surface.comm, lambda u: u + product(u) / radius, start, 1, "real", positive("tolerance", tolerance)
+            )[0]
+        except SolverError:
+            raise SolverError(
+                f"the rightmost eigenvalue did not converge: it is too close to others, in a spectrum that reaches "
+                f"{radius:.1e}. Give a larger tolerance, or thin an uneven cloud"
+            ) from None
     return complex((values[0] - 1) * radius)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from .._compiled import kernel, step
 from .._types import Array
 from ..geometry.dense import lu_factor, lu_solve
-from ..geometry.fits import normal_equations
+from ..geometry.fits import normal_equations, slope_variance
 from ..geometry.frames import cross, dot, frame, frame_at, local_coordinates, offset, row
 
 
@@ -42,13 +42,15 @@ def unroll(x: Array, normals: Array, stencil: Array, axes: Array) -> None:
 
 
 @kernel
-def correct_rows(points: Array, normals: Array, stencils: Array, degree: int, towards: Array, rows: Array) -> None:
+def correct_rows(points: Array, normals: Array, stencils: Array, degree: int, towards: Array, rows: Array) -> Array:
     """Make Laplacian rows (one layer) or gradient rows (three) exact up to `degree`, in place.
 
     `towards` is zero, or the direction in which a node's surface ends. The slope in that direction is
-    then left free, so the row is exact for the functions that have no flux there.
+    then left free, so the row is exact for the functions that have no flux there. Returns which stencils
+    determine a polynomial of that degree.
     """
     layers, count, k = rows.shape
+    determined = np.empty(count, np.bool_)
     for s in range(count):
         on_boundary = dot(row(towards, s), row(towards, s)) > 0
         axes = (
@@ -61,6 +63,7 @@ def correct_rows(points: Array, normals: Array, stencils: Array, degree: int, to
         values, weighted, gram = normal_equations(x, stencils[s], degree, 0.5)
         terms = len(gram)
         gram[0, 0] += 1e3  # the node's own weight is free to change
+        determined[s] = slope_variance(gram) < np.inf
         defect = np.zeros((terms, layers))
         for d in range(layers):
             if layers == 1:
@@ -80,3 +83,4 @@ def correct_rows(points: Array, normals: Array, stencils: Array, degree: int, to
             for j in range(1, k):
                 rows[d, s, j] += change[j, d]
                 rows[d, s, 0] -= rows[d, s, j]
+    return determined

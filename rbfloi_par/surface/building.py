@@ -49,7 +49,7 @@ def build(comm: Comm, points: Any, normals: Any, triangles: Any, clean: bool) ->
     )
     if clean and faces is None:
         nodes = cleaner.drop_strays(nodes)
-    _refuse_curves(nodes)
+    nodes.refuse_curves()
     if faces is not None:
         faces = rows.fetch(rows.place(nodes.ids, nodes.layout.rows), rows.fetch(cleaner.target, faces))
         faces = faces[(faces != np.roll(faces, 1, axis=1)).all(axis=1)]
@@ -105,15 +105,3 @@ def _unit(rows: Layout, normals: Array, keep: Array | slice, clean: bool) -> Arr
     _refuse_rows(rows, unusable, "normals must not be zero, but {} are")
     # Dividing again would change the last bit each time a surface is saved and read.
     return normals[keep] / np.where(abs(length - 1) < 1e-15, 1, length)[keep, None]
-
-
-def _refuse_curves(nodes: Nodes) -> None:
-    points, near = nodes.cloud().points, nodes.near
-    first = points[near[:, 1]] - nodes.points
-    along_a_line = np.arange(len(near))
-    for neighbour in (2, 5, 8, 12):
-        chord = points[near[along_a_line, neighbour]] - nodes.points[along_a_line]
-        sine = lengths(np.cross(first[along_a_line], chord)) / (lengths(first[along_a_line]) * lengths(chord))
-        along_a_line = along_a_line[sine < 0.2]
-    if count(nodes.comm, np.ones(len(along_a_line))) > 0.5 * nodes.layout.size:
-        raise InputError("the points lie along lines or curves, not over a surface; subsample a scan along its lines")

@@ -6,7 +6,7 @@ from .._errors import InputError
 from .._types import Array
 from ..geometry.frames import dots, lengths
 from ..geometry.neighbours import SHEET_SEARCH
-from ..geometry.normals import WIDEST, count_flips, guess_normals, refine_normals, sign_votes
+from ..geometry.normals import WIDEST, count_flips, crease_votes, guess_normals, refine_normals, sign_votes
 from ..parallel.components import signed_components
 from ..parallel.exchange import Lookup
 from ..parallel.partition import bounding_box
@@ -19,24 +19,41 @@ def check_given(nodes: Nodes) -> None:
     comm, cloud, size = nodes.comm, nodes.cloud(), nodes.layout.size
     chords = cloud.points[nodes.near[:, 3]] - nodes.points
     suspect = count(comm, abs(dots(chords, nodes.normals)) > 0.35 * lengths(chords)) > 0.3 * size
-    if suspect and count(comm, abs(dots(guess_normals(cloud), nodes.normals)) < 0.8) > 0.5 * size:
+    if suspect and count(comm, abs(dots(_guess(nodes), nodes.normals)) < 0.8) > 0.5 * size:
         raise InputError(
             "the normals are not normal to the points: are they colours, or in another order? "
             "Leave them out (for a file, --estimate-normals) to have them estimated"
         )
-    clashes = reduce(comm, count_flips(cloud.points, cloud.normals, nodes.near))
-    if clashes > 4 + 0.02 * np.sqrt(size) and (flipped := _orient(nodes)):
-        say(comm, f"the normals' signs were inconsistent: reversed {flipped}")
+    if _signs_clash(nodes):
+        if flipped := _orient(nodes):
+            say(comm, f"the normals' signs were inconsistent: reversed {flipped}")
+        _warn_if_one_sided(nodes)
+
+
+def _signs_clash(nodes: Nodes) -> bool:
+    cloud = nodes.cloud()
+    clashes = reduce(nodes.comm, count_flips(cloud.points, cloud.normals, nodes.near))
+    return bool(clashes > 4 + 0.02 * np.sqrt(nodes.layout.size))
+
+
+def _warn_if_one_sided(nodes: Nodes) -> None:
+    if _signs_clash(nodes):
+        say(nodes.comm, "warning: the surface is one-sided, or its sheets touch; it is cut where the normals turn over")
 
 
 def estimate(nodes: Nodes, triangles: Array | None) -> None:
     cloud = nodes.cloud(SHEET_SEARCH * WIDEST)
     if triangles is None:
-        nodes.set_normals(guess_normals(cloud))
+        nodes.set_normals(_guess(nodes))
         _orient(nodes)
     else:
         nodes.set_normals(_from_faces(nodes, triangles))
-    nodes.set_normals(refine_normals(cloud))
+    nodes.set_normals(refine_normals(cloud, nodes.near[nodes.on_curves]))
+    _warn_if_one_sided(nodes)
+
+
+def _guess(nodes: Nodes) -> Array:
+    return guess_normals(nodes.cloud(), nodes.near[nodes.on_curves])
 
 
 def _from_faces(nodes: Nodes, triangles: Array) -> Array:
@@ -52,23 +69,33 @@ def _from_faces(nodes: Nodes, triangles: Array) -> Array:
     clashes = count(nodes.comm, (np.diff(vertex) == 0) & (np.diff(ahead) == 0))
     normals = np.stack([np.bincount(vertex, area[:, d], layout.count) for d in range(3)], axis=1).astype(float)
     if clashes > 0.001 * layout.size:  # an edge run twice in one direction: the winding means nothing
-        nodes.set_normals(guess_normals(nodes.cloud()))
+        nodes.set_normals(_guess(nodes))
         _orient(nodes)
         return nodes.normals
     vanishing = lengths(normals) == 0
     if vanishing.any():
-        normals[vanishing] = guess_normals(nodes.cloud())[vanishing]
+        normals[vanishing] = _guess(nodes)[vanishing]
     return normals / lengths(normals)[:, None]
+
+
+def _agreeing_signs(nodes: Nodes) -> tuple[Array, Array]:
+    """Each node's piece and sign. Smooth faces are settled first; votes across creases then join whole faces."""
+    layout, cloud, near = nodes.layout, nodes.cloud(), nodes.near
+    votes = sign_votes(cloud.points, cloud.normals, np.ascontiguousarray(near[:, :9]))
+    tails, places = np.nonzero(abs(votes) > 200)
+    face, sign = signed_components(layout, layout.rows[tails], cloud.index[near[tails, places]], votes[tails, places])
+    votes = crease_votes(cloud.points, nodes.with_ghosts(nodes.normals * sign[:, None]), near)
+    tails, places = np.nonzero(votes)
+    root, turn = signed_components(
+        layout, face[tails], nodes.with_ghosts(face)[near[tails, places]], votes[tails, places]
+    )
+    of_face = Lookup(layout, face)
+    return of_face(root), sign * of_face(turn)
 
 
 def _orient(nodes: Nodes) -> int:
     """Make signs agree, and point each piece outward. Returns how many normals turned."""
-    layout, cloud = nodes.layout, nodes.cloud()
-    near = np.ascontiguousarray(nodes.near[:, :9])
-    votes = sign_votes(cloud.points, cloud.normals, near)
-    heard = abs(votes) > 200
-    tails = np.broadcast_to(layout.rows[:, None], near.shape)
-    root, sign = signed_components(layout, tails[heard], cloud.index[near[heard]], votes[heard])
+    layout, (root, sign) = nodes.layout, _agreeing_signs(nodes)
     # The flux of x − x_centre out of a closed piece is three times its volume.
     pieces, piece = np.unique(root, return_inverse=True)
     of_piece = Lookup(layout, pieces)

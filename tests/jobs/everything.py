@@ -20,6 +20,8 @@ surfaces = {
     "empty ranks": rl.shapes.sphere(100),
     "uneven": rl.Surface.read(folder / "uneven.npy"),
     "parts": rl.Surface.from_parts(uneven if comm.rank == comm.size - 1 else uneven[:0], clean=True).thin(0.15),
+    "poles": rl.Surface(np.load(folder / "poles.npy")),
+    "cube": rl.Surface(np.load(folder / "cube.npy")),
     "mesh": rl.Surface.read(folder / "mesh.h5"),
 }
 for name, surface in surfaces.items():
