@@ -168,9 +168,10 @@ if not {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"} & set(os.e
 
 def reduce(comm: Comm, values: Any, op: Any = MPI.SUM) -> Any:
     """Allreduce a number or an array."""
-    result = np.array(values, order="C")
-    if result.dtype == bool:
-        result = result.astype(np.int64)
+    given = np.asarray(values)
+    # A plain type: mpi4py rejects the explicit byte order that arrays from MAT and HDF5 files pass on.
+    result = np.empty(given.shape, np.int64 if given.dtype == bool else given.dtype.type)
+    result[...] = given
     comm.Allreduce(MPI.IN_PLACE, result, op)
     return result if result.ndim else result.item()
 

@@ -69,7 +69,7 @@ def _triples(name: str, values: Any) -> Array:
         raise InputError(f"{name} must be real numbers of shape (N, 3), not {array.dtype}")
     if array.ndim != 2 or array.shape[1] != 3:
         raise InputError(f"{name} must have shape (N, 3), not {array.shape}")
-    return np.ascontiguousarray(array, dtype=float)
+    return np.ascontiguousarray(array, dtype=float).view(float)  # drops a file's explicit byte order
 
 
 def _refuse_rows(rows: Layout, bad: Array, message: str) -> None:
