@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.spatial import ConvexHull
-from support import cotangent_eigenvalues, cube_lattice, fibonacci, latitude_grid, matrix
+from support import cotangent_eigenvalues, cube_lattice, fibonacci, latitude_grid, matrix, order, unit
 
 import rbfloi_par as rl
 
@@ -85,3 +85,36 @@ def test_rows_stay_in_their_own_piece_of_a_mesh():
     upper = side[ops.surface.ids]
     assert abs(matrix(ops.laplacian)[upper][:, ~upper]).sum() == 0
     assert np.allclose(rl.eigenpairs(ops, 3)[0], [0, 0, 2], rtol=0.1, atol=1e-8)
+
+
+def half_turn(points):
+    """The largest error after z is carried half way round a unit sphere."""
+    ops = rl.Operators(rl.Surface(points))
+    z = ops.surface.points[:, 2]
+    result = rl.solve(rl.Advection(ops, lambda t, x: np.cross([1.0, 0, 0], x)), {"c": z}, np.pi)
+    assert result.summary["steps"] < 500
+    return abs(result.fields["c"] + z).max()
+
+
+def test_transport_on_random_nodes_keeps_high_order():
+    sizes = [600, 2400]
+    errors = [half_turn(unit(np.random.default_rng(0).normal(size=(n, 3)))) for n in sizes]
+    assert order(errors, sizes) > 3
+    assert errors[-1] < 2e-3
+
+
+def test_transport_on_rounded_coordinates():
+    assert half_turn(fibonacci(2000).round(3)) < 5e-3
+
+
+def test_transport_over_the_poles_of_a_latitude_grid_converges():
+    errors = [half_turn(latitude_grid(m)) for m in (12, 24)]
+    assert errors[1] < min(errors[0] / 2.5, 0.02)
+
+
+def test_transport_round_a_cube_is_bounded_and_conserves_mass():
+    ops = rl.Operators(rl.Surface(fibonacci(900) / abs(fibonacci(900)).max(axis=1)[:, None]))
+    swirl = np.cross(ops.surface.normals, [0.3, 0.5, 0.8])
+    result = rl.solve(rl.Advection(ops, lambda t, x: swirl), {"c": 2 + ops.surface.random()}, 10.0)
+    assert 0 < result.fields["c"].min() < result.fields["c"].max() < 4
+    assert abs(result.summary["mass_drift"]["c"]) < 5e-3

@@ -16,6 +16,7 @@ def serial(tmp_path_factory):
     graded = unit(random.normal(size=(900, 3)) + [0, 0, 1.5]) + random.normal(0, 0.002, (900, 3))
     np.save(folder / "uneven.npy", np.vstack([graded, fibonacci(200) * 0.6 + 3, graded[:30], [[50, 0, 0]]]))
     np.save(folder / "poles.npy", latitude_grid(28))
+    np.save(folder / "random.npy", unit(random.normal(size=(700, 3))))
     np.save(folder / "cube.npy", cube_lattice(8))
     with h5py.File(folder / "mesh.h5", "w") as file:
         file["points"], file["triangles"] = fibonacci(400) * [1, 0.7, 0.3], ConvexHull(fibonacci(400)).simplices[5:]

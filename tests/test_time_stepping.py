@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import LEVEL_SETS, matrix, order, plane_wave, relative
+from support import LEVEL_SETS, fibonacci, matrix, order, plane_wave, relative
 
 import rbfloi_par as rl
 from rbfloi_par.operators import krylov
@@ -195,6 +195,17 @@ def test_advection_is_conservative_in_a_compressing_flow(sphere):
     assert abs(held.summary["mass_drift"]["c"]) < 1e-14 < abs(free.summary["mass_drift"]["c"]) < 1e-4
 
 
+@pytest.mark.parametrize("byte_order", "<>")
+def test_arrays_with_an_explicit_byte_order(byte_order):
+    kind = np.dtype(float).newbyteorder(byte_order)
+    ops = rl.Operators(rl.Surface(fibonacci(300).astype(kind), fibonacci(300).astype(kind)))
+    z = ops.surface.points[:, 2]
+    for given in (z, z.astype(kind)):
+        result = rl.solve(rl.ReactionDiffusion(ops, {"u": 1.0}), {"u": given}, 0.1)
+        assert np.allclose(result.fields["u"], np.exp(-0.2) * z, atol=1e-5)
+        assert np.allclose(rl.solve_poisson(ops, given), z / 2)
+
+
 def test_ten_turns_round_the_torus_converge():
     def bump(x):
         return np.exp(-2 * ((x - [1.3, 0, 0]) ** 2).sum(axis=1))
@@ -216,6 +227,14 @@ def test_noise_in_a_divergence_free_flow_stays_bounded(shape, degree):
     surface = getattr(rl.shapes, shape)(1200)
     problem = rl.Advection(rl.Operators(surface, degree), lambda t, x: np.cross(surface.normals, [0.3, -0.2, 1]))
     assert abs(rl.solve(problem, {"c": surface.random()}, 250 * surface.spacing).fields["c"]).max() < 1.5
+
+
+def test_transport_past_unresolved_corners_keeps_a_steady_state():
+    ops, axis = rl.Operators(rl.shapes.double_torus(2000)), np.array([0.1, -0.7, 0.7])
+    steady = 2 + np.sin(4 * ops.surface.points @ axis)
+    result = rl.solve(rl.Advection(ops, lambda t, x: np.cross(ops.surface.normals, axis)), {"c": steady}, 15.0)
+    assert relative(result.fields["c"], steady) < 0.08
+    assert abs(result.summary["mass_drift"]["c"]) < 1e-3
 
 
 def test_transport_does_not_depend_on_units():

@@ -9,6 +9,7 @@ flows, and the first candidate under which it decays is used, with a margin.
 """
 
 import math
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -16,30 +17,53 @@ from .._types import Array
 from ..geometry.frames import lengths
 from ..operators import Operators
 from ..operators.krylov import leading_eigenpairs, norm, spectral_radius
-from ..operators.matrices import Product, to_scipy
+from ..operators.matrices import Mat, Product, to_scipy
 from ..parallel.sparse import row_sums
-from ..parallel.world import largest, say
+from ..parallel.world import largest
+from ..surface import Surface
 
 STRENGTHS = (0.25, 0.5, 1.2)
 MARGIN = 2.0
-TRIAL_STEPS = 100
+TRIAL_STEPS, LONG_TRIAL_STEPS = 100, 500
 SWIRLS = ((0.96, 0.28, 0.0), (0.0, -0.6, -0.8))
 
 
-class Damping:
-    """The term at unit speed."""
+class Derivatives:
+    """Three matrices that give a gradient or a divergence, and the frequency of their shortest waves at unit speed."""
 
-    def __init__(self, ops: Operators, power: int, coefficient: Array) -> None:
-        self.laplacian, self.power, self.coefficient = Product(ops.laplacian), power, coefficient
-        self.radius = spectral_radius(ops.surface.comm, self, ops.surface.random())
+    def __init__(self, surface: Surface, matrices: Iterable[Mat]) -> None:
+        self.surface, self.parts = surface, [Product(matrix) for matrix in matrices]
+        self.radius = spectral_radius(surface.comm, lambda u: sum(g(g(u)) for g in self.parts), surface.random()) ** 0.5
+
+    def divergence(self, flow: Array, values: Array) -> Array:
+        """∇·(flow · values), for a flow [axis, node]."""
+        x, y, z = (part(component * values) for part, component in zip(self.parts, flow, strict=True))
+        return x + y + z
+
+
+class Damping:
+    """A term at unit speed, and its spectral radius."""
+
+    def __init__(self, surface: Surface, term: Callable[[Array], Array], name: str) -> None:
+        self.term, self.name, self.scale = term, name, 1.0
+        self.radius = spectral_radius(surface.comm, term, surface.random())
 
     def __call__(self, values: Array) -> Array:
-        for _ in range(self.power):
-            values = self.laplacian(values)
-        return (-1) ** (self.power + 1) * self.coefficient * values
+        return self.scale * self.term(values)
 
     def set_radius(self, radius: float) -> None:
-        self.coefficient, self.radius = self.coefficient * radius / self.radius, radius
+        self.scale, self.radius = self.scale * radius / self.radius, radius
+
+
+def _power_of_laplacian(ops: Operators, power: int, coefficient: Array | float) -> Damping:
+    laplacian = Product(ops.laplacian)
+
+    def term(values: Array) -> Array:
+        for _ in range(power):
+            values = laplacian(values)
+        return (-1) ** (power + 1) * coefficient * values
+
+    return Damping(ops.surface, term, f"hyperviscosity with k = {power}")
 
 
 def stable_step(wave_radius: float, damping_radius: float) -> float:
@@ -47,15 +71,68 @@ def stable_step(wave_radius: float, damping_radius: float) -> float:
     return 2.5 / math.hypot(wave_radius, damping_radius)
 
 
+def linear_rk4(rate: Callable[[Array], Array], values: Array, dt: float) -> Array:
+    stage = values
+    for divisor in (4, 3, 2, 1):
+        stage = values + dt / divisor * rate(stage)
+    return stage
+
+
 def published_damping(ops: Operators) -> Damping:
     """|γ| = (2√N)^(2−2k) Λmax and k = ⌊ln n⌋, which suit the unit sphere only."""
     power, start, comm = int(math.log(ops._method.size)), ops.surface.random(), ops.surface.comm
     growth = max(leading_eigenpairs(comm, Product(g), start, 1, "real", 8e-2)[0][0].real for g in ops.gradient)
-    return Damping(ops, power, np.full(len(start), (4.0 * ops.surface.size) ** (1 - power) * max(growth, 0.0)))
+    return _power_of_laplacian(ops, power, (4.0 * ops.surface.size) ** (1 - power) * max(growth, 0.0))
 
 
-def automatic_damping(ops: Operators, velocity: Array, wave_radius: float) -> Damping:
-    """`velocity` [axis, node] is one of the trial flows; the others are swirls that visit all directions."""
+class Trial:
+    """Noise carried by `velocity` [axis, node], and by swirls that visit all directions."""
+
+    def __init__(self, derivatives: Derivatives, velocity: Array) -> None:
+        self.derivatives, self.surface, self.comm = derivatives, derivatives.surface, derivatives.surface.comm
+        flows = [velocity, *(np.cross(self.surface.normals, axis).T.copy() for axis in SWIRLS)]
+        self.flows = [flow / speed for flow in flows if (speed := largest(self.comm, lengths(flow.T))) > 0]
+
+    def settle(self, damping: Damping, radii: list[float]) -> bool:
+        """Give the damping the first radius under which the noise decays, with a margin. False if there is none."""
+        for radius in radii:
+            damping.set_radius(radius)
+            if self._noise_decays(damping, TRIAL_STEPS):
+                damping.set_radius(MARGIN * radius)
+                is_marginal = radius > radii[0]  # a slow mode may be left, which a short trial does not show
+                return self._is_dissipative(damping) and (
+                    not is_marginal or self._noise_decays(damping, LONG_TRIAL_STEPS)
+                )
+        return False
+
+    def _noise_decays(self, damping: Damping, steps: int) -> bool:
+        """The trial uses u·∇c, under which no flow can make the exact solution grow."""
+        parts, dt = self.derivatives.parts, stable_step(self.derivatives.radius, damping.radius)
+        for flow in self.flows:
+
+            def rate(c: Array, flow: Array = flow) -> Array:
+                return damping(c) - sum(u * g(c) for u, g in zip(flow, parts, strict=True))
+
+            values, sizes = self.surface.random(), []
+            for _ in range(steps):
+                values = linear_rk4(rate, values, dt)
+                sizes.append(norm(self.comm, damping(values)))  # sees the fine scales only, where instability starts
+                if not sizes[-1] < 3 * min(sizes):
+                    return False
+            fifths = np.reshape(sizes, (5, -1)).mean(axis=1)
+            if not fifths[4] < 1.2 * fifths[2]:
+                return False
+        return True
+
+    def _is_dissipative(self, damping: Damping) -> bool:
+        """A high power can turn L's complex eigenvalues into the right half-plane."""
+        values = self.surface.random(1)
+        for _ in range(TRIAL_STEPS):
+            values = values + damping(values) / damping.radius
+        return largest(self.comm, abs(values)) < 2
+
+
+def _candidates(ops: Operators, powers: Iterable[int]) -> Iterable[Damping]:
     # Above degree 4 the Laplacian costs more and damps the finest scales less evenly.
     surface, smoother = ops.surface, ops if ops.degree <= 4 else Operators(ops.surface, 4, overlap=1.0)
     rows = to_scipy(smoother.laplacian)
@@ -64,42 +141,18 @@ def automatic_damping(ops: Operators, velocity: Array, wave_radius: float) -> Da
     del rows
     for _ in range(4):
         size = surface._nodes.with_ghosts(size)[surface._nodes.near].mean(axis=1)
-    flows = [velocity, *(np.cross(surface.normals, axis).T.copy() for axis in SWIRLS)]
-    flows = [flow / speed for flow in flows if (speed := largest(surface.comm, lengths(flow.T))) > 0]
-    for power in range(min(ops.degree + 1, 6), 0, -1):
-        damping = Damping(smoother, power, np.exp((0.5 - power) * size) * surface.spacing ** (2 * power))
-        for strength in STRENGTHS:
-            damping.set_radius(strength * wave_radius)
-            if all(_noise_decays(ops, flow, damping, wave_radius) for flow in flows):
-                damping.set_radius(MARGIN * strength * wave_radius)
-                if _is_dissipative(ops, damping):
-                    return damping
-                break
-    say(surface.comm, "warning: no hyperviscosity was found under which noise decays; transport may be unstable")
-    damping.set_radius(MARGIN * STRENGTHS[-1] * wave_radius)
+    for power in powers:
+        yield _power_of_laplacian(smoother, power, np.exp((0.5 - power) * size) * surface.spacing ** (2 * power))
+
+
+def hyperviscosity(ops: Operators, trial: Trial, least_power: int) -> Damping | None:
+    """The gentlest that passes the trial."""
+    radii = [strength * trial.derivatives.radius for strength in STRENGTHS]
+    candidates = _candidates(ops, range(min(ops.degree + 1, 6), least_power - 1, -1))
+    return next((damping for damping in candidates if trial.settle(damping, radii)), None)
+
+
+def strongest_viscosity(ops: Operators, derivatives: Derivatives) -> Damping:
+    (damping,) = _candidates(ops, [1])
+    damping.set_radius(MARGIN * STRENGTHS[-1] * derivatives.radius)
     return damping
-
-
-def _noise_decays(ops: Operators, flow: Array, damping: Damping, wave_radius: float) -> bool:
-    """The trial uses u·∇c, under which no flow can make the exact solution grow."""
-    comm, gradient = ops.surface.comm, [Product(matrix) for matrix in ops.gradient]
-    dt, values, sizes = stable_step(wave_radius, damping.radius), ops.surface.random(), []
-    for _ in range(TRIAL_STEPS):
-        stage = values
-        for divisor in (4, 3, 2, 1):  # RK4 for a linear equation
-            stage = values + dt / divisor * (
-                damping(stage) - sum(u * g(stage) for u, g in zip(flow, gradient, strict=True))
-            )
-        values = stage
-        sizes.append(norm(comm, damping(values)))  # sees the fine scales only, where instability starts
-        if not sizes[-1] < 3 * min(sizes):
-            return False
-    return bool(np.mean(sizes[-20:]) < 1.2 * np.mean(sizes[-60:-40]))
-
-
-def _is_dissipative(ops: Operators, damping: Damping) -> bool:
-    """A high power can turn L's complex eigenvalues into the right half-plane."""
-    values = ops.surface.random(1)
-    for _ in range(TRIAL_STEPS):
-        values = values + damping(values) / damping.radius
-    return largest(ops.surface.comm, abs(values)) < 2

@@ -10,11 +10,10 @@ from .._errors import InputError
 from .._types import Array
 from ..geometry.frames import dots, lengths
 from ..operators import Operators
-from ..operators.krylov import spectral_radius
-from ..operators.matrices import Product
 from ..parallel.world import count, largest, say, together
-from .hyperviscosity import Damping, automatic_damping, published_damping, stable_step
+from .hyperviscosity import Damping, Derivatives, published_damping, stable_step
 from .problem import Term
+from .stabilised import stabilised
 
 PUBLISHED = ("paper", "paper-unit-speed")  # the second takes ‖u‖max as 1, as the paper does for a flow of speed 2.93
 
@@ -24,25 +23,20 @@ class Transport(Term):
 
     def __init__(self, ops: Operators, velocity: Callable[..., Any], hyperviscosity: str | float) -> None:
         self.surface, self.comm, self.function = ops.surface, ops.surface.comm, velocity
-        ops = ops if hyperviscosity in PUBLISHED else ops._centred
-        self.gradient = [Product(matrix) for matrix in ops.gradient]
         self._latest: tuple[float, Array, float] | None = None
         self._warned = False
         self.damping_speed = 1.0 if hyperviscosity == "paper-unit-speed" else None
-        self.wave_radius = (
-            spectral_radius(self.comm, lambda u: sum(g(g(u)) for g in self.gradient), ops.surface.random()) ** 0.5
-        )
         self.damping: Damping | None = None
         if hyperviscosity in PUBLISHED:
-            self.damping = published_damping(ops)
+            self.derivatives, self.damping = Derivatives(ops.surface, ops.gradient), published_damping(ops)
         elif hyperviscosity:
-            self.damping = automatic_damping(ops, self.velocity(0.0)[0], self.wave_radius)
+            self.derivatives, self.damping = stabilised(ops._centred, self.velocity(0.0)[0])
             self.damping.set_radius(float(hyperviscosity) * self.damping.radius)
+        else:
+            self.derivatives = Derivatives(ops.surface, ops._centred.gradient)
         if self.damping:
-            say(
-                self.comm,
-                f"hyperviscosity: k = {self.damping.power}, strength {self.damping.radius / self.wave_radius:.3g}",
-            )
+            strength = self.damping.radius / self.derivatives.radius
+            say(self.comm, f"transport: {self.damping.name}, damping strength {strength:.3g}")
 
     def velocity(self, t: float) -> tuple[Array, float]:
         """The tangential velocity [axis, node], and its top speed."""
@@ -69,10 +63,9 @@ class Transport(Term):
         for rate, values in zip(rates, state, strict=True):
             if self.damping:
                 rate += (self.damping_speed or speed) * self.damping(values)
-            for derivative, component in zip(self.gradient, velocity, strict=True):
-                rate -= derivative(component * values)
+            rate -= self.derivatives.divergence(velocity, values)
         return rates
 
     def stable_step(self, speed: float) -> float:
         damping = (self.damping_speed or speed) * self.damping.radius if self.damping else 0.0
-        return stable_step(speed * self.wave_radius, damping) if speed or damping else math.inf
+        return stable_step(speed * self.derivatives.radius, damping) if speed or damping else math.inf

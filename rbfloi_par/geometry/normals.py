@@ -152,7 +152,7 @@ def _fit(points: Array, normals: Array, stencils: Array, degree: int) -> tuple[A
     return fitted, variance
 
 
-def refine_normals(cloud: Cloud, on_curves: Array) -> Array:
+def refine_normals(cloud: Cloud) -> Array:
     """For each owned node, the fit with the surest slope. Where none is within 6°, the normal stays."""
     normals, nodes = cloud.normals[: cloud.owned].copy(), np.arange(cloud.owned)
     for part in chunks(cloud.owned):
@@ -163,5 +163,4 @@ def refine_normals(cloud: Cloud, on_curves: Array) -> Array:
             # On a lattice a steep polynomial can pass through every node of both faces of a crease.
             better = (variance < least) & (dots(fitted, cloud.normals[part]) > 0.8)
             normals[part][better], least[better] = fitted[better], variance[better]
-    normals[on_curves[:, 0]] = cloud.normals[on_curves[:, 0]]
     return normals

@@ -40,6 +40,11 @@ class Product:
         self.matrix.mult(self._in, self._out)
         return self._out.array_r.copy()
 
+    def transposed(self, values: Array) -> Array:
+        self._in.setArray(values)
+        self.matrix.multTranspose(self._in, self._out)
+        return self._out.array_r.copy()
+
 
 class Shell:
     """A function of local arrays as the context of a Python `Mat` or `PC`."""

@@ -52,7 +52,9 @@ class Nodes:
             self._near, own = np.empty((cloud.owned, NEAR), np.int32), np.arange(cloud.owned)
             for part in chunks(cloud.owned):
                 self._near[part] = cloud.nearest(own[part], NEAR, spare=2)
-            self._look_past_curves(np.flatnonzero(on_a_curve(cloud.points, self._near)))
+            flags = on_a_curve(cloud.points, self._near)
+            company = self.with_ghosts(flags)[self._near[flags]].sum(axis=1)  # a random node may line up by chance
+            self._look_past_curves(np.flatnonzero(flags)[company > 4])
         return self._widened(k)
 
     def _widened(self, k: int) -> Cloud:

@@ -48,7 +48,7 @@ def estimate(nodes: Nodes, triangles: Array | None) -> None:
         _orient(nodes)
     else:
         nodes.set_normals(_from_faces(nodes, triangles))
-    nodes.set_normals(refine_normals(cloud, nodes.near[nodes.on_curves]))
+    nodes.set_normals(refine_normals(cloud))
     _warn_if_one_sided(nodes)
 
 

@@ -22,6 +22,7 @@ surfaces = {
     "parts": rl.Surface.from_parts(uneven if comm.rank == comm.size - 1 else uneven[:0], clean=True).thin(0.15),
     "poles": rl.Surface(np.load(folder / "poles.npy")),
     "cube": rl.Surface(np.load(folder / "cube.npy")),
+    "random": rl.Surface(np.load(folder / "random.npy")),
     "mesh": rl.Surface.read(folder / "mesh.h5"),
 }
 for name, surface in surfaces.items():
@@ -51,6 +52,10 @@ runs = {
     "cahn-hilliard": rl.solve(rl.CahnHilliard(ops, gamma=0.1), {"u": x[:, 0] / 2}, 0.2, 0.05),
 }
 out |= {name: ops.surface.gather(result.fields["u"]) for name, result in runs.items()}
+for name in ("cube", "random"):  # transport by finite volumes, and by least squares
+    cloud = surfaces[name]
+    swirl = rl.Advection(rl.Operators(cloud), lambda t, x, cloud=cloud: np.cross(cloud.normals, [0, 0.6, 0.8]))
+    out[f"{name} advection"] = cloud.gather(rl.solve(swirl, {"u": cloud.points[:, 0]}, 0.3, 0.01).fields["u"])
 out |= {"eigenvalues": rl.eigenpairs(ops, 5)[0], "singular": ops.surface.gather(rl.solve_poisson(ops, x[:, 0]))}
 runs["turing"].plot("u", folder / f"{comm.size}.png")
 if comm.rank == 0:
