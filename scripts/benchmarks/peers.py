@@ -127,6 +127,16 @@ def on_torus():
     return rows
 
 
+def assembly_by_turns(rounds=7):
+    """Ours and the fastest degree-4 peer take turns, so that both meet the same load on the machine."""
+    data, times = torus(120), []
+    for _ in range(rounds):
+        times.append((timed(lambda: our_operators(data, 4).laplacian)[0], peer_matrices("rbf", 4, data)[0]))
+    (ours, theirs), ratios = len(data["points"]) / np.median(times, axis=0), [b / a for a, b in times]
+    row = {"rbfloi_par nodes/s": int(ours), "treverhines-rbf nodes/s": int(theirs), "ratio": ours / theirs}
+    return [row | {"least ratio": min(ratios), "largest ratio": max(ratios)}]
+
+
 def turing():
     """To t = 50 from smooth data, against our degree 6 on the same nodes. Peers take SBDF2 steps of 0.1."""
     surface = rl.shapes.double_torus(12_100)
@@ -226,6 +236,7 @@ def main():
     rows = on_torus()
     table("Torus", rows)
     draw(rows)
+    table("Assembly by turns", assembly_by_turns())
     table("Turing", turing())
     if folder := os.environ.get("RBFLOI_TEST_DATA"):
         table("Cortex", cortex(Path(folder)))
