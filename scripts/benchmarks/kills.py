@@ -34,7 +34,7 @@ def main():
         for kill in range(20):
             # A checkpoint at every step makes most kills land in the middle of a write.
             job = start(1 + kill % 3, *RUN.split(), "--output", pieces, "--checkpoint-every", 0, RBFLOI_QUIET="")
-            next(line for line in job.stdout if "at t =" in line)
+            next(line for line in job.stderr if "at t =" in line)
             time.sleep(random.uniform(0, 1))
             kill_session(job)
             finish(job, -signal.SIGKILL)

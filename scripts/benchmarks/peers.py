@@ -79,16 +79,17 @@ def our_operators(data, degree):
     return rl.Operators(rl.Surface(data["points"], data.get("normals")), degree)
 
 
-def ours_on_torus(degree, data):
-    def poisson():
-        ops = our_operators(data, degree)
-        u, laplacian = torus_bumps(ops.surface.points)
-        return relative(rl.solve_poisson(ops, u - laplacian, 1.0, rtol=1e-9), u)
+def our_poisson(degree, data):
+    ops = our_operators(data, degree)
+    u, laplacian = torus_bumps(ops.surface.points)
+    return relative(rl.solve_poisson(ops, u - laplacian, 1.0, rtol=1e-9), u)
 
+
+def ours_on_torus(degree, data):
     assembly = timed(lambda: our_operators(data, degree).laplacian)[0]
     is_long = len(data["points"]) * degree**2 > 1e6
     heat = None if is_long else timed(lambda: forced_diffusion(our_operators(data, degree), torus_bumps)[1], patience=3)
-    return assembly, timed(poisson), heat
+    return assembly, timed(lambda: our_poisson(degree, data)), heat
 
 
 def peer_on_torus(peer, degree, data):
@@ -127,14 +128,24 @@ def on_torus():
     return rows
 
 
-def assembly_by_turns(rounds=7):
-    """Ours and the fastest degree-4 peer take turns, so that both meet the same load on the machine."""
-    data, times = torus(120), []
-    for _ in range(rounds):
-        times.append((timed(lambda: our_operators(data, 4).laplacian)[0], peer_matrices("rbf", 4, data)[0]))
-    (ours, theirs), ratios = len(data["points"]) / np.median(times, axis=0), [b / a for a, b in times]
-    row = {"rbfloi_par nodes/s": int(ours), "treverhines-rbf nodes/s": int(theirs), "ratio": ours / theirs}
-    return [row | {"least ratio": min(ratios), "largest ratio": max(ratios)}]
+def by_turns(ours, theirs, rounds=7):
+    """Two functions that return seconds take turns, so that both meet the same load on the machine."""
+    times = np.array([(ours(), theirs()) for _ in range(rounds)])
+    (mine, other), ratios = np.median(times, axis=0), times[:, 1] / times[:, 0]
+    return {"our s": mine, "their s": other, "ratio": other / mine, "least": ratios.min(), "largest": ratios.max()}
+
+
+def close_races():
+    """Assembly against the fastest degree-4 peer, and each side's quickest Poisson case below 1e-6."""
+    large, medium = torus(120), torus(70)
+    assembly = by_turns(
+        lambda: timed(lambda: our_operators(large, 4).laplacian)[0], lambda: peer_matrices("rbf", 4, large)[0]
+    )
+    poisson = by_turns(
+        lambda: timed(lambda: our_poisson(5, medium))[0],
+        lambda: call(WORKERS, "ngsolve", "poisson", 8, 0.2, python=PYTHON, PYTHONPATH="")["seconds"],
+    )
+    return [{"race": "assembly, treverhines-rbf"} | assembly, {"race": "Poisson to 1e-6, NGSolve"} | poisson]
 
 
 def turing():
@@ -236,7 +247,7 @@ def main():
     rows = on_torus()
     table("Torus", rows)
     draw(rows)
-    table("Assembly by turns", assembly_by_turns())
+    table("By turns", close_races())
     table("Turing", turing())
     if folder := os.environ.get("RBFLOI_TEST_DATA"):
         table("Cortex", cortex(Path(folder)))
