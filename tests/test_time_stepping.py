@@ -237,6 +237,13 @@ def test_transport_past_unresolved_corners_keeps_a_steady_state():
     assert abs(result.summary["mass_drift"]["c"]) < 1e-3
 
 
+def test_a_slowly_growing_mode_is_not_let_through():
+    ops, axis = rl.Operators(rl.shapes.red_blood_cell(2500), 6), np.array([0.3, 0.5, 0.8])
+    steady = 2 + np.sin(4 * ops.surface.points @ axis)
+    result = rl.solve(rl.Advection(ops, lambda t, x: np.cross(ops.surface.normals, axis)), {"c": steady}, 15.0)
+    assert relative(result.fields["c"], steady) < 1e-3
+
+
 def test_transport_does_not_depend_on_units():
     def carried(metre, second):
         ops = rl.Operators(rl.shapes.sphere(400, radius=metre))

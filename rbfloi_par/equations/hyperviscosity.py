@@ -99,7 +99,7 @@ class Trial:
             damping.set_radius(radius)
             if self._noise_decays(damping, TRIAL_STEPS):
                 damping.set_radius(MARGIN * radius)
-                is_marginal = radius > radii[0]  # a slow mode may be left, which a short trial does not show
+                is_marginal = radius == radii[-1]  # a slow mode may be left, which a short trial does not show
                 return self._is_dissipative(damping) and (
                     not is_marginal or self._noise_decays(damping, LONG_TRIAL_STEPS)
                 )
