@@ -136,7 +136,7 @@ def test_wall_time_stops_with_a_checkpoint(sphere, tmp_path):
 RUN = """
 import sys, time
 model = rl.models.turing(rl.Operators(rl.shapes.sphere(300)))
-rl.solve(model.problem, model.initial, 20, 0.1, "sbdf3", sys.argv[1], resume=True, checkpoint_every=0,
+rl.solve(model.problem, model.initial, 9, 0.1, "sbdf3", sys.argv[1], resume=True, checkpoint_every=0, save_every=1,
          monitor=lambda t, fields: time.sleep(0.3 * (t > float(sys.argv[2]))))  # dawdles until the signal comes
 """
 
@@ -144,7 +144,7 @@ rl.solve(model.problem, model.initial, 20, 0.1, "sbdf3", sys.argv[1], resume=Tru
 def test_signals_and_kills_resume_on_other_rank_counts(tmp_path):
     script(0, RUN, tmp_path / "whole", "inf")
     folder = tmp_path / "pieces"
-    for ranks, number, frame in [(2, signal.SIGUSR1, 2), (0, signal.SIGKILL, 5), (0, signal.SIGTERM, 8)]:
+    for ranks, number, frame in [(2, signal.SIGUSR1, 1), (0, signal.SIGKILL, 3), (0, signal.SIGTERM, 5)]:
         job, deadline = start(ranks, "-c", PRELUDE + RUN, folder, frame), time.monotonic() + 120
         while (
             not (folder / "frames" / f"{frame:06d}.h5").exists() and job.poll() is None and time.monotonic() < deadline

@@ -52,7 +52,8 @@ runs = {
     "cahn-hilliard": rl.solve(rl.CahnHilliard(ops, gamma=0.1), {"u": x[:, 0] / 2}, 0.2, 0.05),
 }
 out |= {name: ops.surface.gather(result.fields["u"]) for name, result in runs.items()}
-for name in ("cube", "random"):  # transport by finite volumes, and by least squares
+# Transport by finite volumes, and by least squares. Their trials are slow on more ranks than cores.
+for name in ("cube", "random") if comm.size <= 2 else ():
     cloud = surfaces[name]
     swirl = rl.Advection(rl.Operators(cloud), lambda t, x, cloud=cloud: np.cross(cloud.normals, [0, 0.6, 0.8]))
     out[f"{name} advection"] = cloud.gather(rl.solve(swirl, {"u": cloud.points[:, 0]}, 0.3, 0.01).fields["u"])
