@@ -4,7 +4,7 @@ import numpy as np
 
 from .._compiled import inline, step
 from .._types import Array
-from .dense import lu_factor, lu_solve, padded
+from .dense import lu_solve, padded
 
 # A fit's slope has a variance of some tens times that of the data, and up to a thousand at a boundary. Far beyond
 # that the nodes lie on too few curves to fix a polynomial of its degree.
@@ -51,12 +51,11 @@ def normal_equations(x: Array, stencil: Array, degree: int, core: float) -> tupl
 
 
 @step
-def slope_variance(gram: Array) -> float:
-    """Of the fit's slope at the centre, for unit noise in the data; infinite if the fit is undetermined."""
-    upper, units = gram.copy(), np.zeros((len(gram), 2))
+def slope_variance(lower: Array, upper: Array, order: Array) -> float:
+    """Of the fit's slope at the centre for unit noise, from the Gram matrix's factors; infinite if undetermined."""
+    units = np.zeros((len(upper), 2))
     units[1, 0] = units[2, 1] = 1.0
-    lower, order = lu_factor(upper)
-    for t in range(len(gram)):
+    for t in range(len(upper)):
         if not abs(upper[t, t]) > 1e-13:
             return np.inf
     inverse = lu_solve(lower, upper, order, units)

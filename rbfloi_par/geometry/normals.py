@@ -133,12 +133,12 @@ def _fit(points: Array, normals: Array, stencils: Array, degree: int) -> tuple[A
         x = local_coordinates(points, stencils[s], axes)[0]
         values, weighted, gram = normal_equations(x, stencils[s], degree, 0.8)
         terms = len(gram)
-        right, spread = np.zeros((terms, 1)), slope_variance(gram)
+        right = np.zeros((terms, 1))
         for j in range(k):
             for t in range(terms):
                 right[t, 0] += weighted[j, t] * x[2, j]
         lower, order = lu_factor(gram)
-        solution = lu_solve(lower, gram, order, right)
+        solution, spread = lu_solve(lower, gram, order, right), slope_variance(lower, gram, order)
         misfit, used = 0.0, 0
         for j in range(k):
             residual = x[2, j]

@@ -63,7 +63,9 @@ def correct_rows(points: Array, normals: Array, stencils: Array, degree: int, to
         values, weighted, gram = normal_equations(x, stencils[s], degree, 0.5)
         terms = len(gram)
         gram[0, 0] += 1e3  # the node's own weight is free to change
-        determined[s] = slope_variance(gram) < np.inf
+        unconstrained = gram.copy()  # judged before the boundary's slope is freed below
+        lower, order = lu_factor(unconstrained)
+        determined[s] = slope_variance(lower, unconstrained, order) < np.inf
         defect = np.zeros((terms, layers))
         for d in range(layers):
             if layers == 1:

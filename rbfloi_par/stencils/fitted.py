@@ -21,8 +21,8 @@ def fitted_rows(points: Array, normals: Array, stencils: Array, degree: int) -> 
         wanted = np.zeros((len(gram), 4))
         for d in range(3):
             wanted[1, d], wanted[2, d] = axes[0, d] / radius, axes[1, d] / radius
-        wanted[0, 3] = -1.0 if slope_variance(gram) < np.inf else np.nan
         lower, order = lu_factor(gram)
+        wanted[0, 3] = -1.0 if slope_variance(lower, gram, order) < np.inf else np.nan
         weights = np.dot(weighted, lu_solve(lower, gram, order, wanted))
         for d in range(4):
             for j in range(k):
