@@ -12,7 +12,7 @@ from ..parallel.sparse import Rows, diagonal, row_of_entries, row_sums, scale_ro
 from ..parallel.world import count
 from ..stencils.fitted import fitted_rows
 from ..surface.connectivity import Connectivity
-from .rungs import Standard
+from .rungs import Standard, graph_laplacian
 
 DEGREE, SIZE = 4, 40
 RESOLVED = Standard(0.1, 0.4, 0.0)  # lenient: a trial has the last word
@@ -54,10 +54,9 @@ def crease_viscosity(mesh: Connectivity) -> Rows:
 
     A velocity jumps with the normals, and the cells beside the jump would overfill.
     """
-    edges, mass = mesh.cotangent
-    turn, weights = lengths(_differences(mesh, mesh.nodes.normals)), edges.copy()
+    turn, weights = lengths(_differences(mesh, mesh.nodes.normals)), mesh.cotangent[0].copy()
     weights.data = abs(weights.data) * lengths(_differences(mesh, mesh.nodes.points)) * np.minimum(turn**4, 1) / 2
-    return scale_rows(weights - diagonal(mesh.layout, row_sums(weights, weights.data)), 1 / mass)
+    return graph_laplacian(mesh, weights)
 
 
 def _differences(mesh: Connectivity, values: Array) -> Array:

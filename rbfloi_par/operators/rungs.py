@@ -103,9 +103,13 @@ class SplineRung:
         return nodes, columns, weights, keep
 
 
+def graph_laplacian(mesh: Connectivity, edges: Rows) -> Rows:
+    """(1/m_i) Σ_j w_ij (u_j − u_i), for edge weights w and the nodes' areas m."""
+    return scale_rows(edges - diagonal(mesh.layout, row_sums(edges, edges.data)), 1 / mesh.cotangent[1])
+
+
 def cotangent_laplacian(mesh: Connectivity) -> Rows:
-    edges, mass = mesh.cotangent
-    return scale_rows(edges - diagonal(mesh.layout, row_sums(edges, edges.data)), 1 / mass)
+    return graph_laplacian(mesh, mesh.cotangent[0])
 
 
 class CotangentRung:
