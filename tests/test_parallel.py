@@ -28,7 +28,7 @@ def serial(tmp_path_factory):
 def test_same_answer_on_any_number_of_ranks(serial, ranks):
     launch(ranks, JOBS / "everything.py", serial)
     one, many = np.load(serial / "1.npz"), np.load(serial / f"{ranks}.npz")
-    assert len(many) >= len(one) - 2
+    assert set(one) - set(many) == (set() if ranks == 2 else {"cube advection", "random advection"})
     for name in many:
         limit = 1e-6 if name == "cahn-hilliard" else 1e-10
         assert one[name].shape == many[name].shape, name
