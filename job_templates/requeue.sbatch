@@ -19,7 +19,8 @@ MPI=pmix                           # EDIT: one of `srun --mpi=list` that your MP
 
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 status=0
-srun --mpi="$MPI" "$VENV/bin/python" -m rbfloi_par run "${RUN[@]}" \
+# A rank that leaves with status 75 must not get the others killed, as some sites would by default.
+srun --mpi="$MPI" --kill-on-bad-exit=0 "$VENV/bin/python" -m rbfloi_par run "${RUN[@]}" \
     --output "$OUTPUT" --operators "$OUTPUT/operators.h5" --resume || status=$?
 if [ "$status" = 75 ]; then # stopped with a checkpoint
     scontrol requeue "$SLURM_JOB_ID"

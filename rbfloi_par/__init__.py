@@ -10,10 +10,27 @@ from ._errors import InputError, SolverError, Stopped
 
 if TYPE_CHECKING:
     from . import models, shapes
-    from .equations import Advection, CahnHilliard, ReactionDiffusion
+    from .equations import (
+        Advection,
+        CahnHilliard,
+        Dirichlet,
+        Equation,
+        Flux,
+        ReactionDiffusion,
+        Robin,
+        curvature,
+        div,
+        dot,
+        fibres,
+        grad,
+        integral,
+        lap,
+        normal,
+    )
     from .io.results import load
+    from .motion.movie import Movie
     from .operators import Operators
-    from .solvers import Result, eigenpairs, rightmost_eigenvalue, solve, solve_poisson, spectrum
+    from .solvers import Result, distance, eigenpairs, rightmost_eigenvalue, solve, solve_poisson, solve_steady, spectrum
     from .surface import Surface
 
 __version__ = "0.1.0"
@@ -21,29 +38,51 @@ __version__ = "0.1.0"
 __all__ = [
     "Advection",
     "CahnHilliard",
+    "Dirichlet",
+    "Equation",
+    "Flux",
     "InputError",
+    "Movie",
     "Operators",
     "ReactionDiffusion",
     "Result",
+    "Robin",
     "SolverError",
     "Stopped",
     "Surface",
+    "curvature",
+    "distance",
+    "div",
+    "dot",
     "eigenpairs",
+    "fibres",
+    "grad",
+    "integral",
+    "lap",
     "load",
     "models",
+    "normal",
     "rightmost_eigenvalue",
     "shapes",
     "solve",
     "solve_poisson",
+    "solve_steady",
     "spectrum",
 ]
 
 _HOMES = {
     "Surface": "surface",
+    "Movie": "motion.movie",
     "Operators": "operators",
     "load": "io.results",
-    **dict.fromkeys(("Advection", "CahnHilliard", "ReactionDiffusion"), "equations"),
-    **dict.fromkeys(("Result", "eigenpairs", "rightmost_eigenvalue", "solve", "solve_poisson", "spectrum"), "solvers"),
+    **dict.fromkeys(
+        ("Advection", "CahnHilliard", "Dirichlet", "Equation", "Flux", "ReactionDiffusion", "Robin"), "equations"
+    ),
+    **dict.fromkeys(("curvature", "div", "dot", "fibres", "grad", "integral", "lap", "normal"), "equations"),
+    **dict.fromkeys(
+        ("Result", "distance", "eigenpairs", "rightmost_eigenvalue", "solve", "solve_poisson", "solve_steady", "spectrum"),
+        "solvers",
+    ),
 }
 
 

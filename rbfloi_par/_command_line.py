@@ -1,6 +1,11 @@
-"""Telling PETSc's options from ours, without starting PETSc."""
+"""What the launcher and the command line say, without starting MPI or PETSc."""
 
+import os
 import re
+
+
+def launched_rank() -> int:
+    return max(int(os.environ.get(name, 0)) for name in ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK"))
 
 
 def split_petsc_options(words: list[str]) -> tuple[dict[str, str | None], list[str]]:

@@ -4,34 +4,39 @@ Each function takes `Operators` and returns a `Model`. Coefficients left at None
 the pattern does not depend on units, and are raised if the nodes are too few to resolve it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ._errors import finite, positive, whole_number
+from ._errors import finite, non_negative, positive, whole_number
 from ._types import Array
-from .equations import CahnHilliard, ReactionDiffusion
-from .equations.problem import Problem
+from .equations import CahnHilliard, Equation, ReactionDiffusion, div, fibres, grad, lap
 from .operators import Operators
 from .parallel.partition import bounding_box
+from .parallel.world import largest, reduce
 
-__all__ = ["Model", "allen_cahn", "cahn_hilliard", "fitzhugh_nagumo", "gray_scott", "heat", "stripes", "turing"]
+__all__ = ["Model", "allen_cahn", "cahn_hilliard", "fitzhugh_nagumo", "gray_scott", "heat", "keller_segel", "mitchell_schaeffer", "stripes", "turing", "wave"]
 
 
 @dataclass
 class Model:
     """The arguments of `solve`, and the parameter values used."""
 
-    problem: Problem
+    problem: Equation
     initial: dict[str, Any]
     t_end: float
-    parameters: dict[str, float]
+    parameters: dict[str, float] = field(default_factory=dict)
     rtol: float = 1e-3  # keeps a pattern's error below 1%
+    arrival: dict[str, float] | None = None
+    probes: Any = None
 
 
-def _model(name: str, problem: Problem, initial: dict[str, Any], t_end: float, **parameters: float) -> Model:
-    problem._labels = {"name": name, **{key: finite(key, value) for key, value in parameters.items()}}
+def _model(name: str, problem: Equation, initial: dict[str, Any], t_end: float, **parameters: float) -> Model:
+    problem.description = {
+        "name": name,
+        **{key: finite(key, value) for key, value in parameters.items()},
+    } | problem.description
     return Model(problem, initial, t_end, parameters)
 
 
@@ -104,7 +109,7 @@ def stripes(
 ) -> Model:
     """The Turing system with the constants for stripes of Lehto, Shankar and Wright (2017)."""
     model = turing(ops, delta1=delta1, delta2=delta2, tau1=tau1, tau2=tau2, seed=seed)
-    model.problem._labels["name"], model.t_end = "stripes", 4000.0
+    model.problem.description["name"], model.t_end = "stripes", 4000.0
     return model
 
 
@@ -167,3 +172,70 @@ def cahn_hilliard(ops: Operators, *, mobility: float | None = None, gamma: float
     mobility = float(f"{gamma / 0.012:.3g}") if mobility is None else mobility
     problem, initial = CahnHilliard(ops, mobility, gamma), {"c": ops.surface.random(seed, -0.5, 0.5)}
     return _model("cahn_hilliard", problem, initial, 2.0, mobility=mobility, gamma=gamma, seed=seed)
+
+
+def _from_one_end(ops: Operators) -> Array:
+    """The distance in space from the node that lies farthest along a slanted axis."""
+    surface, height = ops.surface, ops.surface.points @ [0.36, 0.48, 0.8]
+    end = surface.points[height == largest(surface.comm, height)]
+    return np.linalg.norm(surface.points - reduce(surface.comm, end.sum(axis=0)) / reduce(surface.comm, len(end)), axis=1)
+
+
+def mitchell_schaeffer(
+    ops: Operators,
+    *,
+    along: float | None = None,
+    across: float | None = None,
+    tau_in: float = 0.3,
+    tau_out: float = 6.0,
+    tau_open: float = 120.0,
+    tau_close: float = 150.0,
+    gate: float = 0.13,
+    period: float = 500.0,
+    paced: Any = None,
+) -> Model:
+    """Heartbeats, in milliseconds (Mitchell and Schaeffer, 2003), along the surface's "fibres" if it has any.
+
+    The nodes of the local mask `paced`, by default at one end, get a stimulus of 2 ms in each `period`.
+    """
+    directions = ops.surface.data.get("fibres")
+    ratio = 1.0 if directions is None else 0.55 / 0.15  # as in atrial tissue
+    along = _scaled(ops, "along", along, 5.5e-5, 1.25 * ratio)  # four nodes across the slowest front
+    across = float(f"{along / ratio:.3g}") if across is None else non_negative("across", across)
+    tensor = None if directions is None else fibres(directions, along, across)
+    site = _from_one_end(ops) < 6 * along**0.5 if paced is None else np.asarray(paced)
+    times = {"tau_in": tau_in, "tau_out": tau_out, "tau_open": tau_open, "tau_close": tau_close, "period": period}
+    for name, value in times.items():
+        positive(name, value)
+
+    def rates(t: float, x: Array, v: Array, h: Array) -> tuple[Array, Array]:
+        current = v * (h * v * (1 - v) / tau_in - 1 / tau_out) + (0.2 * site if t % period < 2 else 0)
+        spread = along * lap(v) if tensor is None else div(tensor @ grad(v))
+        return spread + current, np.where(v < gate, (1 - h) / tau_open, h / -tau_close)
+
+    problem, initial = Equation(ops, rates), {"v": 0.0, "h": 1.0}
+    model = _model("mitchell_schaeffer", problem, initial, 400.0, along=along, across=across, gate=gate, **times)
+    model.arrival = {"v": 0.5}
+    return model
+
+
+def keller_segel(
+    ops: Operators, *, diffusion: float | None = None, chi: float = 5.0, growth: float = 0.5, seed: int = 0
+) -> Model:
+    """Cells u that climb the gradient of their own signal c, and gather in spots. Logistic `growth` bounds them."""
+    diffusion = _scaled(ops, "diffusion", diffusion, 3e-4, 5.0)
+
+    def rates(t: float, x: Array, u: Array, c: Array) -> tuple[Array, Array]:
+        return diffusion * (lap(u) - chi * div(u * grad(c))) + growth * u * (1 - u), diffusion * lap(c) + u - c
+
+    initial = {"u": 1 + 0.1 * _blobs(ops, 6 * diffusion**0.5, seed), "c": 1.0}
+    return _model("keller_segel", Equation(ops, rates), initial, 15.0, diffusion=diffusion, chi=chi, growth=growth, seed=seed)
+
+
+def wave(ops: Operators, *, speed: float | None = None, width: float | None = None) -> Model:
+    """A ring that spreads from one end: u is the height, and v its rate."""
+    speed = float(f"{_area(ops) ** 0.5 / 2:.3g}") if speed is None else positive("speed", speed)
+    width = positive("width", width) if width is not None else float(f"{_scaled(ops, 'width', None, 3e-3, 16) ** 0.5:.3g}")
+    problem = Equation(ops, lambda t, x, u, v: (v, speed**2 * lap(u)))
+    initial = {"u": np.exp(-((_from_one_end(ops) / width) ** 2)), "v": 0.0}
+    return _model("wave", problem, initial, 1.0, speed=speed, width=width)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import scipy.sparse
+from scipy.spatial import ConvexHull
 
 ROOT = Path(__file__).parents[1]
 # Passed explicitly: a process that has started MPI carries variables that would confuse a launcher it spawns.
@@ -129,3 +130,40 @@ def cotangent_eigenvalues(points, triangles, count):
     )
     mass = scipy.sparse.diags(np.bincount(triangles.ravel(), areas.repeat(3) / 3))
     return np.sort(eigsh(stiffness, count + 1, mass, sigma=-1 / areas.sum(), return_eigenvectors=False))[1:]
+
+
+def plate(m):
+    """The unit square, as m × m nodes and their triangles."""
+    corner = np.arange(m * m).reshape(m, m)[:-1, :-1].ravel()
+    triangles = np.r_[np.c_[corner, corner + m, corner + m + 1], np.c_[corner, corner + m + 1, corner + 1]]
+    return np.mgrid[:m, :m, :1].reshape(3, -1).T / (m - 1), triangles
+
+
+def ball(n):
+    """Fibonacci nodes, and triangles that wind outward."""
+    points = fibonacci(n)
+    triangles = ConvexHull(points).simplices
+    return points, np.where(np.linalg.det(points[triangles])[:, None] > 0, triangles, triangles[:, ::-1])
+
+
+def zone(rings):
+    """The unit sphere between the latitudes −0.5 and 0.8, in rings."""
+    points = []
+    for index, latitude in enumerate(np.linspace(-0.5, 0.8, rings + 1)):
+        angle = index + np.linspace(0, 2 * np.pi, round(2 * np.pi * np.cos(latitude) * rings / 1.3), endpoint=False)
+        points.append(
+            np.c_[np.cos(latitude) * np.cos(angle), np.cos(latitude) * np.sin(angle), np.sin(latitude) + 0 * angle]
+        )
+    return np.vstack(points)
+
+
+def surface_divergence(shape, field, x):
+    """Of the tangential part of a vector field that is defined near the surface, by differences."""
+
+    def tangential(y):
+        n = exact_normals(shape, y)
+        return field(y) - (field(y) * n).sum(axis=1)[:, None] * n
+
+    n, stencil = exact_normals(shape, x), {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
+    slopes = np.array([sum(w / 1e-3 * tangential(x + i * 1e-3 * e) for i, w in stencil.items()) for e in np.eye(3)])
+    return np.einsum("aia->i", slopes) - np.einsum("ia,aib,ib->i", n, slopes, n)

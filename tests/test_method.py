@@ -130,7 +130,7 @@ def test_integrals_and_norms(sphere):
 @pytest.mark.parametrize("shape", LEVEL_SETS)
 def test_shapes_are_exact_even_and_repeatable(shape):
     surface, again = (getattr(rl.shapes, shape)(2000) for _ in range(2))
-    closest = surface._nodes.distance_to(1)
+    closest = surface.mesh.nodes.distance_to(1)
     assert surface.size == pytest.approx(2000, rel=0.05)
     assert abs(LEVEL_SETS[shape](surface.points)).max() < 1e-11
     assert abs(surface.normals - exact_normals(shape, surface.points)).max() < 1e-10

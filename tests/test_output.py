@@ -162,7 +162,7 @@ def test_a_failed_write_leaves_earlier_files_readable(tmp_path):
     source = """
         import resource, signal, sys
         def shrink_the_disk(t, fields):
-            if t > 0.45 and comm.rank == 1:
+            if t > 0.45 and comm.rank == 0:
                 signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
                 resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))
         problem = rl.ReactionDiffusion(rl.Operators(rl.shapes.sphere(600)), {"u": 1.0})

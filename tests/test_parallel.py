@@ -90,7 +90,8 @@ def test_fresh_and_cached_kernels_give_the_same_bits(tmp_path):
         normals = np.c_[np.tan(flat) * points[:, 2:], np.ones(method.size)]
         normals /= np.linalg.norm(normals, axis=1)[:, None]
         everyone, weights = np.arange(method.size)[None], np.empty((1, method.size, method.size))
-        stencil_weights(points, normals, everyone, everyone, everyone, method.kernel_arguments(), weights)
+        rows = everyone, everyone, everyone
+        stencil_weights(points, normals, np.empty((0, 3, 3)), *rows, method.kernel_arguments(), weights)
         assert np.array_equal(*comm.allgather(weights))
     """
     script(2, source, NUMBA_CACHE_DIR=str(tmp_path))

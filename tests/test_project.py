@@ -10,10 +10,13 @@ import rbfloi_par as rl
 
 # A package imports only from those before it.
 LAYERS = [
+    "dense",
     "geometry",
     "stencils",
     "parallel",
+    "linear",
     "io",
+    "formats",
     "surface",
     "shapes",
     "operators",
@@ -39,7 +42,7 @@ def imported(path):
 def test_imports_point_down(layer):
     paths = [*(ROOT / "rbfloi_par").glob(f"{layer}/*.py"), *(ROOT / "rbfloi_par").glob(f"{layer}.py")]
     forbidden = {f"rbfloi_par.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :]}
-    forbidden |= {"mpi4py", "petsc4py"} if layer in LAYERS[:2] else set()
+    forbidden |= {"mpi4py", "petsc4py"} if layer in LAYERS[:3] else set()
     used = {name for path in paths for name in imported(path)}
     assert "rbfloi_par._errors" in used or "rbfloi_par._types" in used
     assert not used & forbidden

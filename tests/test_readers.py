@@ -119,7 +119,7 @@ def test_meshes(tmp_path, name):
     assert np.allclose(
         surface.gather(surface.points, input_rows=True), expected, rtol=1e-7 if "STL" in name else 1e-11, atol=0
     )
-    assert (surface.size, len(surface._mesh.triangles), surface.boundary.sum()) == (120, len(FACES), 0)
+    assert (surface.size, len(surface.mesh.triangles), surface.boundary.sum()) == (120, len(FACES), 0)
     alignment = np.sum(surface.normals * (surface.points - [3, -4, 1200]), axis=1) / 12.5
     assert np.allclose(alignment, -1 if "ply" in name.lower() or name == "a.obj" else 1, atol=1e-2)
 

@@ -38,8 +38,8 @@ def test_stable_and_close_to_the_mesh(data, name):
     for dt in (0.05 * surface.spacing**2, 100 * surface.spacing**2)[surface.size > 10_000 :]:
         heated = rl.solve(rl.ReactionDiffusion(ops, {"u": 1.0}), {"u": noise}, 3 * dt, dt, "bdf1").fields["u"]
         assert ops.norm(heated) < 0.8 * ops.norm(noise)
-    if surface._mesh.triangles is not None and surface.size >= 2500:
-        reference = cotangent_eigenvalues(surface.points, surface._mesh.triangles, 6)
+    if surface.mesh.triangles is not None and surface.size >= 2500:
+        reference = cotangent_eigenvalues(surface.points, surface.mesh.triangles, 6)
         assert np.allclose(rl.eigenpairs(ops, 7)[0][1:], reference, rtol=0.03, atol=0)
 
 

@@ -5,8 +5,9 @@ import pytest
 from support import LEVEL_SETS, fibonacci, matrix, order, plane_wave, relative
 
 import rbfloi_par as rl
-from rbfloi_par.operators import krylov
-from rbfloi_par.solvers import linear
+from rbfloi_par.linear import krylov
+from rbfloi_par.linear import solver as linear
+from rbfloi_par.operators.operators import shifted_solver
 from rbfloi_par.solvers.stepper import SCHEMES
 
 
@@ -152,9 +153,10 @@ def test_poisson_on_an_open_and_a_closed_piece():
 def test_multigrid_iterations_do_not_grow():
     iterations = []
     for n in (3000, 24_000):
-        solver = linear.ShiftedSolver(rl.Operators(rl.shapes.torus(n)), None, 1e-10, solves=1)
+        ops = rl.Operators(rl.shapes.torus(n))
+        solver = shifted_solver(ops, None, 1e-10, solves=1)
         solver.prepare(1.0)
-        solver(solver.ops.surface.random())
+        solver(ops.surface.random())
         assert solver.method == "amg"
         iterations.append(solver.counts["iterations"])
     assert iterations[1] <= 1.5 * iterations[0] < 80
@@ -166,8 +168,8 @@ def test_sphere_eigenpairs(sphere, monkeypatch, with_slepc):
         monkeypatch.setattr(krylov, "slepc", lambda: None)
     values, vectors = rl.eigenpairs(sphere, 16)
     assert np.allclose(values, [n * (n + 1) for n in range(4) for _ in range(2 * n + 1)], atol=1e-8)
-    assert np.allclose(matrix(sphere.laplacian) @ vectors, -vectors * values, atol=1e-6)
-    assert np.allclose((vectors.T * sphere.weights) @ vectors, np.eye(16), atol=1e-4)
+    assert np.allclose(matrix(sphere.laplacian) @ vectors, -vectors * values, atol=2e-3)  # the quadrature's error
+    assert np.allclose((vectors.T * sphere.weights) @ vectors, np.eye(16), atol=1e-12)
     assert abs(rl.rightmost_eigenvalue(sphere)) < 1e-8
     slope = sphere.gradient[0]
     assert rl.rightmost_eigenvalue(sphere, slope).real == pytest.approx(rl.spectrum(sphere, slope).real.max(), rel=1e-6)

@@ -1,24 +1,36 @@
 """One function a subcommand."""
 
-import inspect as reflection
+import contextlib
 import json
 import os
+import re
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .. import models, shapes
 from .._errors import InputError, whole_number
+from .._types import Array
 from ..io import results
 from ..io.slices import write_whole
+from ..io.xdmf import degree_name
+from ..formats.contents import SeveralFrames
+from ..geometry.frames import lengths
+from ..motion.movie import Movie
 from ..operators import Operators
-from ..parallel.world import communicator, largest, say, smallest, together
+from ..parallel.world import communicator, largest, say, together
 from ..solvers import eigenpairs, solve
 from ..surface import Surface
-from ..surface.plotting import draw
+from ..surface.plotting import Frame, draw
+from ..surface.data import DIRECTION, kind_of
 from ..surface.storage import read_attributes, read_nodal, read_surface, write_nodal
 from .inspection import degree_shares, report
-from .parser import DEFAULT_NODES, SHAPES, identifier
+from .parser import DEFAULT_NODES, MODELS, SHAPES, identifier
+from .user_model import from_file, parameters_of
+
+PROMPT = 5000  # nodes whose operators are built before anyone wonders
 
 
 def _print(text: str) -> None:
@@ -30,27 +42,44 @@ def _exists(path: str) -> bool:
     return bool(communicator().bcast(os.path.exists(path)))
 
 
+def _hints(arguments: Namespace) -> dict[str, Any]:
+    return {key: getattr(arguments, key) for key in ("columns", "dataset", "estimate_normals", "weld", "scale", "decimal")}
+
+
 def _surface(arguments: Namespace) -> Surface:
-    name, spacing = arguments.surface or arguments.path, arguments.thin
+    name, spacing, nodes = arguments.frames[0], arguments.thin, arguments.nodes
+    resampled = arguments.resample or arguments.spacing is not None or arguments.noise is not None
     if identifier(name) in SHAPES and not communicator().bcast(os.path.isfile(name)):
-        surface = getattr(shapes, identifier(name))(DEFAULT_NODES if arguments.nodes is None else arguments.nodes)
+        surface = getattr(shapes, identifier(name))(DEFAULT_NODES if nodes is None else nodes)
     elif not _exists(name):
         raise InputError(f"there is no such file as {name!r}, and it is not one of the shapes {', '.join(SHAPES)}")
     else:
-        hints = {key: getattr(arguments, key) for key in ("columns", "dataset", "estimate_normals")}
-        surface = Surface.read(name, **hints)
-        if arguments.nodes is not None and whole_number("--nodes", arguments.nodes, 1) < surface.size:
-            spacing = spacing or surface.spacing * (surface.size / arguments.nodes) ** 0.5
-    return surface if spacing is None else surface.thin(spacing)
+        say(communicator(), f"reading {name}")
+        surface = Surface.read(name, frame=arguments.frame, **_hints(arguments))
+        if nodes is not None and whole_number("--nodes", nodes, 1) < surface.size and not resampled:
+            spacing = spacing or surface.spacing * (surface.size / nodes) ** 0.5
+    surface = surface if spacing is None else surface.thin(spacing)
+    return surface.resample(nodes, spacing=arguments.spacing, noise=arguments.noise) if resampled else surface
 
 
-def _operators(arguments: Namespace) -> Operators:
-    surface, path = _surface(arguments), arguments.operators
+def _surface_or_movie(arguments: Namespace) -> tuple[Surface, Movie | None]:
+    if len(arguments.frames) == 1 and arguments.times is None:
+        with contextlib.suppress(SeveralFrames):
+            return _surface(arguments), None
+    sampling = {"n": arguments.nodes, "spacing": arguments.spacing, "noise": arguments.noise}
+    movie = Movie.read(arguments.frames, arguments.times, **sampling, **_hints(arguments))
+    return movie.at(movie.times[0]), movie
+
+
+def _operators(arguments: Namespace, surface: Surface | None = None) -> Operators:
+    surface, path = surface or _surface(arguments), arguments.operators
+    if surface.size > PROMPT:
+        say(surface.comm, f"building operators on {surface.size} nodes")
     ops = Operators(surface, arguments.degree, adaptive=not arguments.published)
     if path and _exists(path):
-        wanted, ops = ops._parameters(), Operators.load(path, surface)
-        if ops._parameters() != wanted:
-            raise InputError(f"{path} holds other operators than those asked for: {ops._parameters()}")
+        wanted, ops = ops.settings, Operators.load(path, surface)
+        if ops.settings != wanted:
+            raise InputError(f"{path} holds other operators than those asked for: {ops.settings}")
     _ = ops.laplacian
     if path and not _exists(path):
         ops.save(path)
@@ -62,12 +91,12 @@ def _refuse_overwrite(arguments: Namespace) -> None:
         raise InputError(f"{arguments.output} exists: choose another name, or pass --overwrite")
 
 
-def _settings(model: Any, assignments: list[str]) -> dict[str, Any]:
-    known, settings = list(reflection.signature(model).parameters)[1:], {}
+def _settings(model: str, known: list[str], assignments: list[str]) -> dict[str, Any]:
+    settings = {}
     for assignment in assignments:
         name, _, text = assignment.partition("=")
         if name not in known:
-            raise InputError(f"{model.__name__} has no parameter {name!r}; it has {', '.join(known)}")
+            raise InputError(f"{model} has no parameter {name!r}; it has {', '.join(known)}")
         try:
             settings[name] = int(text) if name == "seed" else float(text)
         except ValueError:
@@ -76,20 +105,25 @@ def _settings(model: Any, assignments: list[str]) -> dict[str, Any]:
 
 
 def run(arguments: Namespace) -> None:
-    make = getattr(models, arguments.model)
-    settings, output = _settings(make, arguments.set), Path(arguments.output)
-    ops = _operators(arguments)
+    name, output = arguments.model, Path(arguments.output)
+    make, known = (getattr(models, name), parameters_of(getattr(models, name))) if name in MODELS else from_file(Path(name))
+    settings, (surface, movie) = _settings(name, known, arguments.set), _surface_or_movie(arguments)
+    ops = _operators(arguments, surface)
     comm, model, operators = ops.surface.comm, make(ops, **settings), ops.summary()
-    t_end = model.t_end if arguments.t_end is None else arguments.t_end
+    t_start, t_end = (movie.times[0], movie.times[-1]) if movie else (0.0, model.t_end)
+    t_end, model.problem.motion = t_end if arguments.t_end is None else arguments.t_end, movie or model.problem.motion
     say(comm, f"{ops.surface.size} nodes on {comm.size} rank{'s' * (comm.size > 1)}; {degree_shares(operators)}")
     _print(f"{arguments.model} to t = {t_end:g}: " + ", ".join(f"{k}={v:g}" for k, v in model.parameters.items()))
     passed = {
         key: getattr(arguments, key) for key in ("save_every", "resume", "overwrite", "checkpoint_every", "wall_time")
     }
     rtol = model.rtol if arguments.rtol is None else arguments.rtol
+    passed |= {"t_start": t_start, "arrival": model.arrival, "probes": model.probes}
     result = solve(model.problem, model.initial, t_end, arguments.dt, arguments.scheme, output, rtol=rtol, **passed)
     for name in result.fields:
         result.plot(name, output / f"{name}.png")
+    for name, times in result.arrival.items():
+        result.surface.plot(times, output / f"arrival_{name}.png", label=f"arrival of {name}", colours="turbo")
     summary = {"model": arguments.model, "parameters": model.parameters, "operators": operators, **result.summary}
     with together(comm):
         if comm.rank == 0:
@@ -121,21 +155,44 @@ def export(arguments: Namespace) -> None:
 def plot(arguments: Namespace) -> None:
     comm, directory = communicator(), Path(arguments.directory)
     with together(comm):
-        paths = [results.pick_frame(directory, arguments.frame)]
-    surface = read_surface(comm, directory / results.SURFACE)
-    names = json.loads(read_attributes(surface, paths[0])["fields"])
+        latest = results.pick_frame(directory, arguments.frame)
+        with results.open_versioned(latest) as file:
+            names, moves = json.loads(file.attrs["fields"]), "points" in file
+        shape = latest if moves else directory / results.SURFACE
+        others = _other_arrays(directory, shape, names)
     name = arguments.field or names[0]
-    if name not in [*names, "degree"]:
-        raise InputError(f"there is no field {name!r}, only {', '.join(names)} and degree")
-    output = Path(arguments.output or directory / f"{name}.png")
+    if name not in [*names, *others]:
+        raise InputError(f"there is no field {name!r}, only {', '.join([*names, *others])}")
+    output, surface = Path(arguments.output or directory / f"{name.replace('/', '_')}.png"), read_surface(comm, shape)
     if name not in names:
-        frames = [("", 1.0 * read_nodal(surface, directory / results.SURFACE, [name])[0])]
+        frames = [Frame("", surface.mesh, _shown(surface, name, read_nodal(surface, others[name][0], [others[name][1]])[0]))]
     else:
-        paths = comm.bcast(results.frame_paths(directory) if output.suffix.lower() == ".gif" else paths)
-        times = [read_attributes(surface, path)["t"] for path in paths]
-        frames = [
-            (f"t = {t:g}", read_nodal(surface, p, [f"fields/{name}"])[0]) for t, p in zip(times, paths, strict=True)
-        ]
-    limits = min(smallest(comm, values) for _, values in frames), max(largest(comm, values) for _, values in frames)
-    draw(surface._mesh, frames, output, limits, name, arguments.view, arguments.colours)
+        frames = []
+        for path in comm.bcast(results.frame_paths(directory) if output.suffix.lower() == ".gif" else [latest]):
+            surface = read_surface(comm, path) if moves else surface
+            values = read_nodal(surface, path, [f"fields/{name}"])[0]
+            frames.append(Frame(f"t = {read_attributes(surface, path)['t']:g}", surface.mesh, values))
+    draw(frames, output, name, arguments.view, arguments.colours)
     _print(f"wrote {output}")
+
+
+def _other_arrays(directory: Path, shape: Path, fields: list[str]) -> dict[str, tuple[Path, str]]:
+    """The file and the dataset of all that can be drawn besides the fields."""
+    with results.open_versioned(shape) as file:
+        found = {results.data_name(name): (shape, f"data/{name}") for name in file.get("data", ())}
+    if (path := directory / results.CHECKPOINT).exists() and not results.is_damaged(path):
+        with results.open_versioned(path) as file:
+            found |= {f"arrival_{name}": (path, f"arrival/{name}") for name in file.get("arrival", ())}
+    return found | {degree_name([*fields, *found]): (shape, "degree")}
+
+
+def _shown(surface: Surface, name: str, values: Array) -> Array:
+    """Text by its place in the alphabet; colours, and the axes of directions, as red, green and blue."""
+    if values.dtype.kind == "S":
+        return 1.0 * np.searchsorted(np.unique(np.concatenate(surface.comm.allgather(np.unique(values)))), values)
+    if values.ndim == 1:
+        return values.astype(float)
+    if kind_of(surface.comm, name, values) == DIRECTION or re.search("colou?r|rgb", name.lower()):
+        top = largest(surface.comm, abs(values))
+        return abs(values[:, :3]) / (1 if top <= 1.001 else 255 if top < 256 else 65535)
+    return np.linalg.norm(values.reshape(len(values), np.prod(values.shape[1:])), axis=1)

@@ -51,9 +51,9 @@ def doctor() -> int:
     }
     speaks = True
     try:
-        from ..operators.krylov import slepc
+        from ..linear.krylov import slepc
+        from ..linear.options import has_package
         from ..parallel.world import MPI, PETSc, launch_problem
-        from ..solvers.options import has_package
     except (ImportError, ValueError, RuntimeError) as error:
         faults.append(f"a dependency does not load: {error}")
     else:

@@ -5,13 +5,16 @@ from typing import Any
 import numpy as np
 
 from .._errors import SolverError
+from ..linear.solver import mean_diagonal
 from ..operators import Operators
+from ..linear.matrices import to_scipy
+from ..operators.probe import rough_remainder
+from ..surface.surface import input_size, noise_advice
 from ..parallel.partition import bounding_box
 from ..parallel.world import count, largest, smallest
 from ..solvers import rightmost_eigenvalue
-from ..solvers.linear import mean_diagonal
 
-LARGEST_EIGENSOLVE = 200_000
+LARGEST_EIGENSOLVE = 1500  # beyond this it takes longer than the assembly
 
 
 def degree_shares(summary: dict[str, Any]) -> str:
@@ -25,38 +28,43 @@ def _stability(ops: Operators) -> tuple[str, bool]:
         except SolverError:
             pass
         else:
-            is_stable = rate <= 1e-8 * mean_diagonal(ops)
+            is_stable = rate <= 1e-8 * mean_diagonal(ops.laplacian)
             return (
                 f"{'stable' if is_stable else 'UNSTABLE'}: the rightmost eigenvalue has real part {rate:.2g}",
                 is_stable,
             )
-    if ops._ladder.settled:
-        return "stable by the row checks and the noise probe; the rightmost eigenvalue was not computed", True
-    return "unknown", False
+    if not ops.ladder.settled:
+        mesh = ops.surface.mesh
+        if rough := count(mesh.layout.comm, rough_remainder(mesh.nodes, mesh.cotangent[0], to_scipy(ops.laplacian), 0)):
+            return f"UNSTABLE, most likely: noise does not decay at {rough} nodes", False
+    return "stable by the row checks and the noise probe; rl.rightmost_eigenvalue gives the rate", True
 
 
 def report(ops: Operators) -> str:
     surface, comm, summary = ops.surface, ops.surface.comm, ops.summary()
     low, high = bounding_box(comm, surface.points)
-    closest = surface._nodes.distance_to(1)
+    closest = surface.mesh.nodes.distance_to(1)
     least, most = smallest(comm, closest), largest(comm, closest)
-    pieces, boundary = surface._mesh.components[1], count(comm, surface.boundary)
+    pieces, boundary = surface.mesh.components[1], count(comm, surface.boundary)
     stability, is_stable = _stability(ops)
     rows = {
-        "nodes": f"{surface.size}, from {surface._origin.rows.size} input rows",
+        "nodes": f"{surface.size}, from {input_size(surface)} input rows",
         "extent": " × ".join(f"{side:.6g}" for side in high - low),
         "area": f"{ops.integrate(1):.6g}",
         "spacing": f"{surface.spacing:.4g}; nearest neighbours from {least:.3g} to {most:.3g}",
+        "noise": f"{surface.noise:.2g}, or {surface.noise / surface.spacing:.2f} spacings",
+        "data": ", ".join(surface.data) or "none",
         "components": pieces,
         "boundary": f"{boundary} nodes" if boundary else "none: the surface is closed",
-        "connectivity": "from the points" if surface._mesh.triangles is None else "from the file's faces",
+        "connectivity": "from the points" if surface.mesh.triangles is None else "from the file's faces",
         "degrees": degree_shares(summary),
         "stability": stability,
     }
     advice = {
-        f"The cloud is uneven. --thin {surface.spacing:.3g} evens it out.": np.log10(most / least) > 1,
+        "Noise limits the accuracy: use --resample.": noise_advice(surface) is not None,
+        "The nodes are uneven. --resample evens them out.": np.log10(most / least) > 1,
         "Many nodes are at second order: there the surface bends or is noisy at the scale of the spacing. Use a "
-        "finer scan, or --thin if it is noise.": summary["degree_shares"].get(1, 0) > 0.3,
+        "finer scan, or --resample with more --nodes.": summary["degree_shares"].get(1, 0) > 0.3,
         "The pieces do not exchange anything. If they should be one, the cloud has gaps.": pieces > 1,
         "The boundary has no flux unless you give Dirichlet values.": boundary > 0,
         "Do not run heat flow on this: leave out --published, thin the cloud, or lower --degree.": not is_stable,

@@ -1,46 +1,61 @@
 """The command line's grammar. Importing it starts neither MPI nor PETSc."""
 
 import argparse
-import os
+import re
 import sys
 from typing import Any
 
 from .. import __version__
-from .._command_line import split_petsc_options
+from .._command_line import launched_rank, split_petsc_options
 
-MODELS = ("heat", "turing", "stripes", "fitzhugh_nagumo", "gray_scott", "allen_cahn", "cahn_hilliard")
+MODELS = ("heat", "turing", "stripes", "fitzhugh_nagumo", "gray_scott", "allen_cahn", "cahn_hilliard", "mitchell_schaeffer", "keller_segel", "wave")
 SHAPES = ("sphere", "hemisphere", "torus", "red_blood_cell", "cyclide", "double_torus")
 DEFAULT_NODES = 10_000
-_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK")
 
 
 class _Parser(argparse.ArgumentParser):
     def _print_message(self, message: str, file: Any = None) -> None:
-        if not any(int(os.environ.get(name, 0)) for name in _RANK_VARIABLES):
+        if not launched_rank():
             super()._print_message(message, file)
 
     def exit(self, status: int = 0, message: str | None = None) -> Any:
         self._print_message(message or "", sys.stderr)
         # A launcher kills the job at the first failure, which must not come before rank 0 has spoken.
-        sys.exit(0 if any(int(os.environ.get(name, 0)) for name in _RANK_VARIABLES) else status)
+        sys.exit(0 if launched_rank() else status)
 
 
 def identifier(text: str) -> str:
     return text.lower().replace("-", "_")
 
 
+def model(text: str) -> str:
+    return identifier(text) if identifier(text) in MODELS else text
+
+
 def duration(text: str) -> float:
-    """Seconds, or SLURM's MM:SS, HH:MM:SS and D-HH:MM:SS."""
-    days, _, clock = text.rpartition("-") if ":" in text else ("", "", text)
-    return float(days or 0) * 86400 + sum(float(part) * 60**i for i, part in enumerate(reversed(clock.split(":"))))
+    """Seconds; or SLURM's MM:SS, HH:MM:SS, D-HH, D-HH:MM and D-HH:MM:SS."""
+    days, clock = text.split("-") if re.match(r"\d+-", text) else ("", text)
+    parts = [float(part) for part in clock.split(":")]
+    if len(parts) > 3 or min(parts) < 0:
+        raise ValueError(text)
+    parts = (parts + [0, 0])[:3] if days else ([0, 0] + parts)[-3:]
+    return ((float(days or 0) * 24 + parts[0]) * 60 + parts[1]) * 60 + parts[2]
 
 
 def _add_surface(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("surface and operators")
     group.add_argument("path", nargs="?", metavar="SURFACE", help="the same as --surface")
-    group.add_argument("--surface", metavar="SHAPE_OR_FILE", help=f"a file, or one of {', '.join(SHAPES)}")
-    group.add_argument("--nodes", type=int, help=f"nodes of a shape (default {DEFAULT_NODES}), or to thin a file to")
+    text = f"a file, one of {', '.join(SHAPES)}, or for `run` the frames of a movie"
+    group.add_argument("--surface", nargs="+", metavar="SHAPE_OR_FILE", help=text)
+    group.add_argument("--nodes", type=int, help=f"nodes of a shape (default {DEFAULT_NODES}), or to thin or resample to")
     group.add_argument("--thin", type=float, metavar="SPACING", help="thin to about this node spacing")
+    group.add_argument("--resample", action="store_true", help="even nodes on a smooth fit, which removes noise")
+    group.add_argument("--spacing", type=float, help="resample to this node spacing")
+    group.add_argument("--noise", type=float, help="the scatter that resampling allows for (default: estimated)")
+    group.add_argument("--scale", type=float, default=1.0, help="multiply a file's coordinates")
+    group.add_argument("--frame", type=int, help="one time point of a movie, from 0")
+    group.add_argument("--weld", action=argparse.BooleanOptionalAction, help="join doubled vertices, or leave a slit")
+    group.add_argument("--decimal", choices=".,", metavar="MARK", help="a table's decimal mark")
     group.add_argument("--columns", help="what a table's columns are, as in _,x,y,z,nx,ny,nz")
     group.add_argument("--dataset", help="the array of points in an NPZ, MAT or HDF5 file")
     group.add_argument("--estimate-normals", action="store_true", help="ignore the file's normals")
@@ -52,7 +67,8 @@ def _add_surface(command: argparse.ArgumentParser) -> None:
 
 
 def _add_run(command: argparse.ArgumentParser) -> None:
-    command.add_argument("model", type=identifier, choices=MODELS)
+    command.add_argument("model", nargs="?", metavar="MODEL", help=f"a Python file, or one of {', '.join(MODELS)}")
+    command.add_argument("--times", type=float, nargs="+", metavar="T", help="of a movie's frames (default: 0, 1, …)")
     command.add_argument("--output", required=True, metavar="DIR")
     command.add_argument("--scheme", help="arkimex (default), rk4, bdf1 to bdf4, sbdf1 to sbdf4")
     command.add_argument("--dt", type=float, help="a fixed step (default: error control)")
@@ -61,9 +77,21 @@ def _add_run(command: argparse.ArgumentParser) -> None:
     command.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="a model parameter")
     command.add_argument("--save-every", type=float, metavar="T", help="time between frames (default: 20 frames)")
     command.add_argument("--checkpoint-every", type=duration, default=600.0, metavar="SECONDS")
-    command.add_argument("--wall-time", type=duration, metavar="HH:MM:SS", help="checkpoint and stop before this")
+    command.add_argument("--wall-time", type=duration, metavar="[D-]HH:MM:SS", help="checkpoint and stop before this")
     command.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR, if there is one")
     command.add_argument("--overwrite", action="store_true", help="replace results in DIR")
+
+
+def _settle_model(parser: argparse.ArgumentParser, arguments: argparse.Namespace, left: list[str]) -> None:
+    """The model may follow the options, even those that take several words."""
+    if arguments.model is None and len(arguments.surface or ()) > 1:
+        arguments.model = arguments.surface.pop()
+    for name in ("model", "path"):
+        if getattr(arguments, name) is None and left and not left[0].startswith("-"):
+            setattr(arguments, name, left.pop(0))
+    arguments.model = model(arguments.model or "")
+    if arguments.model not in MODELS and not arguments.model.lower().endswith(".py"):
+        parser.error(f"invalid choice of model: {arguments.model!r} (choose a .py file, or from {', '.join(MODELS)})")
 
 
 def parse(words: list[str]) -> argparse.Namespace:
@@ -75,7 +103,7 @@ def parse(words: list[str]) -> argparse.Namespace:
     def add(name: str, text: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=text, description=text, epilog=epilog)
 
-    run = add("run", "run a named model")
+    run = add("run", "run a named model, or your own from a file")
     _add_run(run)
     inspect = add("inspect", "report a surface's spacing, pieces, boundary, degrees and stability")
     eigs = add("eigs", "print the lowest eigenvalues of the negative Laplacian")
@@ -90,13 +118,20 @@ def parse(words: list[str]) -> argparse.Namespace:
         _add_surface(command)
     plot = add("plot", "draw a saved run: a picture, or with a .gif name an animation")
     plot.add_argument("directory")
-    plot.add_argument("--field", help="default: the first; 'degree' shows the degree used at each node")
+    plot.add_argument("--field", help="default: the first; or the surface's data, arrival_NAME or degree")
     plot.add_argument("--frame", type=int, help="default: the last state")
     plot.add_argument("--view", type=float, nargs=2, metavar=("ELEVATION", "AZIMUTH"))
     plot.add_argument("--colours", default="viridis", help="a Matplotlib colour map")
     plot.add_argument("--output", metavar="FILE", help="default: DIRECTORY/FIELD.png")
     add("doctor", "check versions, solvers, and that mpiexec, mpi4py and PETSc match")
-    arguments = parser.parse_args(split_petsc_options(words)[1])
-    if hasattr(arguments, "surface") and (arguments.surface is None) == (arguments.path is None):
-        parser.error("give one surface, with --surface SHAPE_OR_FILE")
+    arguments, left = parser.parse_known_args(split_petsc_options(words)[1])
+    if arguments.command == "run":
+        _settle_model(parser, arguments, left)
+    if left:
+        parser.error(f"unrecognized arguments: {' '.join(left)}")
+    if hasattr(arguments, "surface"):
+        arguments.frames = arguments.surface or [arguments.path]
+        if (arguments.surface is None) == (arguments.path is None) or (arguments.frames[1:] and arguments.command != "run"):
+            parser.error("give one surface, with --surface SHAPE_OR_FILE")
+        arguments.surface = arguments.surface and arguments.surface[0]
     return arguments

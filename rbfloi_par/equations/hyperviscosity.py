@@ -10,14 +10,15 @@ flows, and the first candidate under which it decays is used, with a margin.
 
 import math
 from collections.abc import Callable, Iterable
+from functools import cached_property
 
 import numpy as np
 
 from .._types import Array
 from ..geometry.frames import lengths
+from ..linear.krylov import leading_eigenpairs, norm, spectral_radius
+from ..linear.matrices import Mat, Product, divergence, to_scipy
 from ..operators import Operators
-from ..operators.krylov import leading_eigenpairs, norm, spectral_radius
-from ..operators.matrices import Mat, Product, to_scipy
 from ..parallel.sparse import row_sums
 from ..parallel.world import largest
 from ..surface import Surface
@@ -31,14 +32,22 @@ SWIRLS = ((0.96, 0.28, 0.0), (0.0, -0.6, -0.8))
 class Derivatives:
     """Three matrices that give a gradient or a divergence, and the frequency of their shortest waves at unit speed."""
 
-    def __init__(self, surface: Surface, matrices: Iterable[Mat]) -> None:
+    def __init__(self, surface: Surface, matrices: Iterable[Mat], is_closed: bool = False) -> None:
+        """`is_closed` says that the divergence lets nothing through the boundary."""
+        self.is_closed = is_closed
         self.surface, self.parts = surface, [Product(matrix) for matrix in matrices]
         self.radius = spectral_radius(surface.comm, lambda u: sum(g(g(u)) for g in self.parts), surface.random()) ** 0.5
 
     def divergence(self, flow: Array, values: Array) -> Array:
         """∇·(flow · values), for a flow [axis, node]."""
-        x, y, z = (part(component * values) for part, component in zip(self.parts, flow, strict=True))
-        return x + y + z
+        return divergence(self.parts, flow * values)
+
+    def gradient(self, values: Array) -> Array:
+        return np.stack([part(values) for part in self.parts], axis=1) - values[:, None] * self._of_constants
+
+    @cached_property
+    def _of_constants(self) -> Array:
+        return np.stack([part(np.ones(len(self.surface.ids))) for part in self.parts], axis=1)
 
 
 class Damping:
@@ -80,7 +89,7 @@ def linear_rk4(rate: Callable[[Array], Array], values: Array, dt: float) -> Arra
 
 def published_damping(ops: Operators) -> Damping:
     """|γ| = (2√N)^(2−2k) Λmax and k = ⌊ln n⌋, which suit the unit sphere only."""
-    power, start, comm = int(math.log(ops._method.size)), ops.surface.random(), ops.surface.comm
+    power, start, comm = int(math.log(ops.ladder.method.size)), ops.surface.random(), ops.surface.comm
     growth = max(leading_eigenpairs(comm, Product(g), start, 1, "real", 8e-2)[0][0].real for g in ops.gradient)
     return _power_of_laplacian(ops, power, (4.0 * ops.surface.size) ** (1 - power) * max(growth, 0.0))
 
@@ -135,12 +144,13 @@ class Trial:
 def _candidates(ops: Operators, powers: Iterable[int]) -> Iterable[Damping]:
     # Above degree 4 the Laplacian costs more and damps the finest scales less evenly.
     surface, smoother = ops.surface, ops if ops.degree <= 4 else Operators(ops.surface, 4, overlap=1.0)
+    smoother.ladder.conservative &= smoother is ops
     rows = to_scipy(smoother.laplacian)
     # Σ|L| stands for both ρ and 1/h², each up to a constant that the measured radius then fixes.
     size = np.log(row_sums(rows, abs(rows.data)) * surface.spacing**2)
     del rows
     for _ in range(4):
-        size = surface._nodes.with_ghosts(size)[surface._nodes.near].mean(axis=1)
+        size = surface.mesh.nodes.with_ghosts(size)[surface.mesh.nodes.near].mean(axis=1)
     for power in powers:
         yield _power_of_laplacian(smoother, power, np.exp((0.5 - power) * size) * surface.spacing ** (2 * power))
 

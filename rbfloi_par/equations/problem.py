@@ -1,50 +1,126 @@
-"""What time steppers need to know of a PDE. A state is an array [field, local node]."""
+"""What solvers need to know of a PDE. A state is an array [field, local node]."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from .._errors import InputError
 from .._types import Array
 from ..operators import Operators
+from ..operators.conduction import Conduction
 
-Linear = Callable[[Array], Array]
+Factor = Array | float
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """How the rate of field `row` follows field `column`: as f₀ K₀ f₁ K₁ … fₙ, for factors f and operators K."""
+
+    row: int
+    column: int
+    factors: tuple[Factor, ...]
+    operators: tuple[Conduction, ...]
+
+    def __call__(self, values: Array) -> Array:
+        values = self.factors[-1] * values
+        for factor, operator in zip(self.factors[-2::-1], self.operators[::-1], strict=True):
+            values = factor * operator(values)
+        return values
+
+    @property
+    def strength(self) -> Any:
+        """The coefficient of the power of Δ that it amounts to."""
+        return math.prod([*self.factors, *(operator.strength for operator in self.operators)])
+
+
+@dataclass
+class Jacobian:
+    """The sparse blocks of a linearisation, and its `pointwise` part [rate, field, node].
+
+    If it is not `complete`, they are only fit to precondition it.
+    """
+
+    couplings: list[Coupling] = field(default_factory=list)
+    pointwise: Array | None = None
+    complete: bool = True
+
+    def __add__(self, other: "Jacobian") -> "Jacobian":
+        parts = [part for part in (self.pointwise, other.pointwise) if part is not None]
+        pointwise = sum(parts[1:], parts[0]) if parts else None
+        return Jacobian(self.couplings + other.couplings, pointwise, self.complete and other.complete)
+
+    def __call__(self, change: Array) -> Array:
+        total = np.zeros_like(change) if self.pointwise is None else (self.pointwise * change).sum(axis=1)
+        for coupling in self.couplings:
+            total[coupling.row] += coupling(change[coupling.column])
+        return total
 
 
 class Term(ABC):
-    """A part of the rate of change."""
+    """A part of the rate of change. All ranks call its methods together."""
 
     what = "equation"  # its name in messages
     stiff = False  # implicit in IMEX schemes
-    linear = True  # up to a part that does not depend on the state
+    linear = False  # with a Jacobian that never changes
     spatial = True  # couples nodes
+    limits_step = False  # the longest stable step is also an accurate one
 
     @abstractmethod
     def rate(self, t: float, state: Array) -> Array: ...
 
-    def derivative(self, t: float, state: Array) -> Linear:
-        return lambda change: self.rate(t, change)
+    def jacobian(self, t: float, state: Array) -> Jacobian:
+        return Jacobian(complete=False)
+
+    def varies(self, t: float, state: Array) -> bool:
+        """Whether the rate depends on the time itself."""
+        return False
+
+    def signal(self, t: float, state: Array) -> Array:
+        """What changes with the time as the rate does. It is asked for many times at one state."""
+        return self.rate(t, state)
+
+    def fingerprint(self, t: float, state: Array) -> Array:
+        """Values that tell this term from another, when a run is resumed."""
+        return self.rate(t, state)
+
+    def amplifies(self, t: float, state: Array) -> bool:
+        """Whether it may make small variations of a field grow."""
+        return False
+
+    def begin_step(self, t: float, dt: float, state: Array) -> bool:
+        """Returns whether the rate has thereby changed."""
+        return False
+
+    def longest_step(self) -> float:
+        """At which the term is stable if it is explicit."""
+        return math.inf
+
+    def suspicion(self) -> str | None:
+        """How it may have made a run diverge, if it is explicit."""
+        return None
 
 
-class Problem(ABC):
-    default_scheme = "arkimex"
+class Held(Term):
+    """Values that are imposed on the `pinned` nodes of each field, in place of any rate."""
 
-    def __init__(self, ops: Operators, conserve_mass: bool) -> None:
-        if not isinstance(ops, Operators):
-            raise InputError(f"a problem needs Operators, not {type(ops).__name__}")
-        self.ops, self.conserve_mass = ops, bool(conserve_mass)
-        self._labels: dict[str, Any] = {}  # a named model's name and parameters
+    pinned: Array
+    spatial = False
 
     @abstractmethod
-    def _fields(self, given: list[str]) -> list[str]:
-        """The fields' names in order, where `given` have initial data."""
+    def values(self, t: float) -> Array: ...
 
-    @abstractmethod
-    def _terms(self, names: list[str], duration: float) -> list[Term]: ...
 
-    @abstractmethod
-    def _description(self) -> dict[str, Any]:
-        """The settings that a resumed run must share."""
+@dataclass
+class Discretisation:
+    """An equation made ready for a solver. `ops` may be another variant than the user gave."""
+
+    ops: Operators
+    terms: list[Term]
+    held: Held | None = None
 
 
 def field_names(what: str, mapping: Any) -> list[str]:

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from .._types import Array
+from ..linear.krylov import norm
+from ..linear.matrices import Product, to_petsc
 from ..operators import Operators
 from ..operators.divergence import crease_viscosity, fitted_divergence, volume_divergence
-from ..operators.krylov import norm
-from ..operators.matrices import Product, to_petsc
 from ..operators.rungs import cotangent_laplacian
 from ..parallel.sparse import Rows, row_sums
 from ..parallel.world import say, smallest
@@ -48,15 +48,15 @@ def _steady_error(derivatives: Derivatives, damping: Damping) -> float:
     return norm(surface.comm, values - exact) / norm(surface.comm, exact)
 
 
-def _derivatives(ops: Operators, parts: list[Rows]) -> tuple[Derivatives, Array]:
+def _derivatives(ops: Operators, parts: list[Rows], is_closed: bool = False) -> tuple[Derivatives, Array]:
     """Also Σ|w| of each row, which stands for 1/h."""
     rates = np.sum([row_sums(part, abs(part.data)) for part in parts], axis=0) / 2
-    return Derivatives(ops.surface, [to_petsc(ops.surface.comm, part) for part in parts]), rates
+    return Derivatives(ops.surface, [to_petsc(ops.surface.comm, part) for part in parts], is_closed), rates
 
 
 def _fitted(ops: Operators, velocity: Array) -> Stabilised | None:
     """Damped by −Rᵀ R / h, where R takes a field to what its local fits miss."""
-    if (parts := fitted_divergence(ops.surface._mesh)) is None:
+    if (parts := fitted_divergence(ops.surface.mesh)) is None:
         return None
     residual, (derivatives, rates) = Product(to_petsc(ops.surface.comm, parts[3])), _derivatives(ops, parts[:3])
     damping = Damping(ops.surface, lambda c: -residual.transposed(rates * residual(c)), "least squares of degree 4")
@@ -67,8 +67,8 @@ def _fitted(ops: Operators, velocity: Array) -> Stabilised | None:
 
 def _finite_volumes(ops: Operators) -> Stabilised:
     """Damped by −L h³ L and by diffusion at creases, which conserve mass too."""
-    mesh, comm = ops.surface._mesh, ops.surface.comm
-    (derivatives, rates), rows = _derivatives(ops, volume_divergence(mesh)), cotangent_laplacian(mesh)
+    mesh, comm = ops.surface.mesh, ops.surface.comm
+    (derivatives, rates), rows = _derivatives(ops, volume_divergence(mesh), True), cotangent_laplacian(mesh)
     cube = rates / row_sums(rows, abs(rows.data)) ** 2
     laplacian, creases = Product(to_petsc(comm, rows)), Product(to_petsc(comm, crease_viscosity(mesh)))
     damping = Damping(ops.surface, lambda c: creases(c) - laplacian(cube * laplacian(c)), "finite volumes")

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._errors import InputError, non_negative
 from .._types import Array
 from ..geometry.frames import dots, lengths
 from ..operators import Operators
+from ..operators.operators import centred
 from ..parallel.world import count, largest, say, together
+from .functions import TimeWatch
 from .hyperviscosity import Damping, Derivatives, published_damping, stable_step
 from .problem import Term
 from .stabilised import stabilised
@@ -19,21 +21,28 @@ PUBLISHED = ("paper", "paper-unit-speed")  # the second takes ‖u‖max as 1, a
 
 
 class Transport(Term):
-    what = "transport"
+    what, limits_step = "transport", True
 
-    def __init__(self, ops: Operators, velocity: Callable[..., Any], hyperviscosity: str | float) -> None:
+    @staticmethod
+    def check(velocity: Any, hyperviscosity: str | float) -> None:
+        if velocity is not None and not callable(velocity):
+            raise InputError(f"velocity must be a function, not {type(velocity).__name__}")
+        if hyperviscosity not in PUBLISHED:
+            non_negative("hyperviscosity, unless 'paper',", hyperviscosity)
+
+    def __init__(self, ops: Operators, velocity: Callable[..., Any], hyperviscosity: str | float, t: float) -> None:
         self.surface, self.comm, self.function = ops.surface, ops.surface.comm, velocity
         self._latest: tuple[float, Array, float] | None = None
-        self._warned = False
+        self._warned, self.top_speed, self.watch = False, 0.0, TimeWatch(self.comm, [velocity])
         self.damping_speed = 1.0 if hyperviscosity == "paper-unit-speed" else None
         self.damping: Damping | None = None
         if hyperviscosity in PUBLISHED:
             self.derivatives, self.damping = Derivatives(ops.surface, ops.gradient), published_damping(ops)
         elif hyperviscosity:
-            self.derivatives, self.damping = stabilised(ops._centred, self.velocity(0.0)[0])
+            self.derivatives, self.damping = stabilised(centred(ops), self.velocity(t)[0])
             self.damping.set_radius(float(hyperviscosity) * self.damping.radius)
         else:
-            self.derivatives = Derivatives(ops.surface, ops._centred.gradient)
+            self.derivatives = Derivatives(ops.surface, centred(ops).gradient)
         if self.damping:
             strength = self.damping.radius / self.derivatives.radius
             say(self.comm, f"transport: {self.damping.name}, damping strength {strength:.3g}")
@@ -54,6 +63,7 @@ class Transport(Term):
             if not self._warned and count(self.comm, abs(off) > 0.1 * speed):
                 self._warned = True
                 say(self.comm, "the velocity leaves the surface: only its tangential part is used")
+            self.top_speed = max(self.top_speed, speed)
             self._latest = t, np.ascontiguousarray(tangential.T), speed
         return self._latest[1:]
 
@@ -66,6 +76,21 @@ class Transport(Term):
             rate -= self.derivatives.divergence(velocity, values)
         return rates
 
-    def stable_step(self, speed: float) -> float:
+    def signal(self, t: float, state: Array) -> Array:
+        return np.array([self.derivatives.divergence(self.velocity(t)[0], values) for values in state])
+
+    def varies(self, t: float, state: Array) -> bool:
+        def call(time: float) -> None:
+            with together(self.comm):
+                _ = len(self.surface.points) and self.function(time, self.surface.points)
+
+        return self.watch(t, call)
+
+    def suspicion(self) -> str:
+        return f"transport is unstable (it needs dt ≤ {self.longest_step():.2g}, and hyperviscosity)"
+
+    def longest_step(self) -> float:
+        """At the top speed seen so far, which includes the look ahead."""
+        speed = self.top_speed
         damping = (self.damping_speed or speed) * self.damping.radius if self.damping else 0.0
         return stable_step(speed * self.derivatives.radius, damping) if speed or damping else math.inf

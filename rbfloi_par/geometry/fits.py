@@ -4,7 +4,7 @@ import numpy as np
 
 from .._compiled import inline, step
 from .._types import Array
-from .dense import lu_solve, padded
+from ..dense.factors import lu_solve, padded
 
 # A fit's slope has a variance of some tens times that of the data, and up to a thousand at a boundary. Far beyond
 # that the nodes lie on too few curves to fix a polynomial of its degree.

@@ -20,6 +20,18 @@ def chunks(count: int, size: int = 16_384) -> Iterator[slice]:
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
+def chunks_of_width(count: int, width: int) -> Iterator[slice]:
+    """The same for rows of many neighbours."""
+    return chunks(count, max(2**19 // width, 1))
+
+
+def thickness(points: Array, stencils: Array) -> Array:
+    """Each stencil's least spread over its middle one: 0 for a flat sheet, and near 1 for a ball."""
+    spread = points[stencils] - points[stencils].mean(axis=1, keepdims=True)
+    variances = np.linalg.eigvalsh(spread.transpose(0, 2, 1) @ spread).clip(1e-300)
+    return np.sqrt(variances[:, 0] / variances[:, 1])
+
+
 @dataclass
 class Cloud:
     """A rank's own nodes, followed by its halo. `index` is each one's row in the global matrices."""
@@ -29,6 +41,7 @@ class Cloud:
     ids: Array
     index: Array
     owned: int
+    doubled: bool = False  # copies of a point, on the banks of a slit, come last among its neighbours
 
     @cached_property
     def tree(self) -> cKDTree:
@@ -47,12 +60,17 @@ class Cloud:
 
     def nearest(self, nodes: Array, k: int, spare: int = 3) -> Array:
         """The k nearest nodes of each of `nodes`, itself first."""
-        width = min(k + spare, len(self.points))
+        width = min(k + spare + 4 * self.doubled, len(self.points))
         if len(nodes) == 0:
             return np.empty((0, k), np.int32)
         distance, found = sweep(self.points, self.boxes, np.ascontiguousarray(nodes, np.int64), width)
         if (left := found[:, 0] < 0).any():
             distance[left], found[left] = self.tree.query(self.points[nodes[left]], np.arange(1, width + 1))
+        if self.doubled:
+            is_copy = (distance == 0) & (found != nodes[:, None])
+            distance = np.where(is_copy, 2 * distance[:, -1:], distance)
+            order = np.argsort(distance, axis=1, kind="stable")
+            distance, found = np.take_along_axis(distance, order, 1), np.take_along_axis(found, order, 1)
         neighbours, tie_goes_on = _break_ties(distance, found, self.ids, k)
         if width < len(self.points) and tie_goes_on.any():
             neighbours[tie_goes_on] = self.nearest(nodes[tie_goes_on], k, 4 * spare)

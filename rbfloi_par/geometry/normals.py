@@ -4,7 +4,7 @@ import numpy as np
 
 from .._compiled import inline, kernel, step
 from .._types import Array
-from .dense import lu_factor, lu_solve
+from ..dense.factors import lu_factor, lu_solve
 from .fits import normal_equations, slope_variance
 from .frames import Vector, cross, dot, dots, frame_at, local_coordinates, offset, row, unit
 from .neighbours import Cloud, chunks
@@ -152,15 +152,16 @@ def _fit(points: Array, normals: Array, stencils: Array, degree: int) -> tuple[A
     return fitted, variance
 
 
-def refine_normals(cloud: Cloud) -> Array:
-    """For each owned node, the fit with the surest slope. Where none is within 6°, the normal stays."""
-    normals, nodes = cloud.normals[: cloud.owned].copy(), np.arange(cloud.owned)
-    for part in chunks(cloud.owned):
-        widest = cloud.on_sheet(nodes[part], min(WIDEST, len(cloud.points)), 0.6)[0]
+def refine_normals(cloud: Cloud, nodes: Array) -> Array:
+    """The owned normals; those of `nodes` from the fit with the surest slope. Where none is within 6°, it stays."""
+    normals = cloud.normals[: cloud.owned].copy()
+    for part in chunks(len(nodes)):
+        some = nodes[part]
+        widest = cloud.on_sheet(some, min(WIDEST, len(cloud.points)), 0.6)[0]
         least = np.full(len(widest), 0.1**2)
         for degree, k in FITS:
             fitted, variance = _fit(cloud.points, cloud.normals, widest[:, :k].copy(), degree)
             # On a lattice a steep polynomial can pass through every node of both faces of a crease.
-            better = (variance < least) & (dots(fitted, cloud.normals[part]) > 0.8)
-            normals[part][better], least[better] = fitted[better], variance[better]
+            better = (variance < least) & (dots(fitted, cloud.normals[some]) > 0.8)
+            normals[some[better]], least[better] = fitted[better], variance[better]
     return normals

@@ -10,10 +10,12 @@ import numpy as np
 from .._compiled import kernel, step
 from .._types import Array
 from .frames import dots, frame, lengths, local_coordinates, offset, row
-from .neighbours import Cloud, chunks
+from .neighbours import Cloud, chunks, chunks_of_width
 
 NEAR = 13  # settles most stars
 WIDE = 40
+ACROSS_SEAM = 640  # neighbours among which a node finds those of a part that is up to 100 times as sparse
+COARSER = 1.7  # the ratio of spacings from which two parts meet in a seam
 # Radii of empty circles, in node spacings.
 GAP_AMONG_RANDOM = 2.8  # has chance e^(−π 2.8²), about 1e-11
 GAP_AMONG_EVEN = 1.3
@@ -136,9 +138,28 @@ def delaunay_stars(cloud: Cloud, near: Array, closest: Array, spacing: Array, se
         has_gap[on_gaps] = True
         for width in np.unique(search[part][search[part] > 0]).tolist():
             nodes = part.start + np.flatnonzero(search[part] == width)
-            for few in chunks(len(nodes), 2**19 // width):
+            for few in chunks_of_width(len(nodes), width):
                 corners, has_gap[nodes[few]] = _across_curves(cloud, near[nodes[few]], width)
                 found.append(corners)
         corners = np.concatenate(found)
         pieces.append(corners[np.argsort(corners[:, 0], kind="stable")])
     return np.concatenate(pieces), has_gap
+
+
+def close_seams(cloud: Cloud, corners: Array, has_gap: Array, closest: Array, eligible: Array) -> tuple[Array, Array]:
+    """Try open stars again at the spacing of the sparsest part nearby. Where density jumps, that is no gap."""
+    waiting, size, found = np.flatnonzero(has_gap & eligible), min(ACROSS_SEAM, len(cloud.points)), []
+    has_gap, before = has_gap.copy(), has_gap
+    for part in chunks_of_width(len(waiting), size):
+        around = cloud.nearest(waiting[part], size)
+        spacings = np.sort(closest[around], axis=1)
+        coarse, typical = spacings[:, -3], spacings[:, size // 2]  # one or two sparse nodes may be strays
+        # Among random nodes the largest of these distances is three times the typical one, and all others occur too.
+        even = spacings[:, size // 5] > 0.7 * typical
+        at_seam = coarse > np.where(even, 1, 2.3) * COARSER * typical
+        around, limit = around[at_seam], (GAP_AMONG_EVEN * np.where(even, 1.15, 1.8) * coarse)[at_seam]
+        closed, is_open = _closed(cloud, cloud.keep_sheet(around, np.inf)[0], cloud.normals[around[:, 0]], limit)
+        has_gap[around[:, 0]] = is_open
+        found.append(closed)
+    corners = np.concatenate([corners[(has_gap == before)[corners[:, 0]]], *found])
+    return corners[np.argsort(corners[:, 0], kind="stable")], has_gap

@@ -14,29 +14,36 @@ from .raster import paint, unpack
 SIDE = 1200  # pixels, about twice what the figure shows
 
 
-class Scene:
-    """This rank's triangles, seen from `view`: elevation and azimuth in degrees."""
+class Camera:
+    """Takes in all the `points`, from `view`: elevation and azimuth in degrees."""
 
-    def __init__(self, comm: Comm, points: Array, normals: Array, triangles: Array, view: Any) -> None:
-        self.comm, self.triangles = comm, triangles
-        low, high = bounding_box(comm, points)
-        axes = _view_axes(high - low, view)
-        seen = (points - low) @ axes.T
-        low, high = bounding_box(comm, seen)
-        extent = (high - low).clip(1e-3 * (high - low).max())
+    def __init__(self, comm: Comm, points: Array, view: Any) -> None:
+        self.origin, high = bounding_box(comm, points)
+        self.comm, self.axes = comm, _view_axes(high - self.origin, view)
+        self.low, high = bounding_box(comm, (points - self.origin) @ self.axes.T)
+        extent = (high - self.low).clip(1e-3 * (high - self.low).max())
         scale = (SIDE - 5) / extent[:2].max()
-        self.shape = int(extent[1] * scale) + 5, int(extent[0] * scale) + 5
-        self.screen, self.facing = (seen - low) * [scale, scale, 1 / extent[2]] + [2, 2, 0], normals @ axes.T
+        self.shape, self.scales = (int(extent[1] * scale) + 5, int(extent[0] * scale) + 5), [scale, scale, 1 / extent[2]]
+
+
+class Scene:
+    """This rank's triangles, as a camera sees them."""
+
+    def __init__(self, camera: Camera, points: Array, normals: Array, triangles: Array) -> None:
+        self.comm, self.shape, self.triangles, self.facing = camera.comm, camera.shape, triangles, normals @ camera.axes.T
+        self.screen = ((points - camera.origin) @ camera.axes.T - camera.low) * camera.scales + [2, 2, 0]
 
     def figure(self, values: Array, limits: tuple[float, float], label: str, title: str, colours: str) -> Any:
         """A Matplotlib figure on rank 0, and None elsewhere."""
         low, high = limits
         if high - low <= 1e-12 * max(abs(low), abs(high)):
             low, high = low - 0.5 * (abs(low) or 1), high + 0.5 * (abs(high) or 1)
-        pixels = np.zeros(self.shape, np.int64)
-        paint(self.screen, self.facing, (values - low) / (high - low), self.triangles, pixels)
-        pixels = reduce(self.comm, pixels, MPI.MAX)
-        return _draw(pixels, low, high, label, title, colours) if self.comm.rank == 0 else None
+        layers = []
+        for shares in [(values - low) / (high - low)] if values.ndim == 1 else values.T:
+            pixels = np.zeros(self.shape, np.int64)
+            paint(self.screen, self.facing, np.array(shares, float), self.triangles, pixels)
+            layers.append(reduce(self.comm, pixels, MPI.MAX))
+        return _draw(layers, low, high, label, title, colours) if self.comm.rank == 0 else None
 
 
 def _view_axes(extent: Array, view: Any) -> Array:
@@ -50,16 +57,15 @@ def _view_axes(extent: Array, view: Any) -> Array:
     return np.stack([right, np.cross(eye, right), eye])
 
 
-def _draw(pixels: Array, low: float, high: float, label: str, title: str, colours: str) -> Any:
+def _draw(layers: list[Array], low: float, high: float, label: str, title: str, colours: str) -> Any:
     from matplotlib import cm, colormaps, colors
     from matplotlib.figure import Figure
 
     if colours not in colormaps:
         raise InputError(f"{colours!r} is not a Matplotlib colour map")
-    covered, value, brightness = unpack(pixels)
-    image = (
-        colormaps[colours](value)[..., :3] * (0.3 + 0.7 * brightness[..., None]) + 0.15 * brightness[..., None] ** 60
-    )
+    pixels, (covered, value, brightness) = layers[0], unpack(layers[0])
+    plain = colormaps[colours].with_extremes(bad="0.6")(value) if len(layers) == 1 else np.dstack([unpack(p)[1] for p in layers])
+    image = plain[..., :3] * (0.3 + 0.7 * brightness[..., None]) + 0.15 * brightness[..., None] ** 60
     image[~covered] = 1
     figure = Figure(
         figsize=(7, np.clip(0.6 + 5.8 * pixels.shape[0] / pixels.shape[1], 3, 6.4)), dpi=110, layout="constrained"
@@ -67,7 +73,9 @@ def _draw(pixels: Array, low: float, high: float, label: str, title: str, colour
     axes = figure.subplots()
     axes.imshow(image.clip(0, 1), origin="lower")
     axes.set_axis_off()
-    axes.set_title(title, parse_math=False)
+    axes.set_title(title if len(layers) == 1 else label, parse_math=False)
+    if len(layers) > 1:
+        return figure
     bar = figure.colorbar(cm.ScalarMappable(colors.Normalize(low, high), colours), ax=axes, shrink=0.75)
     bar.set_label(label, parse_math=False)
     return figure

@@ -6,6 +6,7 @@ from .._compiled import kernel
 from .._types import Array
 
 LEVELS = 2**12  # of value and of brightness
+MISSING = LEVELS - 1  # the level that stands for NaN
 
 
 @kernel
@@ -31,11 +32,15 @@ def paint(screen: Array, facing: Array, values: Array, triangles: Array, pixels:
                     light, length = light + lamp * normal, length + normal**2
                 brightness = min(abs(light) / np.sqrt(length + 1e-30), 1.0)
                 depth = u * screen[a, 2] + v * screen[b, 2] + w * screen[c, 2]
-                value = min(max(u * values[a] + v * values[b] + w * values[c], 0.0), 1.0)
-                colour = int(value * (LEVELS - 1)) * LEVELS + int(brightness * (LEVELS - 1))
+                value = u * values[a] + v * values[b] + w * values[c]
+                if not np.isfinite(value):
+                    value = values[a if u >= max(v, w) else b if v >= w else c]
+                level = int(min(max(value, 0.0), 1.0) * (MISSING - 1)) if np.isfinite(value) else MISSING
+                colour = level * LEVELS + int(brightness * (LEVELS - 1))
                 pixels[y, x] = max(pixels[y, x], (1 + int(depth * 2**30)) * LEVELS**2 + colour)
 
 
 def unpack(pixels: Array) -> tuple[Array, Array, Array]:
     """Which pixels are covered, their values, and their brightness."""
-    return pixels > 0, pixels // LEVELS % LEVELS / (LEVELS - 1), pixels % LEVELS / (LEVELS - 1)
+    level = pixels // LEVELS % LEVELS
+    return pixels > 0, np.where(level == MISSING, np.nan, level / (MISSING - 1)), pixels % LEVELS / (LEVELS - 1)

@@ -1,23 +1,28 @@
-"""HDF5 files that every rank writes a slice of, with a serial h5py, and that appear whole or not at all.
+"""HDF5 files made of every rank's slices, with a serial h5py, that appear whole or not at all.
 
-Rank 0 lays out contiguous datasets, each rank writes its bytes at its offset, and a rename publishes the file.
+Only rank 0 touches the file: NFS clients write back whole pages, and so can undo each other's bytes. It takes the
+slices in pieces, so that it never holds the whole problem. A rename publishes the file.
 """
 
 import contextlib
 import io
 import os
+import uuid
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
 
 from .._types import Array
 from ..parallel.exchange import Layout
-from ..parallel.world import Comm, together
-from .results import FORMAT_VERSION
+from ..parallel.world import Comm, private, together
+from .results import FORMAT_VERSION, seal
 
 PARTIAL = ".partial"
+PIECE = 2**24  # bytes in one message
+_TAG = 1  # apart from `exchange`, whose receiver takes any sender
 
 
 class _SparseFile(io.RawIOBase):
@@ -42,64 +47,82 @@ class _SparseFile(io.RawIOBase):
         return self.length
 
 
-def _lay_out(path: Path, attributes: dict[str, Any], shapes: dict[str, Any]) -> dict[str, int]:
-    """Write all but the datasets' contents. Returns where those belong."""
+def _lay_out(attributes: dict[str, Any], shapes: dict[str, Any]) -> tuple[_SparseFile, dict[str, int]]:
+    """All but the datasets' contents, and where those belong."""
     skeleton, offsets = _SparseFile(), {}
-    path.parent.mkdir(parents=True, exist_ok=True)
     with h5py.File(skeleton, "w") as file:
         file.attrs.update({"format_version": FORMAT_VERSION, **attributes})
         for name, (shape, dtype) in shapes.items():
             settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
             offsets[name] = file.create_dataset(name, shape, dtype, dcpl=settings, fill_time="never").id.get_offset()
-    with open(path, "wb") as target:
-        for offset, data in skeleton.writes:
-            target.seek(offset)
-            target.write(data)
-        target.truncate(skeleton.length)
-        os.fsync(target.fileno())
-    return offsets
+    return skeleton, offsets
 
 
-def write_slices(comm: Comm, path: Path, attributes: dict[str, Any], datasets: dict[str, Array]) -> None:
-    """Each dataset is the ranks' arrays, one after another."""
-    partial = path.with_name(path.name + PARTIAL)
+def _pieces(comm: Comm, datasets: dict[str, Array], layouts: dict[str, Layout]) -> Iterator[tuple[str, int, Array]]:
+    """On rank 0, each piece's dataset, place in it, and bytes. The other ranks send theirs, and yield nothing."""
+    channel = private(comm)
+    for name, array in datasets.items():
+        own = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+        ends = layouts[name].starts * (array.itemsize * int(np.prod(array.shape[1:])))
+        for rank in range(comm.size) if comm.rank == 0 else [comm.rank]:
+            for start in range(0, ends[rank + 1] - ends[rank], PIECE):
+                piece = own[start : start + PIECE]
+                if comm.rank:
+                    channel.Ssend(piece, 0, _TAG)
+                    continue
+                if rank:
+                    piece = np.empty(min(PIECE, ends[rank + 1] - ends[rank] - start), np.uint8)
+                    channel.Recv(piece, rank, _TAG)
+                yield name, int(ends[rank] + start), piece
+
+
+def write_slices(
+    comm: Comm, path: Path, attributes: dict[str, Any], datasets: dict[str, Array], previous: Path | None = None
+) -> None:
+    """Each dataset is the ranks' arrays, one after another. With `previous`, the file gets a checksum, and the one
+    that it replaces is kept under that name."""
     layouts = {name: Layout(comm, len(array)) for name, array in datasets.items()}
     shapes = {name: ((layouts[name].size, *array.shape[1:]), array.dtype) for name, array in datasets.items()}
+    pieces = _pieces(comm, datasets, layouts)
+    with together(comm):
+        try:
+            if comm.rank == 0:
+                skeleton, offsets = _lay_out(attributes, shapes)
+                with _replacing(path, previous) as target:
+                    for offset, data in skeleton.writes:
+                        target.seek(offset)
+                        target.write(data)
+                    target.truncate(skeleton.length)
+                    for name, place, piece in pieces:
+                        target.seek(offsets[name] + place)
+                        target.write(piece.data)
+                    if previous:
+                        seal(target)
+        finally:
+            for _ in pieces:  # after a failure too, or the senders would wait
+                pass
+
+
+@contextlib.contextmanager
+def _replacing(path: Path, previous: Path | None = None) -> Iterator[BinaryIO]:
+    partial = path.with_name(f"{path.name}.{uuid.uuid4().hex[:12]}{PARTIAL}")
     try:
-        with together(comm):
-            offsets = _lay_out(partial, attributes, shapes) if comm.rank == 0 else None
-        offsets = comm.bcast(offsets)
-        with together(comm), open(partial, "r+b") as target:
-            for name, array in datasets.items():
-                if array.size:
-                    target.seek(offsets[name] + layouts[name].start * (array.nbytes // len(array)))
-                    target.write(np.ascontiguousarray(array).data)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with open(partial, "x+b") as target:
+            yield target
             target.flush()
             os.fsync(target.fileno())
-        with together(comm):
-            if comm.rank == 0:
-                os.replace(partial, path)
+        if previous and path.exists():
+            os.replace(path, previous)
+        os.replace(partial, path)
     except OSError as error:
         with contextlib.suppress(OSError):
             partial.unlink()
-        with together(comm):
-            raise _cannot_write(path, error) from None
-
-
-def _cannot_write(path: Path, error: OSError) -> OSError:
-    return OSError(error.errno, f"cannot write {path}: {error.strerror}; earlier files are intact")
+        raise OSError(error.errno, f"cannot write {path}: {error.strerror}; earlier files are intact") from None
 
 
 def write_whole(path: Path, data: bytes) -> None:
     """Replace a small file in one step."""
-    partial = path.with_name(path.name + PARTIAL)
-    try:
-        with open(partial, "wb") as target:
-            target.write(data)
-            target.flush()
-            os.fsync(target.fileno())
-    except OSError as error:
-        partial.unlink(missing_ok=True)
-        raise _cannot_write(path, error) from None
-    os.replace(partial, path)
+    with _replacing(path) as target:
+        target.write(data)

@@ -2,37 +2,61 @@
 
 import functools
 import xml.etree.ElementTree as ET
+from collections.abc import Collection
 from pathlib import Path
+from typing import NamedTuple
 
-from .results import SURFACE, frame_path
+from .results import SURFACE, data_name, frame_path
 
 _HEAD = b'<?xml version="1.0" encoding="utf-8"?>\n<Xdmf Version="2.0">\n<Domain>\n'
+_KINDS = {1: "Scalar", 3: "Vector", 9: "Tensor"}
 _SERIES = b'<Grid Name="run" GridType="Collection" CollectionType="Temporal">\n%s</Grid>\n</Domain>\n</Xdmf>\n'
 
 
-def time_series(nodes: int, triangles: int, fields: list[str], times: list[float]) -> bytes:
-    return _HEAD + _SERIES % b"".join(_frame(nodes, triangles, tuple(fields), *frame) for frame in enumerate(times))
+class Outline(NamedTuple):
+    """A frame's counts, and the path and width of each array of data. If it `moves`, those are in its own file."""
+
+    nodes: int
+    triangles: int
+    data: tuple[tuple[str, int], ...] = ()
+    moves: bool = False
+
+
+def time_series(outlines: list[Outline], fields: list[str], times: list[float]) -> bytes:
+    frames = (_frame(outlines[number], tuple(fields), number, t) for number, t in enumerate(times))
+    return _HEAD + _SERIES % b"".join(frames)
 
 
 @functools.lru_cache(maxsize=20_000)  # the whole file is written again with every frame
-def _frame(nodes: int, triangles: int, fields: tuple[str, ...], number: int, t: float) -> bytes:
-    grid = ET.Element("Grid", Name="surface", GridType="Uniform")
+def _frame(outline: Outline, fields: tuple[str, ...], number: int, t: float) -> bytes:
+    grid, own = ET.Element("Grid", Name="surface", GridType="Uniform"), frame_path(Path(), number)
+    nodes, triangles, shape = outline.nodes, outline.triangles, own if outline.moves else SURFACE
     ET.SubElement(grid, "Time", Value=repr(float(t)))
     if triangles:
         topology = ET.SubElement(grid, "Topology", TopologyType="Triangle", NumberOfElements=str(triangles))
-        _data(topology, f"{SURFACE}:/triangles", f"{triangles} 3", "Int")
+        _data(topology, f"{shape}:/triangles", f"{triangles} 3", "Int")
     else:
         topology = ET.SubElement(grid, "Topology", TopologyType="Polyvertex", NumberOfElements=str(nodes))
         topology.set("NodesPerElement", "1")
-        _data(topology, f"{SURFACE}:/vertex_cells", f"{nodes} 1", "Int")
-    _data(ET.SubElement(grid, "Geometry", GeometryType="XYZ"), f"{SURFACE}:/points", f"{nodes} 3", "Float")
-    sources = {name: (f"{frame_path(Path(), number)}:/fields/{name}", "Float") for name in fields}
-    for name, (source, kind) in ({"degree": (f"{SURFACE}:/degree", "Int")} | sources).items():
-        attribute = ET.SubElement(grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
-        _data(attribute, source, str(nodes), kind)
+        _data(topology, f"{shape}:/vertex_cells", f"{nodes} 1", "Int")
+    _data(ET.SubElement(grid, "Geometry", GeometryType="XYZ"), f"{shape}:/points", f"{nodes} 3", "Float")
+    sources = {data_name(path): (f"{shape}:/{path}", "Float", width) for path, width in outline.data if width in _KINDS}
+    sources |= {name: (f"{own}:/fields/{name}", "Float", 1) for name in fields}
+    for name, (source, kind, width) in ({degree_name(sources): (f"{shape}:/degree", "Int", 1)} | sources).items():
+        attribute = ET.SubElement(grid, "Attribute", Name=name, AttributeType=_KINDS[width], Center="Node")
+        _data(attribute, source, f"{nodes} {width}" if width > 1 else str(nodes), kind)
     ET.indent(grid)
     return ET.tostring(grid, encoding="unicode").encode() + b"\n"
 
 
+def degree_name(fields: Collection[str]) -> str:
+    """What the stencils' degrees are called beside these fields."""
+    name = "degree"
+    while name in fields:
+        name = f"stencil_{name}"
+    return name
+
+
 def _data(parent: ET.Element, source: str, dimensions: str, kind: str) -> None:
+    source += "" if source[-1].isascii() else "/"  # VTK takes such a last letter for white space, and cuts it off
     ET.SubElement(parent, "DataItem", Format="HDF", Dimensions=dimensions, NumberType=kind, Precision="8").text = source

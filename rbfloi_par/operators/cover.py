@@ -39,7 +39,7 @@ def choose_centres(nodes: Nodes, wanted: Array, method: Method) -> Array:
 
 def _claims(nodes: Nodes, wanted: Array, method: Method) -> Array:
     """Each node's neighbours within (1 − δ) of its stencil's radius, as places in its block."""
-    cloud, everyone, lists = nodes.cloud(), np.flatnonzero(wanted), []
+    cloud, everyone, lists = nodes.cloud, np.flatnonzero(wanted), []
     expected = (1 - method.overlap) ** 2 * method.size
     for part in chunks(len(everyone)):
         own = everyone[part]

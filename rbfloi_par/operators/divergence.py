@@ -5,14 +5,13 @@ Like the gradient, each is three matrices, to be applied to a vector field's com
 
 import numpy as np
 
-from .._types import Array
 from ..geometry.frames import lengths
 from ..geometry.neighbours import chunks
-from ..parallel.sparse import Rows, diagonal, row_of_entries, row_sums, scale_rows
+from ..parallel.sparse import Rows, diagonal, row_sums, scale_rows
 from ..parallel.world import count
 from ..stencils.fitted import fitted_rows
 from ..surface.connectivity import Connectivity
-from .rungs import Standard, graph_laplacian
+from .rungs import Standard, graph_laplacian, piece_of
 
 DEGREE, SIZE = 4, 40
 RESOLVED = Standard(0.1, 0.4, 0.0)  # lenient: a trial has the last word
@@ -20,20 +19,20 @@ RESOLVED = Standard(0.1, 0.4, 0.0)  # lenient: a trial has the last word
 
 def fitted_divergence(mesh: Connectivity) -> list[Rows] | None:
     """By least squares, followed by the matrix of the fits' residuals. None unless every node has a sound fit."""
-    cloud, layout = mesh.nodes.cloud(), mesh.layout
+    around, layout = mesh.neighbourhood(), mesh.layout
+    cloud = around.cloud
     if layout.size < SIZE:
         return None
     columns, weights = np.empty((layout.count, SIZE), np.int64), np.empty((4, layout.count, SIZE))
     sound = np.empty(layout.count, bool)
     for part in chunks(layout.count):
-        stencils = cloud.on_sheet(np.arange(part.start, part.stop), SIZE, 0.6)[0]
+        stencils = around.stencils(np.arange(part.start, part.stop), SIZE, 0.6)[0]
         columns[part] = cloud.index[stencils]
         weights[:, part] = fitted_rows(cloud.points, cloud.normals, stencils, DEGREE)
         sound[part] = RESOLVED.met_by(cloud, stencils) & np.isfinite(weights[3, part, 0])
     if count(layout.comm, ~sound):
         return None
-    pointers, shape = np.arange(layout.count + 1) * SIZE, (layout.count, layout.size)
-    return [Rows((layer.ravel(), columns.flatten(), pointers), shape=shape) for layer in weights]
+    return piece_of(layout.rows, columns, weights, layout.size).layers
 
 
 def volume_divergence(mesh: Connectivity) -> list[Rows]:
@@ -44,7 +43,7 @@ def volume_divergence(mesh: Connectivity) -> list[Rows]:
     (edges, mass), parts = mesh.cotangent, []
     for coordinate in mesh.nodes.points.T:
         halves = edges.copy()
-        halves.data *= _differences(mesh, coordinate) / 2
+        halves.data *= mesh.along_edges(coordinate) / 2
         parts.append(scale_rows(halves + diagonal(mesh.layout, row_sums(halves, halves.data)), 1 / mass))
     return parts
 
@@ -54,12 +53,6 @@ def crease_viscosity(mesh: Connectivity) -> Rows:
 
     A velocity jumps with the normals, and the cells beside the jump would overfill.
     """
-    turn, weights = lengths(_differences(mesh, mesh.nodes.normals)), mesh.cotangent[0].copy()
-    weights.data = abs(weights.data) * lengths(_differences(mesh, mesh.nodes.points)) * np.minimum(turn**4, 1) / 2
+    turn, weights = lengths(mesh.along_edges(mesh.nodes.normals)), mesh.cotangent[0].copy()
+    weights.data = abs(weights.data) * lengths(mesh.along_edges(mesh.nodes.points)) * np.minimum(turn**4, 1) / 2
     return graph_laplacian(mesh, weights)
-
-
-def _differences(mesh: Connectivity, values: Array) -> Array:
-    """values_j − values_i along each cotangent edge."""
-    edges = mesh.cotangent[0]
-    return mesh.layout.fetch(values, edges.indices) - values[row_of_entries(edges)]

@@ -10,8 +10,11 @@ from .._types import Array
 from ..geometry.neighbours import SHEET_SEARCH
 from ..parallel.sparse import Rows, interleaved, row_of_entries, row_sums
 from ..parallel.world import count, smallest
+from ..stencils.freedom import preserved
 from ..stencils.method import Method, tuned
 from ..surface.connectivity import Connectivity
+from .conductivity import Conductivity
+from .conservation import Group, conserve, local_imbalance
 from .probe import rough_remainder
 from .rungs import CotangentRung, Piece, SplineRung, Standard
 
@@ -19,11 +22,17 @@ from .rungs import CotangentRung, Piece, SplineRung, Standard
 SAFE_DOMINANCE = {2: 0.45, 3: 0.38, 4: 0.3, 5: 0.24, 6: 0.19, 7: 0.15, 8: 0.12}
 LEAST_DOMINANCE = {2: 0.35, 3: 0.28, 4: 0.22, 5: 0.15, 6: 0.11, 7: 0.08, 8: 0.06}
 MOST_REPAIRS = 40
+BALANCING_STEPS = 5
+# Shares by which a node's weight may differ from its area: before the rows round it give up their accuracy beyond
+# their own degree, and before they go down a rung.
+UNBALANCED, LOST = 0.3, 0.8
 
 
-def _rungs(mesh: Connectivity, method: Method, centre: Array) -> list[SplineRung | CotangentRung]:
+def _rungs(
+    mesh: Connectivity, method: Method, centre: Array, conductivity: Conductivity | None
+) -> list[SplineRung | CotangentRung]:
     def spline(method: Method) -> SplineRung:
-        return SplineRung(mesh, method, Standard(-0.5, 0.12, LEAST_DOMINANCE[method.degree]), centre)
+        return SplineRung(mesh, method, Standard(-0.5, 0.12, LEAST_DOMINANCE[method.degree]), centre, conductivity)
 
     # Inexact points or normals spoil the polynomials that only just differ on the nodes; a large τ drops them.
     lower = [method, *(tuned(degree) for degree in (6, 4) if degree < method.degree)]
@@ -31,7 +40,7 @@ def _rungs(mesh: Connectivity, method: Method, centre: Array) -> list[SplineRung
         spline(method),
         *(spline(replace(m, tolerance=max(m.tolerance, 1e-4), overlap=max(m.overlap, 0.8))) for m in lower),
         *(
-            CotangentRung(mesh, degree, size, standard)
+            CotangentRung(mesh, degree, size, standard, conductivity)
             for degree, size, standard in (
                 (4, 32, Standard(0.35, 0.12, 0.35)),
                 (4, 40, Standard(0.8, 0.02, 0.1)),  # a smooth surface, where only uneven nodes spoil the diagonal
@@ -41,17 +50,24 @@ def _rungs(mesh: Connectivity, method: Method, centre: Array) -> list[SplineRung
             )
             if degree <= method.degree
         ),
-        CotangentRung(mesh, 1, 10, None),
+        CotangentRung(mesh, 1, 10, None, conductivity),
     ]
 
 
 class Ladder:
     """Remembers which rung and stencil gave each row, so that the gradient can use the same."""
 
-    def __init__(self, mesh: Connectivity, method: Method, adaptive: bool) -> None:
+    def __init__(
+        self, mesh: Connectivity, method: Method, adaptive: bool, conductivity: Conductivity | None = None
+    ) -> None:
+        self.method, self.conductivity, self.conservative = method, conductivity, adaptive
         self.mesh, self.comm, self.adaptive = mesh, mesh.layout.comm, adaptive
         self.centre = np.full(mesh.layout.count, -1)
-        self.rungs = _rungs(mesh, method, self.centre) if adaptive else [SplineRung(mesh, method, None, self.centre)]
+        self.rungs = (
+            _rungs(mesh, method, self.centre, conductivity)
+            if adaptive
+            else [SplineRung(mesh, method, None, self.centre, conductivity)]
+        )
         self.top = cast(SplineRung, self.rungs[0])
         self.reach = SHEET_SEARCH * method.size if adaptive else method.size
         self.level = np.zeros(mesh.layout.count, np.int8)
@@ -62,22 +78,30 @@ class Ladder:
     def degrees(self) -> Array:
         return np.array([rung.degree for rung in self.rungs], np.int8)[self.level]
 
+    @property
+    def is_spline(self) -> Array:
+        return np.array([isinstance(rung, SplineRung) for rung in self.rungs])[self.level]
+
+    @property
+    def _weighting(self) -> tuple[Rows, Array]:
+        """The bottom rung's edges and masses."""
+        return self.mesh.cotangent if self.conductivity is None else (self.conductivity.edges, self.conductivity.mass)
+
     def assemble(self, layers: int) -> list[Rows]:
-        """The Laplacian (one layer) or the gradient (three); no layers only settles the rungs."""
-        self.mesh.nodes.cloud(self.reach)
+        """The Laplacian (one layer) or the gradient (three)."""
+        (self.mesh.neighbourhood if self.adaptive else self.mesh.nodes.widen)(self.reach)
         if not self.chosen:
             laplacian = self._choose()
             self.chosen = True
             if layers == 1:
                 return [laplacian]
             del laplacian
-        if layers == 0:
-            return []
         pieces: list[Piece] = []
         for level, rung in enumerate(self.rungs):
             if count(self.comm, self.level == level):
                 pieces += rung.rows(self.level == level, layers, judge=False)
-        return self._merge(pieces, layers)
+        blocks = self._merge(pieces, layers)
+        return [self._balanced(blocks[0])[0]] if layers == 1 and self.conservative else blocks
 
     def _choose(self) -> Rows:
         everyone = np.ones(self.mesh.layout.count, bool)
@@ -86,11 +110,62 @@ class Ladder:
             if broken := count(self.comm, ~np.isfinite(laplacian.data)):
                 raise InputError(f"{broken} weights are not finite: some stencils are degenerate. Use adaptive=True")
             return laplacian
-        top = self.top
-        if not count(self.comm, self.level) and smallest(self.comm, top.least_dominance) >= SAFE_DOMINANCE[top.degree]:
+        if self._is_safe():
             self.settled = True
-            return laplacian
-        return self._repair(self._within_components(laplacian))
+            return self._balanced(laplacian)[0] if self.conservative else laplacian
+        laplacian = self._repair(self._within_components(laplacian))
+        for attempt in range(MOST_REPAIRS if self.conservative else 0):
+            balanced, lost = self._balanced(laplacian.copy())
+            rough = rough_remainder(self.mesh.nodes, self._weighting[0], balanced, attempt) > 0
+            lowered = self._round(lost | rough, 1 + attempt // 3) & (self.level < len(self.rungs) - 1)
+            if not (self.settled and count(self.comm, lowered)):
+                return balanced
+            self.level[lowered] = np.where(attempt < 4, self.level[lowered] + 1, len(self.rungs) - 1)
+            self.repairs, self.settled = self.repairs + 1, False
+            laplacian = self._repair(self._within_components(self._redo(laplacian, lowered)))
+        return laplacian
+
+    def _is_safe(self) -> bool:
+        """Every row is on the top rung, with room to spare."""
+        dominance = smallest(self.comm, self.top.least_dominance)
+        return (
+            not count(self.comm, self.level) and dominance >= SAFE_DOMINANCE[self.top.degree] and not self.conductivity
+        )
+
+    def _round(self, marked: Array, rings: int) -> Array:
+        for _ in range(rings):
+            marked = self.mesh.nodes.with_ghosts(marked)[self.mesh.nodes.near].any(axis=1)
+        return marked
+
+    def _balanced(self, laplacian: Rows) -> tuple[Rows, Array]:
+        """Make the rows conservative, in place. Also returns the nodes where that failed."""
+        nodes, mass, is_safe = self.mesh.nodes, self._weighting[1], self._is_safe()
+        laplacian.sum_duplicates()
+        steps = BALANCING_STEPS * (1 if self.conductivity is None else 4)  # the weights cannot adapt to a second matrix
+        conserve(nodes, laplacian, mass, self._groups(self.is_spline, True), steps)
+        if is_safe:
+            return laplacian, np.zeros(len(mass), bool)
+        # A quadrature of high order is uneven beside a boundary, and rightly so.
+        limit = np.where(self._round(self.degrees < min(self.method.degree, 4), 1), UNBALANCED, 0.9 * LOST)
+        for attempt in range(3):
+            imbalance = local_imbalance(self.comm, laplacian, mass)
+            imbalance = abs(imbalance) / np.maximum(1, 1 + imbalance)
+            if attempt == 2 or not count(self.comm, imbalance > limit):
+                break
+            movable = self._round(imbalance > np.where(limit > UNBALANCED, limit, limit / 2), 2)
+            conserve(nodes, laplacian, mass, self._groups(movable, False), 2 * steps)
+        return laplacian, imbalance > LOST
+
+    def _groups(self, movable: Array, keep_accuracy: bool) -> list[Group]:
+        """RBF rows are far more accurate than their degree says. Keeping three degrees more keeps that."""
+        groups = []
+        for level, rung in enumerate(self.rungs[:-1]):
+            if count(self.comm, chosen := movable & (self.level == level)):
+                rows, size = np.flatnonzero(chosen), rung.method.size if isinstance(rung, SplineRung) else rung.size
+                centres = self.centre[rows] if isinstance(rung, SplineRung) else self.mesh.layout.rows[rows]
+                beyond, heights = (2 + (rung.degree > 3), 2) if keep_accuracy else (0, 0)
+                groups.append(Group(rows, centres, preserved(rung.degree, beyond, size, heights)))
+        return groups
 
     def _descend(self, waiting: Array) -> list[Piece]:
         """Rows for the waiting nodes, each from the first rung at or below its level that accepts it."""
@@ -114,7 +189,7 @@ class Ladder:
         """Lower the rows under spurious modes until two probes in a row find none; one, on a smooth surface."""
         nodes, bottom, clean = self.mesh.nodes, len(self.rungs) - 1, 0
         for attempt in range(MOST_REPAIRS):
-            rough = rough_remainder(self.mesh, laplacian, attempt)
+            rough = rough_remainder(nodes, self._weighting[0], laplacian, attempt)
             peak = (rough > 0) & (rough >= 0.6 * nodes.with_ghosts(rough)[nodes.near].max(axis=1))
             # The bottom rung cannot go lower, so its neighbours must. Later attempts are less sparing.
             spreads = rough > 0 if attempt >= 12 else peak & ((self.level == bottom) | (attempt >= 6))

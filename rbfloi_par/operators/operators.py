@@ -1,23 +1,29 @@
 """The `Operators` class."""
 
 import os
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .._errors import InputError
 from .._types import Array
+from ..linear.matrices import Mat, Product, divergence, to_petsc
+from ..linear.solver import ShiftedSolver
 from ..parallel.indices import check_index_range
 from ..parallel.phases import phase
-from ..parallel.world import reduce, say, together
+from ..parallel.world import reduce, release_dropped, say, together
 from ..stencils.method import choose, tuned
-from ..surface.surface import Surface, read_only
+from ..surface.interpolation import Interpolation, near_surface
+from ..surface.surface import Surface, local_field, noise_advice, point_list, read_only
 from . import storage
+from .conductivity import tangential
 from .ladder import Ladder
-from .matrices import Mat, Product, to_petsc
-from .quadrature import quadrature_weights
+from .quadrature import cell_quadrature, conserved_weights
+from .rungs import cotangent_laplacian
+from .symmetric import symmetric_laplacian
 
 
 class Operators:
@@ -25,6 +31,7 @@ class Operators:
 
     By default each node gets the highest degree, up to `degree`, that is stable there. `adaptive=False` is the
     published method. `tolerance` (τ), `overlap` (δ), `stencil_size` (n) and `power` (m) override the rules.
+    With `symmetric`, diag(`weights`) · `laplacian` is symmetric, as waves need.
     """
 
     def __init__(
@@ -38,6 +45,7 @@ class Operators:
         stencil_size: int | None = None,
         power: int | None = None,
         axis_rule: bool = False,
+        symmetric: bool = False,
     ) -> None:
         if not isinstance(surface, Surface):
             raise InputError(f"Operators needs a Surface, not {type(surface).__name__}")
@@ -48,14 +56,40 @@ class Operators:
                 f"too few nodes: degree {degree} takes stencils of {method.size}, and the surface has {surface.size}; "
                 "use more nodes or a lower degree"
             )
+        if surface.mesh.nodes.only_curves:
+            raise InputError(
+                "the mesh is too coarse to hold a field: its nodes lie along a few curves, joined by long triangles. "
+                "surface.resample() (--resample) gives it even nodes"
+            )
+        if symmetric and not adaptive:
+            raise InputError("symmetric=True does not go with adaptive=False, which is the published method")
         check_index_range(surface.comm, surface.size, len(surface.ids) * method.size)
         self.surface, self.degree, self.adaptive = surface, method.degree, bool(adaptive)
-        self._method, self._ladder = method, Ladder(surface._mesh, method, self.adaptive)
+        self.symmetric = bool(symmetric)
+        # For the package's own layers.
+        self.ladder = Ladder(surface.mesh, replace(method, overlap=1.0) if symmetric else method, self.adaptive)
+        self.ladder.conservative = self.adaptive and not symmetric
+        self.settings = {
+            "degree": method.degree,
+            "adaptive": self.adaptive,
+            "tolerance": method.tolerance,
+            "overlap": method.overlap,
+            "stencil_size": method.size,
+            "power": method.power,
+            "axis_rule": method.axis_rule,
+            "symmetric": self.symmetric,
+        }
+        self.variants: dict[Any, Any] = {}
+        self._held: dict[str, Any] = {}  # what was built on the way to something else, or loaded
 
     @cached_property
     def laplacian(self) -> Mat:
         """The Laplace–Beltrami operator, with no flux through any boundary."""
-        return self._assemble(1)[0]
+        if not self.symmetric:
+            return self._assemble(1)[0]
+        with phase("operators"):
+            rows, self._held["weights"], self._held["degrees"] = symmetric_laplacian(self.ladder)
+            return to_petsc(self.surface.comm, rows)
 
     @cached_property
     def gradient(self) -> tuple[Mat, ...]:
@@ -64,90 +98,152 @@ class Operators:
 
     @cached_property
     def weights(self) -> Array:
-        """Quadrature weights of the local nodes."""
-        degrees = self.degrees
+        """Quadrature weights of the local nodes. The Laplacian keeps the integral that they give."""
+        laplacian = self.laplacian if self.adaptive else None
+        if "weights" in self._held:
+            return read_only(self._held["weights"])
         with phase("quadrature"):
-            return read_only(quadrature_weights(self.surface._mesh, degrees))
+            areas = cell_quadrature(self.surface.mesh, self.degrees)
+            return read_only(
+                conserved_weights(self.surface.mesh, laplacian, areas) if self.ladder.conservative else areas
+            )
+
+    @cached_property
+    def curvatures(self) -> Array:
+        """The two principal curvatures at each local node, ascending. Both are 1/R on a sphere."""
+        normals = self.surface.normals * self.surface.mesh.outward_signs[:, None]
+        shape = np.array([[part(axis) for axis in normals.T] for part in map(Product, self.gradient)]).T
+        shape = tangential(normals, (shape + shape.transpose(0, 2, 1)) / 2)
+        mean = np.trace(shape, axis1=1, axis2=2) / 2
+        half_gap = np.linalg.norm(shape - tangential(normals, mean), axis=(1, 2)) / 2**0.5
+        return read_only(np.c_[mean - half_gap, mean + half_gap])
 
     @property
     def degrees(self) -> Array:
         """The polynomial degree of each local node's row; 1 stands for cotangent weights."""
-        if self.adaptive and not self._ladder.chosen:
-            self._assemble(0)
-        return self._ladder.degrees
+        if self.symmetric or (self.adaptive and not self.ladder.chosen):
+            _ = self.laplacian
+        return np.asarray(self._held.get("degrees", self.ladder.degrees))
 
     def _assemble(self, layers: int) -> list[Mat]:
-        comm, first_time = self.surface.comm, not self._ladder.chosen
+        comm, first_time = self.surface.comm, not self.ladder.chosen
+        release_dropped(comm)
         with phase("operators"):
-            blocks = self._ladder.assemble(layers)
+            blocks = self.ladder.assemble(layers)
             matrices = [to_petsc(comm, blocks.pop(0)) for _ in range(layers)]
-        if first_time and self.adaptive and not self._ladder.settled:
+        if first_time and self.adaptive and not self.ladder.settled:
             say(comm, "warning: the Laplacian may still have a growing mode; thin the cloud or use degree=2")
+        if first_time and self.ladder.conservative and (advice := noise_advice(self.surface)):
+            say(comm, f"warning: {advice}")
         return matrices
-
-    @cached_property
-    def _centred(self) -> "Operators":
-        """The same without overlap, unless the user chose one. Off-centre rows need far more hyperviscosity."""
-        if not self.adaptive or self._method.overlap != tuned(self.degree).overlap:
-            return self
-        parameters = self._parameters()
-        parameters["overlap"] = 1.0
-        return Operators(self.surface, **parameters)
 
     def divergence(self, vectors: Any) -> Array:
         """The surface divergence of a local (n, 3) array."""
         with together(self.surface.comm):
             if np.shape(vectors) != self.surface.points.shape:
                 raise InputError(f"vectors must have shape {self.surface.points.shape}, not {np.shape(vectors)}")
-        x, y, z = (Product(matrix)(part) for matrix, part in zip(self.gradient, np.transpose(vectors), strict=True))
-        return x + y + z
+        return divergence([Product(matrix) for matrix in self.gradient], np.transpose(vectors))
 
     def integrate(self, values: Any) -> float:
         """The integral of a number, a local array or a function of the points."""
-        return float(reduce(self.surface.comm, self.weights @ self.surface._field("the integrand", values)))
+        return float(reduce(self.surface.comm, self.weights @ local_field(self.surface, "the integrand", values)))
+
+    def interpolate(self, values: Any, points: Any) -> Array:
+        """Local values, with any further axes, at this rank's (m, 3) points on or near the surface."""
+        with together(self.surface.comm):
+            points, values = (
+                point_list("points", points),
+                np.asarray(values(self.surface.points) if callable(values) else values),
+            )
+            if values.dtype.kind not in "fiub" or values.shape[:1] != self.surface.ids.shape:
+                raise InputError(
+                    f"values must be numbers, one for each of this rank's {len(self.surface.ids)} nodes, not "
+                    f"{values.shape}"
+                )
+        return interpolation(self, points)(values.astype(float))
 
     def norm(self, values: Any) -> float:
         """The L² norm over the surface."""
-        return max(self.integrate(self.surface._field("the values", values) ** 2), 0.0) ** 0.5
+        return max(self.integrate(local_field(self.surface, "the values", values) ** 2), 0.0) ** 0.5
 
     def summary(self) -> dict[str, Any]:
         """The parameters, the share of nodes at each degree, and the full-degree stencils' averages."""
-        comm, method, top = self.surface.comm, self._method, self._ladder.top
-        if not self._ladder.chosen:
-            self._assemble(0)
+        comm, method, top = self.surface.comm, self.ladder.method, self.ladder.top
+        if not self.ladder.chosen:
+            _ = self.laplacian
         counts = reduce(comm, np.bincount(self.degrees, minlength=self.degree + 1))
-        stencils, polynomials, rows = reduce(comm, [top.stencils, top.polynomials, np.sum(self._ladder.level == 0)])
-        return self._parameters() | {
+        stencils, polynomials, rows = reduce(comm, [top.stencils, top.polynomials, np.sum(self.ladder.level == 0)])
+        return self.settings | {
             "nodes": self.surface.size,
             "degree_shares": {d: int(counts[d]) / self.surface.size for d in range(method.degree, 0, -1) if counts[d]},
             "nodes_per_stencil": float(rows / max(stencils, 1)),
             "mean_polynomials": float(polynomials / max(stencils, 1)),
-            "repairs": self._ladder.repairs,
-        }
-
-    def _parameters(self) -> dict[str, Any]:
-        method = self._method
-        return {
-            "degree": method.degree,
-            "adaptive": self.adaptive,
-            "tolerance": method.tolerance,
-            "overlap": method.overlap,
-            "stencil_size": method.size,
-            "power": method.power,
-            "axis_rule": method.axis_rule,
+            "repairs": self.ladder.repairs,
         }
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the Laplacian, and the gradient and weights if they have been built, for `Operators.load`."""
-        storage.save(self, Path(path))
+        matrices = self._matrices("gradient" in vars(self))
+        arrays = self._held | ({"weights": self.weights} if "weights" in vars(self) else {})
+        storage.save(self.surface, self.ladder, self.settings, matrices, arrays, Path(path))
+
+    def _matrices(self, with_gradient: bool) -> dict[str, Mat]:
+        gradient = dict(zip(storage.GRADIENT, self.gradient, strict=True)) if with_gradient else {}
+        return {"laplacian": self.laplacian} | gradient
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], surface: Surface) -> "Operators":
         """Saved operators for the same surface, on any number of ranks."""
-        ops = cls(surface, **storage.parameters(surface, Path(path)))
-        storage.restore(ops, Path(path))
+        ops = cls(surface, **storage.settings(surface, Path(path)))
+        matrices, ops._held = storage.restore(surface, ops.ladder, Path(path))
+        ops.laplacian = matrices.pop("laplacian")
+        if matrices:
+            ops.gradient = tuple(matrices.values())
         return ops
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Gather everything on rank 0 and write it in input order: .mat for MATLAB, .npz for SciPy."""
-        storage.export(self, Path(path))
+        storage.export(
+            self.surface, self._matrices(True), {"weights": self.weights, "degree": self.degrees}, Path(path)
+        )
+
+
+def require_operators(ops: Any, user: str = "this") -> None:
+    if not isinstance(ops, Operators):
+        raise InputError(f"{user} needs Operators, not {type(ops).__name__}")
+
+
+def shifted_solver(ops: Operators, pinned: Array | None, tolerance: float, solves: float) -> ShiftedSolver:
+    """For (shift − Δ) u = f."""
+    mesh = ops.surface.mesh
+    return ShiftedSolver(
+        ops.laplacian, lambda: to_petsc(mesh.layout.comm, cotangent_laplacian(mesh)), pinned, tolerance, solves
+    )
+
+
+def interpolation(ops: Operators, points: Array) -> Interpolation:
+    """Polynomials of the tangent plane alone need two degrees more to match the stencils."""
+    surface, degrees = ops.surface, ops.degrees
+    return near_surface(
+        surface.mesh,
+        points,
+        np.where(degrees > 3, (degrees + 2).clip(0, 8), degrees),
+        surface.spacing * surface.size**0.5,
+    )
+
+
+def variant(ops: Operators, conservative: bool = True, **changes: Any) -> Operators:
+    """The same operators with other settings, built once."""
+    if all(ops.settings[name] == value for name, value in changes.items()):
+        return ops
+    key = (conservative, *changes.items())
+    if key not in ops.variants:
+        ops.variants[key] = Operators(ops.surface, **(ops.settings | changes))
+        ops.variants[key].ladder.conservative &= conservative
+    return cast(Operators, ops.variants[key])
+
+
+def centred(ops: Operators) -> Operators:
+    """Without overlap, unless the user chose one. Off-centre rows need far more hyperviscosity."""
+    has_default = ops.adaptive and ops.settings["overlap"] == tuned(ops.degree).overlap
+    return variant(ops, conservative=False, overlap=1.0, symmetric=False) if has_default else ops

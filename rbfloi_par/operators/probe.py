@@ -9,23 +9,23 @@ import numpy as np
 
 from .._types import Array
 from ..geometry.noise import uniform
+from ..linear.matrices import Product, to_petsc
 from ..parallel.sparse import Rows, row_sums
-from ..surface.connectivity import Connectivity
-from .matrices import Product, to_petsc
+from ..surface.nodes import Nodes
 
 SWEEPS = 150
 ROUGH = 0.008  # a sound operator leaves about 0.001
 
 
-def rough_remainder(mesh: Connectivity, laplacian: Rows, seed: int) -> Array:
-    """How far each node's relaxed noise is from its neighbours' mean; zero where that is unremarkable."""
-    comm, edges = mesh.layout.comm, mesh.cotangent[0]
+def rough_remainder(nodes: Nodes, edges: Rows, laplacian: Rows, seed: int) -> Array:
+    """How far each node's relaxed noise is from its mean over the `edges`; zero where that is unremarkable."""
+    comm = nodes.comm
     operator, neighbours = Product(to_petsc(comm, laplacian)), Product(to_petsc(comm, edges))
     step = 1.5 / (row_sums(laplacian, abs(laplacian.data)) + 1e-300)
-    u = 2 * uniform(mesh.nodes.ids, seed) - 1
+    u = 2 * uniform(nodes.ids, seed) - 1
     for _ in range(SWEEPS):
         u = (u + step * operator(u)).clip(-1, 1)  # clipping keeps a strong mode from flooding its surroundings
     rough = abs(neighbours(u) - u * row_sums(edges, edges.data)) / (row_sums(edges, abs(edges.data)) + 1e-300)
-    operator.matrix.destroy()
-    neighbours.matrix.destroy()
+    operator.destroy()
+    neighbours.destroy()
     return np.where(rough > ROUGH, rough, 0.0)

@@ -1,22 +1,50 @@
-"""Quadrature weights: high-order Voronoi cells where the surface is resolved, plain areas elsewhere."""
+"""Quadrature weights: high-order Voronoi cells where the surface is resolved, and the Laplacian's left null vector."""
 
 import numpy as np
 
 from .._types import Array
 from ..geometry.frames import lengths
 from ..geometry.neighbours import SHEET_SEARCH, chunks
-from ..parallel.world import count
+from ..linear.matrices import Mat, Product, to_petsc
+from ..linear.solver import LinearSolver, pin_rows
+from ..parallel.world import PETSc, count, say
 from ..stencils.cells import cell_weights
 from ..stencils.rows import roughness
 from ..surface.connectivity import Connectivity
 
 # The least degree of a node's Laplacian row, and the fit that its cell then tries: degree and neighbours.
 FITS = ((4, 6, 50), (3, 4, 28), (2, 2, 13))
+LEAST_SHARE = 0.02  # of a node's area, that its weight may fall to
 
 
-def quadrature_weights(mesh: Connectivity, degrees: Array) -> Array:
-    layout, cloud = mesh.layout, mesh.nodes.cloud(SHEET_SEARCH * FITS[0][2])
-    corners, has_gap = mesh.nodes.stars()
+def conserved_weights(mesh: Connectivity, laplacian: Mat, areas: Array) -> Array:
+    """The w with wᵀL = 0 that adds up to the `areas` of each piece.
+
+    Any f is its mean plus some Δψ, and wᵀLψ = 0. So w integrates as accurately as L differentiates.
+    """
+    comm, mass, anchors = mesh.layout.comm, mesh.cotangent[1], mesh.first_of_pieces()
+    rows, stiffness = mesh.layout.rows[anchors], mesh.stiffness()
+    adjoint, scale = laplacian.transpose(PETSc.Mat()), laplacian.createVecLeft()
+    scale.setArray(-mass)
+    adjoint.diagonalScale(R=scale)
+    scale.destroy()
+    product = Product(adjoint)
+    right = np.where(anchors, 0, -product(np.ones(len(mass))))
+    solver = LinearSolver(comm, 1e-12, 1, "weights_")
+    solver.set_matrix(pin_rows(adjoint, rows, 1.0), lambda: pin_rows(to_petsc(comm, -stiffness), rows, 1.0), np.inf)
+    weights = mass * (1 + solver.solve(right, 1e-14 * mesh.layout.size**0.5))
+    solver.destroy()
+    weights *= mesh.piece_sums(areas) / mesh.piece_sums(weights)
+    if short := count(comm, ~(weights > LEAST_SHARE * mass)):
+        say(comm, f"warning: a source on {short} of the nodes would not keep its mass; resample the surface")
+    return np.fmax(weights, LEAST_SHARE * mass)
+
+
+def cell_quadrature(mesh: Connectivity, degrees: Array) -> Array:
+    layout, (corners, has_gap) = mesh.layout, mesh.stars
+    around = mesh.neighbourhood(SHEET_SEARCH * FITS[0][2])
+    cloud = around.cloud
+    corners = cloud.places(corners.astype(np.int64), layout.start)
     starts = np.searchsorted(corners[:, 0], np.arange(layout.count + 1))
     waiting, weights = np.ones(layout.count, bool), np.zeros(len(cloud.points))
     interior = ~has_gap & ~mesh.boundary
@@ -24,7 +52,7 @@ def quadrature_weights(mesh: Connectivity, degrees: Array) -> Array:
         candidates = np.flatnonzero(waiting & interior & (degrees >= least) & (size <= layout.size))
         for part in chunks(len(candidates)):
             nodes = candidates[part]
-            stencils, complete = cloud.on_sheet(nodes, size, 0.3)
+            stencils, complete = around.stencils(nodes, size, 0.3)
             spans = np.stack([starts[nodes], starts[nodes + 1]], axis=1)
             cells = cell_weights(cloud.points, cloud.normals, stencils, corners, spans, degree)
             with np.errstate(invalid="ignore"):
@@ -45,7 +73,7 @@ def _made_positive(mesh: Connectivity, weights: Array) -> Array:
         short = np.flatnonzero(weights < floor)
         if not count(mesh.layout.comm, weights < floor):
             break
-        cloud, near = nodes.cloud(), nodes.near[short, 1:]
+        cloud, near = nodes.cloud, nodes.near[short, 1:]
         shares = nodes.with_ghosts((weights - floor).clip(0))[near] + 1e-3 * floor[short, None]
         shares /= lengths(cloud.points[near] - nodes.points[short, None]) ** 4
         deficit = 2 * floor[short] - weights[short]

@@ -12,14 +12,16 @@ import numpy as np
 from .._types import Array
 from ..geometry.lines import on_a_curve
 from ..geometry.neighbours import Cloud, chunks
+from ..linear.matrices import PETSc
 from ..parallel.sparse import Rows, diagonal, row_sums, scale_rows
 from ..stencils.cotangent import correct_rows
 from ..stencils.method import Method
 from ..stencils.rbf import stencil_weights
 from ..stencils.rows import claimed_rows, dominance, roughness
-from ..surface.connectivity import Connectivity
+from ..surface.connectivity import Connectivity, Neighbourhood
+from ..surface.nodes import Nodes
+from .conductivity import Conductivity
 from .cover import choose_centres
-from .matrices import PETSc
 
 
 @dataclass
@@ -43,11 +45,28 @@ class Standard:
         return (stencils[:, -1] != stencils[:, 0]) & (cosine >= self.cosine) & (miss <= self.miss)
 
 
-def _piece(nodes: Array, columns: Array, weights: Array, size: int, keep: Array | None = None) -> Piece:
+class Medium:
+    """A conductivity on all nodes of the present cloud; or none, for the plain Laplacian."""
+
+    def __init__(self, nodes: Nodes, conductivity: Conductivity | None) -> None:
+        self.tensors = np.empty((0, 3, 3)) if conductivity is None else nodes.with_ghosts(conductivity.tensors)
+        self.rough = None if conductivity is None else nodes.with_ghosts(conductivity.rough)
+
+    def is_smooth_on(self, stencils: Array) -> Array | bool:
+        return self.rough is None or ~self.rough[stencils].any(axis=1)
+
+
+def piece_of(nodes: Array, columns: Array, weights: Array, size: int, keep: Array | None = None) -> Piece:
     if keep is not None and not keep.all():
         nodes, columns, weights = nodes[keep], columns[keep], weights[:, keep]
     pointers, shape = np.arange(len(nodes) + 1) * columns.shape[1], (len(nodes), size)
-    return Piece(nodes, [Rows((layer.ravel(), columns.ravel(), pointers), shape=shape) for layer in weights])
+    return Piece(
+        nodes,
+        [
+            Rows((layer.ravel(), columns.flatten() if len(weights) > 1 else columns.ravel(), pointers), shape=shape)
+            for layer in weights
+        ],
+    )
 
 
 class SplineRung:
@@ -59,13 +78,23 @@ class SplineRung:
 
     SLACK = 0.15
 
-    def __init__(self, mesh: Connectivity, method: Method, standard: Standard | None, centre: Array) -> None:
+    def __init__(
+        self,
+        mesh: Connectivity,
+        method: Method,
+        standard: Standard | None,
+        centre: Array,
+        conductivity: Conductivity | None,
+    ) -> None:
+        self.conductivity = conductivity
         self.mesh, self.method, self.standard, self.degree, self.centre = mesh, method, standard, method.degree, centre
         self.stencils = self.polynomials = 0
         self.least_dominance = np.inf
 
     def rows(self, wanted: Array, layers: int, judge: bool) -> Iterator[Piece]:
-        layout, cloud, size = self.mesh.layout, self.mesh.nodes.cloud(), self.method.size
+        layout, size = self.mesh.layout, self.method.size
+        around = Neighbourhood(self.mesh.nodes.cloud, None) if self.standard is None else self.mesh.neighbourhood()
+        cloud, medium = around.cloud, Medium(self.mesh.nodes, self.conductivity)
         if judge:
             self.centre[wanted] = choose_centres(self.mesh.nodes, wanted, self.method)[wanted]
         centres, served = layout.deliver(self.centre[wanted], layout.rows[wanted])
@@ -74,26 +103,31 @@ class SplineRung:
         centres = np.flatnonzero(is_centre)
         foreign = [(served[:0], np.empty((0, size), PETSc.IntType), np.empty((0, layers, size)))]
         for part in chunks(len(centres), 2048):
-            nodes, columns, weights, keep = self._solve(cloud, centres[part], centre_of, layers, judge)
+            nodes, columns, weights, keep = self._solve(around, medium, centres[part], centre_of, layers, judge)
             leaving = keep & (nodes >= layout.count)
             foreign.append((cloud.index[nodes[leaving]], columns[leaving], weights[:, leaving].swapaxes(0, 1)))
-            yield _piece(nodes, columns, weights, layout.size, keep & ~leaving)
+            yield piece_of(nodes, columns, weights, layout.size, keep & ~leaving)
         nodes, columns, weights = layout.deliver(*map(np.concatenate, zip(*foreign, strict=True)))
-        yield _piece(nodes, columns, weights.swapaxes(0, 1), layout.size)
+        yield piece_of(nodes, columns, weights.swapaxes(0, 1), layout.size)
 
-    def _solve(self, cloud: Cloud, centres: Array, centre_of: Array, layers: int, judge: bool) -> tuple[Array, ...]:
+    def _solve(
+        self, around: Neighbourhood, medium: Medium, centres: Array, centre_of: Array, layers: int, judge: bool
+    ) -> tuple[Array, ...]:
         """The nodes that these centres serve, their columns and weights, and which rows are trusted."""
+        cloud = around.cloud
         if self.standard is None:
             stencils = cloud.nearest(centres, self.method.size)
         else:
-            stencils = cloud.on_sheet(centres, self.method.size, self.SLACK)[0]
-            stencils = stencils[self.standard.met_by(cloud, stencils)]
+            stencils = around.stencils(centres, self.method.size, self.SLACK)[0]
+            stencils = stencils[self.standard.met_by(cloud, stencils) & medium.is_smooth_on(stencils)]
         nodes, stencil_of, row_of = claimed_rows(stencils, centre_of)
         columns = cloud.index[stencils].astype(PETSc.IntType)
         ascending = np.argsort(columns, axis=1)
         columns = np.take_along_axis(columns, ascending, axis=1)[stencil_of]
         weights, method = np.empty((layers, *columns.shape)), self.method.kernel_arguments()
-        counts = stencil_weights(cloud.points, cloud.normals, stencils, row_of, ascending, method, weights)
+        counts = stencil_weights(
+            cloud.points, cloud.normals, medium.tensors, stencils, row_of, ascending, method, weights
+        )
         keep = np.ones(len(nodes), bool)
         if judge:
             self.stencils, self.polynomials = self.stencils + len(counts), self.polynomials + int(counts.sum())
@@ -103,9 +137,10 @@ class SplineRung:
         return nodes, columns, weights, keep
 
 
-def graph_laplacian(mesh: Connectivity, edges: Rows) -> Rows:
+def graph_laplacian(mesh: Connectivity, edges: Rows, mass: Array | None = None) -> Rows:
     """(1/m_i) Σ_j w_ij (u_j − u_i), for edge weights w and the nodes' areas m."""
-    return scale_rows(edges - diagonal(mesh.layout, row_sums(edges, edges.data)), 1 / mesh.cotangent[1])
+    mass = mesh.cotangent[1] if mass is None else mass
+    return scale_rows(edges - diagonal(mesh.layout, row_sums(edges, edges.data)), 1 / mass)
 
 
 def cotangent_laplacian(mesh: Connectivity) -> Rows:
@@ -117,12 +152,17 @@ class CotangentRung:
 
     SLACK = 0.4
 
-    def __init__(self, mesh: Connectivity, degree: int, size: int, standard: Standard | None) -> None:
+    def __init__(
+        self, mesh: Connectivity, degree: int, size: int, standard: Standard | None, conductivity: Conductivity | None
+    ) -> None:
+        self.conductivity = conductivity
         self.mesh, self.degree, self.size, self.standard = mesh, degree, min(size, mesh.layout.size), standard
 
     def rows(self, wanted: Array, layers: int, judge: bool) -> Iterator[Piece]:
-        cloud, everyone = self.mesh.nodes.cloud(), np.flatnonzero(wanted)
-        plain = cotangent_laplacian(self.mesh) if layers == 1 else None
+        around, everyone = self.mesh.neighbourhood(), np.flatnonzero(wanted)
+        cloud, conductivity, medium = around.cloud, self.conductivity, Medium(self.mesh.nodes, self.conductivity)
+        weighting = self.mesh.cotangent if conductivity is None else (conductivity.edges, conductivity.mass)
+        plain = graph_laplacian(self.mesh, *weighting) if layers == 1 else None
         if plain is not None and self.degree == 1:
             yield Piece(everyone, [plain[everyone]])
             return
@@ -130,21 +170,34 @@ class CotangentRung:
         yield Piece(everyone[:0], [Rows((0, self.mesh.layout.size))] * layers)
         for part in chunks(len(everyone)):
             nodes = everyone[part]
-            stencils, complete = cloud.on_sheet(nodes, self.size, self.SLACK)
+            stencils, complete = around.stencils(nodes, self.size, self.SLACK)
             if self.standard is None:
-                stencils[~complete] = cloud.nearest(nodes[~complete], self.size)
+                stencils[~complete] = around.reached(nodes[~complete], self.size)
                 flat = on_a_curve(cloud.points, stencils)  # of `near`, the farthest are those that lie off it
                 stencils[flat, 3:] = near[nodes[flat], 3 - self.size :]
             elif judge:
-                resolved = self.standard.met_by(cloud, stencils)
+                resolved = self.standard.met_by(cloud, stencils) & medium.is_smooth_on(stencils)
                 nodes, stencils = nodes[resolved], stencils[resolved]
             columns = cloud.index[stencils].astype(PETSc.IntType)
             weights, towards = np.zeros((layers, *stencils.shape)), np.zeros((len(nodes), 3))
             if plain is not None and len(nodes):
                 weights[0] = np.asarray(plain[nodes.repeat(self.size), columns.ravel()]).reshape(columns.shape)
                 towards = conormals[nodes]
-            determined = correct_rows(cloud.points, cloud.normals, stencils, self.degree, towards, weights)
+            targets = np.empty((0, 4, 3))
+            if conductivity is not None:
+                targets, towards = (
+                    self._targets(cloud, stencils, medium.tensors, conductivity.inflow[nodes]),
+                    0 * towards,
+                )
+            determined = correct_rows(cloud.points, cloud.normals, stencils, self.degree, towards, targets, weights)
             keep = np.ones(len(nodes), bool)
             if judge and self.standard is not None:
                 keep = determined & (dominance(weights[0], columns, cloud.index[nodes]) >= self.standard.dominance)
-            yield _piece(nodes, columns, weights, self.mesh.layout.size, keep)
+            yield piece_of(nodes, columns, weights, self.mesh.layout.size, keep)
+
+    def _targets(self, cloud: Cloud, stencils: Array, tensors: Array, inflow: Array) -> Array:
+        """∇·(D∇u) = D:∇∇u + (∇·D)·∇u. At the boundary the flux ν·D∇u is left out, by the share that `inflow` gives."""
+        slopes, own = np.zeros((3, *stencils.shape)), tensors[stencils[:, 0]]
+        correct_rows(cloud.points, cloud.normals, stencils, self.degree, 0 * inflow, np.empty((0, 4, 3)), slopes)
+        drift = np.einsum("asj,sjab->sb", slopes, tensors[stencils]) - np.einsum("sa,sab->sb", inflow, own)
+        return np.concatenate([own, drift[:, None]], axis=1)

@@ -2,78 +2,80 @@
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from .._errors import InputError
+from .._types import Array
 from ..io.results import open_versioned
+from ..linear.matrices import Mat, to_petsc, to_scipy
 from ..parallel.exchange import Layout
 from ..parallel.phases import phase
 from ..parallel.sparse import Rows, row_of_entries
 from ..parallel.world import count, reduce, together
 from ..surface.storage import read_attributes, read_nodal, require_same_surface, write_nodal
-from ..surface.surface import Surface, read_only
-from .matrices import Mat, to_petsc, to_scipy
+from ..surface.surface import Surface
+from .ladder import Ladder
 
-if TYPE_CHECKING:
-    from .operators import Operators
-
-_GRADIENT = ("gradient_x", "gradient_y", "gradient_z")
+GRADIENT = ("gradient_x", "gradient_y", "gradient_z")
 
 
-def _matrices(ops: "Operators", with_gradient: bool) -> dict[str, Mat]:
-    return {"laplacian": ops.laplacian} | (dict(zip(_GRADIENT, ops.gradient, strict=True)) if with_gradient else {})
-
-
-def save(ops: "Operators", path: Path) -> None:
+def save(
+    surface: Surface,
+    ladder: Ladder,
+    settings: dict[str, Any],
+    matrices: dict[str, Mat],
+    arrays: dict[str, Array],
+    path: Path,
+) -> None:
     """Matrices stay in curve order, which is the same on any number of ranks."""
-    surface, ladder = ops.surface, ops._ladder
-    matrices = _matrices(ops, "gradient" in vars(ops))
     with phase("output"):
         rest = {"curve_order": surface.ids}
         for name, matrix in matrices.items():
             rows = to_scipy(matrix)
             rest |= {f"{name}/lengths": np.diff(rows.indptr).astype(np.int64), f"{name}/values": rows.data}
             rest[f"{name}/columns"] = rows.indices.astype(np.int64)
-        arrays = {"points": surface.points, "normals": surface.normals, "level": ladder.level}
-        arrays["centre"] = ladder.centre
-        if "weights" in vars(ops):
-            arrays["weights"] = ops.weights
+        arrays = arrays | {
+            "points": surface.points,
+            "normals": surface.normals,
+            "level": ladder.level,
+            "centre": ladder.centre,
+        }
         counts = [*reduce(surface.comm, [ladder.top.stencils, ladder.top.polynomials]), ladder.repairs]
-        attributes = {"nodes": surface.size, "operators": json.dumps(ops._parameters()), "counts": counts}
-        write_nodal(surface, path, attributes, arrays, **rest)
+        attributes = {"nodes": surface.size, "operators": json.dumps(settings), "counts": counts}
+        write_nodal(surface, path, attributes | {"conservative": ladder.conservative}, arrays, None, **rest)
 
 
-def parameters(surface: Surface, path: Path) -> dict[str, Any]:
+def settings(surface: Surface, path: Path) -> dict[str, Any]:
     attributes = read_attributes(surface, path)
     if "operators" not in attributes:
         raise InputError(f"{path} holds no operators")
     return dict(json.loads(attributes["operators"]))
 
 
-def restore(ops: "Operators", path: Path) -> None:
-    surface, comm, span, ladder = ops.surface, ops.surface.comm, ops.surface._layout.span, ops._ladder
+def restore(surface: Surface, ladder: Ladder, path: Path) -> tuple[dict[str, Mat], dict[str, Array]]:
+    """Set the ladder as it was. Returns the matrices and arrays that the file holds."""
+    comm = surface.comm
     require_same_surface(surface, path)
     with phase("operators"):
         with together(comm), open_versioned(path) as file:
-            held, order, counts = set(file), file["curve_order"][span], file.attrs["counts"].tolist()
+            held, order, attributes = set(file), file["curve_order"][surface.mesh.layout.span], dict(file.attrs)
         if count(comm, order != surface.ids):
             raise InputError(f"the surface has changed: its nodes are in another order than those in {path}")
+        counts = attributes["counts"].tolist()
         ladder.level, ladder.centre[:] = read_nodal(surface, path, ["level", "centre"])
         ladder.top.stencils, ladder.top.polynomials = counts[:2] if comm.rank == 0 else (0, 0)
-        ladder.repairs, ladder.chosen = counts[2], True
-        ops.laplacian = _read_matrix(surface, path, "laplacian")
-        if _GRADIENT[0] in held:
-            ops.gradient = tuple(_read_matrix(surface, path, name) for name in _GRADIENT)
-        if "weights" in held:
-            ops.weights = read_only(read_nodal(surface, path, ["weights"])[0])
+        ladder.repairs, ladder.chosen, ladder.conservative = counts[2], True, bool(attributes.get("conservative"))
+        names = [name for name in ("weights", "degrees") if name in held]
+        matrices = {name: _read_matrix(surface, path, name) for name in ("laplacian", *GRADIENT) if name in held}
+        return matrices, dict(zip(names, read_nodal(surface, path, names), strict=True))
 
 
 def _read_matrix(surface: Surface, path: Path, name: str) -> Mat:
     with together(surface.comm), open_versioned(path) as file:
-        pointers = np.append(0, np.cumsum(file[f"{name}/lengths"][surface._layout.span]))
+        pointers = np.append(0, np.cumsum(file[f"{name}/lengths"][surface.mesh.layout.span]))
     entries = Layout(surface.comm, int(pointers[-1])).span
     with together(surface.comm), open_versioned(path) as file:
         csr = file[f"{name}/values"][entries], file[f"{name}/columns"][entries], pointers
@@ -83,19 +85,19 @@ def _read_matrix(surface: Surface, path: Path, name: str) -> Mat:
 def gather_matrix(surface: Surface, matrix: Mat) -> Rows | None:
     """The whole matrix on rank 0, in input order."""
     rows, root = to_scipy(matrix), Layout(surface.comm, surface.size if surface.comm.rank == 0 else 0)
-    columns = surface._layout.fetch(surface._slots, rows.indices)
-    at, columns, values = root.deliver(surface._slots[row_of_entries(rows)], columns, rows.data)
+    columns = surface.mesh.layout.fetch(surface.origin.slots, rows.indices)
+    at, columns, values = root.deliver(surface.origin.slots[row_of_entries(rows)], columns, rows.data)
     return Rows((values, (at, columns)), shape=(surface.size, surface.size)) if surface.comm.rank == 0 else None
 
 
-def export(ops: "Operators", path: Path) -> None:
+def export(surface: Surface, matrices: dict[str, Mat], local: dict[str, Array], path: Path) -> None:
     from scipy.io import savemat
 
-    surface, suffix = ops.surface, path.suffix.lower()
+    suffix = path.suffix.lower()
     if suffix not in (".mat", ".npz"):
         raise InputError(f"cannot export to {path}: the name must end in .mat or .npz")
-    matrices = {name: gather_matrix(surface, matrix) for name, matrix in _matrices(ops, True).items()}
-    local = {"points": surface.points, "normals": surface.normals, "weights": ops.weights, "degree": ops.degrees}
+    matrices = {name: gather_matrix(surface, matrix) for name, matrix in matrices.items()}
+    local = {"points": surface.points, "normals": surface.normals} | local
     arrays: dict[str, Any] = {name: surface.gather(values) for name, values in (local | {"ids": surface.ids}).items()}
     with together(surface.comm):
         if surface.comm.rank != 0:

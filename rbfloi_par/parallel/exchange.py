@@ -27,7 +27,7 @@ def exchange(comm: Comm, outbox: Mapping[int, tuple[Array, ...]]) -> dict[int, t
     inbox = {comm.rank: outbox[comm.rank]} if comm.rank in outbox else {}
     status = MPI.Status()
     for _ in range(expected[0]):
-        message = channel.recv(source=MPI.ANY_SOURCE, status=status)
+        message = channel.recv(source=MPI.ANY_SOURCE, tag=0, status=status)
         inbox[status.Get_source()] = message
     pkl5.Request.waitall(requests)
     return dict(sorted(inbox.items()))
@@ -100,19 +100,27 @@ class Lookup:
     """A fixed set of global rows, to be read from several distributed arrays."""
 
     def __init__(self, layout: Layout, rows: Array) -> None:
-        self.comm = layout.comm
+        self.comm, self.count = layout.comm, layout.count
         self.places = rows.astype(np.int64) - layout.start
         remote = (self.places < 0) | (self.places >= layout.count)
         wanted, inverse = np.unique(rows[remote], return_inverse=True)
         self.places[remote] = layout.count + inverse
         cuts = np.searchsorted(wanted, layout.starts)
         asked = {int(rank): (wanted[cuts[rank] : cuts[rank + 1]],) for rank in np.flatnonzero(np.diff(cuts))}
+        self.asked = {rank: slice(self.count + cuts[rank], self.count + cuts[rank + 1]) for rank in asked}
+        self.length = self.count + len(wanted)
         self.served = {rank: request - layout.start for rank, (request,) in exchange(self.comm, asked).items()}
 
     def extend(self, values: Array) -> Array:
         """This rank's part followed by the rows it lacks: the array that `places` indexes."""
         answers = exchange(self.comm, {rank: (values[rows],) for rank, rows in self.served.items()})
         return np.concatenate([values, *(answer for (answer,) in answers.values())]) if answers else values
+
+    def fold(self, sums: Array) -> Array:
+        """The transpose of `extend`: the rows beyond this rank's own are added to their owners', in place."""
+        for rank, (part,) in exchange(self.comm, {rank: (sums[span],) for rank, span in self.asked.items()}).items():
+            sums[self.served[rank]] += part
+        return sums[: self.count]
 
     def __call__(self, values: Array) -> Array:
         return self.extend(values).take(self.places, axis=0)

@@ -28,7 +28,7 @@ def with_halo(layout: Layout, points: Array, normals: Array, ids: Array, k: int)
     if comm.size == 1:
         return own
     centres, reach, step = _runs(points)
-    boxes = np.array(comm.allgather(_boxes(points)))
+    boxes = np.array(comm.allgather(boxes_round(points)))
     longest = 2 * lengths(boxes[:, :, 1].max(axis=(0, 1)) - boxes[:, :, 0].min(axis=(0, 1)))
     radius = 2 * reach + 0.8 * np.sqrt(k) * step
     short = np.ones(len(centres), bool)
@@ -60,7 +60,7 @@ def _runs(points: Array) -> tuple[Array, Array, Array]:
     return centres, np.maximum.reduceat(apart, starts), typical[starts]
 
 
-def _boxes(points: Array) -> Array:
+def boxes_round(points: Array) -> Array:
     """[box, low or high, axis]; inside out for a rank with no nodes."""
     if len(points) == 0:
         return np.tile([[np.inf], [-np.inf]], (BOXES, 1, 3))

@@ -22,7 +22,9 @@ def bounding_box(comm: Comm, points: Array) -> tuple[Array, Array]:
 def sorted_positions(comm: Comm, keys: Array, ids: Array) -> Array:
     """Each row's place in the global order by non-negative key and then by id."""
     here = Layout(comm, len(keys))
-    destination = np.searchsorted(_splitters(comm, np.sort(keys), here.size), keys, side="right")
+    destination = np.searchsorted(
+        _keys_at(comm, np.sort(keys), here.size * np.arange(1, comm.size) // comm.size), keys, side="right"
+    )
     keys, ids, home = route(comm, destination, keys, ids, here.rows)
     order = np.argsort(keys)
     if (np.diff(keys[order]) == 0).any():
@@ -30,14 +32,23 @@ def sorted_positions(comm: Comm, keys: Array, ids: Array) -> Array:
     return here.place(home[order], Layout(comm, len(keys)).rows)
 
 
-def _splitters(comm: Comm, ascending: Array, total: int) -> Array:
-    """The keys that cut the global order into equal parts, found one bit at a time."""
-    wanted = total * np.arange(1, comm.size) // comm.size
-    splitters = np.zeros(comm.size - 1, np.int64)
-    for bit in range(61 if comm.size > 1 else -1, -1, -1):
-        trial = splitters | 1 << bit
-        splitters = np.where(reduce(comm, np.searchsorted(ascending, trial)) <= wanted, trial, splitters)
-    return splitters
+def _keys_at(comm: Comm, ascending: Array, places: Array) -> Array:
+    """The keys at these places of the global order, found one bit at a time."""
+    found = np.zeros(len(places), np.int64)
+    for bit in range(62 if len(places) else -1, -1, -1):
+        trial = found | 1 << bit
+        found = np.where(reduce(comm, np.searchsorted(ascending, trial)) <= places, trial, found)
+    return found
+
+
+def quantile(comm: Comm, values: Array, share: float) -> float:
+    """Of non-negative values, whose bits sort as they do. Zero if there are none."""
+    bits, total = np.sort(np.asarray(values, float) + 0.0).view(np.int64), reduce(comm, len(values))
+    return float(_keys_at(comm, bits, np.array([min(int(total * share), total - 1)])).view(float)[0]) if total else 0.0
+
+
+def median(comm: Comm, values: Array) -> float:
+    return quantile(comm, values, 0.5)
 
 
 def partition(comm: Comm, points: Array, ids: Array) -> tuple[Layout, Array]:

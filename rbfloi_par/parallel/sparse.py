@@ -5,13 +5,24 @@ from scipy.sparse import csr_matrix as Rows
 
 from .._compiled import kernel
 from .._types import Array
-from .exchange import Layout
+from .exchange import Layout, Lookup
 
 
 def summed_rows(layout: Layout, rows: Array, columns: Array, values: Array) -> Rows:
     """This rank's block of the matrix that adds up every rank's entries."""
     local, columns, values = layout.deliver(rows, columns, values)
     return Rows((values, (local, columns)), shape=(layout.count, layout.size))
+
+
+def fetch_rows(layout: Layout, block: Rows, rows: Array) -> Rows:
+    """Any rows of the matrix of which each rank holds a block."""
+    entries = Layout(layout.comm, block.nnz)
+    first, sizes = layout.fetch(
+        np.c_[block.indptr[:-1].astype(np.int64) + entries.start, np.diff(block.indptr)], rows
+    ).T
+    pointers = np.append(0, np.cumsum(sizes))
+    wanted = Lookup(entries, (first - pointers[:-1]).repeat(sizes) + np.arange(pointers[-1]))
+    return Rows((wanted(block.data), wanted(block.indices), pointers), shape=(len(rows), block.shape[1]))
 
 
 def interleaved(blocks: list[Rows], places: list[Array], shape: tuple[int, int]) -> Rows:
@@ -81,5 +92,23 @@ def diagonal(layout: Layout, values: Array) -> Rows:
     return Rows((values, layout.rows, np.arange(layout.count + 1)), shape=(layout.count, layout.size))
 
 
+def with_diagonal(layout: Layout, block: Rows) -> Rows:
+    """With an entry on every row's diagonal, even a zero one, so that a shift does not change the pattern."""
+    own = np.arange(layout.count)
+    places = np.append(row_of_entries(block), own), np.append(block.indices, layout.rows)
+    return Rows((np.append(block.data, 0.0 * own), places), shape=block.shape)
+
+
 def scale_rows(rows: Rows, factors: Array) -> Rows:
     return Rows((rows.data * factors.repeat(np.diff(rows.indptr)), rows.indices, rows.indptr), shape=rows.shape)
+
+
+@kernel
+def row_products(pointers: Array, columns: Array, values: Array, vector: Array) -> Array:
+    products = np.zeros(len(pointers) - 1)
+    for i in range(len(products)):
+        total = 0.0
+        for entry in range(pointers[i], pointers[i + 1]):
+            total += values[entry] * vector[columns[entry]]
+        products[i] = total
+    return products

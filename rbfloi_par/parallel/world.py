@@ -6,7 +6,6 @@ import os
 import pickle
 import sys
 import time
-import traceback
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,6 +15,7 @@ from mpi4py import MPI
 
 from .._command_line import split_petsc_options
 from .._errors import InputError
+from .exits import abort_on_lone_exit, abort_on_uncaught_exception, abort_with, finishes
 
 _PETSC_WAS_RUNNING = "petsc4py.PETSc" in sys.modules
 petsc4py.init(sys.argv)
@@ -24,7 +24,6 @@ from petsc4py import PETSc  # noqa: E402  (after init, so that PETSc sees the co
 
 Comm = Any
 STARTED = time.monotonic()
-PATIENCE = 5.0  # seconds that a failed rank waits for the others before it aborts the job
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
 _PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, copy: copy.Free())
 
@@ -45,6 +44,14 @@ def launch_problem() -> str | None:
     launched = max(int(os.environ.get(name, 1)) for name in _LAUNCHER_SIZES)
     if size == 1 < launched:
         return f"{launched} ranks were launched but mpi4py sees one: this mpiexec belongs to another MPI library"
+    tasks = int(os.environ.get("SLURM_STEP_NUM_TASKS", 1))
+    # Under srun, mpiexec's daemons are the step's tasks, and the ranks that they start may well be alone.
+    if size == 1 < tasks and not any(name in os.environ for name in _LAUNCHER_SIZES):
+        return (
+            f"srun started {tasks} tasks but MPI sees one, so each would run the whole job and write the same files: "
+            "give srun --mpi=pmix (see srun --mpi=list), or use mpiexec. "
+            "For tasks that are meant to be separate, unset SLURM_STEP_NUM_TASKS"
+        )
     if PETSc.COMM_WORLD.getSize() == 1 < size and PETSc.COMM_WORLD.fortran != MPI.COMM_SELF.py2f():
         return f"mpi4py sees {size} ranks but PETSc sees one: PETSc was built without MPI, or with another MPI"
     if np.dtype(PETSc.ScalarType) != np.float64:
@@ -67,38 +74,48 @@ def say(comm: Comm, text: str, end: str = "\n") -> None:
         print(text, end=end, file=sys.stderr, flush=True)
 
 
-@contextlib.contextmanager
-def together(comm: Comm) -> Iterator[None]:
+def release_dropped(comm: Comm) -> None:
+    """In parallel, PETSc only queues the objects that Python drops. This frees them, on all ranks together."""
+    if comm.size > 1:
+        PETSc.garbage_cleanup(comm)
+
+
+def together(comm: Comm) -> contextlib.AbstractContextManager[None]:
     """Raise on every rank what any rank raises in the block."""
-    if comm.size == 1:
-        yield
-        return
-    comm = private(comm)
+    return in_step(comm, 0)
+
+
+def in_step(comm: Comm, place: int) -> contextlib.AbstractContextManager[None]:
+    """The same, for a block that may hold others. All ranks must come to the end of one with the same `place`."""
+    return contextlib.nullcontext() if comm.size == 1 else _shared_failure(private(comm), place)
+
+
+@contextlib.contextmanager
+def _shared_failure(comm: Comm, place: int) -> Iterator[None]:
     error: Exception | None = None
     try:
         yield
     except Exception as caught:
+        if getattr(caught, "on_every_rank", None) is comm:
+            raise
         error = caught
-    first = np.array([comm.size if error is None else comm.rank])
-    request = comm.Iallreduce(MPI.IN_PLACE, first, MPI.MIN)
+    least = np.array([comm.size if error is None else comm.rank, place, -place])
+    request = comm.Iallreduce(MPI.IN_PLACE, least, MPI.MIN)
     if error is None:
         request.Wait()
-    elif not _finishes(request, PATIENCE):
+    elif not finishes(request):
         abort_with(error)
-    if first[0] < comm.size:
-        shared = comm.bcast(_portable(error), root=int(first[0]))
+    if least[0] < comm.size:
+        shared = comm.bcast(_portable(error), root=int(least[0]))
         error = error if error is not None else shared
-        error.on_every_rank = True  # type: ignore[union-attr]
+    elif least[1] != -least[2]:
+        error = InputError(
+            "the ranks take different paths through the rates: every rank must call the same grad, div, lap and "
+            "integral, so an `if` round them cannot depend on local values; use np.where"
+        )
+    if error is not None:
+        error.on_every_rank = comm  # type: ignore[attr-defined]
         raise error
-
-
-def _finishes(request: Any, seconds: float) -> bool:
-    deadline = time.monotonic() + seconds
-    while not request.Test():
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(0.001)
-    return True
 
 
 def _portable(error: Exception | None) -> Any:
@@ -106,30 +123,6 @@ def _portable(error: Exception | None) -> Any:
         return pickle.loads(pickle.dumps(error))
     except Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
-
-
-def abort_with(error: BaseException) -> None:
-    """End the whole job over an error that the other ranks cannot be told of."""
-    traceback.print_exception(error)
-    _abort()
-
-
-def _abort() -> None:
-    sys.stdout.flush()
-    sys.stderr.flush()
-    time.sleep(0.3)  # lets ranks that failed with us print, and the launcher pass the text on
-    MPI.COMM_WORLD.Abort(1)
-
-
-def _abort_on_uncaught_exception() -> None:
-    """Left alone, a rank that dies of an exception waits in MPI_Finalize, and the others wait for it."""
-    show = sys.excepthook
-
-    def show_and_abort(*exception: Any) -> None:
-        show(*exception)
-        _abort()
-
-    sys.excepthook = show_and_abort
 
 
 def _write_whole_lines() -> None:
@@ -160,7 +153,8 @@ def _pass_on_command_line() -> None:
 if _PETSC_WAS_RUNNING:
     _pass_on_command_line()
 if MPI.COMM_WORLD.size > 1:
-    _abort_on_uncaught_exception()
+    abort_on_uncaught_exception()
+    abort_on_lone_exit()
     _write_whole_lines()
 if not {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"} & set(os.environ):
     _use_one_blas_thread()
@@ -172,7 +166,8 @@ def reduce(comm: Comm, values: Any, op: Any = MPI.SUM) -> Any:
     # A plain type: mpi4py rejects the explicit byte order that arrays from MAT and HDF5 files pass on.
     result = np.empty(given.shape, np.int64 if given.dtype == bool else given.dtype.type)
     result[...] = given
-    comm.Allreduce(MPI.IN_PLACE, result, op)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, op)
     return result if result.ndim else result.item()
 
 

@@ -20,7 +20,7 @@ from ..parallel.partition import partition
 from ..parallel.phases import phase
 from ..parallel.world import Comm, communicator, count, exact_sum, together
 from ..surface import Surface
-from ..surface.nodes import Nodes
+from ..surface.nodes import Dealt, Nodes, deal
 from .parametric import node_count
 
 Field = Callable[[Array], Any]
@@ -129,13 +129,13 @@ def _draw(comm: Comm, candidates: Array, areas: Array, n: int) -> tuple[Array, A
     return candidates.repeat(np.diff(drawn), axis=0), np.arange(drawn[0], drawn[-1])
 
 
-def _relax(comm: Comm, level_set: _LevelSet, points: Array, ids: Array, spacing: float) -> Nodes:
+def _relax(comm: Comm, level_set: _LevelSet, points: Array, ids: Array, spacing: float) -> Dealt:
     points = points + 0.2 * spacing * (np.stack([uniform(ids, axis) for axis in range(3)], axis=1) - 0.5)
     for sweeps in (2, 3, 5, 8, 12):
         with together(comm):
             points, normals, _ = level_set.project(points, 2, spacing)
-        nodes = Nodes.distribute(comm, points, normals, ids)
-        near = Lookup(nodes.layout, nodes.cloud().index[nodes.near[:, 1:]])
+        nodes = Nodes(deal(comm, points, normals, ids))
+        near = Lookup(nodes.layout, nodes.cloud.index[nodes.near[:, 1:]])
         points, normals, ids = nodes.points, nodes.normals, nodes.ids
         for _ in range(sweeps):
             others, push = near.extend(points), np.empty_like(points)
@@ -149,7 +149,7 @@ def _relax(comm: Comm, level_set: _LevelSet, points: Array, ids: Array, spacing:
                     raise InputError(
                         "the function or its gradient is not finite, or the gradient is zero, on the surface"
                     )
-    return Nodes(nodes.layout, points, normals, ids)
+    return Dealt(nodes.layout, points, normals, ids)
 
 
 def cyclide(n: int, *, comm: Comm = None) -> Surface:

@@ -7,15 +7,15 @@ import scipy.linalg
 
 from .._errors import InputError, SolverError, positive, whole_number
 from .._types import Array
+from ..linear.krylov import Apply, leading_eigenpairs, norm, spectral_radius
+from ..linear.matrices import Mat, Product
 from ..operators import Operators
-from ..operators.krylov import Apply, leading_eigenpairs, norm, spectral_radius
-from ..operators.matrices import Mat, Product
+from ..operators.operators import require_operators, shifted_solver
 from ..operators.storage import gather_matrix
 from ..parallel.phases import phase
 from ..parallel.world import PETSc, reduce, together
 from ..surface import Surface
-from .linear import ShiftedSolver
-from .poisson import dirichlet_nodes, require_operators
+from .poisson import dirichlet_nodes
 
 LARGEST_DENSE = 15_000
 
@@ -23,7 +23,7 @@ LARGEST_DENSE = 15_000
 def eigenpairs(ops: Operators, k: int, *, boundary: str = "neumann") -> tuple[Array, Array]:
     """The k lowest eigenvalues of −Δ, ascending, and their vectors as the columns of a local (n, k) array.
 
-    Vectors have unit `ops.norm`. `boundary` is "neumann" or "dirichlet".
+    Vectors are orthonormal under `ops.weights`. `boundary` is "neumann" or "dirichlet".
     """
     require_operators(ops)
     surface = ops.surface
@@ -32,7 +32,7 @@ def eigenpairs(ops: Operators, k: int, *, boundary: str = "neumann") -> tuple[Ar
     pinned = dirichlet_nodes(surface) if boundary == "dirichlet" else None
     free = np.ones(len(surface.ids)) if pinned is None else 1.0 - pinned
     k = whole_number("k", k, 1, int(reduce(surface.comm, free.sum())) // 2)
-    shift, solver = 1 / (surface.size * surface.spacing**2), ShiftedSolver(ops, pinned, 1e-11, solves=3 * k + 60)
+    shift, solver = 1 / (surface.size * surface.spacing**2), shifted_solver(ops, pinned, 1e-11, solves=3 * k + 60)
     with phase("solving"):
         try:
             solver.prepare(shift)
@@ -45,7 +45,7 @@ def eigenpairs(ops: Operators, k: int, *, boundary: str = "neumann") -> tuple[Ar
     order = np.argsort(values.real, kind="stable")[:k]
     # Near-equal eigenvalues of a non-symmetric matrix may form a complex pair; its two parts span their space.
     vectors = basis.T @ np.where(values.imag < 0, small.imag, small.real)[:, order]
-    return values.real[order], _normalised(ops, values.real[order] + shift, vectors)
+    return values.real[order], _orthonormal(ops, vectors)
 
 
 def _dominant_subspace(surface: Surface, apply: Apply, k: int) -> Array:
@@ -75,11 +75,13 @@ def _dominant_subspace(surface: Surface, apply: Apply, k: int) -> Array:
     return basis
 
 
-def _normalised(ops: Operators, values: Array, vectors: Array) -> Array:
-    """Orthonormal within each cluster of equal eigenvalues, with signs that do not depend on the rank count."""
-    comm, weighted = ops.surface.comm, vectors.T * ops.weights
-    cluster = np.append(0, np.cumsum(np.diff(values) > 1e-4 * abs(values[1:])))
-    gram = reduce(comm, weighted @ vectors) * (cluster[:, None] == cluster)
+def _orthonormal(ops: Operators, vectors: Array) -> Array:
+    """Each vector less its parts along the lower ones, with signs that do not depend on the rank count.
+
+    Those parts are as small as the Laplacian's error, except between equal eigenvalues, where they do not matter.
+    """
+    comm = ops.surface.comm
+    gram = reduce(comm, (vectors.T * ops.weights) @ vectors)
     vectors = vectors @ scipy.linalg.inv(scipy.linalg.cholesky(gram))
     return vectors * np.where(reduce(comm, ops.surface.random(1, -0.9, 1.1) @ vectors) < 0, -1, 1)
 

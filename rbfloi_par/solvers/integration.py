@@ -1,4 +1,4 @@
-"""What happens between time steps: constraints, checks, the next step's length, and output."""
+"""What happens between time steps: constraints, checks, and output."""
 
 import math
 from collections.abc import Callable
@@ -8,48 +8,50 @@ import numpy as np
 
 from .._errors import PetscFailure, SolverError, Stopped
 from .._types import Array
-from ..equations.problem import Problem
-from ..operators.krylov import norm
-from ..operators.matrices import Product
-from ..parallel.world import MPI, count, reduce, say, together
-from ..surface.surface import read_only
-from .linear import mean_diagonal
+from ..linear.krylov import norm
+from ..linear.matrices import Product
+from ..linear.solver import mean_diagonal
+from ..parallel.world import MPI, count, reduce, release_dropped, say, together
+from .lookahead import SOON
+from .observers import Observers
+from .pacing import Pacer, Timetable
 from .progress import Progress
-from .recorder import Recorder, Snapshot, probe
+from .recorder import Recorder, Snapshot, fingerprints
 from .stepper import Stepper
 from .system import OVERFLOW
 from .watch import Watch
 
-WORTH_GROWING = 1.5  # a step is held until it can grow this much, because a new one needs a new factorisation
+TIDY_EVERY = 16  # steps between releases of dropped PETSc objects
 
 
 class Integration:
-    def __init__(self, problem: Problem, names: list[str], stepper: Stepper, now: Snapshot, t_end: float) -> None:
-        self.ops, self.comm, self.names, self.conserve_mass = problem.ops, stepper.comm, names, problem.conserve_mass
-        self.stepper, self.system, self.now, self.state, self.t_end = stepper, stepper.system, now, stepper.state, t_end
+    def __init__(
+        self,
+        names: list[str],
+        stepper: Stepper,
+        now: Snapshot,
+        timetable: Timetable,
+        conserve_mass: bool,
+        has_frames: bool,
+    ) -> None:
+        self.stepper, self.system, self.now, self.state = stepper, stepper.system, now, stepper.state
+        self.ops, self.comm, self.names, self.conserve_mass = self.system.ops, stepper.comm, names, conserve_mass
+        self.t_end, self.pacer = timetable.t_end, Pacer(stepper, now, timetable, has_frames)
         self.recorder: Recorder | None = None
         self.monitor: Callable[..., Any] | None = None
+        self.observers: Observers | None = None
         self.watch: Watch | None = None
-        self.pieces = (
-            self.ops.surface._mesh.components if self.conserve_mass else (np.zeros(self.state.shape[1], int), 1)
-        )
+        self.pieces = self.ops.surface.mesh.components if conserve_mass else (np.zeros(self.state.shape[1], int), 1)
         self.weights = self.ops.weights
         self.areas = self._integrals(np.ones_like(self.state[:1]))[0]
         if now.step == 0:
             self._impose_constraints()
         now.masses = now.masses or self._integrals(self.state).tolist()
-        sizes = self._sizes(self.state)
-        drive = sum(
-            (term.rate(now.t, self.state) for term in self.system.terms if not term.spatial), np.zeros_like(self.state)
+        self.drive = sum(
+            (term.rate(self.system.clamped(now.t), self.state) for term in self.system.terms if not term.spatial),
+            np.zeros_like(self.state),
         )
-        self.expected = np.maximum(sizes, (t_end - now.t) * self._sizes(drive)).max()
-        now.peaks = now.peaks or np.where(sizes > 0, sizes, 1e-3 * (self.expected or 1.0)).tolist()
-        self._set_tolerance(sizes)
-        self.top_speed, self.requested, self.ceiling = 0.0, 0.0, math.inf
-        if stepper.transport and stepper.control != "fixed":
-            # Uneven times, so that a periodic flow is not always caught at rest.
-            times = now.t + (t_end - now.t) * (np.arange(12) * 0.618034 % 1)
-            self.top_speed = max(stepper.transport.velocity(t)[1] for t in times)
+        self.expected = np.maximum(self._sizes(self.state), (self.t_end - now.t) * self._sizes(self.drive)).max()
 
     def _sizes(self, state: Array) -> Array:
         sizes = np.nan_to_num(abs(state).max(axis=1, initial=0), nan=np.inf, posinf=np.inf)
@@ -67,59 +69,46 @@ class Integration:
         return dict(zip(self.names, ((last - first) / scale).tolist(), strict=True))
 
     def _impose_constraints(self) -> None:
-        if boundary := self.system.boundary:
-            self.state[boundary.pinned] = boundary.values(self.now.t)[boundary.pinned]
+        self.system.impose(self.now.t, self.state)
         if self.conserve_mass and self.now.masses:
             self.state += ((self.now.masses - self._integrals(self.state)) / self.areas)[:, self.pieces[0]]
 
-    def _set_tolerance(self, sizes: Array) -> None:
-        """Errors count against each field's present size, so that the tolerance has no units."""
-        self.now.peaks = np.maximum(self.now.peaks, sizes).tolist()
-        scales = np.where(sizes > 0, np.maximum(sizes, 1e-3 * np.array(self.now.peaks)), self.now.peaks)
-        self.stepper.atol[:] = 0.1 * self.stepper.rtol * scales[:, None]
+    def _update_tolerance(self) -> None:
+        self.stepper.tolerance.update(
+            self.state, lambda: self.stepper.control == "error" and self.system.amplifies(self.now.t, self.state)
+        )
 
-    def first_step(self) -> float:
-        """A hundredth of the time in which the state changes by its own size; for transport, the stable step."""
-        if self.stepper.control == "stability":
-            return self.t_end
-        pace = (self._sizes(self.system.rate(self.now.t, self.state)) / self.now.peaks).max()
-        return float(min(0.01 / pace if pace else math.inf, 1e-3 * (self.t_end - self.now.t)))
+    def _first_step(self) -> float:
+        """A hundredth of the time in which the state changes by its own size, and at most a thousandth of the run."""
+        now, tolerance, longest = self.now, self.stepper.tolerance, 1e-3 * (self.t_end - self.now.t)
+        rates, sizes = self._sizes(self.system.rate(now.t, self.state)), tolerance.scales[0]
+        pace = (rates[sizes > 0] / sizes[sizes > 0]).max(initial=0)
+        return float(min(0.01 / pace if pace else math.inf, longest))
 
-    def _next_step(self, proposed: float, taken: float) -> float:
-        now, transport = self.now, self.stepper.transport
-        if self.stepper.control == "fixed":
-            left = self.t_end - now.t
-            return now.dt if left > now.dt * (1 - 1e-6) else left
-        if taken < 0.95 * self.requested:  # rejected; at a limit of stability it would be again and again
-            self.ceiling = self.requested / 1.15
-        self.ceiling *= 1.01
-        proposed = min(proposed, self.ceiling)
-        if self.stepper.control == "error" and not 0.85 * taken < proposed < WORTH_GROWING * taken:
-            now.dt = proposed
-        elif self.stepper.control == "error":
-            now.dt = max(taken, min(now.dt, proposed))
-        if transport:
-            self.top_speed = max(self.top_speed, transport.velocity(now.t)[1])
-            now.dt = min(now.dt, transport.stable_step(self.top_speed))
-        left = self._next_frame(now.t) - now.t if self.recorder else self.t_end - now.t
-        self.requested = left / math.ceil(left / now.dt * (1 - 1e-9))
-        return self.requested
-
-    def _next_frame(self, t: float) -> float:
-        following = (math.floor(t / self.now.save_every + 1e-7) + 1) * self.now.save_every
-        return following if following < self.t_end * (1 - 1e-9) else self.t_end
+    def _prepare(self) -> None:
+        """A field that is zero is measured against what the others, or the sources, will soon make of it."""
+        now, tolerance = self.now, self.stepper.tolerance
+        self._update_tolerance()
+        self.system.find_varying(now.t, self.state)
+        if self.system.varying and tolerance.is_faint:
+            self.pacer.lookahead.survey(now.t, self.t_end, self.state, 1 if self.stepper.control == "fixed" else SOON)
+        is_zero = tolerance.peaks[0] == 0
+        tolerance.floors[0] = np.where(is_zero & (tolerance.floors[0] == 0), 1e-6 * self.expected, tolerance.floors[0])
+        tolerance.reset()
+        now.dt = now.dt or self._first_step()
 
     def run(self) -> None:
         stepper, now = self.stepper, self.now
+        self._prepare()
         stepper.set_up(now.t, now.dt, self.t_end, now.step)
         if stepper.multistep:
             stepper.multistep.times, stepper.multistep.states = now.past_times, now.past_states
         self.progress = Progress(self.comm, now.t, self.t_end)
+        self._observe()
         if self.recorder and not self.recorder.times:
             self._save(frame=True, checkpoint=True)
-        self._call_monitor()
-        if now.t < self.t_end * (1 - 1e-12):
-            stepper.ts.setTimeStep(self._next_step(now.dt, now.dt))
+        if now.t < self.t_end - self.pacer.instant:
+            stepper.ts.setTimeStep(self.pacer.plan(now.dt, now.dt, self.state))
             try:
                 stepper.run(self._after_step)
             except SolverError as error:
@@ -129,40 +118,40 @@ class Integration:
 
     def _after_step(self) -> bool:
         ts, now = self.stepper.ts, self.now
-        t, taken, frame_time = ts.getTime(), ts.getTime() - now.t, self._next_frame(now.t)
-        if abs(t - frame_time) < 1e-6 * taken:
-            t = frame_time
-        elif self.stepper.control == "fixed" and abs(t / now.dt - round(t / now.dt)) < 1e-6:
-            t = round(t / now.dt) * now.dt  # sums of steps would drift
+        taken, frame_time = ts.getTime() - now.t, self.pacer.next_frame(now.t)
+        t = self.pacer.arrive(ts.getTime(), taken)
         ts.setTime(t)
-        sizes = self._sizes(self.state)
-        self._check_health(sizes, taken)
+        self._check_health(self._sizes(self.state), taken)
         now.t, now.step, self.system.overflowed = t, ts.getStepNumber(), False
         self._impose_constraints()
-        self._set_tolerance(sizes)
-        self._call_monitor()
+        self._update_tolerance()
+        self._observe()
         self.progress.update(t, now.step, taken)
+        if now.step % TIDY_EVERY == 0:
+            release_dropped(self.comm)
         going_on = t < self.t_end
         if going_on:
-            ts.setTimeStep(self._next_step(ts.getTimeStep(), taken))
+            ts.setTimeStep(self.pacer.plan(ts.getTimeStep(), taken, self.state))
         due, reason = self.watch.look() if self.watch and going_on else (False, None)
-        self._save(frame=t >= frame_time, checkpoint=due or reason is not None)
+        self._save(frame=t >= frame_time - self.pacer.instant, checkpoint=due or reason is not None)
         if reason:
             say(self.comm, f"\nstopped by {reason} at t = {t:g}, with a checkpoint; resume to go on")
             raise Stopped(t)
         return bool(going_on)
 
-    def _call_monitor(self) -> None:
+    def _observe(self) -> None:
+        if self.observers:
+            self.observers.note()
         if self.monitor:
             with together(self.comm):
-                self.monitor(self.now.t, dict(zip(self.names, read_only(self.state), strict=True)))
+                self.monitor(self.now.t, dict(zip(self.names, self.state.copy(), strict=True)))
 
     def _save(self, frame: bool, checkpoint: bool) -> None:
         now, multistep = self.now, self.stepper.multistep
         if self.recorder and frame:
             self.recorder.write_frame(now.t, self.state)
         if self.recorder and checkpoint:
-            now.probe = probe(self.ops, self.system.terms, now.t, self.state)
+            now.fingerprints = fingerprints(self.ops, self.system.parts, now.t, self.state)
             if multistep:
                 now.past_times, now.past_states = (
                     multistep.times[: multistep.order],
@@ -173,13 +162,23 @@ class Integration:
     def _check_health(self, sizes: Array, taken: float) -> None:
         if not sizes.max() < 1e-20 * OVERFLOW:
             raise SolverError(f"the field {self.names[int(sizes.argmax())]!r} is no longer finite")
-        if taken < 1e-13 * self.now.t:
+        if taken < min(1e-13 * (self.now.t - self.now.t_start), self.pacer.instant) or taken <= 0:
             raise SolverError("the time step has shrunk to nothing")
         # An instability may not reach infinity before the end. It shows as large noise from node to node.
         at_risk = not self.ops.adaptive or any(term.spatial for term in self.system.explicit_terms)
-        if at_risk and sizes.max() > 30 * self.expected > 0:
-            u = self.state[sizes.argmax()]
-            if norm(self.comm, Product(self.ops.laplacian)(u)) > 0.3 * mean_diagonal(self.ops) * norm(self.comm, u):
+        if at_risk and self.stepper.control != "error" or not self.ops.adaptive:
+            self._check_noise(sizes)
+
+    def _check_noise(self, sizes: Array) -> None:
+        if sizes.max() > 30 * self.expected > 0:
+            u, laplacian = self.state[sizes.argmax()], self.ops.laplacian
+            is_rough = norm(self.comm, Product(laplacian)(u)) > 0.3 * mean_diagonal(laplacian) * norm(self.comm, u)
+            if is_rough and not (
+                self.system.varying
+                and self.ops.adaptive
+                and all(not term.spatial for term in self.system.varying)
+                and self.system.implicit_terms
+            ):
                 raise SolverError(f"noise at the scale of the node spacing has grown to {sizes.max():.2g}")
             self.expected = sizes.max() / 10
 
@@ -188,16 +187,12 @@ class Integration:
         if not isinstance(error, PetscFailure):
             if stepper.control == "fixed":
                 causes.append(f"dt = {self.now.dt:g} is too long (leave it out, for error control)")
-            if stepper.transport:
-                limit = stepper.transport.stable_step(stepper.transport.velocity(self.now.t)[1])
-                causes.append(f"transport is unstable (it needs dt ≤ {limit:.2g}, and hyperviscosity)")
-            if any(not term.linear for term in self.system.explicit_terms):
-                causes.append("the reaction is stiff (pass stiff=True)")
+            causes += dict.fromkeys(filter(None, (term.suspicion() for term in self.system.explicit_terms)))
             if not self.ops.adaptive:
                 causes.append("the published Laplacian has a growing mode (use adaptive=True)")
             if count(self.comm, self.system.overflowed):
                 causes.append("the equation's terms overflow or return NaN")
-            causes.append(f"the solution itself blows up (it had reached {max(self.now.peaks):.2g})")
+            causes.append(f"the solution itself blows up (it had reached {stepper.tolerance.peaks[0].max():.2g})")
         message = (
             f"the run {'diverged' if causes else 'failed'} at t = {self.now.t:.6g}, step {self.now.step}: {error}."
         )

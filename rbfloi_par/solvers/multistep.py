@@ -11,12 +11,20 @@ import numpy as np
 
 from .._errors import SolverError
 from .._types import Array
-from ..operators.krylov import norm
-from ..parallel.world import reduce
 from .stage import StageSolver
+from .system import INSIDE
 
 MOST_NEWTON_STEPS = 25
 MOST_REJECTIONS = 40  # of one step
+CONVERGED = 0.02  # of the tolerance: the error that Newton's method may leave
+UNEVEN = 4  # the growth of a fixed step, after one that a break cut short, that a history does not bear
+
+
+def has_settled(iteration: int, update: float, residual: float, residual_before: float) -> bool:
+    """Newton's next update is about the last one times the residual's ratio. At round-off it stops falling."""
+    if residual == 0 or iteration == 0:
+        return residual == 0
+    return update * min(residual / residual_before, 1) < (CONVERGED if iteration < 3 else 0.5)
 
 
 def lagrange_weights(nodes: Array, derivative: int) -> Array:
@@ -28,7 +36,7 @@ class Multistep:
     """Coefficients come from the actual past times, so steps may vary.
 
     `start(t, dt, state)` takes the first fixed steps by a one-step scheme of high order. Without it the step is
-    controlled, with the error measured against `tolerance(state)`, and the order rises from one.
+    controlled, and the order rises from one.
     """
 
     def __init__(
@@ -36,17 +44,21 @@ class Multistep:
         order: int,
         stage: StageSolver,
         start: Callable[[float, float, Array], Array] | None,
-        tolerance: Callable[[Array], Array],
     ) -> None:
         self.order, self.stage, self.system, self.comm = order, stage, stage.system, stage.comm
-        self.start, self.tolerance = start, tolerance
+        self.start, self.tolerance = start, stage.tolerance
         self.times: list[float] = []  # of earlier states, latest first
         self.states: list[Array] = []
         self.explicit_rates: dict[float, Array] = {}
         self.rejections = 0
 
+    def forget(self) -> None:
+        self.times, self.states, self.explicit_rates = [], [], {}
+
     def advance(self, t: float, dt: float, state: Array) -> tuple[float, float, Array]:
         """The step taken, the step proposed, and the new state."""
+        if self.times and dt > UNEVEN * (t - self.times[0]) and self.start is not None:
+            self.forget()
         self.times, self.states = [t, *self.times[: self.order]], [state.copy(), *self.states[: self.order]]
         if self.start is None:
             return self._controlled(t, dt)
@@ -65,16 +77,17 @@ class Multistep:
                 guess = guess + dt * self.system.rate(t, guess)
             new, error = self._correct(t + dt, dt, order, guess), np.inf
             if new is not None:
-                miss = abs(new - guess)
+                self.tolerance.notice(new)
+                error = self.tolerance.norm(new - guess)
                 if self.system.explicit_terms:  # their past cannot foretell a source that has just set in
                     foretold = self._extrapolate(t + dt, dt, list(self.explicit_rates.values()))
-                    miss = np.maximum(miss, dt * abs(self.system.explicit(t + dt, new) - foretold))
-                squares, size = reduce(self.comm, [np.sum((miss / self.tolerance(new)) ** 2), new.size])
-                error = np.sqrt(squares / size) / (order + 1)
+                    error = np.maximum(error, dt * self.tolerance.norm(self.system.explicit(t + dt, new) - foretold))
+                error /= order + 1
                 if error <= 1:
                     steady = len(self.times) < 2 or np.allclose(-np.diff(self.times[:order]), dt, rtol=0.3, atol=0)
                     return dt, dt * min(0.8 * (error + 1e-10) ** (-1 / (order + 1)), 2.0 if steady else 1.0), new
             self.rejections += 1
+            self.tolerance.reset()
             dt *= np.clip(0.7 * np.nan_to_num(error, nan=np.inf) ** (-1 / (order + 1)), 0.1, 0.7)
         raise SolverError("no step was short enough to meet the tolerance")
 
@@ -93,28 +106,30 @@ class Multistep:
                 s: rates[s] if s in rates else self.system.explicit(s, u) for s, u in zip(times, past, strict=True)
             }
             known = known - self._extrapolate(t, dt, list(self.explicit_rates.values()))
-        previous, refresh = np.inf, False
-        for _ in range(MOST_NEWTON_STEPS):
-            residual = self.system.implicit(t, state) - a[0] * state - known
-            size, limit = norm(self.comm, residual), 1e-3 * norm(self.comm, self.tolerance(state))
-            if previous < np.inf and size < a[0] * limit:
+        self.system.impose(self.system.clamped(t - INSIDE * dt), state)
+        update = before = np.inf
+        for iteration in range(MOST_NEWTON_STEPS):
+            residual = np.where(self.system.pinned, 0, self.system.implicit(t, state) - a[0] * state - known)
+            size = self.tolerance.norm(residual)
+            if has_settled(iteration, update, size, before):
                 return state
-            self.stage.prepare(t, state, a[0], refresh)
-            change = self.stage.solve(residual)
-            state, size = state + change, norm(self.comm, change)
-            if self.stage.is_linear or size <= limit:
-                return state
-            if not size < 1e3 * previous:
+            if not size < 1e3 * before:
                 return None
-            previous, refresh = size, size > 0.2 * previous
+            self.stage.prepare(t, state, a[0], size > 0.3 * before)
+            change = self.stage.solve(residual)
+            state = state + change
+            if self.stage.is_linear:
+                return state
+            self.tolerance.notice(state)
+            update, before = self.tolerance.norm(change), size
         return None
 
 
-class MultistepType:
-    """The context through which TS drives a `Multistep`."""
+class PythonType:
+    """The context through which TS drives a scheme of ours."""
 
     def __init__(self, step: Callable[[Any], None], name: str) -> None:
         self.step, self.name = step, name
 
     def view(self, _: Any, viewer: Any) -> None:
-        viewer.printfASCII(f"  rbfloi_par multistep scheme {self.name}\n")
+        viewer.printfASCII(f"  rbfloi_par scheme {self.name}\n")

@@ -6,25 +6,16 @@ import numpy as np
 
 from .._errors import InputError, finite, positive
 from .._types import Array
-from ..operators import Operators
-from ..operators.matrices import Product
+from ..linear.krylov import norm
+from ..linear.matrices import Product
+from ..linear.solver import ShiftedSolver
+from ..operators.operators import Operators, require_operators, shifted_solver
 from ..parallel.phases import phase
-from ..parallel.world import MPI, count, largest, reduce, say
-from ..surface import Surface
-from .linear import ShiftedSolver
+from ..parallel.world import count, largest, say
+from ..surface.surface import Surface, local_field
 
 INCOMPATIBLE = 0.05  # the share of mean |f| above which a mean of f is no discretisation error
-
-
-def require_operators(ops: Any) -> None:
-    if not isinstance(ops, Operators):
-        raise InputError(f"expected Operators, not {type(ops).__name__}")
-
-
-def component_sums(surface: Surface, values: Array) -> Array:
-    """At each local node, the sum of `values` over its connected component."""
-    labels, number = surface._mesh.components
-    return np.asarray(reduce(surface.comm, np.bincount(labels, values, number).astype(float)))[labels]
+RESONANT = 1e-6  # the relative distance to an eigenvalue within which even exact nodes give no answer
 
 
 def dirichlet_nodes(surface: Surface) -> Array:
@@ -40,44 +31,63 @@ def solve_poisson(ops: Operators, f: Any, shift: float = 0.0, *, dirichlet: Any 
     """
     require_operators(ops)
     surface, shift = ops.surface, finite("shift", shift)
-    right = surface._field("f", f)
+    right = local_field(surface, "f", f)
     pinned = np.zeros(len(right), bool) if dirichlet is None else dirichlet_nodes(surface).copy()
     if dirichlet is not None:
-        right[pinned] = surface._field("dirichlet", dirichlet)[pinned]
-    anchors = _anchors(surface, pinned) if shift == 0 else np.zeros_like(pinned)
+        right[pinned] = local_field(surface, "dirichlet", dirichlet)[pinned]
+    anchors = np.zeros_like(pinned)
+    if shift == 0:  # one node of each component on which nothing fixes the constant
+        anchors = surface.mesh.first_of_pieces() & (surface.mesh.piece_sums(pinned) == 0)
     fixed = pinned | anchors
-    solver = ShiftedSolver(ops, fixed if count(surface.comm, fixed) else None, positive("rtol", rtol), solves=1)
+    solver = shifted_solver(ops, fixed if count(surface.comm, fixed) else None, positive("rtol", rtol), solves=1)
     try:
         with phase("solving"):
             solver.prepare(shift)
+            if shift < 0:
+                _refuse_resonance(ops, solver, ~pinned)
             u = solver(np.where(anchors, 0, right))
             return _release_anchors(ops, solver, right, u, anchors) if count(surface.comm, anchors) else u
     finally:
         solver.destroy()
 
 
-def _anchors(surface: Surface, pinned: Array) -> Array:
-    """One node of each component on which nothing fixes the constant."""
-    (labels, number), rows = surface._mesh.components, surface._layout.rows
-    first = np.full(number, surface.size)
-    np.minimum.at(first, labels, rows)
-    return (rows == reduce(surface.comm, first, MPI.MIN)[labels]) & (component_sums(surface, pinned) == 0)
+def _refuse_resonance(ops: Operators, solver: ShiftedSolver, free: Array) -> None:
+    """Inverse iteration finds the nearest mode. Its eigenvalue is known only as well as the nodes resolve it."""
+    comm, mode = ops.surface.comm, ops.surface.random()
+    for _ in range(3):
+        mode = solver(free * mode / norm(comm, mode))
+    gap, wanted = 1 / norm(comm, mode), -solver.shift
+    waves = wanted * ops.surface.spacing**2  # (kh)², for the wave number k
+    uncertainty = ops.integrate(np.where(ops.degrees > 2, 0.02 * waves**2, 0.1 * waves) * mode**2) / ops.norm(mode) ** 2
+    if not gap > wanted * np.clip(uncertainty, RESONANT, 1e-2):
+        raise InputError(
+            f"shift = {solver.shift:g} is a resonance: −Δ has an eigenvalue within {gap:.1e} of {wanted:g}, which is "
+            "less than these nodes can tell apart, so the problem is singular. Move the shift, or use more nodes"
+        )
 
 
 def _release_anchors(ops: Operators, solver: ShiftedSolver, f: Array, u: Array, anchors: Array) -> Array:
     """Take from f the constant that makes the anchors' own equations hold too: its mean, as L sees it."""
-    surface, weights, laplacian = ops.surface, ops.weights, Product(ops.laplacian)
-    floating = component_sums(surface, anchors) > 0
+    surface, weights, laplacian, sums = ops.surface, ops.weights, Product(ops.laplacian), ops.surface.mesh.piece_sums
+    floating = sums(anchors) > 0
     response = solver(1.0 * (floating & ~anchors))
-    misfit, unit_misfit = (component_sums(surface, anchors * m) for m in (f + laplacian(u), 1 + laplacian(response)))
-    mean, area = misfit / np.where(floating, unit_misfit, 1), component_sums(surface, weights)
-    share = largest(surface.comm, abs(mean) * area / (component_sums(surface, weights * abs(f)) + 1e-300))
+    misfit, unit_misfit = (sums(anchors * m) for m in (f + laplacian(u), 1 + laplacian(response)))
+    mean, area = misfit / np.where(floating, unit_misfit, 1), sums(weights)
+    shares = abs(mean) * area / (sums(weights * abs(f)) + 1e-300)
+    share, pieces = largest(surface.comm, shares), surface.mesh.components[1]
     if share > INCOMPATIBLE:
+        where, remedy = "", "subtract ops.integrate(f) / ops.integrate(1)"
+        if pieces > 1:
+            where = f" on piece {int(largest(surface.comm, surface.components[shares == share]))} of {pieces}"
+            remedy = (
+                "each piece needs a zero mean of its own: with on = surface.components == piece, "
+                "subtract on * ops.integrate(on * f) / ops.integrate(on) for each"
+            )
         raise InputError(
-            f"−Δu = f has no solution, because the mean of f is not zero but {share:.0%} of the mean of |f|; "
-            "subtract ops.integrate(f) / ops.integrate(1), or give a shift"
+            f"−Δu = f has no solution, because the mean of f{where} is not zero but {share:.0%} of the mean of |f|; "
+            f"{remedy}, or give a shift"
         )
     if share > 1e-3:
         say(surface.comm, f"removed the mean of f, {share:.2%} of the mean of |f|")
     u = u - mean * response
-    return u - floating * component_sums(surface, weights * u) / area
+    return u - floating * sums(weights * u) / area

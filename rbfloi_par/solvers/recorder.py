@@ -9,14 +9,16 @@ import numpy as np
 
 from .._errors import InputError
 from .._types import Array
-from ..equations.terms import Forcing
+from ..equations.problem import Term
 from ..io import results
 from ..io.slices import PARTIAL, write_whole
 from ..io.xdmf import time_series
 from ..operators import Operators
 from ..parallel.phases import phase
-from ..parallel.world import reduce, together
+from ..parallel.world import reduce, say, together
 from ..surface.storage import read_attributes, read_nodal, require_same_surface, write_nodal, write_surface
+
+UNNAMED = ""
 
 
 @dataclass
@@ -29,13 +31,17 @@ class Snapshot:
     dt: float = 0.0
     save_every: float = 0.0
     masses: list[list[float]] = field(default_factory=list)  # at the start: [field][component]
-    peaks: list[float] = field(default_factory=list)
-    probe: list[list[float]] = field(default_factory=list)  # tells whether the equation has changed
+    t_start: float = 0.0
+    peaks: Array = field(default_factory=lambda: np.zeros((2, 0)))  # [size or variation, field]
+    initial: list[list[float]] = field(default_factory=list)  # tells whether the initial data has changed
+    fingerprints: dict[str, list[list[float]]] = field(default_factory=dict)  # and whether the equation has
+    samples: list[Array] = field(default_factory=list)  # after each step: t, and each field at each probe
+    arrival: dict[str, Array] = field(default_factory=dict)
     past_times: list[float] = field(default_factory=list)
     past_states: list[Array] = field(default_factory=list)
 
 
-_SCALARS = ("step", "dt", "save_every", "masses", "peaks", "probe", "past_times")
+_SCALARS = ("step", "dt", "save_every", "masses", "t_start", "initial", "fingerprints", "past_times")
 
 
 class Recorder:
@@ -45,6 +51,7 @@ class Recorder:
         self.checkpoint = directory / results.CHECKPOINT
         self.times: list[float] = []
         self.triangles = 0
+        self.damaged = False  # the checkpoint is, and the one before it stands in
 
     def _on_root(self, action: Any) -> Any:
         with together(self.comm):
@@ -57,7 +64,7 @@ class Recorder:
     def can_resume(self, resume: bool, overwrite: bool) -> bool:
         """Also refuses a directory whose results would be lost."""
         frames, has_checkpoint = self._on_root(
-            lambda: (len(results.frame_paths(self.directory)), self.checkpoint.exists())
+            lambda: (len(results.frame_paths(self.directory)), any(path.exists() for path in self._checkpoints()))
         )
         if resume and not has_checkpoint and frames > 1 and not overwrite:
             raise InputError(f"cannot resume: {self.directory} has results but no checkpoint")
@@ -73,6 +80,20 @@ class Recorder:
         self._on_root(lambda: (self.directory / results.FRAMES).mkdir(parents=True, exist_ok=True))
         return bool(resume and has_checkpoint)
 
+    def _checkpoints(self) -> list[Path]:
+        return [self.checkpoint, self.directory / results.PREVIOUS]
+
+    def _soundest(self) -> Path:
+        held = self._on_root(lambda: {path: results.is_damaged(path) for path in self._checkpoints() if path.exists()})
+        damaged = " and ".join(str(path) for path, is_damaged in held.items() if is_damaged)
+        if all(held.values()):
+            raise InputError(f"cannot resume: {damaged} is damaged, and there is no sound checkpoint before it")
+        path = next(path for path, is_damaged in held.items() if not is_damaged)
+        if held.get(self.checkpoint):
+            self.damaged = True
+            say(self.comm, f"warning: {damaged} is damaged (its checksum does not match); going on from {path}")
+        return Path(path)
+
     def _has_foreign_surface(self) -> bool:
         try:
             results.open_versioned(self.directory / results.SURFACE).close()
@@ -81,7 +102,7 @@ class Recorder:
         return False
 
     def begin(self) -> None:
-        self._on_root(lambda: self.checkpoint.unlink(missing_ok=True))
+        self._on_root(lambda: [path.unlink(missing_ok=True) for path in self._checkpoints()[::-1]])
         self.discard_later_frames()
         degrees = self.ops.degrees
         with phase("output"):
@@ -91,6 +112,8 @@ class Recorder:
         """Frames written after the checkpoint will be computed again."""
 
         def discard() -> None:
+            if self.damaged:
+                self.checkpoint.replace(self.directory / results.DAMAGED)
             self._write_series()
             for path in [*reversed(results.frame_paths(self.directory)[len(self.times) :]), *self._partial_files()]:
                 path.unlink()
@@ -98,17 +121,30 @@ class Recorder:
         self._on_root(discard)
 
     def _partial_files(self) -> list[Path]:
-        return [*self.directory.glob(f"*.h5{PARTIAL}"), *self.directory.glob(f"{results.FRAMES}/*.h5{PARTIAL}")]
+        return [
+            path
+            for name in (results.SURFACE, results.CHECKPOINT, results.SERIES, f"{results.FRAMES}/*.h5")
+            for path in self.directory.glob(f"{name}*{PARTIAL}")
+        ]
 
     def _write_series(self) -> None:
         write_whole(
             self.directory / results.SERIES, time_series(self.surface.size, self.triangles, self.names, self.times)
         )
 
-    def _write(self, path: Path, t: float, state: Array, attributes: dict[str, Any], arrays: dict[str, Array]) -> None:
+    def _write(
+        self,
+        path: Path,
+        t: float,
+        state: Array,
+        attributes: dict[str, Any],
+        arrays: dict[str, Array],
+        previous: Path | None = None,
+        **rest: Array,
+    ) -> None:
         attributes |= {"t": t, "fields": json.dumps(self.names), "parameters": json.dumps(self.parameters)}
         arrays |= {f"fields/{name}": values for name, values in zip(self.names, state, strict=True)}
-        write_nodal(self.surface, path, attributes, arrays)
+        write_nodal(self.surface, path, attributes, arrays, previous, **rest)
 
     def write_frame(self, t: float, state: Array) -> None:
         with phase("output"):
@@ -120,29 +156,66 @@ class Recorder:
         scalars = {name: getattr(snapshot, name) for name in _SCALARS} | {
             "frames": self.times,
             "triangles": self.triangles,
+            "peaks": snapshot.peaks.tolist(),
         }
         history = {f"history/{age}": past.T for age, past in enumerate(snapshot.past_states)}
+        arrays = history | {f"arrival/{name}": times for name, times in snapshot.arrival.items()}
+        samples = (
+            {"probes": np.array(snapshot.samples)[: None if self.comm.rank == 0 else 0]} if snapshot.samples else {}
+        )
         with phase("output"):
-            self._write(self.checkpoint, snapshot.t, snapshot.state, {"stepper": json.dumps(scalars)}, history)
+            self._write(
+                self.checkpoint,
+                snapshot.t,
+                snapshot.state,
+                {"stepper": json.dumps(scalars)},
+                arrays,
+                self.directory / results.PREVIOUS,
+                **samples,
+            )
+
+    def first_frame(self) -> Array:
+        path = results.frame_path(self.directory, 0)
+        return np.array(read_nodal(self.surface, path, [f"fields/{name}" for name in self.names]))
 
     def read_checkpoint(self) -> Snapshot:
         require_same_surface(self.surface, self.directory / results.SURFACE)
-        attributes = read_attributes(self.surface, self.checkpoint)
+        path = self._soundest()
+        attributes = read_attributes(self.surface, path)
         if (names := json.loads(attributes["fields"])) != self.names:
             raise InputError(f"cannot resume: the model's fields have changed from {names} to {self.names}")
-        then, now = json.loads(attributes["parameters"]), json.loads(json.dumps(self.parameters))
-        for section in ("model", "operators", "stepping"):
+        then, scalars = json.loads(attributes["parameters"]), json.loads(attributes["stepper"])
+        if attributes["format_version"] == 1:
+            _upgrade(then, scalars)
+        now = json.loads(json.dumps(self.parameters))
+        for section in ("model", "operators", "stepping", "observers"):
             if changes := _changes(then[section], now[section]):
                 raise InputError(f"cannot resume: the {section} changed: {'; '.join(changes)}")
-        scalars = json.loads(attributes["stepper"])
         self.times, self.triangles = scalars.pop("frames"), scalars.pop("triangles")
         if self._on_root(lambda: len(results.frame_paths(self.directory))) < len(self.times):
             raise InputError(f"cannot resume: frames are missing from {self.directory / results.FRAMES}")
-        state = np.array(read_nodal(self.surface, self.checkpoint, [f"fields/{name}" for name in names]))
-        past = read_nodal(
-            self.surface, self.checkpoint, [f"history/{age}" for age in range(len(scalars["past_times"]))]
+
+        def read(group: str, members: Any) -> list[Array]:
+            return read_nodal(self.surface, path, [f"{group}/{member}" for member in members])
+
+        snapshot = Snapshot(
+            float(attributes["t"]), np.array(read("fields", names)), peaks=np.array(scalars.pop("peaks")), **scalars
         )
-        return Snapshot(float(attributes["t"]), state, past_states=[values.T.copy() for values in past], **scalars)
+        snapshot.past_states = [values.T.copy() for values in read("history", range(len(snapshot.past_times)))]
+        snapshot.arrival = dict(
+            zip(now["observers"]["arrival"], read("arrival", now["observers"]["arrival"]), strict=True)
+        )
+        with together(self.comm), results.open_versioned(path) as file:
+            snapshot.samples = list(file["probes"][()]) if "probes" in file else []
+        return snapshot
+
+
+def _upgrade(parameters: dict[str, Any], scalars: dict[str, Any]) -> None:
+    """From format 1, which listed the terms' fingerprints without their names."""
+    parameters["operators"].setdefault("symmetric", False)
+    parameters["observers"] = {"probes": [], "arrival": {}}
+    scalars["peaks"] = [scalars["peaks"], [0.0] * len(scalars["peaks"])]
+    scalars["fingerprints"] = {UNNAMED: scalars.pop("probe")}
 
 
 def _changes(then: dict[str, Any], now: dict[str, Any]) -> list[str]:
@@ -153,11 +226,32 @@ def _changes(then: dict[str, Any], now: dict[str, Any]) -> list[str]:
     ]
 
 
-def probe(ops: Operators, terms: list[Any], t: float, state: Array) -> list[list[float]]:
-    """A random projection and the size of each term's rate. Functions cannot be compared, but their values can."""
-    direction, rows = ops.surface.random(7), []
-    for term in terms:
-        rates = term.values(t) if isinstance(term, Forcing) else term.rate(t, state * (1 + 1e-3 * direction))
-        for rate in np.nan_to_num(rates):
-            rows.append([rate @ direction, abs(rate).sum()])
-    return list(reduce(ops.surface.comm, np.array(rows).reshape(-1, 2)).tolist())
+def fingerprint(ops: Operators, values: Array) -> list[list[float]]:
+    """A random projection and the size of each row."""
+    direction, values = ops.surface.random(7), np.nan_to_num(values)
+    return list(reduce(ops.surface.comm, np.c_[values @ direction, abs(values).sum(axis=1)]).tolist())
+
+
+def fingerprints(ops: Operators, terms: list[Term], t: float, state: Array) -> dict[str, list[list[float]]]:
+    """Functions cannot be compared, but their values can."""
+    moved = state * (1 + 1e-3 * ops.surface.random(7))
+    return {term.what: rows for term in terms if (rows := fingerprint(ops, term.fingerprint(t, moved)))}
+
+
+def differing_rows(then: Any, present: Any) -> Array:
+    return np.flatnonzero((abs(np.subtract(then, present)) > 1e-6 * np.array(present)[:, 1:]).any(axis=1))
+
+
+def require_same_terms(ops: Operators, terms: list[Term], names: list[str], now: Snapshot) -> None:
+    present, then = fingerprints(ops, terms, now.t, now.state), now.fingerprints
+    if UNNAMED in then:  # the operators have been mended since, so only the user's own functions can be compared
+        blocks = np.reshape(then[UNNAMED], (-1, len(names), 2))
+        if len(blocks) != len(present):
+            raise InputError("cannot resume: the model changed: a term was added or removed")
+        present = {term.what: present[term.what] for term in terms if not term.spatial}
+        then = {what: min(blocks, key=lambda block: len(differing_rows(block, rows))) for what, rows in present.items()}
+    if set(then) != set(present):
+        raise InputError("cannot resume: the model changed: a term was added or removed")
+    for what, rows in present.items():
+        for row in differing_rows(then[what], rows):
+            raise InputError(f"cannot resume: the model changed: the {what} of {names[row]!r} differs")

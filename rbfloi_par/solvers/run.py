@@ -1,8 +1,9 @@
 """`solve`: a time-dependent problem from initial data to its result."""
 
 import contextlib
+import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,17 +11,22 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from .._errors import InputError, Stopped, non_negative, positive
+from .._errors import InputError, Stopped, finite, non_negative, positive
 from .._types import Array
-from ..equations.problem import Problem, field_names
+from ..equations.equation import Equation
+from ..equations.problem import field_names
+from ..io.results import probe_table
+from ..linear.options import option
 from ..parallel.indices import check_unknowns
 from ..parallel.phases import format_report, phase, take_report
-from ..parallel.world import count, say, together
+from ..parallel.world import count, release_dropped, say, together
 from ..surface import Surface
+from ..surface.surface import local_field
 from .integration import Integration
-from .options import option
-from .recorder import Recorder, Snapshot, probe
-from .stepper import SCHEMES, Stepper
+from .observers import Observers, checked_requests
+from .pacing import Timetable
+from .recorder import Recorder, Snapshot, differing_rows, fingerprint, require_same_terms
+from .stepper import SCHEMES, Stepper, chosen_scheme
 from .watch import Watch
 
 FRAMES = 20
@@ -28,12 +34,17 @@ FRAMES = 20
 
 @dataclass
 class Result:
-    """The state at time `t`, as local arrays; and a `summary` of steps, solvers, mass drift, time and memory."""
+    """The state at time `t`, as local arrays; and a `summary` of steps, solvers, mass drift, time and memory.
+
+    `probes` and `arrival` hold what `solve` was asked to note.
+    """
 
     t: float
     fields: dict[str, Array] = field(repr=False)
     surface: Surface
     summary: dict[str, Any] = field(repr=False)
+    probes: dict[str, Array] = field(repr=False, default_factory=dict)
+    arrival: dict[str, Array] = field(repr=False, default_factory=dict)
 
     def plot(self, name: str, path: str | os.PathLike[str], **style: Any) -> None:
         """Save a picture of one field; see `Surface.plot`."""
@@ -44,7 +55,7 @@ class Result:
 
 
 def solve(
-    problem: Problem,
+    problem: Equation,
     initial: Mapping[str, Any],
     t_end: float,
     dt: float | None = None,
@@ -58,38 +69,41 @@ def solve(
     overwrite: bool = False,
     checkpoint_every: float = 600.0,
     wall_time: float | None = None,
+    t_start: float = 0.0,
+    stops: Iterable[float] = (),
+    max_step: float | None = None,
+    probes: Any = None,
+    arrival: Mapping[str, float] | None = None,
 ) -> Result:
-    """Advance `problem` from t = 0 to `t_end`. `initial` maps each field to a number, a local array or f(x).
+    """Advance `problem` from `t_start` to `t_end`. `initial` maps each field to a number, a local array or f(x).
 
     A given `dt` is fixed; otherwise the step is chosen to keep its error within `rtol`. `scheme` is "arkimex" (the
     default), "rk4" (the default for `Advection`), "bdf1" to "bdf4" or "sbdf1" to "sbdf4".
-    `monitor(t, fields)` is called at the start and after every step.
+    `monitor(t, fields)` is called at the start and after every step. Steps land on the `stops` and start afresh
+    there, and are at most `max_step` long. After each, the fields are noted at the points `probes`, and the time at
+    which each node first rises through a field's level in `arrival`.
 
     With `output`, a frame is saved every `save_every` units of t, and a checkpoint every `checkpoint_every`
     seconds. SIGTERM, SIGUSR1 or nearing `wall_time` seconds write one too, and raise `Stopped`. `resume` goes on
     from the checkpoint, on any number of ranks, or starts afresh if there is none yet.
     """
-    if not isinstance(problem, Problem):
-        raise InputError(f"solve needs a problem such as ReactionDiffusion, not {type(problem).__name__}")
+    names, state = initial_state(problem, initial)
     ops, surface, comm = problem.ops, problem.ops.surface, problem.ops.surface.comm
     scheme = problem.default_scheme if scheme is None else scheme
     with together(comm):
-        t_end, dt = _checked_times(t_end, dt, save_every, checkpoint_every, wall_time)
-        if scheme not in SCHEMES:
-            raise InputError(f"unknown scheme {scheme!r}; choose from {', '.join(SCHEMES)}")
-        if not positive("rtol", rtol) < 1:
-            raise InputError(f"rtol must be below 1, not {rtol}")
+        timetable, dt = _checked_times(finite("t_start", t_start), t_end, dt, stops, max_step)
+        _check_settings(scheme, rtol, save_every, checkpoint_every, wall_time)
         if output is None and (resume or wall_time):
             raise InputError("resume and wall_time need an output directory, for the checkpoint")
-        names = problem._fields(field_names("initial", initial))
-        if set(initial) != set(names):
-            raise InputError(f"initial must give exactly the fields {names}, not {list(initial)}")
-    check_unknowns(len(names) * surface.size)
-    now = Snapshot(0.0, np.array([surface._field(f"the initial {name!r}", initial[name]) for name in names]))
+    t_end, requests = timetable.t_end, checked_requests(ops, names, probes, arrival)
+    now = Snapshot(
+        float(t_start), state, t_start=float(t_start), peaks=np.zeros((2, len(names))), initial=fingerprint(ops, state)
+    )
     parameters = {
-        "model": {"equation": type(problem).__name__, **problem._labels, **problem._description()},
-        "operators": ops._parameters(),
+        "model": {"equation": type(problem).__name__, **problem.description},
+        "operators": ops.settings,
         "stepping": {"scheme": option("ts_type") or scheme},
+        "observers": requests,
         "run": {
             "t_end": t_end,
             "dt": dt,
@@ -102,23 +116,28 @@ def solve(
     recorder = None if output is None else Recorder(ops, Path(output), names, parameters)
     resuming = recorder is not None and recorder.can_resume(resume, overwrite)
     if recorder and resuming:
-        now = recorder.read_checkpoint()
-        if now.t > t_end * (1 + 1e-12):
-            raise InputError(f"cannot resume: the checkpoint is at t = {now.t:g}, past t_end = {t_end:g}")
-    if resume:
-        say(comm, f"resuming at t = {now.t:g}" if resuming else f"no checkpoint in {output} yet: starting at t = 0")
-    now.save_every = save_every or now.save_every or t_end / FRAMES
+        now = _resumed(recorder, now, t_end)
+    elif resume:
+        say(comm, f"no checkpoint in {output} yet: starting at t = {now.t:g}")
+    now.save_every = save_every or now.save_every or (t_end - now.t_start) / FRAMES
+    if dt and now.past_times and not 0.5 < dt / (now.t - now.past_times[0]) < 2:
+        now.past_times, now.past_states = [], []  # a history at a very different step is worse than none
+    now.dt = dt or (now.dt if now.step else 0.0)
 
     with phase("time stepping"), np.errstate(all="ignore"), contextlib.ExitStack() as stack:
-        terms = problem._terms(names, t_end)
-        stepper = Stepper(ops, terms, now.state, scheme, dt and (t_end - now.t) / dt, rtol)
+        stack.callback(release_dropped, comm)
+        may_split = chosen_scheme(scheme)[1].implicit == "stiff"
+        discrete = problem.discretise(names, now.state, (now.t, max(t_end, now.t)), may_split)
+        stepper = Stepper(discrete, now.state, scheme, dt and (t_end - now.t) / dt, rtol, now.peaks)
         stack.callback(stepper.destroy)
-        integration = Integration(problem, names, stepper, now, t_end)
-        _check_equation(integration, resuming)
-        if dt and now.past_times and not 0.5 < dt / (now.t - now.past_times[0]) < 2:
-            now.past_times, now.past_states = [], []  # a history at a very different step is worse than none
-        now.dt = dt or (now.dt if now.step else integration.first_step())
+        for term in stepper.system.parts:  # before anything on disk is touched
+            if count(comm, ~np.isfinite(term.rate(now.t, now.state))):
+                raise InputError(f"the {term.what} is not finite (NaN or infinity) at t = {now.t:g}")
+        if resuming:
+            require_same_terms(discrete.ops, stepper.system.parts, names, now)
+        integration = Integration(names, stepper, now, timetable, problem.conserve_mass, recorder is not None)
         integration.monitor, integration.recorder = monitor, recorder
+        integration.observers = Observers(stepper.system, names, requests, now)
         if recorder:
             integration.watch = Watch(comm, checkpoint_every, wall_time)
             stack.enter_context(integration.watch.catching_signals())
@@ -132,36 +151,63 @@ def solve(
         summary = {"t": now.t, "scheme": stepper.name, **stepper.statistics(), "mass_drift": integration.mass_drift()}
     summary |= {"ranks": comm.size, "phases": take_report(comm)}
     _report(surface, summary)
-    return Result(now.t, dict(zip(names, now.state, strict=True)), surface, summary)
+    return Result(
+        now.t, dict(zip(names, now.state, strict=True)), surface, summary, probe_table(names, now.samples), now.arrival
+    )
 
 
-def _checked_times(
-    t_end: Any, dt: Any, save_every: Any, checkpoint_every: Any, wall_time: Any
-) -> tuple[float, float | None]:
-    t_end = positive("t_end", float(option("ts_max_time") or 0) or t_end)
-    dt = float(option("ts_time_step") or option("ts_dt") or 0) or dt
+def initial_state(problem: Equation, initial: Mapping[str, Any]) -> tuple[list[str], Array]:
+    """The fields' names in order, and their values."""
+    if not isinstance(problem, Equation):
+        raise InputError(f"solve needs a problem such as Equation or ReactionDiffusion, not {type(problem).__name__}")
+    surface = problem.ops.surface
+    with together(surface.comm):
+        names = problem.field_names(field_names("initial", initial))
+        if set(initial) != set(names):
+            raise InputError(f"initial must give exactly the fields {names}, not {list(initial)}")
+    check_unknowns(len(names) * surface.size)
+    return names, np.array([local_field(surface, f"the initial {name!r}", initial[name]) for name in names])
+
+
+def _checked_times(t_start: float, t_end: Any, dt: Any, stops: Any, max_step: Any) -> tuple[Timetable, float | None]:
+    t_end = (finite if t_start else positive)("t_end", float(option("ts_max_time") or 0) or t_end)
+    if t_end <= t_start:
+        raise InputError(f"t_end = {t_end:g} must come after t_start = {t_start:g}")
+    longest = math.inf if max_step in (None, math.inf) else positive("max_step", max_step)
+    if (dt := float(option("ts_time_step") or option("ts_dt") or 0) or dt) is not None:
+        dt = min(positive("dt", dt), longest)
+    if (steps := (t_end - t_start) / (dt or longest)) > 2**31 - 2:
+        raise InputError(f"dt = {dt or longest:g} would take {steps:.1e} steps to reach t_end = {t_end:g}")
+    listed = stops if isinstance(stops, Iterable) else [] if stops is None else [stops]
+    return Timetable(t_end, [finite("each of the stops", stop) for stop in listed], longest), dt
+
+
+def _check_settings(scheme: str, rtol: Any, save_every: Any, checkpoint_every: Any, wall_time: Any) -> None:
+    if scheme not in SCHEMES:
+        raise InputError(f"unknown scheme {scheme!r}; choose from {', '.join(SCHEMES)}")
+    if not positive("rtol", rtol) < 1:
+        raise InputError(f"rtol must be below 1, not {rtol}")
     non_negative("checkpoint_every", checkpoint_every)
-    for name, value in (("dt", dt), ("save_every", save_every), ("wall_time", wall_time)):
+    for name, value in (("save_every", save_every), ("wall_time", wall_time)):
         if value is not None:
             positive(name, value)
-    if dt is not None and t_end / dt > 2**31 - 2:
-        raise InputError(f"dt = {dt:g} would take {t_end / dt:.1e} steps to reach t_end = {t_end:g}")
-    return t_end, dt and float(dt)
 
 
-def _check_equation(integration: Integration, resuming: bool) -> None:
-    """Before anything on disk is touched: the terms can be evaluated, and are those of the checkpoint."""
-    now, terms = integration.now, integration.system.terms
-    for term in terms:
-        if count(integration.comm, ~np.isfinite(term.rate(now.t, now.state))):
-            raise InputError(f"the {term.what} is not finite (NaN or infinity) at t = {now.t:g}")
-    if resuming:
-        then, present = np.array(now.probe), np.array(probe(integration.ops, terms, now.t, now.state))
-        if then.shape != present.shape:
-            raise InputError("cannot resume: the model changed: a term was added or removed")
-        for row in np.flatnonzero((abs(then - present) > 1e-6 * present[:, 1:]).any(axis=1)) if len(then) else ():
-            term, name = terms[row // len(now.state)], integration.names[row % len(now.state)]
-            raise InputError(f"cannot resume: the model changed: the {term.what} of {name!r} differs")
+def _resumed(recorder: Recorder, fresh: Snapshot, t_end: float) -> Snapshot:
+    now = recorder.read_checkpoint()
+    if now.t > t_end + 1e-12 * abs(t_end):
+        raise InputError(f"cannot resume: the checkpoint is at t = {now.t:g}, past t_end = {t_end:g}")
+    if now.t < fresh.t_start:
+        raise InputError(f"cannot resume: the checkpoint is at t = {now.t:g}, before t_start = {fresh.t_start:g}")
+    say(recorder.comm, f"resuming at t = {now.t:g}")
+    now.initial = now.initial or fingerprint(recorder.ops, recorder.first_frame())
+    if changed := [recorder.names[row] for row in differing_rows(now.initial, fresh.initial)]:
+        say(
+            recorder.comm,
+            f"warning: the initial data of {changed} is not that of the stored run, which goes on without it; pass "
+            "overwrite=True in place of resume to start afresh",
+        )
+    return now
 
 
 def _report(surface: Surface, summary: dict[str, Any]) -> None:

@@ -1,23 +1,23 @@
-"""A problem wired to PETSc's TS."""
+"""An equation wired to PETSc's TS."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, PetscFailure, SolverError, Stopped
+from .._errors import InputError, PetscFailure, SolverError
 from .._types import Array
-from ..equations.problem import Term
-from ..equations.transport import Transport
-from ..operators import Operators
-from ..operators.matrices import Shell, Vec, shell_matrix
-from ..parallel.world import PETSc, abort_with
-from .multistep import MOST_REJECTIONS, Multistep, MultistepType
-from .options import defaults, option, reason_name
+from ..equations.problem import Discretisation, Term
+from ..linear.matrices import Shell, Vec, shell_matrix
+from ..linear.options import defaults, option, reason_name
+from ..parallel.world import PETSc
+from .guard import Guard
+from .multistep import MOST_REJECTIONS, Multistep, PythonType, has_settled
+from .packing import ByMeans, Packing, vector_of
 from .stage import StageSolver
 from .system import System
+from .tolerance import Means, Tolerance
 
 _IMPLICIT: dict[str, Callable[[Term], bool]] = {
     "none": lambda term: False,
@@ -44,75 +44,59 @@ SCHEMES = {
 }
 
 
+def chosen_scheme(name: str) -> tuple[str, Scheme]:
+    """PETSc's option overrides the name."""
+    if (given := option("ts_type")) in (None, SCHEMES[name].ts_type):
+        return name, SCHEMES[name]
+    return str(given), Scheme(str(given), _SPLIT_OF_TYPE.get(str(given), "all"), 0)
+
+
 class Stepper:
     """Advances `state` in place. `control` is "fixed", "error", or "stability" for pure transport by RK4."""
 
     def __init__(
-        self, ops: Operators, terms: list[Term], state: Array, scheme: str, steps: float | None, rtol: float
+        self, problem: Discretisation, state: Array, scheme: str, steps: float | None, rtol: float, peaks: Array
     ) -> None:
         """`steps` is the number of fixed steps ahead, or None for control of the step."""
-        self.comm, self.state, self.name, self.scheme = ops.surface.comm, state, scheme, SCHEMES[scheme]
-        if (given := option("ts_type")) not in (None, self.scheme.ts_type):
-            self.name, self.scheme = str(given), Scheme(str(given), _SPLIT_OF_TYPE.get(str(given), "all"), 0)
-        self.system = System(terms, _IMPLICIT[self.scheme.implicit])
-        self.transport = next((t for t in self.system.explicit_terms if isinstance(t, Transport)), None)
-        self.control = self._control(steps is not None, len(terms))
+        self.comm, self.state, (self.name, self.scheme) = problem.ops.surface.comm, state, chosen_scheme(scheme)
+        self.system, self.guard = System(problem, state.shape, _IMPLICIT[self.scheme.implicit]), Guard(self.comm)
+        self.control = self._control(steps is not None)
         self.system.saturate = self.control == "error"
-        self.rtol = float(option("ts_rtol") or (rtol if self.control == "error" else 1e-8))
-        self.atol = np.ones_like(state)
-        tolerance, solves = (min(1e-3 * self.rtol, 1e-6), 10.0) if steps is None else (1e-10, steps)
-        self.stage = StageSolver(ops, self.system, len(state), tolerance, solves)
-        self.error: BaseException | None = None
+        rtol = float(option("ts_rtol") or (1e-8 if self.control == "fixed" else rtol))
+        self.tolerance = Tolerance(Means(problem.ops), rtol, self.system.pinned, peaks)
+        accuracy, solves = (min(1e-3 * rtol, 1e-6), 10.0) if steps is None else (1e-10, steps)
+        self.stage = StageSolver(self.system, self.tolerance, accuracy, solves)
+        self.petsc_controls = self.control == "error" and self.scheme.ts_type != "python"
+        self.packing = (ByMeans if self.petsc_controls and not option("ts_atol") else Packing)(self.tolerance, state)
         self.multistep: Multistep | None = None
+        self.ts: Any = None
         self._starter: Any = None
-        self.rejections = 0
+        self.rejections, self._handles = 0, list[Any]()
 
-    def _control(self, fixed: bool, terms: int) -> str:
+    def _control(self, fixed: bool) -> str:
         if adapt := option("ts_adapt_type"):
             return "fixed" if adapt == "none" else "error"
         if fixed:
             return "fixed"
         if self.scheme.ts_type not in _HAS_ERROR_ESTIMATE:
             raise InputError(f"-ts_type {self.name} cannot control its error: give dt")
-        return "stability" if self.name == "rk4" and self.transport and terms == 1 else "error"
-
-    def _guarded(
-        self, callback: Callable[..., None], idle: Callable[..., None] = lambda *_: None
-    ) -> Callable[..., None]:
-        """Hold an exception back until PETSc has returned, and `idle` through the rest of the step."""
-
-        @functools.wraps(callback)
-        def guarded(*arguments: Any) -> None:
-            try:
-                if self.error is None:
-                    return callback(*arguments)
-            except BaseException as error:
-                shared = isinstance(error, SolverError | InputError | Stopped) or hasattr(error, "on_every_rank")
-                if self.comm.size > 1 and not shared:
-                    abort_with(error)
-                self.error = error
-            return idle(*arguments)
-
-        return guarded
-
-    def _shaped(self, vector: Vec) -> Array:
-        return vector.array_r.reshape(self.state.shape)
+        is_limited = self.system.parts and all(term.limits_step for term in self.system.parts)
+        return "stability" if self.name == "rk4" and is_limited else "error"
 
     def _create(self, ts_type: str, prefix: str | None) -> Any:
-        ts, system = PETSc.TS().create(self.comm), self.system
+        ts, packing = PETSc.TS().create(self.comm), self.packing
         ts.setOptionsPrefix(prefix)
         ts.setType(ts_type)
+
+        def explicit(_: Any, t: float, u: Vec, rate: Vec) -> None:
+            rate.setArray(packing.pack(self.system.explicit(t, packing.unpack(u.array_r, True))))
+
         if ts_type == "python":
-            start = None if self.control == "error" else self._start
-            self.multistep = Multistep(self.scheme.order, self.stage, start, lambda u: self.atol + self.rtol * abs(u))
-            ts.setPythonContext(MultistepType(self._guarded(self._multistep), self.name))
+            self.multistep = Multistep(self.scheme.order, self.stage, None if self.control == "error" else self._start)
+            ts.setPythonContext(PythonType(self.guard(self._own_step), self.name))
         elif ts_type == "arkimex" or self.scheme.implicit != "all":
             # Even if it is zero: without one, newer ARKIMEX solves for the first slope with a Jacobian we do not form.
-            explicit = self._guarded(
-                lambda _, t, u, rate: rate.setArray(system.explicit(t, self._shaped(u)).ravel()),
-                lambda *a: a[-1].set(0),
-            )
-            ts.setRHSFunction(explicit, self.vector.duplicate())
+            ts.setRHSFunction(self.guard(explicit, _zero_last), self.vector.duplicate())
         if ts_type != "python" and self.scheme.implicit != "none":
             self._connect_implicit(ts)
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
@@ -120,32 +104,56 @@ class Stepper:
         ts.setMaxStepRejections(MOST_REJECTIONS)
         ts.setErrorIfStepFails(False)
         ts.setMaxSteps(2**31 - 1)
-        ts.setTolerances(rtol=self.rtol, atol=None if option("ts_atol") else _vector_of(self.comm, self.atol))
+        ts.setTolerances(rtol=self.tolerance.rtol)
+        if isinstance(packing, ByMeans):
+            ts.setTolerances(rtol=vector_of(self.comm, packing.rtol), atol=vector_of(self.comm, packing.atol))
         return ts
 
     def _connect_implicit(self, ts: Any) -> None:
         """SNES sees the stage solver as an exact preconditioner, so the user's KSP options reach the KSP inside."""
+        packing, newton = self.packing, {"residual": np.inf, "update": np.inf}
 
         def residual(_: Any, t: float, u: Vec, slope: Vec, out: Vec) -> None:
-            out.setArray((self._shaped(slope) - self.system.implicit(t, self._shaped(u))).ravel())
+            out.setArray(slope.array_r - packing.pack(self.system.implicit(t, packing.unpack(u.array_r, True))))
 
         def jacobian(_: Any, t: float, u: Vec, slope: Vec, shift: float, *matrices: Any) -> None:
-            iteration = snes.getIterationNumber()
-            self.stage.prepare(t, self._shaped(u), shift, refresh=iteration % 3 == 2 or snes.getType() == "ksponly")
+            refresh = snes.getIterationNumber() % 3 == 2 or snes.getType() == "ksponly"
+            self.stage.prepare(t, packing.unpack(u.array_r), shift, refresh)
 
-        inverse = Shell(lambda right: self.stage.solve(right.reshape(self.state.shape)).ravel())
-        inverse.apply = self._guarded(inverse.apply, lambda *a: a[-1].set(0))  # type: ignore[method-assign]
-        matrix = shell_matrix(self.comm, self.state.size, np.copy)
-        ts.setIFunction(self._guarded(residual, lambda *a: a[-1].set(0)), self.vector.duplicate())
-        ts.setIJacobian(self._guarded(jacobian), matrix, matrix)
+        def invert(right: Array) -> Array:
+            update = self.stage.solve(packing.unpack(right))
+            newton["update"] = 0.0 if self.stage.is_linear else self.tolerance.norm(update)
+            return packing.pack(update)
+
+        def has_converged(_: Any, iteration: int, norms: tuple[float, float, float]) -> int:
+            size, reasons = norms[2], PETSc.SNES.ConvergedReason
+            if not self.stage.is_linear:  # in the plain norm a large mean would hide a faint pattern
+                size = self.tolerance.norm(packing.unpack(snes.getFunction()[0].array_r))
+            before, newton["residual"] = newton["residual"], size
+            if not np.isfinite(size) or (iteration > 1 and size > 1e3 * before):
+                return int(reasons.DIVERGED_FNORM_NAN)
+            if has_settled(iteration, newton["update"], size, before):
+                return int(reasons.CONVERGED_SNORM_RELATIVE)
+            return int(reasons.DIVERGED_MAX_IT if iteration >= snes.getTolerances()[3] else 0)
+
+        inverse = Shell(invert)
+        inverse.apply = self.guard(inverse.apply, _zero_last)  # type: ignore[method-assign]
+        matrix = shell_matrix(self.comm, len(packing.array), np.copy)
+        ts.setIFunction(self.guard(residual, _zero_last), self.vector.duplicate())
+        ts.setIJacobian(self.guard(jacobian), matrix, matrix)
         snes = ts.getSNES()
         if ts.getType() != "rosw":
             snes.setType("ksponly" if self.stage.is_linear else "newtonls")
-        snes.setTolerances(rtol=1e-9, atol=1e-290, stol=1e-2 * self.rtol, max_it=10 if self.control == "error" else 30)
+        snes.setTolerances(
+            rtol=1e-9, atol=1e-290, stol=1e-2 * self.tolerance.rtol, max_it=10 if self.control == "error" else 30
+        )
+        if not any(option(f"snes_{name}") for name in ("type", "rtol", "atol", "stol")):
+            snes.setConvergenceTest(has_converged)
         ksp = snes.getKSP()
         ksp.setType("preonly")
         ksp.getPC().setType("python")
         ksp.getPC().setPythonContext(inverse)
+        self._handles += [ksp, snes, matrix]
 
     def _configure(self, ts: Any, settings: dict[str, Any]) -> None:
         prefix = ts.getOptionsPrefix() or ""
@@ -156,12 +164,13 @@ class Stepper:
             ts.setFromOptions()
 
     def set_up(self, t: float, dt: float, t_end: float, step: int) -> None:
-        self.vector = _vector_of(self.comm, self.state)
-        controlled = self.control == "error" and self.scheme.ts_type != "python"
-        settings: dict[str, Any] = {"ts_adapt_type": "basic" if controlled else "none"}
-        settings |= {"arkimex": {"ts_arkimex_type": "4"}, "rk": {"ts_rk_type": "5dp" if controlled else "4"}}.get(
-            self.scheme.ts_type, {}
-        )
+        self.stage.examine(t, self.state)
+        self.vector = vector_of(self.comm, self.packing.array)
+        settings: dict[str, Any] = {"ts_adapt_type": "basic" if self.petsc_controls else "none"}
+        settings |= {
+            "arkimex": {"ts_arkimex_type": "4"},
+            "rk": {"ts_rk_type": "5dp" if self.petsc_controls else "4"},
+        }.get(self.scheme.ts_type, {})
         try:
             self.ts = self._create(self.scheme.ts_type, None)
             self.ts.setTime(t)
@@ -172,7 +181,13 @@ class Stepper:
         except PETSc.Error as error:
             raise InputError(f"PETSc rejected the time stepper's options.\n{error}") from None
 
-    def _multistep(self, ts: Any) -> None:
+    def restart(self) -> None:
+        """Forget the slopes and states of earlier steps."""
+        self.ts.restartStep()
+        if self.multistep:
+            self.multistep.forget()
+
+    def _own_step(self, ts: Any) -> None:
         assert self.multistep is not None
         taken, proposed, self.state[:] = self.multistep.advance(ts.getTime(), ts.getTimeStep(), self.state)
         ts.getSolution().scale(1.0)  # tells PETSc that the array has changed
@@ -189,31 +204,38 @@ class Stepper:
         ts.setTimeStep(dt)
         ts.setMaxTime(t + dt / 2)
         ts.setStepNumber(0)
-        ts.solve(_vector_of(self.comm, new))
+        ts.solve(vector_of(self.comm, new))
         self._raise_failure(ts)
         return new
 
     def _raise_failure(self, ts: Any) -> None:
-        if self.error is not None:
-            raise self.error
+        self.guard.raise_held()
         if ts.getConvergedReason() < 0:
             raise SolverError(f"the time step failed with {reason_name(ts)}")
 
     def run(self, after_step: Callable[[], bool]) -> None:
         """Step until `after_step` returns False, or PETSc's own limits are reached."""
+        failures = 0
 
         def stop(ts: Any) -> None:
             ts.setConvergedReason(PETSc.TS.ConvergedReason.CONVERGED_USER)
 
-        failures = 0
+        def pre_step(ts: Any) -> None:
+            if self.system.begin_step(ts.getTime(), ts.getTimeStep(), self.state) and self.scheme.ts_type == "rk":
+                ts.restartStep()
+            if failures:
+                self.tolerance.reset()
+            self.packing.load()
 
         def post_step(ts: Any) -> None:
             nonlocal failures
             if ts.getConvergedReason() >= 0:
+                self.packing.store()
+                failures = 0
                 if not after_step():
                     stop(ts)
                 if retries:
-                    accepted[:], failures = self.state, 0
+                    accepted[:] = self.state
 
         # Some schemes undo a rejected step by subtracting it. After a wild trial that wipes out the solution,
         # so TS hands each rejection back, and the state is restored from a copy.
@@ -221,27 +243,30 @@ class Stepper:
         if retries:
             accepted = self.state.copy()
             self.ts.setMaxStepRejections(0)
-        self.ts.setPostStep(self._guarded(post_step, stop))
+        self.ts.setPreStep(self.guard(pre_step))
+        self.ts.setPostStep(self.guard(post_step, stop))
+        self.packing.load()
         while True:
             try:
                 self.ts.solve(self.vector)
             except PETSc.Error as error:
-                if self.error is None:
-                    raise PetscFailure(f"PETSc stopped the run.\n{error}") from None
+                self.guard.raise_held()
+                raise PetscFailure(f"PETSc stopped the run.\n{error}") from None
             rejected = self.ts.getConvergedReason() == PETSc.TS.ConvergedReason.DIVERGED_STEP_REJECTED
-            if not (retries and rejected and self.error is None and failures < MOST_REJECTIONS):
+            if not (retries and rejected and self.guard.error is None and failures < MOST_REJECTIONS):
                 return self._raise_failure(self.ts)
             self.state[:], failures, self.rejections = accepted, failures + 1, self.rejections + 1
+            self.ts.restartStep()  # or a scheme whose last slope is the next step's first would start from the trial's
 
     def statistics(self) -> dict[str, Any]:
         rejections = self.multistep.rejections if self.multistep else self.rejections or self.ts.getStepRejections()
-        return {"steps": self.ts.getStepNumber(), "rejected_steps": rejections} | self.stage.statistics()
+        return {"steps": self.ts.getStepNumber(), "rejected_steps": rejections} | self.stage.inverses.statistics()
 
     def destroy(self) -> None:
-        for held in filter(None, (getattr(self, "ts", None), self._starter, self.stage)):
+        """An object with a Python context must not be left to PETSc, which would free it after Python has ended."""
+        for held in filter(None, (*self._handles, self.ts, self._starter, self.stage)):
             held.destroy()
 
 
-def _vector_of(comm: Any, array: Array) -> Vec:
-    """A Vec on the array's own memory."""
-    return PETSc.Vec().createWithArray(array.reshape(-1), (array.size, PETSc.DETERMINE), comm=comm)
+def _zero_last(*arguments: Any) -> None:
+    arguments[-1].set(0)

@@ -1,47 +1,95 @@
-"""A problem's terms, split into an implicit and an explicit part."""
+"""An equation's terms, split into an implicit and an explicit part."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from .._types import Array
-from ..equations.problem import Linear, Term
-from ..equations.terms import BoundaryValues
+from ..equations.problem import Discretisation, Jacobian, Term
 
 OVERFLOW = 1e100
+SAMPLES = (1 - np.cos(np.linspace(0, np.pi, 5))) / 2  # shares of a step at which held values are read
+_TO_POWERS = np.linalg.inv(np.vander(SAMPLES, increasing=True))
+INSIDE = 1e-9  # of a step: so that a value which switches just as the step begins or ends is read from within
 
 
 class System:
-    """du/dt = implicit(t, u) + explicit(t, u), for a state u [field, local node]."""
+    """du/dt = implicit(t, u) + explicit(t, u), for a state u [field, local node].
 
-    def __init__(self, terms: list[Term], is_implicit: Callable[[Term], bool]) -> None:
-        self.boundary = next((term for term in terms if isinstance(term, BoundaryValues)), None)
-        self.implicit_terms = [term for term in terms if is_implicit(term)]
-        self.explicit_terms = [term for term in terms if not is_implicit(term)]
+    The user's functions are only ever asked about times in `window`, which reaches from one break to the next.
+    """
+
+    def __init__(self, problem: Discretisation, shape: tuple[int, ...], is_implicit: Callable[[Term], bool]) -> None:
+        self.ops, self.comm, self.held = problem.ops, problem.ops.surface.comm, problem.held
+        self.implicit_terms = [term for term in problem.terms if is_implicit(term)]
+        self.explicit_terms = [term for term in problem.terms if not is_implicit(term)]
         self.terms = self.implicit_terms + self.explicit_terms
+        self.parts: list[Term] = self.terms + ([] if self.held is None else [self.held])
+        self.pinned = np.zeros(shape, bool) if self.held is None else self.held.pinned
+        self.window, self.varying = (-math.inf, math.inf), list[Term]()
         self.saturate = False  # under error control, a trial step that overflows is rejected, not fatal
         self.overflowed = False
+        self._course: tuple[float, float, Array] | None = None
+
+    def clamped(self, t: float) -> float:
+        return min(max(t, self.window[0]), self.window[1])
 
     def implicit(self, t: float, state: Array) -> Array:
-        return self._sum(self.implicit_terms, t, state)
+        return self._sum(self.implicit_terms, t, state, bool(self.implicit_terms))
 
     def explicit(self, t: float, state: Array) -> Array:
-        return self._sum(self.explicit_terms, t, state)
+        return self._sum(self.explicit_terms, t, state, not self.implicit_terms)
 
     def rate(self, t: float, state: Array) -> Array:
-        return self._sum(self.terms, t, state)
+        return self._sum(self.terms, t, state, True)
 
-    def implicit_derivative(self, t: float, state: Array) -> Linear:
-        parts = [term.derivative(t, state) for term in self.implicit_terms]
-        return lambda change: self._free(sum((part(change) for part in parts), np.zeros_like(change)))
+    def jacobian(self, t: float, state: Array, terms: list[Term]) -> Jacobian:
+        return sum((term.jacobian(self.clamped(t), state) for term in terms), Jacobian())
 
-    def _free(self, rate: Array) -> Array:
-        return rate if self.boundary is None else np.where(self.boundary.pinned, 0, rate)
+    def amplifies(self, t: float, state: Array) -> bool:
+        return any(term.amplifies(self.clamped(t), state) for term in self.terms)
 
-    def _sum(self, terms: list[Term], t: float, state: Array) -> Array:
+    def find_varying(self, t: float, state: Array) -> None:
+        self.varying = [term for term in self.parts if term.varies(self.clamped(t), state)]
+
+    def signal(self, t: float, state: Array) -> Array:
+        """The part of the rate that changes with the time itself."""
         total = np.zeros_like(state)
+        for term in self.varying:
+            values = term.signal(self.clamped(t), state)
+            total += values if term is self.held else np.where(self.pinned, 0, values)
+        return total
+
+    def impose(self, t: float, state: Array) -> None:
+        if self.held is not None:
+            state[self.pinned] = self.held.values(t)[self.pinned]
+
+    def begin_step(self, t: float, dt: float, state: Array) -> bool:
+        """Returns whether the rate at the step's start is now another than at the end of the one before.
+
+        Held nodes follow the polynomial through their values in this step, and so end on the value itself. Their stages
+        then err just as the others' do. Exact values at the stages would cost a Runge–Kutta scheme its order.
+        """
+        changed = [
+            term.begin_step(self.clamped(t), self.clamped(t + dt) - self.clamped(t), state) for term in self.terms
+        ]
+        if self.held is None or self.held not in self.varying:
+            return any(changed)
+        times = t + dt * SAMPLES.clip(INSIDE, 1 - INSIDE)
+        values = np.array([self.held.values(self.clamped(time))[self.pinned] for time in times])
+        state[self.pinned], self._course = values[0], (t, dt, _TO_POWERS[1:] @ (values - values[0]))
+        return True
+
+    def _sum(self, terms: list[Term], t: float, state: Array, with_held: bool) -> Array:
+        total, time = np.zeros_like(state), self.clamped(t)
         for term in terms:
-            total += term.rate(t, state) if term is self.boundary else self._free(term.rate(t, state))
+            total += term.rate(time, state)
+        if self.held is not None:
+            total[self.pinned] = 0
+        if with_held and self._course:
+            start, dt, powers = self._course
+            total[self.pinned] = (np.arange(1, 5) * ((t - start) / dt) ** np.arange(4) / dt) @ powers
         if not abs(total).max(initial=0) < OVERFLOW:
             self.overflowed = True
             if self.saturate:

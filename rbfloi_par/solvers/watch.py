@@ -1,13 +1,14 @@
 """When to checkpoint and when to stop: by interval, by signal, and ahead of a wall time."""
 
 import contextlib
+import datetime
 import signal
 import threading
 import time
 from collections.abc import Iterator
 from typing import Any
 
-from ..parallel.world import MPI, STARTED, Comm, reduce
+from ..parallel.world import MPI, STARTED, Comm, reduce, say
 
 
 class Watch:
@@ -16,6 +17,8 @@ class Watch:
         self.signalled = False
         self.last_look = self.last_checkpoint = time.monotonic()
         self.longest_step = 0.0
+        if wall_time:
+            say(comm, f"wall time: {datetime.timedelta(seconds=round(wall_time))} ({wall_time:g} s) from the start")
 
     @contextlib.contextmanager
     def catching_signals(self) -> Iterator[None]:

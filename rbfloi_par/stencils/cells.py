@@ -9,7 +9,7 @@ import numpy as np
 
 from .._compiled import kernel, step
 from .._types import Array
-from ..geometry.dense import lu_factor, lu_solve
+from ..dense.factors import lu_factor, lu_solve
 from ..geometry.fits import monomials, normal_equations
 from ..geometry.frames import Vector, dot, frame_at, local_coordinates, offset, row
 

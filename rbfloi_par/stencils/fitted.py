@@ -4,7 +4,7 @@ import numpy as np
 
 from .._compiled import kernel
 from .._types import Array
-from ..geometry.dense import lu_factor, lu_solve
+from ..dense.factors import lu_factor, lu_solve
 from ..geometry.fits import normal_equations, slope_variance
 from ..geometry.frames import frame_at, local_coordinates
 

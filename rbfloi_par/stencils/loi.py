@@ -10,8 +10,8 @@ import numpy as np
 
 from .._compiled import inline, step
 from .._types import Array
-from ..geometry.dense import padded, scale_row, swap_rows, zero_rows
-from ..geometry.lanes import LANES, add_product, load, product, spread, store
+from ..dense.factors import padded, scale_row, swap_rows, zero_rows
+from ..dense.lanes import LANES, add_product, load, product, spread, store
 
 
 def graded_exponents(degree: int, tangent_first: bool) -> tuple[Array, Array]:

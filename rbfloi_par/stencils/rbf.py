@@ -14,9 +14,9 @@ import numpy as np
 
 from .._compiled import inline, kernel, step
 from .._types import Array
-from ..geometry.dense import lu_factor, lu_solve, padded, upper_solve, zero_rows
+from ..dense.factors import lu_factor, lu_solve, padded, upper_solve, zero_rows
+from ..dense.lanes import LANES, add_product, load, product, root, spread, store
 from ..geometry.frames import Vector, any_tangent, cross, dot, frame, frame_at, local_coordinates, row
-from ..geometry.lanes import LANES, add_product, load, product, root, spread, store
 from .loi import polynomial_space
 
 
@@ -132,11 +132,19 @@ def as_vector(weights: Array, tangents: Array, k: int, i: int) -> Vector:
 
 @step
 def laplacian_functionals(
-    x: Array, normal: Array, tangents: Array, reduced: Array, power: int, slopes: Array, order: Array, gradient: Array
+    x: Array,
+    normal: Array,
+    tangents: Array,
+    reduced: Array,
+    power: int,
+    slopes: Array,
+    order: Array,
+    gradient: Array,
+    tensors: Array,
 ) -> tuple[Array, Array]:
     """The discrete divergence of the exact surface gradient, of every spline and every φ.
 
-    With v_k = (I − n_k n_kᵀ) g_k for gradient weights g, the functional is f ↦ Σ_k v_k·∇f(x_k).
+    With v_k = (I − n_k n_kᵀ) g_k for gradient weights g, or D_kᵀ g_k, the functional is f ↦ Σ_k v_k·∇f(x_k).
     On spline j that is m Σ_k R_jk (v_k·x_k − v_k·x_j): one matrix product for all j.
     """
     n, p = x.shape[1], gradient.shape[1] // 2
@@ -147,6 +155,8 @@ def laplacian_functionals(
             g = as_vector(gradient, tangents, k, i)
             off = dot(g, own)
             v = g[0] - off * own[0], g[1] - off * own[1], g[2] - off * own[2]
+            if len(tensors):
+                v = dot(row(tensors[given], 0), g), dot(row(tensors[given], 1), g), dot(row(tensors[given], 2), g)
             moments[k, i], moments[k, p + i], moments[k, 2 * p + i] = v
             by_axis[given, i], by_axis[n + given, i], by_axis[2 * n + given, i] = v
             moments[k, 3 * p + i] = dot(v, position)
@@ -172,6 +182,23 @@ def pivots_first(x: Array, normals: Array, stencil: Array, axes: Array, order: A
 
 
 @step
+def turned_tensors(tensors: Array, stencil: Array, axes: Array) -> Array:
+    """Dᵀ at a stencil's nodes, in its axes. None if there are no tensors."""
+    turned = np.empty((len(stencil) if len(tensors) else 0, 3, 3))
+    for j in range(len(turned)):
+        tensor = tensors[stencil[j]]
+        for a in range(3):
+            image = (
+                dot(row(tensor, 0), row(axes, a)),
+                dot(row(tensor, 1), row(axes, a)),
+                dot(row(tensor, 2), row(axes, a)),
+            )
+            for b in range(3):
+                turned[j, a, b] = dot(image, row(axes, b))
+    return turned
+
+
+@step
 def round_off(points: Array, centre: int, radius: float) -> float:
     """A residual that the rounding of a stencil's coordinates cannot reach, in units of its radius."""
     return 1e-12 * (1 + np.sqrt(dot(row(points, centre), row(points, centre))) / radius)
@@ -181,6 +208,7 @@ def round_off(points: Array, centre: int, radius: float) -> float:
 def stencil_weights(
     points: Array,
     normals: Array,
+    tensors: Array,
     stencils: Array,
     row_of: Array,
     ascending: Array,
@@ -189,6 +217,7 @@ def stencil_weights(
 ) -> Array:
     """Fill rows of the Laplacian (`out` has one layer) or of the gradient (three). Returns each stencil's M.
 
+    With `tensors` D, one a node, the Laplacian becomes ∇·(D∇u).
     `stencils[s]` lists nodes, centre first. `row_of[s, j]` is the row of `out` for its node j, or −1.
     Entry c of a row belongs to node `ascending[s, c]` of the stencil.
     """
@@ -214,7 +243,9 @@ def stencil_weights(
         on_splines, on_chebyshev = gradient_functionals(x, tangents, reduced, power, slopes, order, rows[:p])
         w = solve_weights(system, on_splines, upper_solve(newton, np.dot(coefficients, on_chebyshev)))
         if len(out) == 1:
-            on_splines, on_chebyshev = laplacian_functionals(x, normal, tangents, reduced, power, slopes, order, w)
+            on_splines, on_chebyshev = laplacian_functionals(
+                x, normal, tangents, reduced, power, slopes, order, w, turned_tensors(tensors, stencil, axes)
+            )
             w = solve_weights(system, on_splines, upper_solve(newton, np.dot(coefficients, on_chebyshev)))
         per_length, per_area = 1 / radius, 1 / radius**2
         for i in range(p):

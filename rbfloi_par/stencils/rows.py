@@ -53,3 +53,25 @@ def roughness(points: Array, normals: Array, stencils: Array) -> tuple[Array, Ar
             squares += dot(chord, chord)
         miss[s] = np.sqrt(misses / squares)
     return cosine, miss
+
+
+@kernel
+def edge_mean_values(pointers: Array, columns: Array, values: Array, a: Array, kind: int) -> Array:
+    """The entries of ∇·(a∇u) from a Laplacian's, for CSR rows that are the first nodes of `a`.
+
+    Each is multiplied by a mean of a_i and a_j, and the diagonal makes the row add up to zero. With q = (a_i − a_j) /
+    (a_i + a_j), that is the arithmetic mean times 1 (`kind` 0), 1 − q², which makes it harmonic (1), or q⁶ (2).
+    """
+    scaled = np.empty(len(values))
+    for i in range(len(pointers) - 1):
+        total, own = 0.0, -1
+        for entry in range(pointers[i], pointers[i + 1]):
+            mean = (a[i] + a[columns[entry]]) / 2
+            if kind and mean > 0:
+                square = ((a[i] - a[columns[entry]]) / (2 * mean)) ** 2
+                mean *= 1 - square if kind == 1 else square**3
+            scaled[entry] = values[entry] * mean
+            total, own = total + scaled[entry], entry if columns[entry] == i else own
+        if own >= 0:
+            scaled[own] -= total
+    return scaled

@@ -11,21 +11,41 @@ from ..geometry.frames import lengths
 from ..parallel.exchange import Layout
 from ..parallel.world import Comm, count, largest, say, smallest, together
 from . import orientation
-from .cleaning import Cleaner
+from .cleaning import Cleaner, adrift
 from .connectivity import Connectivity
-from .nodes import Nodes
+from .faces import distinct, has_slit, is_soup
+from .nodes import Dealt, Nodes, deal
 
 
 @dataclass
 class Origin:
-    """The input's rows, and for each the id of the node that stands for it, or −1."""
+    """The input's rows, and for each the id of the node that stands for it, or −1.
+
+    `slots` gives each local node's place among the kept nodes in input order.
+    """
 
     rows: Layout
     target: Array
+    slots: Array
+
+    @classmethod
+    def of(cls, rows: Layout, target: Array, ids: Array) -> "Origin":
+        kept = target == rows.rows
+        places = Layout(rows.comm, int(kept.sum()))
+        return cls(
+            rows, target, ids if places.size == rows.size else rows.fetch(places.start + np.cumsum(kept) - 1, ids)
+        )
+
+    @classmethod
+    def plain(cls, nodes: Nodes) -> "Origin":
+        """Of nodes whose ids are their own numbering."""
+        return cls(nodes.layout, nodes.layout.rows, nodes.ids)
 
 
-def build(comm: Comm, points: Any, normals: Any, triangles: Any, clean: bool) -> tuple[Connectivity, Origin]:
-    """A rank with nothing to give passes None for the points."""
+def build(
+    comm: Comm, points: Any, normals: Any, triangles: Any, clean: bool, weld: bool | None = None, trusted: bool = False
+) -> tuple[Connectivity, Origin]:
+    """A rank with nothing to give passes None for the points. A `trusted` surface, one of our own, keeps every row."""
     with together(comm):
         if points is None:
             points, normals, triangles = np.empty((0, 3)), None, None
@@ -41,23 +61,49 @@ def build(comm: Comm, points: Any, normals: Any, triangles: Any, clean: bool) ->
     _refuse_rows(rows, ~np.isfinite(points).all(axis=1), "points must be finite, but {} hold NaN or infinity")
     if (size := largest(comm, abs(points))) > 1e100 or 0 < size < 1e-100:
         raise InputError(f"coordinates of size {size:.1e} are out of range: rescale the points")
-    faces = _checked_faces(rows, triangles)
-    cleaner = Cleaner(rows, clean)
-    keep = cleaner.referenced(faces) if faces is not None and clean else slice(None)
-    nodes = cleaner.merge_repeats(
-        Nodes.distribute(comm, points[keep], _unit(rows, normals, keep, clean), rows.rows[keep])
-    )
-    if clean and faces is None:
-        nodes = cleaner.drop_strays(nodes)
-    nodes.refuse_curves()
+    faces, cleaner = _checked_faces(rows, triangles), Cleaner(rows)
+    keep = slice(None) if faces is None or trusted else cleaner.referenced(faces)
+    dealt = deal(comm, points[keep], _unit(rows, normals, keep, clean), rows.rows[keep])
+    nodes = Nodes(dealt, faces is not None) if trusted else _without_repeats(cleaner, dealt, faces, clean, weld)
     if faces is not None:
-        faces = rows.fetch(rows.place(nodes.ids, nodes.layout.rows), rows.fetch(cleaner.target, faces))
-        faces = faces[(faces != np.roll(faces, 1, axis=1)).all(axis=1)]
-    if count(comm, nodes.normals):
-        orientation.check_given(nodes)
-    else:
+        faces = distinct(
+            nodes.layout, rows.fetch(rows.place(nodes.ids, nodes.layout.rows), rows.fetch(cleaner.target, faces))
+        )
+    elif not trusted:
+        nodes = _checked_cloud(cleaner, nodes, clean)
+    if not count(comm, nodes.normals):
         orientation.estimate(nodes, faces)
-    return Connectivity(nodes, faces), Origin(rows, cleaner.target)
+    elif not trusted:
+        orientation.check_given(nodes)
+    return Connectivity(nodes, faces), Origin.of(rows, cleaner.target, nodes.ids)
+
+
+def _without_repeats(cleaner: Cleaner, dealt: Dealt, faces: Array | None, clean: bool, weld: bool | None) -> Nodes:
+    rows, unmerged = cleaner.rows, cleaner.target.copy()
+    nodes = cleaner.merge_repeats(dealt)
+    if not (repeats := dealt.layout.size - nodes.layout.size):
+        return nodes
+    if faces is not None and not is_soup(rows, cleaner.target):
+        if weld is False or (weld is None and (not clean or has_slit(rows, faces, cleaner.target))):
+            say(rows.comm, f"left {repeats} doubled vertices apart, as a slit; weld=True (--weld) joins them")
+            cleaner.target = unmerged
+            return Nodes(dealt, doubled=True)
+        say(rows.comm, f"merged {repeats} repeated points, as a seam; weld=False (--no-weld) leaves a slit open")
+    elif clean or weld:
+        say(rows.comm, f"merged {repeats} repeated points")
+    else:
+        cleaner.refuse_repeats()
+    return nodes
+
+
+def _checked_cloud(cleaner: Cleaner, nodes: Nodes, clean: bool) -> Nodes:
+    if clean:
+        nodes = cleaner.drop_strays(nodes)
+    if nodes.only_curves:
+        raise InputError("the points lie along lines or curves, not over a surface; subsample a scan along its lines")
+    if nodes.fill_a_solid():
+        raise InputError("the points fill a volume, not a surface: give only those on the solid's outside")
+    return nodes if clean else cleaner.drop_strays(nodes, only_adrift=True)
 
 
 def _triples(name: str, values: Any) -> Array:

@@ -3,15 +3,19 @@
 The triangles are the file's if it has any, and otherwise each node's own Delaunay star.
 """
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from .._types import Array
 from ..geometry.frames import dots, lengths
+from ..geometry.neighbours import SHEET_SEARCH, Cloud
+from ..geometry.paths import Paths, along_surface
 from ..parallel.components import signed_components
 from ..parallel.exchange import Layout, Lookup
-from ..parallel.sparse import Rows, row_of_entries, summed_rows
+from ..parallel.sparse import Rows, diagonal, fetch_rows, row_of_entries, row_sums, summed_rows
+from ..parallel.world import MPI, count, reduce
 from ..stencils.cotangent import corner_weights
 from .nodes import Nodes
 
@@ -21,12 +25,18 @@ class Connectivity:
 
     def __init__(self, nodes: Nodes, triangles: Array | None) -> None:
         self.nodes, self.layout, self.triangles = nodes, nodes.layout, triangles
+        self._paths: tuple[Cloud, Paths | None] | None = None
+
+    @cached_property
+    def stars(self) -> tuple[Array, Array]:
+        """The corners of the nodes' own Delaunay stars, as global rows; and the nodes on a gap."""
+        corners, has_gap = self.nodes.stars()
+        return self.nodes.cloud.index.astype(np.min_scalar_type(-self.layout.size))[corners], has_gap
 
     def corners(self) -> tuple[Array, Array]:
         """Global rows (a, b, c) of every triangle corner a that this rank owns; and the nodes on an open edge."""
         if self.triangles is None:
-            corners, has_gap = self.nodes.stars()
-            return self.nodes.cloud().index[corners], has_gap
+            return self.stars[0].astype(np.int64), self.stars[1]
         turned = np.concatenate([np.roll(self.triangles, -shift, axis=1) for shift in range(3)])
         corners = self.layout.deliver(turned[:, 0], turned)[1]
         corners = corners[np.lexsort(corners.T[::-1])]
@@ -52,7 +62,7 @@ class Connectivity:
         The two faces of such a part end side by side, with normals that lean out over the rim.
         """
         nodes, is_open = self.nodes, self._open[0] & (self.triangles is None)
-        cloud, rows = nodes.cloud(), np.flatnonzero(is_open)
+        cloud, rows = nodes.cloud, np.flatnonzero(is_open)
         near = nodes.near[rows, 1:7]
         agreement = dots(cloud.normals[near], nodes.normals[rows, None])
         joins = nodes.with_ghosts(is_open)[near] & (agreement < -0.3) & (agreement > -0.985)
@@ -67,9 +77,14 @@ class Connectivity:
         return self._open[0] & ~sewn
 
     @cached_property
+    def boundary_edges(self) -> tuple[Array, Array]:
+        """Local row and global far end of the open edges."""
+        return self._open_edges(self._open[1])
+
+    @cached_property
     def conormals(self) -> Array:
         """Where the boundary is a smooth curve, a unit tangent of the surface across it; elsewhere zero."""
-        rows, ends = self._open_edges(self._open[1])
+        rows, ends = self.boundary_edges
         simple = (np.bincount(rows, minlength=self.layout.count) == 2)[rows] & self.boundary[rows]
         chords = self.layout.fetch(self.nodes.points, ends[simple]) - self.nodes.points[rows[simple]]
         rows, back, ahead = rows[simple][::2], chords[::2], chords[1::2]
@@ -82,11 +97,23 @@ class Connectivity:
         conormals[rows[smooth]] = across[smooth] / lengths(across[smooth])[:, None]
         return conormals
 
-    @cached_property
+    @property
     def cotangent(self) -> tuple[Rows, Array]:
-        """Symmetric edge weights w, and areas m. (1/m_i) Σ_j w_ij (u_j − u_i) has no growing mode.
+        """Symmetric edge weights w, and areas m. (1/m_i) Σ_j w_ij (u_j − u_i) has no growing mode."""
+        return self._elements[:2]
 
-        A mesh's weights are those of linear elements. Neighbouring stars may disagree, so theirs are
+    @property
+    def loose_edges(self) -> Rows:
+        """Those of the weights that come from no triangle."""
+        return self._elements[2]
+
+    def stiffness(self) -> Rows:
+        edges = self.cotangent[0]
+        return edges - diagonal(self.layout, row_sums(edges, edges.data))
+
+    @cached_property
+    def _elements(self) -> tuple[Rows, Array, Rows]:
+        """A mesh's weights are those of linear elements. Neighbouring stars may disagree, so theirs are
         kept non-negative and averaged.
         """
         layout, (corners, is_open) = self.layout, self.corners()
@@ -102,21 +129,112 @@ class Connectivity:
         lonely = np.flatnonzero(mass <= 0)
         mass[lonely] = 0
         rows = np.append(self._seams[0], lonely.repeat(2))
-        others = np.append(self._seams[1], self.nodes.cloud().index[self.nodes.near[lonely, 1:3]])
+        others = np.append(self._seams[1], self.nodes.cloud.index[self.nodes.near[lonely, 1:3]])
         chords = layout.fetch(self.nodes.points, others) - self.nodes.points[rows]
-        edges = edges + Rows((np.full(len(rows), 3**-0.5), (rows, others)), shape=edges.shape)
+        loose = self._averaged(Rows((np.full(len(rows), 3**-0.5), (rows, others)), shape=edges.shape))
         mass += np.bincount(rows, 3**-0.5 * dots(chords, chords) / 4, layout.count)
-        mirrored = summed_rows(layout, edges.indices, row_of_entries(edges) + layout.start, edges.data)
-        return (edges + mirrored) / 2, mass
+        return self._averaged(edges) + loose, mass, loose
+
+    def _averaged(self, edges: Rows) -> Rows:
+        return (
+            edges + summed_rows(self.layout, edges.indices, row_of_entries(edges) + self.layout.start, edges.data)
+        ) / 2
 
     @cached_property
     def components(self) -> tuple[Array, int]:
         """Each node's connected component, numbered from 0; and their number."""
-        layout, edges = self.layout, self.cotangent[0]
-        linked = abs(edges.data) > 1e-6
+        return self.pieces(self.cotangent[0], abs(self.cotangent[0].data) > 1e-6)
+
+    def pieces(self, edges: Rows, linked: Array) -> tuple[Array, int]:
+        """The same, with only the `linked` ones of these edges."""
+        layout = self.layout
         tails, heads = row_of_entries(edges)[linked] + layout.start, edges.indices[linked]
         once = tails < heads
         root = signed_components(layout, tails[once], heads[once], np.ones(np.count_nonzero(once), np.int64))[0]
         is_root = root == layout.rows
         numbering = Layout(layout.comm, int(is_root.sum()))
         return layout.fetch(numbering.start + np.cumsum(is_root) - 1, root), numbering.size
+
+    def piece_sums(self, values: Array, pieces: tuple[Array, int] | None = None) -> Array:
+        """At each local node, the sum of `values` over its connected component, or over its one of `pieces`."""
+        labels, number = pieces or self.components
+        if number == 1:
+            return np.full(len(labels), reduce(self.layout.comm, float(np.sum(values))))
+        return np.asarray(reduce(self.layout.comm, np.bincount(labels, values, number).astype(float)))[labels]
+
+    def first_of_pieces(self) -> Array:
+        """Marks one node of each component."""
+        (labels, number), rows = self.components, self.layout.rows
+        first = np.full(number, self.layout.size)
+        np.minimum.at(first, labels, rows)
+        return np.asarray(rows == reduce(self.layout.comm, first, MPI.MIN)[labels])
+
+    def along_edges(self, values: Array) -> Array:
+        """values_j − values_i along each cotangent edge."""
+        edges = self.cotangent[0]
+        return self.layout.fetch(values, edges.indices) - values[row_of_entries(edges)]
+
+    @cached_property
+    def outward(self) -> Array:
+        """At boundary nodes, a unit tangent that points roughly away from the surface; elsewhere zero."""
+        edges, normals = self.cotangent[0], self.nodes.normals
+        at = np.flatnonzero(self.boundary)
+        rows = at[row_of_entries(edges[at])]
+        chords = self.layout.fetch(self.nodes.points, edges[at].indices) - self.nodes.points[rows]
+        chords /= lengths(chords).clip(1e-300)[:, None]
+        away = -np.stack([np.bincount(rows, part, len(normals)) for part in chords.T], axis=1).astype(float)
+        away -= dots(away, normals)[:, None] * normals
+        return away / lengths(away).clip(1e-6)[:, None]
+
+    @cached_property
+    def outward_signs(self) -> Array:
+        """1 on the pieces whose normals point away from their middle on the whole, and −1 on the others."""
+        mass, x = self.cotangent[1], self.nodes.points
+        x = x - np.stack([self.piece_sums(mass * part) for part in x.T], axis=1) / self.piece_sums(mass)[:, None]
+        flux, size = (self.piece_sums(mass * values) for values in (dots(x, self.nodes.normals), lengths(x)))
+        return np.where(flux < -1e-6 * size, -1.0, 1.0)
+
+    def neighbourhood(self, reach: int = 0) -> "Neighbourhood":
+        """For stencils chosen among up to `reach` nearest nodes."""
+        is_cut = self.triangles is not None or count(self.layout.comm, self.boundary) > 0
+        outward = self.outward if is_cut else None  # first, since finding the boundary may widen the halo
+        cloud = self.nodes.widen(reach)
+        if self._paths is None or self._paths[0] is not cloud:
+            self._paths = cloud, None if outward is None else self._paths_in(cloud, outward)
+        return Neighbourhood(*self._paths)
+
+    def _paths_in(self, cloud: Cloud, outward: Array) -> Paths:
+        edges = fetch_rows(self.layout, self.cotangent[0], cloud.index)
+        places = cloud.places(edges.indices.astype(np.int64), self.layout.start).clip(0, len(cloud.index) - 1)
+        held = cloud.index[places] == edges.indices
+        pointers = np.append(0, np.cumsum(held))[edges.indptr]
+        return Paths(
+            pointers, places[held].astype(np.int32), self.nodes.with_ghosts(outward), self.triangles is not None
+        )
+
+
+@dataclass
+class Neighbourhood:
+    """Chooses stencils that stay on their sheet, and on their side of any cut. Its methods do not communicate."""
+
+    cloud: Cloud
+    paths: Paths | None
+
+    def stencils(self, nodes: Array, k: int, slack: float) -> tuple[Array, Array]:
+        """As `Cloud.on_sheet`."""
+        cloud, (stencils, complete) = self.cloud, self.cloud.on_sheet(nodes, k, slack)
+        if self.paths is None:
+            return stencils, complete
+        stencils, counts = along_surface(cloud.points, tuple(self.paths), stencils, k, True)
+        if len(again := np.flatnonzero(complete & (counts < k))):
+            wider = cloud.keep_sheet(cloud.nearest(nodes[again], min(SHEET_SEARCH * k, len(cloud.points))), slack)[0]
+            stencils[again], counts[again] = along_surface(cloud.points, tuple(self.paths), wider, k, True)
+        return stencils, counts == k
+
+    def reached(self, nodes: Array, k: int) -> Array:
+        """The last resort: k nodes on any sheet, padded. Only a node with no edges nearby looks across a cut."""
+        if self.paths is None:
+            return self.cloud.nearest(nodes, k)
+        wider = self.cloud.nearest(nodes, min(4 * k, len(self.cloud.points)))
+        stencils, counts = along_surface(self.cloud.points, tuple(self.paths), wider, k, False)
+        return np.where((counts < 3)[:, None], wider[:, :k], stencils)

@@ -1,6 +1,6 @@
 """Nodes spread over ranks along the curve, and their neighbours."""
 
-from functools import cached_property
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,117 +8,127 @@ from .._errors import InputError
 from .._types import Array
 from ..geometry.frames import lengths
 from ..geometry.lines import all_round, on_a_curve
-from ..geometry.neighbours import SHEET_SEARCH, Cloud, chunks
-from ..geometry.stars import NEAR, WIDE, delaunay_stars
+from ..geometry.neighbours import SHEET_SEARCH, Cloud, chunks, chunks_of_width, thickness
+from ..geometry.noise import uniform
+from ..geometry.stars import ACROSS_SEAM, NEAR, WIDE, close_seams, delaunay_stars
 from ..parallel.exchange import Layout
 from ..parallel.halo import with_halo
 from ..parallel.partition import partition
-from ..parallel.world import Comm, count, reduce
+from ..parallel.world import Comm, count, exact_sum, reduce
 
 FEWEST = NEAR
 SEARCHES = (120, 480, 1920)  # how many neighbours a node on a curve looks at, until it has seen the next curves
+# Neighbours, and the `thickness` that most of such sets exceed in a solid. Noise passes the first, folds the second.
+SOLID = ((20, 0.5), (400, 0.55))
+SAMPLE = 200  # nodes that settle a question about the whole cloud
 
 
-class Nodes:
-    """Every method is collective. `normals` are zero until they are known."""
+@dataclass
+class Dealt:
+    """Each rank's run of the curve. `normals` are zero until they are known."""
 
-    def __init__(self, layout: Layout, points: Array, normals: Array, ids: Array) -> None:
-        self.layout, self.comm = layout, layout.comm
-        self.points, self.normals, self.ids = points, normals, ids
-        self._cloud: Cloud | None = None
-        self._reach = 0
-        self._near = np.empty((0, NEAR), np.int32)
-        self._search = np.zeros(layout.count, np.int16)
-        self._on_lone_curves = 0
+    layout: Layout
+    points: Array
+    normals: Array
+    ids: Array
 
-    @classmethod
-    def distribute(cls, comm: Comm, points: Array, normals: Array, ids: Array) -> "Nodes":
-        if (size := reduce(comm, len(points))) < FEWEST:
-            raise InputError(f"too few nodes: a surface needs at least {FEWEST} distinct ones, and this has {size}")
-        layout, rows = partition(comm, points, ids)
-        local, *arrays = layout.deliver(rows, points, normals, ids)
-        order = np.empty_like(local)
-        order[local] = np.arange(len(local))
-        return cls(layout, *(array[order] for array in arrays))
+    def subset(self, keep: Array) -> "Dealt":
+        return deal(self.layout.comm, self.points[keep], self.normals[keep], self.ids[keep])
 
-    def subset(self, keep: Array) -> "Nodes":
-        return Nodes.distribute(self.comm, self.points[keep], self.normals[keep], self.ids[keep])
 
-    def cloud(self, k: int = SHEET_SEARCH * WIDE) -> Cloud:
-        """The nodes with a halo for k-nearest-neighbour queries. A wider one replaces it, in another order."""
-        is_first = self._cloud is None
-        cloud = self._widened(k)
-        if is_first:  # at once, because looking past curves may replace the cloud
-            self._near, own = np.empty((cloud.owned, NEAR), np.int32), np.arange(cloud.owned)
-            for part in chunks(cloud.owned):
-                self._near[part] = cloud.nearest(own[part], NEAR, spare=2)
-            flags = on_a_curve(cloud.points, self._near)
-            company = self.with_ghosts(flags)[self._near[flags]].sum(axis=1)  # a random node may line up by chance
-            self._look_past_curves(np.flatnonzero(flags)[company > 4])
-        return self._widened(k)
+def deal(comm: Comm, points: Array, normals: Array, ids: Array) -> Dealt:
+    if (size := reduce(comm, len(points))) < FEWEST:
+        raise InputError(f"too few nodes: a surface needs at least {FEWEST} distinct ones, and this has {size}")
+    layout, rows = partition(comm, points, ids)
+    local, *arrays = layout.deliver(rows, points, normals, ids)
+    order = np.empty_like(local)
+    order[local] = np.arange(len(local))
+    return Dealt(layout, *(array[order] for array in arrays))
 
-    def _widened(self, k: int) -> Cloud:
-        if self._cloud is None or (k > self._reach and self.comm.size > 1):
-            before = self._cloud
-            self._cloud, self._reach = with_halo(self.layout, self.points, self.normals, self.ids, k), k
-            if before is not None:
-                in_halo = self._near >= before.owned
-                self._near[in_halo] = self._cloud.places(before.index[self._near[in_halo]], self.layout.start)
-        return self._cloud
 
-    def _look_past_curves(self, waiting: Array) -> None:
+class Nodes(Dealt):
+    """Dealt nodes with a halo. Every method is collective. With `doubled`, copies of a point are not its neighbours.
+
+    `near` holds each owned node and its 12 nearest, as rows of `cloud`. A node `on_curves` has all those on one curve,
+    and gets 12 from all round it instead. `spacing` is the side of a square with a node's share of the area.
+    """
+
+    def __init__(self, dealt: Dealt, doubled: bool = False) -> None:
+        super().__init__(dealt.layout, dealt.points, dealt.normals, dealt.ids)
+        self.comm, self.doubled, self._reach = self.layout.comm, doubled, SHEET_SEARCH * WIDE
+        self.cloud, own = self._with_halo(), np.arange(self.layout.count)
+        self.near, self._search = np.empty((len(own), NEAR), np.int32), np.zeros(len(own), np.int16)
+        for part in chunks(len(own)):
+            self.near[part] = self.cloud.nearest(own[part], NEAR, spare=2)
+        flags = on_a_curve(self.cloud.points, self.near)
+        company = self.with_ghosts(flags)[self.near[flags]].sum(axis=1)  # a random node may line up by chance
+        self.only_curves = self._look_past_curves(np.flatnonzero(flags)[company > 4]) > self.layout.size / 2
+        self.on_curves, radius = self._search > 0, self.distance_to(NEAR - 1)
+        self.spacing = np.where(
+            self.on_curves, np.sqrt(self.distance_to(1) * radius / 2), radius * np.sqrt(np.pi / (NEAR - 1))
+        )
+
+    def _with_halo(self) -> Cloud:
+        cloud = with_halo(self.layout, self.points, self.normals, self.ids, self._reach)
+        cloud.doubled = self.doubled
+        return cloud
+
+    def widen(self, k: int) -> Cloud:
+        """The cloud, with a halo for k-nearest-neighbour queries. A wider one replaces it, in another order."""
+        if k > self._reach and self.comm.size > 1:
+            before, self._reach = self.cloud, k
+            self.cloud, in_halo = self._with_halo(), self.near >= before.owned
+            self.near[in_halo] = self.cloud.places(before.index[self.near[in_halo]], self.layout.start)
+        return self.cloud
+
+    def _look_past_curves(self, waiting: Array) -> int:
+        """Returns the number of nodes that see no curves on both sides of their own."""
         size, is_lone = self.layout.size, np.zeros(self.layout.count, bool)
         for k in SEARCHES:
             left = count(self.comm, waiting >= 0)
             if left == 0 or (k == SEARCHES[-1] and left > size / 2):
                 break
-            cloud, enough = self._widened(k), np.empty(len(waiting), bool)
+            cloud, enough = self.widen(k), np.empty(len(waiting), bool)
             self._search[waiting] = min(k, size)
-            for part in chunks(len(waiting), 2**19 // k):
+            for part in chunks_of_width(len(waiting), k):
                 candidates = cloud.nearest(waiting[part], min(k, size))
-                self._near[waiting[part]], enough[part], between = all_round(cloud.points, candidates, NEAR)
+                self.near[waiting[part]], enough[part], between = all_round(cloud.points, candidates, NEAR)
                 is_lone[waiting[part]] = ~between
             waiting = waiting[~enough]
-        self._on_lone_curves = count(self.comm, is_lone)
+        return count(self.comm, is_lone)
 
-    def refuse_curves(self) -> None:
-        self.cloud()
-        if self._on_lone_curves > self.layout.size / 2:
-            raise InputError(
-                "the points lie along lines or curves, not over a surface; subsample a scan along its lines"
-            )
+    def sample(self, size: int = SAMPLE) -> Array:
+        """About `size` owned nodes over all ranks, the same ones on any number of them."""
+        return np.flatnonzero(uniform(self.ids, 11) * self.layout.size < size)
+
+    def fill_a_solid(self) -> bool:
+        sample = self.sample()
+        for k, least in SOLID:
+            cloud = self.widen(k)
+            thick = thickness(cloud.points, cloud.nearest(sample, min(k, self.layout.size))) > least
+            if 2 * count(self.comm, thick) <= reduce(self.comm, len(sample)):
+                return False
+        return self.layout.size > 10 * SOLID[0][0]  # so few nodes wrap round any small closed surface
 
     def set_normals(self, normals: Array) -> None:
-        cloud = self.cloud()
-        self.normals, cloud.normals = normals, self.with_ghosts(normals)
+        self.normals, self.cloud.normals = normals, self.with_ghosts(normals)
 
     def with_ghosts(self, values: Array) -> Array:
         """Per-node values for every node of the present cloud."""
-        cloud = self.cloud()
-        return np.concatenate([values, self.layout.fetch(values, cloud.index[cloud.owned :])])
-
-    @property
-    def near(self) -> Array:
-        """Each owned node and its 12 nearest, as rows of the cloud. A node `on_curves` has 12 from all round it."""
-        self.cloud()
-        return self._near
-
-    @property
-    def on_curves(self) -> Array:
-        """Which owned nodes have all their nearest neighbours on one curve."""
-        self.cloud()
-        return self._search > 0
+        return np.concatenate([values, self.layout.fetch(values, self.cloud.index[self.cloud.owned :])])
 
     def stars(self) -> tuple[Array, Array]:
         """See `delaunay_stars`."""
-        closest, spacing = self.with_ghosts(self.distance_to(1)), self.with_ghosts(self.spacing)
-        return delaunay_stars(self.cloud(), self.near, closest, spacing, self._search)
+        while True:
+            cloud, closest = self.cloud, self.with_ghosts(self.distance_to(1))
+            corners, has_gap = delaunay_stars(cloud, self.near, closest, self.with_ghosts(self.spacing), self._search)
+            if not count(self.comm, has_gap):
+                return corners, has_gap
+            if self.widen(ACROSS_SEAM) is cloud:
+                return close_seams(cloud, corners, has_gap, closest, ~self.on_curves)
+
+    def typical_spacing(self) -> float:
+        return float(np.sqrt(exact_sum(self.comm, self.spacing**2) / self.layout.size))
 
     def distance_to(self, neighbour: int) -> Array:
-        return lengths(self.cloud().points[self.near[:, neighbour]] - self.points)
-
-    @cached_property
-    def spacing(self) -> Array:
-        """The side of a square with a node's share of the area."""
-        radius = self.distance_to(NEAR - 1)
-        return np.where(self.on_curves, np.sqrt(self.distance_to(1) * radius / 2), radius * np.sqrt(np.pi / (NEAR - 1)))
+        return lengths(self.cloud.points[self.near[:, neighbour]] - self.points)

@@ -16,7 +16,7 @@ from .nodes import Nodes
 
 def check_given(nodes: Nodes) -> None:
     """Refuse normals that do not fit the points, and mend signs that disagree."""
-    comm, cloud, size = nodes.comm, nodes.cloud(), nodes.layout.size
+    comm, cloud, size = nodes.comm, nodes.cloud, nodes.layout.size
     chords = cloud.points[nodes.near[:, 3]] - nodes.points
     suspect = count(comm, abs(dots(chords, nodes.normals)) > 0.35 * lengths(chords)) > 0.3 * size
     if suspect and count(comm, abs(dots(_guess(nodes), nodes.normals)) < 0.8) > 0.5 * size:
@@ -25,13 +25,13 @@ def check_given(nodes: Nodes) -> None:
             "Leave them out (for a file, --estimate-normals) to have them estimated"
         )
     if _signs_clash(nodes):
-        if flipped := _orient(nodes):
+        if flipped := orient(nodes):
             say(comm, f"the normals' signs were inconsistent: reversed {flipped}")
         _warn_if_one_sided(nodes)
 
 
 def _signs_clash(nodes: Nodes) -> bool:
-    cloud = nodes.cloud()
+    cloud = nodes.cloud
     clashes = reduce(nodes.comm, count_flips(cloud.points, cloud.normals, nodes.near))
     return bool(clashes > 4 + 0.02 * np.sqrt(nodes.layout.size))
 
@@ -42,18 +42,18 @@ def _warn_if_one_sided(nodes: Nodes) -> None:
 
 
 def estimate(nodes: Nodes, triangles: Array | None) -> None:
-    cloud = nodes.cloud(SHEET_SEARCH * WIDEST)
+    cloud = nodes.widen(SHEET_SEARCH * WIDEST)
     if triangles is None:
         nodes.set_normals(_guess(nodes))
-        _orient(nodes)
+        orient(nodes)
     else:
         nodes.set_normals(_from_faces(nodes, triangles))
-    nodes.set_normals(refine_normals(cloud))
+    nodes.set_normals(refine_normals(cloud, np.arange(cloud.owned)))
     _warn_if_one_sided(nodes)
 
 
 def _guess(nodes: Nodes) -> Array:
-    return guess_normals(nodes.cloud(), nodes.near[nodes.on_curves])
+    return guess_normals(nodes.cloud, nodes.near[nodes.on_curves])
 
 
 def _from_faces(nodes: Nodes, triangles: Array) -> Array:
@@ -70,7 +70,7 @@ def _from_faces(nodes: Nodes, triangles: Array) -> Array:
     normals = np.stack([np.bincount(vertex, area[:, d], layout.count) for d in range(3)], axis=1).astype(float)
     if clashes > 0.001 * layout.size:  # an edge run twice in one direction: the winding means nothing
         nodes.set_normals(_guess(nodes))
-        _orient(nodes)
+        orient(nodes)
         return nodes.normals
     vanishing = lengths(normals) == 0
     if vanishing.any():
@@ -80,7 +80,7 @@ def _from_faces(nodes: Nodes, triangles: Array) -> Array:
 
 def _agreeing_signs(nodes: Nodes) -> tuple[Array, Array]:
     """Each node's piece and sign. Smooth faces are settled first; votes across creases then join whole faces."""
-    layout, cloud, near = nodes.layout, nodes.cloud(), nodes.near
+    layout, cloud, near = nodes.layout, nodes.cloud, nodes.near
     votes = sign_votes(cloud.points, cloud.normals, np.ascontiguousarray(near[:, :9]))
     tails, places = np.nonzero(abs(votes) > 200)
     face, sign = signed_components(layout, layout.rows[tails], cloud.index[near[tails, places]], votes[tails, places])
@@ -93,7 +93,7 @@ def _agreeing_signs(nodes: Nodes) -> tuple[Array, Array]:
     return of_face(root), sign * of_face(turn)
 
 
-def _orient(nodes: Nodes) -> int:
+def orient(nodes: Nodes) -> int:
     """Make signs agree, and point each piece outward. Returns how many normals turned."""
     layout, (root, sign) = nodes.layout, _agreeing_signs(nodes)
     # The flux of x − x_centre out of a closed piece is three times its volume.

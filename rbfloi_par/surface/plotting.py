@@ -1,36 +1,40 @@
 """Pictures of per-node values."""
 
-from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from .._types import Array
-from ..io.picture import Scene, save_animation
+from ..io.picture import Camera, Scene, save_animation
 from ..parallel.exchange import Lookup
 from ..parallel.phases import phase
-from ..parallel.world import together
+from ..parallel.world import largest, smallest, together
 from .connectivity import Connectivity
 
 
-def draw(
-    mesh: Connectivity,
-    frames: Iterable[tuple[str, Array]],
-    path: Path,
-    limits: tuple[float, float],
-    label: str,
-    view: Any,
-    colours: str,
-) -> None:
-    """One picture from one (title, values) pair; from several, if the path ends in .gif, an animation."""
-    comm, nodes = mesh.layout.comm, mesh.nodes
+class Frame(NamedTuple):
+    """`values` has a number a node, or its red, green and blue from 0 to 1."""
+
+    title: str
+    mesh: Connectivity
+    values: Array
+
+
+def draw(frames: list[Frame], path: Path, label: str, view: Any, colours: str) -> None:
+    """One picture from one frame; from several, if the path ends in .gif, an animation with one camera and scale."""
+    comm, figures, shown = frames[0].mesh.layout.comm, [], None
     with phase("output"):
-        corners = Lookup(mesh.layout, mesh.corners()[0])
-        scene = Scene(comm, corners.extend(nodes.points), corners.extend(nodes.normals), corners.places, view)
-        figures = []
-        for title, values in frames:
+        camera = Camera(comm, np.vstack([mesh.nodes.points for mesh in {id(f.mesh): f.mesh for f in frames}.values()]), view)
+        finite = np.concatenate([frame.values[np.isfinite(frame.values)] for frame in frames])
+        low, high = smallest(comm, finite), largest(comm, finite)
+        for title, mesh, values in frames:
+            if mesh is not shown:
+                shown, corners = mesh, Lookup(mesh.layout, mesh.corners()[0])
+                scene = Scene(camera, corners.extend(mesh.nodes.points), corners.extend(mesh.nodes.normals), corners.places)
             extended = corners.extend(values)
             with together(comm):
-                figures.append(scene.figure(extended, limits, label, title, colours))
+                figures.append(scene.figure(extended, (low, high) if low <= high else (0, 1), label, title, colours))
         with together(comm):
             if comm.rank == 0:
                 path.parent.mkdir(parents=True, exist_ok=True)

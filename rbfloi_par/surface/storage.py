@@ -7,20 +7,32 @@ import numpy as np
 
 from .._errors import InputError
 from .._types import Array
-from ..io.results import open_versioned
+from ..io.results import data_path, open_versioned
+from ..io.xdmf import Outline
 from ..io.slices import write_slices
 from ..parallel.exchange import Layout
 from ..parallel.world import Comm, largest, together
-from .surface import Surface
+from .building import build
+from .data import checked
+from .surface import Surface, wrap
 
 
 def write_nodal(
-    surface: Surface, path: Path, attributes: dict[str, Any], arrays: dict[str, Array], **rest: Array
+    surface: Surface,
+    path: Path,
+    attributes: dict[str, Any],
+    arrays: dict[str, Array],
+    previous: Path | None = None,
+    **rest: Array,
 ) -> None:
     """Write `arrays`, one row a node, and the `rest` as they lie."""
     slabs = Layout.even(surface.comm, surface.size)
     write_slices(
-        surface.comm, path, attributes, {name: slabs.place(surface._slots, a) for name, a in arrays.items()} | rest
+        surface.comm,
+        path,
+        attributes,
+        {name: slabs.place(surface.origin.slots, a) for name, a in arrays.items()} | rest,
+        previous,
     )
 
 
@@ -28,7 +40,7 @@ def read_nodal(surface: Surface, path: Path, names: list[str]) -> list[Array]:
     slabs = Layout.even(surface.comm, surface.size)
     with together(surface.comm), open_versioned(path) as file:
         parts = [file[name][slabs.span] for name in names]
-    return [slabs.fetch(part, surface._slots) for part in parts]
+    return [slabs.fetch(part, surface.origin.slots) for part in parts]
 
 
 def read_attributes(surface: Surface, path: Path) -> dict[str, Any]:
@@ -36,34 +48,59 @@ def read_attributes(surface: Surface, path: Path) -> dict[str, Any]:
         return dict(file.attrs)
 
 
-def write_surface(surface: Surface, path: Path, degrees: Array) -> int:
-    """Returns the number of triangles."""
-    layout, origin, triangles = surface._layout, surface._origin, surface._mesh.triangles
-    arrays = {
-        "points": surface.points,
-        "normals": surface.normals,
-        "ids": surface.ids,
-        "degree": degrees.astype(np.int64),
-    }
-    node_of_row = origin.rows.fetch(origin.rows.place(surface.ids, surface._slots), origin.target.clip(0))
-    rest = {"node_of_input_row": np.where(origin.target < 0, -1, node_of_row)}
+def write_surface(surface: Surface, path: Path, degrees: Array) -> Outline:
+    arrays, rest = shape_arrays(surface)
+    arrays |= {"degree": degrees.astype(np.int64)} | (data := _storable(surface))
+    attributes = {"nodes": surface.size, "has_faces": surface.mesh.triangles is not None}
+    write_nodal(surface, path, attributes, arrays, node_of_input_row=_node_of_input_row(surface), **rest)
+    numeric = {name: values for name, values in data.items() if values.dtype.kind != "S" and values.ndim < 3}
+    return outline(surface, rest, {name: (*values.shape, 1)[1] for name, values in numeric.items()})
+
+
+def shape_arrays(surface: Surface) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Those with one row a node, and the triangles. A resampled cloud is drawn with those of its stars."""
+    mesh, slots, triangles = surface.mesh, surface.origin.slots, surface.mesh.triangles
+    arrays = {"points": surface.points, "normals": surface.normals, "ids": surface.ids}
+    if triangles is None and surface.is_even:
+        corners = mesh.corners()[0]
+        corners = np.take_along_axis(corners, (corners.argmin(axis=1)[:, None] + np.arange(3)) % 3, axis=1)
+        triangles = np.unique(mesh.layout.deliver(corners[:, 0], corners)[1], axis=0)
     if triangles is None:
-        arrays["vertex_cells"] = surface._slots[:, None]
-    else:
-        rest["triangles"] = layout.fetch(surface._slots, triangles)
-    write_nodal(surface, path, {"nodes": surface.size}, arrays, **rest)
-    return 0 if triangles is None else Layout(surface.comm, len(triangles)).size
+        return arrays | {"vertex_cells": slots[:, None]}, {}
+    return arrays, {"triangles": mesh.layout.fetch(slots, triangles)}
 
 
-def read_surface(comm: Comm, path: Path) -> Surface:
+def outline(surface: Surface, rest: dict[str, Array], data: dict[str, int]) -> Outline:
+    return Outline(surface.size, Layout(surface.comm, len(rest.get("triangles", ()))).size, tuple(data.items()))
+
+
+def _storable(surface: Surface) -> dict[str, Array]:
+    arrays = {}
+    for name, values in checked(surface.mesh.layout, surface.data).items():
+        if values.dtype.kind == "U":
+            values = np.array(np.char.encode(values), "S")
+            values = values.astype(f"S{int(largest(surface.comm, values.itemsize))}")
+        arrays[data_path(name)] = values.astype({"f": float, "S": values.dtype}.get(values.dtype.kind, np.int64))
+    return arrays
+
+
+def _node_of_input_row(surface: Surface, slots: Array | None = None) -> Array:
+    """After resampling, the nearest node."""
+    origin, slots = surface.origin, surface.origin.slots if slots is None else slots
+    if surface.source:
+        return _node_of_input_row(surface.source[0], surface.mesh.layout.fetch(slots, surface.source[1].nearest))
+    return np.where(origin.target < 0, -1, origin.rows.fetch(origin.rows.place(surface.ids, slots), origin.target.clip(0)))
+
+
+def read_surface(comm: Comm, path: Path, group: str = "") -> Surface:
     """The nodes of a saved run, none dropped, so that its fields fit them."""
 
     def share(dataset: Any) -> Array:
         return dataset[len(dataset) * comm.rank // comm.size : len(dataset) * (comm.rank + 1) // comm.size]
 
     with together(comm), open_versioned(path) as file:
-        parts = {name: share(file[name]) for name in ("points", "normals", "triangles") if name in file}
-    return Surface.from_parts(parts["points"], parts["normals"], triangles=parts.get("triangles"), comm=comm)
+        parts = {name: share(file[group + name]) for name in ("points", "normals", "triangles") if group + name in file}
+    return wrap(*build(comm, parts["points"], parts["normals"], parts.get("triangles"), False, trusted=True))
 
 
 def require_same_surface(surface: Surface, path: Path) -> None:

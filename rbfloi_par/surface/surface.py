@@ -7,47 +7,73 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, positive, whole_number
+from .._errors import InputError, non_negative, positive, whole_number
 from .._types import Array
 from ..geometry.noise import uniform
 from ..parallel.exchange import Layout
 from ..parallel.phases import phase
-from ..parallel.world import Comm, communicator, exact_sum, largest, say, smallest, together
+from ..parallel.world import Comm, communicator, say, together
+from ..parallel.partition import median
+from ..stencils.rows import roughness
+from . import data
 from .building import Origin, build
 from .connectivity import Connectivity
+from .fitting import Noise, estimate_noise, with_given_scatter
+from .resampling.even import Resampled, resample
 from .thinning import thin
+
+NOISY = 0.025  # spacings, at which the error passes a thousandth
 
 
 class Surface:
     """Nodes on a surface, with unit normals, spread over the ranks of `comm`.
 
     `points`, `normals` and `triangles` are whole arrays, taken from rank 0. Missing normals are
-    estimated. Repeated points are an error unless `clean` is set, which merges them and drops strays.
+    estimated. Repeated points are an error unless `clean` is set, which merges them.
+    `weld` says whether a mesh's doubled vertices are joined, as a seam, or left apart, as a slit.
 
+    `data` holds local arrays by name, from the file or the user, which follow the nodes through `thin` and `resample`.
     Call methods and read properties on all ranks, not only on the one that prints.
     """
 
     def __init__(
-        self, points: Any, normals: Any = None, *, triangles: Any = None, clean: bool = False, comm: Comm = None
+        self,
+        points: Any,
+        normals: Any = None,
+        *,
+        triangles: Any = None,
+        clean: bool = False,
+        weld: bool | None = None,
+        comm: Comm = None,
     ) -> None:
         comm = communicator(comm)
         with phase("surface"):
-            self._adopt(*build(comm, points if comm.rank == 0 else None, normals, triangles, clean))
+            self._adopt(*build(comm, points if comm.rank == 0 else None, normals, triangles, clean, weld))
 
     def _adopt(self, mesh: Connectivity, origin: Origin) -> "Surface":
-        self._mesh, self._nodes, self._layout, self._origin = mesh, mesh.nodes, mesh.layout, origin
+        self.mesh, self.origin = mesh, origin  # for the package's own layers
+        self.source: tuple[Surface, Resampled] | None = None
+        self.is_even = False  # by resampling
+        self.data: dict[str, Array] = {}
         self.comm, self.size = mesh.layout.comm, mesh.layout.size
         self.points, self.normals, self.ids = map(read_only, (mesh.nodes.points, mesh.nodes.normals, mesh.nodes.ids))
         return self
 
     @classmethod
     def from_parts(
-        cls, points: Any, normals: Any = None, *, triangles: Any = None, clean: bool = False, comm: Comm = None
+        cls,
+        points: Any,
+        normals: Any = None,
+        *,
+        triangles: Any = None,
+        clean: bool = False,
+        weld: bool | None = None,
+        comm: Comm = None,
     ) -> "Surface":
         """From each rank's own rows. The input is those rows in rank order, and `triangles` index it."""
         comm = communicator(comm)
         with phase("surface"):
-            return cls.__new__(cls)._adopt(*build(comm, points, normals, triangles, clean))
+            return cls.__new__(cls)._adopt(*build(comm, points, normals, triangles, clean, weld))
 
     @classmethod
     def read(
@@ -57,48 +83,109 @@ class Surface:
         columns: str | None = None,
         dataset: str | None = None,
         estimate_normals: bool = False,
+        weld: bool | None = None,
+        scale: float = 1.0,
+        frame: int | None = None,
+        decimal: str | None = None,
         comm: Comm = None,
     ) -> "Surface":
-        """From a file, cleaned. `columns` ("_,x,y,z,nx,ny,nz") and `dataset` settle an ambiguous one."""
-        from ..io.readers import read_share
+        """From a file, cleaned, with its `data`. The coordinates are multiplied by `scale`.
 
-        comm = communicator(comm)
+        `columns` ("_,x,y,z,nx,ny,nz"), `dataset` and the `decimal` mark settle an ambiguous file, and `frame` picks
+        one of a movie's time points, from 0.
+        """
+        from ..formats.contents import Contents, Hints
+        from ..formats.readers import read_share
+
+        comm, scale = communicator(comm), positive("scale", scale)
+        hints = Hints(columns, dataset, decimal, None if frame is None else whole_number("frame", frame, -(2**62)))
         with phase("surface"), together(comm):
-            contents = read_share(Path(path), (comm.rank, comm.size), columns, dataset)
-        if contents is None:
-            return cls.from_parts(None, clean=True, comm=comm)
-        for note in contents.notes:
+            contents = read_share(Path(path), (comm.rank, comm.size), hints)
+        given = contents or Contents(np.empty((0, 3)))
+        for note in given.notes:
             say(comm, note)
-        normals = None if estimate_normals else contents.normals
-        return cls.from_parts(contents.points, normals, triangles=contents.triangles, clean=True, comm=comm)
+        points, normals = np.asarray(given.points, float) * scale, None if estimate_normals else given.normals
+        surface = cls.from_parts(points, normals, triangles=given.triangles, clean=True, weld=weld, comm=comm)
+        with phase("surface"):
+            surface.data = data.from_file(surface.mesh, surface.origin, contents)
+        return surface
+
+    def read_values(self, path: str | os.PathLike[str]) -> Array:
+        """The local part of a file with a value for every row of the input: GIFTI, FreeSurfer, NPY or text."""
+        from ..formats.readers import read_values
+
+        with together(self.comm):
+            values = read_values(Path(path)) if self.comm.rank == 0 else None
+        return self.scatter(values)
 
     def thin(self, spacing: float) -> "Surface":
-        """A quasi-uniform subset with about this spacing. It keeps `ids` and normals, but not triangles."""
+        """A quasi-uniform subset with about this spacing. It keeps `ids`, normals and `data`, but not triangles."""
         with phase("surface"):
             # Random sequential packing at distance d leaves about one node to 1.55 d² of area.
-            nodes = thin(self._nodes, 0.8 * positive("spacing", spacing), self.boundary)
-            rows, target = self._origin.rows, self._origin.target
+            nodes = thin(self.mesh.nodes, 0.8 * positive("spacing", spacing), self.boundary)
+            rows, target = self.origin.rows, self.origin.target
             kept = rows.place(nodes.ids, np.ones(len(nodes.ids), bool))
             target = np.where(rows.fetch(kept, target.clip(0)) & (target >= 0), target, -1)
+            thinned = wrap(Connectivity(nodes, None), Origin.of(rows, target, nodes.ids))
+            for name, values in data.checked(self.mesh.layout, self.data).items():
+                thinned.data[name] = rows.fetch(rows.place(self.ids, values), nodes.ids)
         say(self.comm, f"thinned {self.size} nodes to {nodes.layout.size}")
-        return Surface.__new__(Surface)._adopt(Connectivity(nodes, None), Origin(rows, target))
+        return thinned
+
+    def resample(self, n: int | None = None, *, spacing: float | None = None, noise: float | None = None) -> "Surface":
+        """About `n` even nodes, or nodes at this `spacing`, on a smooth fit, with normals and `data`.
+
+        The fit allows for a scatter of `noise`, by default the estimated one; with 0 it passes through the points.
+        A mesh gives a mesh.
+        """
+        if n is not None and spacing is not None:
+            raise InputError("give resample either n or spacing, not both")
+        n, spacing = (
+            n if n is None else whole_number("n", n, 1),
+            spacing if spacing is None else positive("spacing", spacing),
+        )
+        arrays = data.checked(self.mesh.layout, self.data)
+        say(self.comm, f"resampling {self.size} nodes")
+        with phase("surface"):
+            scatter = (
+                self._noise if noise is None else with_given_scatter(self.mesh.nodes, non_negative("noise", noise))
+            )
+            change = resample(self.mesh, scatter, n, spacing)
+            even = wrap(change.mesh, Origin.plain(change.mesh.nodes))
+            even.is_even = True
+            even.source, even.data = (
+                (self, change),
+                {name: change.carry(name, values) for name, values in arrays.items()},
+            )
+        say(self.comm, f"resampled to {even.size} nodes, {even.spacing:.3g} apart, for a noise of {scatter.mean:.2g}")
+        return even
+
+    @cached_property
+    def _noise(self) -> Noise:
+        with phase("surface"):
+            return estimate_noise(self.mesh.nodes)
+
+    @property
+    def noise(self) -> float:
+        """The estimated scatter of the points about a smooth surface, as a length."""
+        return self._noise.mean
 
     @property
     def boundary(self) -> Array:
         """Whether each local node lies on the edge of a hole or a cut."""
         with phase("surface"):
-            return read_only(self._mesh.boundary)
+            return read_only(self.mesh.boundary)
 
     @property
     def components(self) -> Array:
         """Each local node's connected piece, numbered from 0."""
         with phase("surface"):
-            return read_only(self._mesh.components[0])
+            return read_only(self.mesh.components[0])
 
     @cached_property
     def spacing(self) -> float:
         """The typical distance between nodes."""
-        return float(np.sqrt(exact_sum(self.comm, self._nodes.spacing**2) / self.size))
+        return self.mesh.nodes.typical_spacing()
 
     def random(self, seed: int = 0, low: float = -1.0, high: float = 1.0) -> Array:
         """Uniform random values at the local nodes, the same for each node on any number of ranks."""
@@ -107,21 +194,31 @@ class Surface:
     def gather(self, values: Any, *, input_rows: bool = False) -> Array | None:
         """Per-node values on rank 0, in input order; None on other ranks.
 
-        With `input_rows`, one value for every row of the input: merged rows repeat, dropped rows are NaN.
+        With `input_rows`, one value for every row of the input: merged rows repeat, dropped rows are NaN. After
+        `resample` the values are interpolated at the input's points.
         """
         with together(self.comm):
             values = np.asarray(values)
             if values.shape[:1] != self.ids.shape:
                 raise InputError(f"gather needs one value for each of {len(self.ids)} local nodes, not {values.shape}")
         if not input_rows:
-            return self._collect(self._slots, values, self.size)
-        rows, target = self._origin.rows, self._origin.target
+            return self._collect(self.origin.slots, values, self.size)
+        if self.source:
+            original, change = self.source
+            is_label = data.kind_of(self.comm, "", values) == data.LABEL
+            back = self.mesh.layout.fetch(values, change.nearest) if is_label else change.backward(values)
+            return original.gather(back, input_rows=True)
+        rows, target = self.origin.rows, self.origin.target
         by_row = rows.fetch(rows.place(self.ids, values.astype(float), np.nan), np.where(target < 0, rows.rows, target))
         return self._collect(rows.rows, by_row, rows.size)
 
     def scatter(self, values: Any) -> Array:
         """The local part of rank 0's array, which has one value for every row of the input."""
-        size = self._origin.rows.size
+        size = self.origin.rows.size
+        if self.source and self.comm.bcast(
+            np.shape(values)[:1] == (input_size(self),) or np.shape(values)[:1] != (size,)
+        ):
+            return self.source[1].carry("", self.source[0].scatter(values))
         with together(self.comm):
             if self.comm.rank == 0 and np.shape(values)[:1] != (size,):
                 raise InputError(f"scatter needs one value for each of {size} input rows, not {np.shape(values)}")
@@ -139,36 +236,59 @@ class Surface:
         view: tuple[float, float] | None = None,
         colours: str = "viridis",
     ) -> None:
-        """Save a shaded picture of per-node values. `view` is elevation and azimuth in degrees."""
-        from .plotting import draw
+        """Save a shaded picture of per-node values. NaN is grey. `view` is elevation and azimuth in degrees."""
+        from .plotting import Frame, draw
 
-        values = self._field("the plotted values", values)
-        limits = smallest(self.comm, values), largest(self.comm, values)
-        draw(self._mesh, [(title, values)], Path(path), limits, label, view, colours)
-
-    def _field(self, name: str, given: Any) -> Array:
-        """Finite local values from a number, a local array or a function of the points."""
         with together(self.comm):
-            values = nodal(name, given(self.points) if callable(given) else given, len(self.ids))
-            if not np.isfinite(values).all():
-                raise InputError(f"{name} must be finite, but there is NaN or infinity")
-        return values.copy()
+            values = nodal("the plotted values", values(self.points) if callable(values) else values, len(self.ids))
+        draw([Frame(title, self.mesh, values)], Path(path), label, view, colours)
 
     def _collect(self, rows: Array, values: Array, size: int) -> Array | None:
         whole = Layout(self.comm, size if self.comm.rank == 0 else 0).place(rows, values)
         return whole if self.comm.rank == 0 else None
 
-    @cached_property
-    def _slots(self) -> Array:
-        """Each local node's place among the kept nodes in input order."""
-        rows = self._origin.rows
-        if rows.size == self.size:
-            return self.ids
-        kept = self._origin.target == rows.rows
-        return rows.fetch(Layout(self.comm, int(kept.sum())).start + np.cumsum(kept) - 1, self.ids)
-
     def __repr__(self) -> str:
         return f"<Surface of {self.size} nodes on {self.comm.size} ranks>"
+
+
+def wrap(mesh: Connectivity, origin: Origin) -> Surface:
+    return Surface.__new__(Surface)._adopt(mesh, origin)
+
+
+def noise_advice(surface: Surface) -> str | None:
+    """If noise limits the answer: its slopes add about their square to the area, and to every other error."""
+    nodes, sample = surface.mesh.nodes, surface.mesh.nodes.sample()
+    misses = roughness(nodes.cloud.points, nodes.cloud.normals, nodes.near[sample])[1]
+    if median(surface.comm, misses) < NOISY / 4 or (ratio := surface.noise / surface.spacing) < NOISY:
+        return None
+    return (
+        f"the points scatter by {surface.noise:.2g}, or {ratio:.2f} spacings, about a smooth surface. That noise alone "
+        f"causes errors near {min(2 * ratio**2, 0.3):.1%}; surface.resample() (--resample) removes most of it"
+    )
+
+
+def input_size(surface: Surface) -> int:
+    return input_size(surface.source[0]) if surface.source else surface.origin.rows.size
+
+
+def local_field(surface: Surface, name: str, given: Any) -> Array:
+    """Finite local values from a number, a local array or a function of the points."""
+    with together(surface.comm):
+        values = nodal(name, given(surface.points) if callable(given) else given, len(surface.ids))
+        if not np.isfinite(values).all():
+            raise InputError(f"{name} must be finite, but there is NaN or infinity")
+    return values.copy()
+
+
+def point_list(name: str, given: Any) -> Array:
+    """One point or several, as an (m, 3) array."""
+    points = np.asarray(given)
+    points = points.reshape(-1, 3) if points.shape in ((3,), (0,)) else points
+    if points.dtype.kind not in "fiu" or points.shape[1:] != (3,) or not np.isfinite(points).all():
+        raise InputError(
+            f"{name} must be finite coordinates of shape (m, 3), not {points.dtype} of shape {points.shape}"
+        )
+    return np.array(points, float)
 
 
 def read_only(array: Array) -> Array:

@@ -21,14 +21,14 @@ def thin(nodes: Nodes, distance: float, boundary: Array) -> Nodes:
         if not count(nodes.comm, np.ones(len(tails))):
             return nodes
         keep = _independent_set(nodes, tails, heads, first + uniform(nodes.ids, 0))
-        fewer = nodes.subset(keep)
+        fewer = Nodes(nodes.subset(keep), nodes.doubled)
         first = _carry(nodes.ids[keep], first[keep], fewer)
         nodes = fewer
 
 
 def _conflicts(nodes: Nodes, distance: float) -> tuple[Array, Array]:
     """Pairs (local row, global row) that are too close, listed from both ends."""
-    cloud, layout = nodes.cloud(), nodes.layout
+    cloud, layout = nodes.cloud, nodes.layout
     pairs = [np.empty((0, 2), np.int64)]
     for part in chunks(layout.count):
         own = np.arange(part.start, part.stop)

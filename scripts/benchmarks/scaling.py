@@ -21,7 +21,6 @@ def solve(nodes, heat_steps):
     import numpy as np
     from _common import relative_error
     from _manufactured import torus_bumps
-
     from rbfloi_par.solvers.linear import ShiftedSolver
 
     rl, comm, peak_memory = _start()
@@ -50,8 +49,8 @@ def solve(nodes, heat_steps):
 def rows_at_degree_six(nodes):
     import numpy as np
     from _manufactured import torus_bumps
-
     from rbfloi_par.operators.matrices import Product, to_scipy
+
     from rbfloi_par.parallel.sparse import row_sums
 
     rl, comm, _ = _start()
@@ -106,18 +105,18 @@ def systems(nodes):
 
 def counts(nodes):
     import numpy as np
-
     from rbfloi_par.operators.matrices import to_scipy
+
     from rbfloi_par.parallel.exchange import traffic
 
     rl, comm, peak_memory = _start()
     idle, before = peak_memory(), dict(traffic)
     ops = rl.Operators(rl.shapes.torus(nodes))
-    columns, layout = np.unique(to_scipy(ops.laplacian).indices), ops.surface._layout
+    columns, layout = np.unique(to_scipy(ops.laplacian).indices), ops.surface.mesh.layout
     sent = [traffic[key] - before[key] for key in ("messages", "bytes")]
     rl.solve_poisson(ops, lambda x: x[:, 0], 1.0)
-    halo, partners = len(ops.surface._nodes.cloud().points) - layout.count, len(np.unique(layout.owner(columns))) - 1
-    mine = [layout.count, ops._ladder.top.stencils, halo, len(columns) - layout.count, partners, sent[0], sent[1] / 1e6]
+    halo, partners = len(ops.surface.mesh.nodes.cloud.points) - layout.count, len(np.unique(layout.owner(columns))) - 1
+    mine = [layout.count, ops.ladder.top.stencils, halo, len(columns) - layout.count, partners, sent[0], sent[1] / 1e6]
     everyone = np.array(comm.allgather([*mine, (peak_memory() - idle) / 1e6]))
     most, mean = everyone.max(axis=0), everyone.mean(axis=0)
     row = {

@@ -28,8 +28,8 @@ def main():
             **{f"degree {d}": f"{shares.get(d, 0):.0%}" for d in (4, 3, 2, 1)},
         }
         row["eigenvalue error"] = "no mesh"
-        if surface._mesh.triangles is not None:
-            reference = cotangent_eigenvalues(surface.points, surface._mesh.triangles, 6)
+        if surface.mesh.triangles is not None:
+            reference = cotangent_eigenvalues(surface.points, surface.mesh.triangles, 6)
             row["eigenvalue error"] = f"{abs(rl.eigenpairs(ops, 7)[0][1:] / reference - 1).max():.2%}"
         rows.append(row | {"seconds": round(seconds, 2)})
     table("Real surfaces", rows)

@@ -39,7 +39,7 @@ for name, surface in surfaces.items():
         out[f"{name} {key}"] = None if whole is None else whole.toarray()
 
     # The halo must give the neighbours that a search of the whole cloud gives.
-    cloud = surface._nodes.cloud(70)
+    cloud = surface.mesh.nodes.widen(70)
     out[f"{name} neighbours"] = surface.gather(1.0 * cloud.ids[cloud.nearest(np.arange(cloud.owned), 70)])
 
 ops = rl.Operators(surfaces["empty ranks"], 3)

@@ -1,0 +1,1 @@
+"""Linear algebra on matrices of a stencil's size, for compiled code."""

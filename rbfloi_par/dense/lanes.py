@@ -1,0 +1,108 @@
+"""Eight numbers as one SIMD value, for compiled code.
+
+Stencil rows hold 20 to 300 numbers. At that length the set-up and remainder of an automatically
+vectorised loop cost more than its body, and its sums do not stay in registers.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+LANES = 8
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+
+
+class _Lanes(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="rbfloi_par.Lanes")
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+_lanes = _Lanes()
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, values[0])
+    pointer = cgutils.get_item_pointer(context, builder, signature.args[0], array, values[1:3])
+    return builder.bitcast(pointer, _VECTOR.as_pointer())
+
+
+def _load(_: Any, matrix: Any, i: Any, j: Any) -> Any:
+    """matrix[i, j:j+8]"""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature, values), align=8)
+
+    return _lanes(matrix, types.intp, types.intp), generate
+
+
+def _store(_: Any, matrix: Any, i: Any, j: Any, value: Any) -> Any:
+    """matrix[i, j:j+8] = value"""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[3], _address(context, builder, signature, values), align=8)
+
+    return types.void(matrix, types.intp, types.intp, _lanes), generate
+
+
+def _spread(_: Any, number: Any) -> Any:
+    """The same number in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = ir.Constant(_VECTOR, ir.Undefined)
+        for lane in range(LANES):
+            vector = builder.insert_element(vector, values[0], ir.IntType(32)(lane))
+        return vector
+
+    return _lanes(types.float64), generate
+
+
+def _add_product(_: Any, total: Any, a: Any, b: Any) -> Any:
+    """total + a b"""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.fadd(values[0], builder.fmul(values[1], values[2], flags=["contract"]), flags=["contract"])
+
+    return _lanes(_lanes, _lanes, _lanes), generate
+
+
+def _product(_: Any, a: Any, b: Any) -> Any:
+    return _lanes(_lanes, _lanes), lambda context, builder, signature, values: builder.fmul(*values)
+
+
+def _root(_: Any, square: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f64"), values)
+
+    return _lanes(_lanes), generate
+
+
+def _total(_: Any, value: Any) -> Any:
+    """The sum over the lanes, by halves."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector, half = values[0], LANES // 2
+        while half:
+            others = ir.Constant(ir.VectorType(ir.IntType(32), LANES), [lane ^ half for lane in range(LANES)])
+            vector, half = builder.fadd(vector, builder.shuffle_vector(vector, vector, others)), half // 2
+        return builder.extract_element(vector, ir.IntType(32)(0))
+
+    return types.float64(_lanes), generate
+
+
+total: Any = intrinsic(_total)
+load: Any = intrinsic(_load)
+store: Any = intrinsic(_store)
+spread: Any = intrinsic(_spread)
+add_product: Any = intrinsic(_add_product)
+product: Any = intrinsic(_product)
+root: Any = intrinsic(_root)

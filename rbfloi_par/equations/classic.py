@@ -1,0 +1,140 @@
+"""Three common equations, ready made."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from .._errors import InputError, non_negative, positive
+from .._types import Array
+from ..linear.matrices import Product
+from ..operators import Operators
+from ..parallel.world import count, say
+from ..surface.surface import local_field
+from .conditions import Dirichlet
+from .equation import Equation
+from .functions import in_argument_order
+from .notation import lap
+from .problem import field_names
+from .rates import Part
+from .transport import Transport
+
+
+class ReactionDiffusion(Equation):
+    """∂u/∂t + ∇·(velocity u) = D Δu + reaction + forcing, for each field named in `diffusion`.
+
+    `reaction(t, x, *fields)` acts node by node and returns one array a field; with `stiff` it is taken
+    implicitly. `forcing` and `dirichlet` map some fields to a number, a local array or f(t, x). Fields without
+    Dirichlet values have no flux through the boundary. See `Advection` for the other arguments.
+    """
+
+    def __init__(
+        self,
+        ops: Operators,
+        diffusion: Mapping[str, float],
+        reaction: Callable[..., Any] | None = None,
+        *,
+        forcing: Mapping[str, Any] | None = None,
+        dirichlet: Mapping[str, Any] | None = None,
+        stiff: bool = False,
+        velocity: Callable[..., Any] | None = None,
+        hyperviscosity: float | str = 1.0,
+        conserve_mass: bool = False,
+    ) -> None:
+        self._names = names = field_names("diffusion", diffusion)
+        coefficients = {name: non_negative(f"the diffusion of {name!r}", diffusion[name]) for name in names}
+        if reaction is not None and not callable(reaction):
+            raise InputError(f"reaction must be a function, not {type(reaction).__name__}")
+        for what, mapping in (("forcing", forcing), ("dirichlet", dirichlet)):
+            if mapping is not None and (unknown := set(field_names(what, mapping)) - set(names)):
+                raise InputError(f"{what} names {sorted(unknown)}, but the fields are {names}")
+        if conserve_mass and (reaction or forcing or dirichlet):
+            raise InputError(
+                "conserve_mass does not go with a reaction, forcing or Dirichlet values, which change mass"
+            )
+        sources = [(forcing or {}).get(name, 0.0) for name in names]
+
+        def spreading(t: float, x: Array, *fields: Array) -> list[Any]:
+            return [d and d * lap(u) for d, u in zip(coefficients.values(), fields, strict=True)]
+
+        def driving(t: float, x: Array, *fields: Array) -> list[Any]:
+            return [source(t, x) if callable(source) else source for source in sources]
+
+        super().__init__(ops, spreading, boundary={name: Dirichlet(value) for name, value in (dirichlet or {}).items()})
+        self.parts = [Part("diffusion", spreading, stiff=True, linear=True)] if any(coefficients.values()) else []
+        if reaction:
+            self.parts.append(
+                Part("reaction", reaction, in_argument_order(reaction, names), plain=True, stiff=bool(stiff))
+            )
+        if forcing:
+            self.parts.append(Part("forcing", driving, plain=True, stiff=False, linear=True, sources=sources))
+        self.conserve_mass, self.description = bool(conserve_mass), {"diffusion": coefficients}
+        _add_transport(self, velocity, hyperviscosity)
+
+    def field_names(self, given: list[str]) -> list[str]:
+        return self._names
+
+
+class Advection(Equation):
+    """∂c/∂t + ∇·(velocity c) = 0, for each field named in the initial data.
+
+    `velocity(t, x)` returns a local (n, 3) array. `hyperviscosity` scales the automatic damping, or is
+    "paper" for the published γ and k. `conserve_mass` holds each field's integral to round-off.
+    """
+
+    default_scheme = "rk4"
+
+    def __init__(
+        self,
+        ops: Operators,
+        velocity: Callable[..., Any],
+        *,
+        hyperviscosity: float | str = 1.0,
+        conserve_mass: bool = False,
+    ) -> None:
+        if velocity is None:
+            raise InputError("velocity must be a function, not None")
+        super().__init__(ops, lambda t, x, *fields: fields)
+        self.parts, self.conserve_mass, self.description = [], bool(conserve_mass), {"diffusion": {}}
+        _add_transport(self, velocity, hyperviscosity)
+
+
+def _add_transport(equation: Equation, velocity: Any, hyperviscosity: float | str) -> None:
+    Transport.check(velocity, hyperviscosity)
+    if velocity is not None:
+        equation.parts.append(lambda ops, t: Transport(ops, velocity, hyperviscosity, t))
+        equation.description["hyperviscosity"], surface = hyperviscosity, equation.ops.surface
+        if not equation.conditions and count(surface.comm, surface.boundary):
+            say(surface.comm, "warning: the surface is open, and flow across its boundary needs Dirichlet values")
+
+
+class CahnHilliard(Equation):
+    """∂c/∂t = ν Δ(c³ − c − γ Δc), by default fully implicit with L applied twice, which allows long steps.
+
+    `published` forms B = L·L and takes the cubic term explicitly; it needs steps near 1e-4.
+    """
+
+    def __init__(
+        self,
+        ops: Operators,
+        mobility: float = 0.5,
+        gamma: float = 0.006,
+        *,
+        published: bool = False,
+        conserve_mass: bool = True,
+    ) -> None:
+        self.mobility, self.gamma = positive("mobility", mobility), positive("gamma", gamma)
+        super().__init__(ops, lambda t, x, c: mobility * lap(c * c * c - c - gamma * lap(c)))
+        if published:
+            self.parts = [
+                Part("cubic term", lambda t, x, c: mobility * lap(c * c * c), stiff=False, linear=False, sources=[]),
+                Part("equation", lambda t, x, c: -mobility * lap(c + gamma * lap(c)), stiff=True, linear=True),
+            ]
+        self.conserve_mass = bool(conserve_mass)
+        self.description = {"mobility": self.mobility, "gamma": self.gamma, "published": bool(published)}
+
+    def energy(self, c: Any) -> float:
+        """∫ (c² − 1)²/4 + γ|∇c|²/2, which falls in time."""
+        c = local_field(self.ops.surface, "c", c)
+        return self.ops.integrate((c * c - 1) ** 2 / 4 - self.gamma / 2 * c * Product(self.ops.laplacian)(c))
+
+    def field_names(self, given: list[str]) -> list[str]:
+        return given if len(given) == 1 else ["c"]

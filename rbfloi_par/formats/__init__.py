@@ -1,0 +1,1 @@
+"""Reading surfaces, and the data on them, from other programs' files."""

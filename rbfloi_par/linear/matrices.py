@@ -1,0 +1,76 @@
+"""Between NumPy and SciPy blocks and PETSc's distributed objects."""
+
+from typing import Any
+
+from .._types import Array
+from ..parallel.indices import check_index_range
+from ..parallel.sparse import Rows, split_columns
+from ..parallel.world import Comm, PETSc
+
+Mat = Any
+Vec = Any
+
+
+def to_petsc(comm: Comm, rows: Rows) -> Mat:
+    """A square matrix from each rank's block of rows. PETSc takes over copies made in its own layout."""
+    check_index_range(comm, rows.shape[1], rows.nnz)
+    rows.sum_duplicates()
+    own, others = split_columns(rows, comm.exscan(rows.shape[0]) or 0, PETSc.IntType)
+    matrix = PETSc.Mat().createAIJWithArrays(
+        (rows.shape, rows.shape), (own, others) if comm.size > 1 else own, comm=comm
+    )
+    matrix.assemble()
+    return matrix
+
+
+def to_scipy(matrix: Mat) -> Rows:
+    pointers, columns, values = matrix.getValuesCSR()
+    return Rows((values, columns, pointers), shape=(matrix.getLocalSize()[0], matrix.getSize()[1]))
+
+
+class Product:
+    """A matrix as a function of local arrays."""
+
+    def __init__(self, matrix: Mat) -> None:
+        self.matrix = matrix
+        self._in, self._out = matrix.createVecs()
+
+    def __call__(self, values: Array) -> Array:
+        self._in.setArray(values)
+        self.matrix.mult(self._in, self._out)
+        return self._out.array_r.copy()
+
+    def transposed(self, values: Array) -> Array:
+        self._in.setArray(values)
+        self.matrix.multTranspose(self._in, self._out)
+        return self._out.array_r.copy()
+
+    def destroy(self) -> None:
+        """With the matrix. Collective."""
+        for held in (self.matrix, self._in, self._out):
+            held.destroy()
+
+
+def divergence(parts: list[Product], vectors: Any) -> Array:
+    """Of a field [axis, node], by one matrix an axis."""
+    x, y, z = (part(component) for part, component in zip(parts, vectors, strict=True))
+    return x + y + z
+
+
+class Shell:
+    """A function of local arrays as the context of a Python `Mat` or `PC`."""
+
+    def __init__(self, function: Any) -> None:
+        self.function = function
+
+    def mult(self, _: Any, source: Vec, target: Vec) -> None:
+        target.setArray(self.function(source.array_r))
+
+    apply = mult
+
+
+def shell_matrix(comm: Comm, local_size: int, function: Any) -> Mat:
+    size = (local_size, PETSc.DETERMINE)
+    matrix = PETSc.Mat().createPython((size, size), Shell(function), comm=comm)
+    matrix.setUp()
+    return matrix

@@ -1,0 +1,159 @@
+"""Operators of second order, ∇·(a D∇u), each as one compact matrix with no flux through the boundary."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from .._types import Array
+from ..geometry.frames import dots, lengths
+from ..linear.matrices import Mat, Product, to_petsc, to_scipy
+from ..linear.solver import mean_diagonal
+from ..parallel.exchange import Lookup
+from ..parallel.partition import bounding_box
+from ..parallel.phases import phase
+from ..parallel.sparse import Rows, row_products, with_diagonal
+from ..parallel.world import reduce, say
+from ..stencils.rows import edge_mean_values
+from .conductivity import Conductivity, tangential
+from .ladder import Ladder
+from .operators import Operators
+from .rungs import cotangent_laplacian, graph_laplacian
+
+ARITHMETIC, HARMONIC, AT_FRONTS = range(3)
+
+
+class Conduction:
+    """A matrix, the linear elements for the same operator, and its `strength`: the diffusivity at each node.
+
+    Only the plain Laplacian keeps mass by itself. Any other loses a little, which goes back over its `pieces`.
+    """
+
+    def __init__(
+        self,
+        ops: Operators,
+        matrix: Mat,
+        elements: Callable[[], Rows],
+        strength: Array | float,
+        pieces: tuple[Array, int] | None = None,
+    ) -> None:
+        self.ops, self.matrix, self.elements, self.strength, self.pieces = ops, matrix, elements, strength, pieces
+        self.product = Product(matrix)
+
+    def __call__(self, values: Array) -> Array:
+        return self.product(values)
+
+    def balanced(self, rate: Array) -> Array:
+        return rate if self.pieces is None else without_net_source(self.ops, rate, pieces=self.pieces)
+
+    def low_order(self) -> Mat:
+        return _shiftable(self.ops, self.elements())
+
+    @cached_property
+    def diagonal(self) -> float:
+        return mean_diagonal(self.matrix)
+
+    @cached_property
+    def patterns(self) -> list[tuple[Rows, Lookup]]:
+        """The matrix and the linear elements, each with the means to read a field at its columns."""
+        blocks = to_scipy(self.matrix), self.elements()
+        return [(rows, Lookup(self.ops.surface.mesh.layout, rows.indices)) for rows in blocks]
+
+
+class Modulated(Conduction):
+    """∇·(a D∇u) from the rows of ∇·(D∇u), so that `a` may change at every call.
+
+    Harmonic means keep the rows of high order stable, but would never let a front advance into a = 0. There the
+    linear elements take over. A coefficient that changes sign is no diffusivity, and gets arithmetic means.
+    """
+
+    def __init__(self, base: Conduction, a: Array, signed: bool, fronts: bool = True) -> None:
+        self.base, self.ops, self.a, self.pieces = base, base.ops, a if signed else a.clip(0), base.pieces
+        self.strength = self.a * base.strength
+        self.kinds = [ARITHMETIC] if signed else [HARMONIC, AT_FRONTS][: 1 + fronts]
+        self.values = [self._scaled(pattern, kind) for pattern, kind in enumerate(self.kinds)]
+
+    def _scaled(self, pattern: int, kind: int) -> Array:
+        rows, columns = self.base.patterns[pattern]
+        return edge_mean_values(rows.indptr, columns.places, rows.data, columns.extend(self.a), kind)
+
+    def __call__(self, values: Array) -> Array:
+        total = np.zeros(len(values))
+        for entries, (rows, columns) in zip(self.values, self.base.patterns, strict=False):
+            total += row_products(rows.indptr, columns.places, entries, columns.extend(values))
+        return total
+
+    def balanced(self, rate: Array) -> Array:
+        return without_net_source(self.ops, rate, abs(self.a), self.pieces)
+
+    def _rows(self, pattern: int, values: Array) -> Rows:
+        rows = self.base.patterns[pattern][0]
+        return Rows((values, rows.indices, rows.indptr), shape=rows.shape)
+
+    @cached_property
+    def matrix(self) -> Mat:  # type: ignore[override]
+        first, *others = (self._rows(*numbered) for numbered in enumerate(self.values))
+        return _shiftable(self.ops, sum(others, first))
+
+    def elements(self) -> Rows:  # type: ignore[override]
+        return self._rows(1, self._scaled(1, ARITHMETIC))
+
+    @cached_property
+    def diagonal(self) -> float:
+        return self.base.diagonal * float(reduce(self.ops.surface.comm, abs(self.a).sum())) / self.ops.surface.size
+
+
+def _shiftable(ops: Operators, rows: Rows) -> Mat:
+    return to_petsc(ops.surface.comm, with_diagonal(ops.surface.mesh.layout, rows))
+
+
+def without_net_source(
+    ops: Operators, rate: Array, shape: Array | float = 1.0, pieces: tuple[Array, int] | None = None
+) -> Array:
+    """`rate` less the multiple of `shape` on each piece that makes its integral there zero."""
+    mesh = ops.surface.mesh
+    excess, room = (mesh.piece_sums(ops.weights * values, pieces) for values in (rate, shape))
+    return np.asarray(rate - shape * excess / np.where(room > 0, room, np.inf))
+
+
+def plain_conduction(ops: Operators) -> Conduction:
+    mesh = ops.surface.mesh
+    return Conduction(ops, ops.laplacian, lambda: cotangent_laplacian(mesh), 1.0)
+
+
+def fixed_conduction(plain: Conduction, coefficient: Array) -> Conduction:
+    """With stencils of its own, for a number or a tensor at each node that stays as it is."""
+    ops, mesh = plain.ops, plain.ops.surface.mesh
+    if coefficient.ndim == 1 and ops.symmetric:
+        return Modulated(plain, coefficient, signed=False, fronts=False)
+    medium = Conductivity(mesh, tangential(mesh.nodes.normals, coefficient), ops.weights, inflow_vectors(ops))
+
+    def elements() -> Rows:
+        return graph_laplacian(mesh, medium.edges, medium.mass)
+
+    with phase("operators"):
+        ladder = Ladder(mesh, ops.ladder.method, ops.adaptive, medium)
+        matrix = _shiftable(ops, elements() if ops.symmetric else ladder.assemble(1)[0])
+    if ladder.chosen and ops.adaptive and not ladder.settled:
+        say(mesh.layout.comm, "warning: the diffusion may still have a growing mode; smooth its coefficient")
+    strength = np.trace(medium.tensors, axis1=1, axis2=2) / 2
+    return Conduction(ops, matrix, elements, strength, mesh.pieces(medium.edges, medium.edges.data != 0))
+
+
+def inflow_vectors(ops: Operators) -> Array:
+    """β ν at the boundary, where ν points out of the surface, and L u + β ∂u/∂ν is Δu. That is how L acts on x."""
+    laplacian, surface = Product(ops.laplacian), ops.surface
+    centred = surface.points - bounding_box(surface.comm, surface.points)[0]
+    vectors = -np.stack([laplacian(part) for part in centred.T], axis=1) * surface.boundary[:, None]
+    return np.asarray(vectors - dots(vectors, surface.normals)[:, None] * surface.normals)
+
+
+def inflow_rates(ops: Operators, where: Array) -> Array:
+    """The rate of change at each node under unit inflow through the part `where` of the boundary."""
+    mesh, smooth = ops.surface.mesh, lengths(inflow_vectors(ops))
+    rows, ends = mesh.boundary_edges
+    halves = lengths(mesh.layout.fetch(mesh.nodes.points, ends) - mesh.nodes.points[rows]) / 2
+    # A corner has no one direction, and of its two edges only one may belong to the part.
+    length = np.bincount(rows, halves * mesh.layout.fetch(where, ends), len(where))
+    is_corner = ~mesh.conormals.any(axis=1) & (length > 0) & (ops.degrees == 1)
+    return np.asarray(np.where(is_corner, length / mesh.cotangent[1], smooth) * where)

@@ -1,0 +1,61 @@
+"""The coefficient D of ∇·(D∇u), as the rungs need it."""
+
+import numpy as np
+
+from .._types import Array
+from ..geometry.frames import dots, lengths
+from ..parallel.exchange import Lookup
+from ..parallel.sparse import Rows, row_of_entries, summed_rows
+from ..surface.connectivity import Connectivity
+
+JUMP = 0.4  # the change of D along an edge, over its mean size there, that polynomials do not follow
+SHARPEST = 30  # the ratio of D's principal values beyond which rows of high order have growing modes
+
+
+def tangential(normals: Array, coefficient: Array) -> Array:
+    """P D P as an (n, 3, 3) array, from one number or one tensor a node."""
+    across = np.eye(3) - normals[:, :, None] * normals[:, None, :]
+    return coefficient[:, None, None] * across if coefficient.ndim == 1 else across @ coefficient @ across
+
+
+class Conductivity:
+    """`edges` are the weights of linear elements, and `rough` marks the nodes where nothing better will do.
+
+    The rows are to conserve `mass`, and to let in flux at the boundary by the plain Laplacian's `inflow`.
+    """
+
+    def __init__(self, mesh: Connectivity, tensors: Array, mass: Array, inflow: Array) -> None:
+        self.tensors, self.mass, self.inflow = np.ascontiguousarray(tensors), mass, inflow
+        self.edges = _element_weights(mesh, self.tensors)
+        flat, tails = self.tensors.reshape(-1, 9), row_of_entries(mesh.cotangent[0])
+        size = np.linalg.norm(flat, axis=1)
+        turned = (mesh.along_edges(mesh.nodes.normals) ** 2).sum(axis=1) ** 0.5  # D turns with the surface too
+        change, mean = np.linalg.norm(mesh.along_edges(flat), axis=1), size[tails] + mesh.along_edges(size) / 2
+        principal = np.linalg.eigvalsh((self.tensors + self.tensors.transpose(0, 2, 1)) / 2)
+        self.rough = (np.bincount(tails, change > (JUMP + turned) * mean, len(size)) > 0) | ~(
+            SHARPEST * principal[:, 1] > principal[:, 2]
+        )
+
+
+def _element_weights(mesh: Connectivity, tensors: Array) -> Rows:
+    """Each corner adds a third of its triangle's matrix, so the sum has no growing mode even where stars disagree.
+
+    A triangle takes the harmonic mean of its corners' sizes: a node that does not conduct stops the flow.
+    """
+    layout, corners = mesh.layout, mesh.corners()[0]
+    lookup, size = Lookup(layout, corners), np.trace(tensors, axis1=1, axis2=2)
+    x, shapes = lookup(mesh.nodes.points), lookup.extend(tensors / np.where(size > 0, size, 1)[:, None, None])
+    with np.errstate(divide="ignore"):
+        mean = sum(shapes[places] for places in lookup.places.T) / (1 / lookup(size.clip(0))).sum(axis=1)[:, None, None]
+    sides = np.roll(x, 1, axis=1) - np.roll(x, -1, axis=1)
+    normal = np.cross(sides[:, 0], sides[:, 1])
+    twice_area = np.where(lengths(normal) > 2e-9 * dots(sides, sides).sum(axis=1), lengths(normal), np.inf)
+    slopes = np.cross((normal / twice_area[:, None])[:, None], sides)  # of the hat functions, times twice the area
+    weights = -dots(slopes @ mean, np.roll(slopes, 1, axis=1)) / (6 * twice_area[:, None])
+    tails, heads, weights = corners.ravel(), np.roll(corners, 1, axis=1).ravel(), weights.ravel()
+    edges = summed_rows(layout, np.append(tails, heads), np.append(heads, tails), np.append(weights, weights))
+    # The seams of thin parts and nodes without triangles have edges of their own.
+    loose = mesh.loose_edges.copy()
+    here, there = size[row_of_entries(loose)], layout.fetch(size, loose.indices)
+    loose.data *= here * there / (here + there).clip(1e-300)
+    return edges + loose

@@ -1,0 +1,234 @@
+"""The changes to a stencil's rows that leave their action on polynomials as it is.
+
+With a taper T and an orthonormal basis Q of T·(those polynomials), they are the range of P = T (I − QᵀQ) T.
+"""
+
+import itertools
+
+import numpy as np
+
+from .._compiled import inline, kernel, step
+from .._types import Array
+from ..dense.factors import add_row, padded, scale_row, zero_rows
+from ..dense.lanes import LANES, add_product, load, spread, total
+from ..geometry.frames import Vector, any_tangent, cross, dot, row
+
+CORE = 0.6  # stencil radii, beyond which changes fall off as the cube of the distance
+NEW = 2e-3  # the share of a polynomial beyond the stencil's own degree that must be new, for it to be kept
+ROUND_OFF = 1e-11
+SHORT = 32_000  # a stored basis holds whole numbers: this times Q
+Preserved = tuple[Array, int, int]  # exponents; how many of them must be kept; the most that are kept
+
+
+def preserved(degree: int, beyond: int, size: int, heights: int = 0) -> Preserved:
+    """Polynomials up to `degree`, with up to `heights` factors of the normal coordinate; then tangent ones `beyond`."""
+    powers = list(itertools.product(range(degree + beyond + 1), repeat=3))
+    own = sorted((e for e in powers if sum(e) <= degree and e[2] <= heights), key=lambda e: (e[2], sum(e)))
+    more = sorted((e for e in powers if degree < sum(e) <= degree + beyond and e[2] == 0), key=sum)
+    return np.array(own + more), len(own), min(len(own + more), max(int(0.7 * size), len(own)), size)
+
+
+@inline
+def _inner(a: Array, i: int, b: Array, k: int) -> float:
+    products = spread(0.0)
+    for j in range(0, a.shape[1], LANES):
+        products = add_product(products, load(a, i, j), load(b, k, j))
+    return total(products)
+
+
+@inline
+def _from(points: Array, j: int, target: Vector) -> Vector:
+    return target[0] - points[j, 0], target[1] - points[j, 1], target[2] - points[j, 2]
+
+
+@step
+def _remove(basis: Array, count: int, work: Array, i: int, overlaps: Array) -> None:
+    """Take the first `count` rows of `basis` out of row i of `work`."""
+    for k in range(count):
+        overlaps[k] = _inner(basis, k, work, i)
+    for k in range(count):
+        add_row(work, i, -overlaps[k], basis, k, 0, work.shape[1])
+
+
+@step
+def _fill_basis(points: Array, centre: Array, stencil: Array, kept: Preserved, basis: Array, taper: Array) -> int:
+    """Gram and Schmidt's method. `centre` holds a point and its normal. Returns the number of rows of Q."""
+    exponents, own, most = kept
+    n, normal, origin = len(stencil), row(centre, 1), row(centre, 0)
+    first = any_tangent(normal)
+    second, highest, radius = cross(normal, first), 0, 0.0
+    for t in range(len(exponents)):
+        highest = max(highest, exponents[t, 0])
+    powers, overlaps = np.ones((3, highest + 1, n)), np.empty(most)
+    for j in range(n):
+        chord = _from(points, stencil[j], origin)
+        powers[0, 1, j], powers[1, 1, j], powers[2, 1, j] = dot(chord, first), dot(chord, second), dot(chord, normal)
+        taper[j] = dot(chord, chord)
+        radius = max(radius, np.sqrt(taper[j]))
+    for j in range(basis.shape[1]):
+        falloff = 1 + taper[j] / (CORE * radius) ** 2
+        taper[j] = 1 / (falloff * np.sqrt(falloff)) if j < n else 0.0
+    for d in range(3):
+        for j in range(n):
+            powers[d, 1, j] /= radius
+        for q in range(2, highest + 1):
+            for j in range(n):
+                powers[d, q, j] = powers[d, q - 1, j] * powers[d, 1, j]
+    count = 0
+    for t in range(len(exponents)):
+        if count == most:
+            break
+        a, b, c = exponents[t, 0], exponents[t, 1], exponents[t, 2]
+        for j in range(n):
+            basis[count, j] = taper[j] * powers[0, a, j] * powers[1, b, j] * powers[2, c, j]
+        for j in range(n, basis.shape[1]):
+            basis[count, j] = 0.0
+        before = _inner(basis, count, basis, count)
+        _remove(basis, count, basis, count, overlaps)
+        left = _inner(basis, count, basis, count)
+        if left > (ROUND_OFF**2 if t < own else NEW**2 * before):
+            if left < 1e-2 * before:  # cancellation has cost digits
+                _remove(basis, count, basis, count, overlaps)
+            scale_row(basis, count, 1 / np.sqrt(_inner(basis, count, basis, count)), basis.shape[1])
+            count += 1
+    return count
+
+
+@kernel
+def stored_bases(points: Array, centres: Array, pointers: Array, columns: Array, kept: Preserved, width: int) -> tuple:
+    """For each stencil, Q in sixteen bits, which is enough to iterate with. Also T, and the diagonal of P."""
+    count = len(centres)
+    bases, tapers, diagonal = (
+        np.zeros((count, kept[2], width), np.int16),
+        np.empty(len(columns)),
+        np.empty(len(columns)),
+    )
+    basis, taper = zero_rows(kept[2], width), np.zeros(padded(width))
+    for s in range(count):
+        first, n = pointers[s], pointers[s + 1] - pointers[s]
+        rank = _fill_basis(points, centres[s], columns[first : first + n], kept, basis, taper)
+        for j in range(n):
+            tapers[first + j], diagonal[first + j] = taper[j], 1.0
+        for k in range(rank):
+            for j in range(n):
+                bases[s, k, j] = np.int16(np.rint(SHORT * basis[k, j]))
+                diagonal[first + j] -= basis[k, j] ** 2
+        for j in range(n):
+            diagonal[first + j] *= taper[j] ** 2
+    return bases, tapers, diagonal
+
+
+@inline
+def _project(
+    basis: Array, rank: int, taper: Array, work: Array, overlaps: Array, values: Array, out: Array, rounds: int
+) -> None:
+    for j in range(work.shape[1]):
+        work[0, j] = taper[j] * values[j] if j < len(values) else 0.0
+    for _ in range(rounds):
+        _remove(basis, rank, work, 0, overlaps)
+    for j in range(len(values)):
+        out[j] = taper[j] * work[0, j]
+
+
+@kernel
+def project_stored(bases: Array, tapers: Array, pointers: Array, values: Array) -> Array:
+    """P v for each stencil's run of each row of `values`, by the stored bases."""
+    projected, rank, width = np.empty(values.shape), bases.shape[1], bases.shape[2]
+    basis, work, overlaps = zero_rows(rank, width), zero_rows(1, width), np.empty(rank)
+    for s in range(len(bases)):
+        first, last = pointers[s], pointers[s + 1]
+        for k in range(rank):
+            for j in range(width):
+                basis[k, j] = bases[s, k, j] * (1 / SHORT)
+        for c in range(len(values)):
+            _project(
+                basis, rank, tapers[first:last], work, overlaps, values[c, first:last], projected[c, first:last], 1
+            )
+    return projected
+
+
+@kernel
+def project(
+    points: Array, centres: Array, pointers: Array, columns: Array, kept: Preserved, width: int, values: Array
+) -> Array:
+    """The same to round-off, from bases that are built again."""
+    projected, overlaps = np.empty(values.shape), np.empty(kept[2])
+    basis, taper, work = zero_rows(kept[2], width), np.zeros(padded(width)), zero_rows(1, width)
+    for s in range(len(centres)):
+        first, last = pointers[s], pointers[s + 1]
+        rank = _fill_basis(points, centres[s], columns[first:last], kept, basis, taper)
+        for c in range(len(values)):
+            _project(basis, rank, taper, work, overlaps, values[c, first:last], projected[c, first:last], 2)
+    return projected
+
+
+@kernel
+def add_changes(pointers: Array, values: Array, rows: Array, starts: Array, factors: Array, changes: Array) -> None:
+    """Add to each of the CSR `rows` the runs of `changes` from its start, each times its own one of `factors`."""
+    for r in range(len(rows)):
+        first = pointers[rows[r]]
+        for c in range(len(changes)):
+            for j in range(pointers[rows[r] + 1] - first):
+                values[first + j] += factors[r, c] * changes[c, starts[r] + j]
+
+
+@kernel
+def spread_moments(points: Array, centres: Array, pointers: Array, columns: Array, multipliers: Array) -> Array:
+    """For multipliers (λ, μ) at a node x, λ + (y − x)·μ as a function of y: its value at the centre and two slopes."""
+    values = np.empty((3, len(columns)))
+    for s in range(len(centres)):
+        first = any_tangent(row(centres[s], 1))
+        second = cross(row(centres[s], 1), first)
+        for entry in range(pointers[s], pointers[s + 1]):
+            j = columns[entry]
+            slope = multipliers[j, 1], multipliers[j, 2], multipliers[j, 3]
+            values[0, entry] = multipliers[j, 0] + dot(_from(points, j, row(centres[s], 0)), slope)
+            values[1, entry], values[2, entry] = dot(first, slope), dot(second, slope)
+    return values
+
+
+@kernel
+def gather_moments(
+    points: Array, centres: Array, pointers: Array, columns: Array, grams: Array, values: Array
+) -> Array:
+    """The transpose, after each stencil's three values are multiplied by its 3 × 3 matrix."""
+    sums = np.zeros((len(points), 4))
+    for s in range(len(centres)):
+        first = any_tangent(row(centres[s], 1))
+        second = cross(row(centres[s], 1), first)
+        for entry in range(pointers[s], pointers[s + 1]):
+            j, given = columns[entry], (values[0, entry], values[1, entry], values[2, entry])
+            value, a, b = dot(row(grams[s], 0), given), dot(row(grams[s], 1), given), dot(row(grams[s], 2), given)
+            lever = _from(points, j, row(centres[s], 0))
+            sums[j, 0] += value
+            for d in range(3):
+                sums[j, 1 + d] += value * lever[d] + a * first[d] + b * second[d]
+    return sums
+
+
+@kernel
+def tangent_offsets(points: Array, centres: Array) -> Array:
+    """1, and each point's two coordinates about its centre."""
+    offsets = np.ones((len(points), 3))
+    for i in range(len(points)):
+        first, back = any_tangent(row(centres[i], 1)), _from(points, i, row(centres[i], 0))
+        offsets[i, 1], offsets[i, 2] = -dot(back, first), -dot(back, cross(row(centres[i], 1), first))
+    return offsets
+
+
+@kernel
+def column_moments(points: Array, pointers: Array, columns: Array, values: Array, mass: Array) -> Array:
+    """Σ_i m_i L_ij, and Σ_i (m_i L_ij − m_j L_ji)(x_i − x_j), for CSR rows that are the first of the points."""
+    sums = np.zeros((len(points), 4))
+    for i in range(len(mass)):
+        own = 0.0, 0.0, 0.0
+        for entry in range(pointers[i], pointers[i + 1]):
+            j, weight = columns[entry], mass[i] * values[entry]
+            lever = _from(points, j, row(points, i))
+            own = own[0] + weight * lever[0], own[1] + weight * lever[1], own[2] + weight * lever[2]
+            sums[j, 0] += weight
+            for d in range(3):
+                sums[j, 1 + d] += weight * lever[d]
+        for d in range(3):
+            sums[i, 1 + d] += own[d]
+    return sums

@@ -1,0 +1,42 @@
+"""A mesh's own habits: faces stored twice, and vertices doubled along a slit or a seam."""
+
+import numpy as np
+
+from .._types import Array
+from ..parallel.exchange import Layout
+from ..parallel.world import count, reduce
+
+SOUP = 1 / 3  # with this share of the vertices repeated, the faces just carry their own corners, as in STL
+
+
+def distinct(layout: Layout, faces: Array) -> Array:
+    """Without degenerate faces, and with only the first of those that have the same corners."""
+    faces = faces[(faces != np.roll(faces, 1, axis=1)).all(axis=1)]
+    listed, corners = Layout(layout.comm, len(faces)), np.sort(faces, axis=1)
+    _, corners, places = layout.deliver(corners[:, 0], corners, listed.rows)
+    order = np.lexsort((places, *corners.T[::-1]))
+    repeats = places[order[1:]][~np.diff(corners[order], axis=0).any(axis=1)]
+    return faces[~listed.place(repeats, np.ones(len(repeats), bool))]
+
+
+def open_edges(layout: Layout, faces: Array) -> tuple[Array, Array]:
+    """Local row and global far end of the edges that have one triangle only, from both ends."""
+    tails, heads = layout.deliver(faces.repeat(2, axis=1).ravel(), faces[:, [1, 2, 2, 0, 0, 1]].ravel())
+    edges, uses = np.unique(tails * layout.size + heads, return_counts=True)
+    return np.divmod(edges[uses == 1], layout.size)
+
+
+def is_soup(rows: Layout, target: Array) -> bool:
+    """`target` gives each row the first of those that coincide with it, or −1 for a row that is not used."""
+    return count(rows.comm, (target >= 0) & (target != rows.rows)) > SOUP * count(rows.comm, target >= 0)
+
+
+def has_slit(rows: Layout, faces: Array, target: Array) -> bool:
+    """Whether a line of doubled vertices ends inside a surface that would be open even if it were welded.
+
+    A seam is there to unfold a texture or to join patches, so it runs from edge to edge, or closes the surface.
+    """
+    tails, heads = open_edges(rows, distinct(rows, faces))
+    pairs = np.sort(tails * rows.size + rows.fetch(target, heads))
+    has_tip = count(rows.comm, np.diff(pairs) == 0) > 0
+    return has_tip and reduce(rows.comm, len(open_edges(rows, distinct(rows, rows.fetch(target, faces)))[0])) > 0

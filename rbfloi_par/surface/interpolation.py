@@ -1,0 +1,99 @@
+"""Values at points between the nodes."""
+
+import numpy as np
+
+from .._errors import InputError
+from .._types import Array
+from ..geometry.frames import dots, lengths
+from ..geometry.neighbours import SHEET_SEARCH, chunks
+from ..parallel.exchange import Layout, Lookup
+from ..parallel.locate import nearest_nodes
+from ..parallel.sparse import Rows, interleaved
+from ..parallel.world import count, largest
+from ..stencils.interpolation import interpolation_rows
+from ..stencils.rows import roughness
+from .connectivity import Connectivity
+
+SIZES = {8: 90, 7: 72, 6: 56, 5: 42, 4: 30, 3: 20, 2: 12, 1: 8}  # twice as many nodes as polynomials
+LARGEST_SUM = 8.0  # of a row's |weights|; it is about 2 among even nodes
+NEARBY = 5  # node spacings, or hundredths of the surface's size, within which a point counts as near it
+OFF_SURFACE = 1e-3  # of the spacing: from there on, the direction in which a point is projected matters
+
+
+class Interpolation:
+    """A function from local values, with any further axes, to those at this rank's `points`.
+
+    A point is served at the degree that its nearest node has in `degrees`, or lower if those weights are not sound.
+    """
+
+    def __init__(self, mesh: Connectivity, points: Array, degrees: Array, nearest: Array | None = None) -> None:
+        self.mesh, self.degrees, self.queries = mesh, degrees, Layout(mesh.layout.comm, len(points))
+        self.nearest = nearest_nodes(mesh.layout, mesh.nodes.cloud, points)[0] if nearest is None else nearest
+        self._serve(points)
+
+    def _serve(self, points: Array) -> None:
+        mesh, around = (
+            self.mesh,
+            self.mesh.neighbourhood(
+                SHEET_SEARCH * int(SIZES[int(largest(self.mesh.layout.comm, [1, *np.unique(self.degrees)]))])
+            ),
+        )
+        nodes, self.numbers, points = mesh.layout.deliver(self.nearest, self.queries.rows, points)
+        waiting, cloud, blocks, places = np.argsort(nodes, kind="stable"), around.cloud, [], []
+
+        def keep(served: Array, columns: Array, weights: Array) -> None:
+            pointers = np.arange(len(served) + 1) * columns.shape[1]
+            blocks.append(
+                Rows((weights.ravel(), cloud.index[columns].ravel(), pointers), (len(served), mesh.layout.size))
+            )
+            places.append(served)
+
+        for degree, size in SIZES.items():
+            is_left = np.ones(len(waiting), bool)
+            tried = np.flatnonzero((self.degrees[nodes[waiting]] >= degree) & (size <= mesh.layout.size))
+            for part in chunks(len(tried)):
+                served = waiting[tried[part]]
+                centres, starts, stencil_of = np.unique(nodes[served], return_index=True, return_inverse=True)
+                stencils, complete = around.stencils(centres, size, 0.6)
+                complete = (complete & (roughness(cloud.points, cloud.normals, stencils)[0] > 0.3)) | (degree == 1)
+                weights = interpolation_rows(
+                    cloud.points, cloud.normals, stencils, np.append(starts, len(served)), points[served], degree
+                )
+                sound = complete[stencil_of] & (abs(weights).sum(axis=1) < LARGEST_SUM)
+                keep(served[sound], stencils[stencil_of[sound]], weights[sound])
+                is_left[tried[part][sound]] = False
+            waiting = waiting[is_left]
+        keep(waiting, nodes[waiting, None], np.ones((len(waiting), 1)))
+        rows = interleaved(blocks, places, (len(nodes), mesh.layout.size))
+        self.columns = Lookup(mesh.layout, rows.indices)
+        self.rows = Rows((rows.data, self.columns.places, rows.indptr), shape=(len(nodes), self.columns.length))
+
+    def __call__(self, values: Array) -> Array:
+        found = self.rows @ self.columns.extend(values.reshape(len(values), int(np.prod(values.shape[1:]))))
+        return self.queries.place(self.numbers, found).reshape(-1, *values.shape[1:])
+
+    def project(self, points: Array, rounds: int = 3) -> Array:
+        """Serve the points' feet on the surface instead, and return those."""
+        nodes, feet = self.mesh.nodes, points
+        spacing = self.mesh.layout.fetch(nodes.spacing, self.nearest)
+        for _ in range(rounds):
+            on_surface, normals = self(np.stack([nodes.points, nodes.normals], axis=1)).transpose(1, 0, 2)
+            height = dots(points - on_surface, normals) / dots(normals, normals)
+            before, feet = feet, points - height[:, None] * normals
+            if not count(nodes.comm, lengths(feet - before) > OFF_SURFACE * spacing):
+                break
+            self.nearest = nearest_nodes(self.mesh.layout, nodes.cloud, feet)[0]
+            self._serve(feet)
+        return feet
+
+
+def near_surface(mesh: Connectivity, points: Array, degrees: Array, size: float) -> Interpolation:
+    """For a user's points, which may lie a little off the surface, whose area is `size` squared."""
+    comm, (nearest, distance) = mesh.layout.comm, nearest_nodes(mesh.layout, mesh.nodes.cloud, points)
+    limit = NEARBY * np.maximum(mesh.layout.fetch(mesh.nodes.spacing, nearest), size / 100)
+    if far := count(comm, distance > limit):
+        worst = largest(comm, distance)
+        raise InputError(f"{far} of the points are far from the surface, by up to {worst:.3g}; are they in its units?")
+    interpolation = Interpolation(mesh, points, degrees, nearest)
+    interpolation.project(points)
+    return interpolation

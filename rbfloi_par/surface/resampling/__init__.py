@@ -1,0 +1,1 @@
+"""Even nodes on a smooth fit of a surface."""
