@@ -30,7 +30,16 @@ if TYPE_CHECKING:
     from .io.results import load
     from .motion.movie import Movie
     from .operators import Operators
-    from .solvers import Result, distance, eigenpairs, rightmost_eigenvalue, solve, solve_poisson, solve_steady, spectrum
+    from .solvers import (
+        Result,
+        distance,
+        eigenpairs,
+        rightmost_eigenvalue,
+        solve,
+        solve_poisson,
+        solve_steady,
+        spectrum,
+    )
     from .surface import Surface
 
 __version__ = "0.1.0"
@@ -80,7 +89,16 @@ _HOMES = {
     ),
     **dict.fromkeys(("curvature", "div", "dot", "fibres", "grad", "integral", "lap", "normal"), "equations"),
     **dict.fromkeys(
-        ("Result", "distance", "eigenpairs", "rightmost_eigenvalue", "solve", "solve_poisson", "solve_steady", "spectrum"),
+        (
+            "Result",
+            "distance",
+            "eigenpairs",
+            "rightmost_eigenvalue",
+            "solve",
+            "solve_poisson",
+            "solve_steady",
+            "spectrum",
+        ),
         "solvers",
     ),
 }

@@ -16,7 +16,19 @@ from .operators import Operators
 from .parallel.partition import bounding_box
 from .parallel.world import largest, reduce
 
-__all__ = ["Model", "allen_cahn", "cahn_hilliard", "fitzhugh_nagumo", "gray_scott", "heat", "keller_segel", "mitchell_schaeffer", "stripes", "turing", "wave"]
+__all__ = [
+    "Model",
+    "allen_cahn",
+    "cahn_hilliard",
+    "fitzhugh_nagumo",
+    "gray_scott",
+    "heat",
+    "keller_segel",
+    "mitchell_schaeffer",
+    "stripes",
+    "turing",
+    "wave",
+]
 
 
 @dataclass
@@ -178,7 +190,9 @@ def _from_one_end(ops: Operators) -> Array:
     """The distance in space from the node that lies farthest along a slanted axis."""
     surface, height = ops.surface, ops.surface.points @ [0.36, 0.48, 0.8]
     end = surface.points[height == largest(surface.comm, height)]
-    return np.linalg.norm(surface.points - reduce(surface.comm, end.sum(axis=0)) / reduce(surface.comm, len(end)), axis=1)
+    return np.linalg.norm(
+        surface.points - reduce(surface.comm, end.sum(axis=0)) / reduce(surface.comm, len(end)), axis=1
+    )
 
 
 def mitchell_schaeffer(
@@ -229,13 +243,17 @@ def keller_segel(
         return diffusion * (lap(u) - chi * div(u * grad(c))) + growth * u * (1 - u), diffusion * lap(c) + u - c
 
     initial = {"u": 1 + 0.1 * _blobs(ops, 6 * diffusion**0.5, seed), "c": 1.0}
-    return _model("keller_segel", Equation(ops, rates), initial, 15.0, diffusion=diffusion, chi=chi, growth=growth, seed=seed)
+    return _model(
+        "keller_segel", Equation(ops, rates), initial, 15.0, diffusion=diffusion, chi=chi, growth=growth, seed=seed
+    )
 
 
 def wave(ops: Operators, *, speed: float | None = None, width: float | None = None) -> Model:
     """A ring that spreads from one end: u is the height, and v its rate."""
     speed = float(f"{_area(ops) ** 0.5 / 2:.3g}") if speed is None else positive("speed", speed)
-    width = positive("width", width) if width is not None else float(f"{_scaled(ops, 'width', None, 3e-3, 16) ** 0.5:.3g}")
+    width = (
+        positive("width", width) if width is not None else float(f"{_scaled(ops, 'width', None, 3e-3, 16) ** 0.5:.3g}")
+    )
     problem = Equation(ops, lambda t, x, u, v: (v, speed**2 * lap(u)))
     initial = {"u": np.exp(-((_from_one_end(ops) / width) ** 2)), "v": 0.0}
     return _model("wave", problem, initial, 1.0, speed=speed, width=width)

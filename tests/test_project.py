@@ -21,6 +21,7 @@ LAYERS = [
     "shapes",
     "operators",
     "equations",
+    "motion",
     "solvers",
     "models",
     "cli",
@@ -40,7 +41,7 @@ def imported(path):
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_down(layer):
-    paths = [*(ROOT / "rbfloi_par").glob(f"{layer}/*.py"), *(ROOT / "rbfloi_par").glob(f"{layer}.py")]
+    paths = [*(ROOT / "rbfloi_par").glob(f"{layer}/**/*.py"), *(ROOT / "rbfloi_par").glob(f"{layer}.py")]
     forbidden = {f"rbfloi_par.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :]}
     forbidden |= {"mpi4py", "petsc4py"} if layer in LAYERS[:3] else set()
     used = {name for path in paths for name in imported(path)}

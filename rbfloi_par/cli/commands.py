@@ -13,18 +13,17 @@ import numpy as np
 from .. import models, shapes
 from .._errors import InputError, whole_number
 from .._types import Array
+from ..formats.contents import SeveralFrames
 from ..io import results
 from ..io.slices import write_whole
 from ..io.xdmf import degree_name
-from ..formats.contents import SeveralFrames
-from ..geometry.frames import lengths
 from ..motion.movie import Movie
 from ..operators import Operators
 from ..parallel.world import communicator, largest, say, together
 from ..solvers import eigenpairs, solve
 from ..surface import Surface
-from ..surface.plotting import Frame, draw
 from ..surface.data import DIRECTION, kind_of
+from ..surface.plotting import Frame, draw
 from ..surface.storage import read_attributes, read_nodal, read_surface, write_nodal
 from .inspection import degree_shares, report
 from .parser import DEFAULT_NODES, MODELS, SHAPES, identifier
@@ -43,7 +42,9 @@ def _exists(path: str) -> bool:
 
 
 def _hints(arguments: Namespace) -> dict[str, Any]:
-    return {key: getattr(arguments, key) for key in ("columns", "dataset", "estimate_normals", "weld", "scale", "decimal")}
+    return {
+        key: getattr(arguments, key) for key in ("columns", "dataset", "estimate_normals", "weld", "scale", "decimal")
+    }
 
 
 def _surface(arguments: Namespace) -> Surface:
@@ -106,7 +107,9 @@ def _settings(model: str, known: list[str], assignments: list[str]) -> dict[str,
 
 def run(arguments: Namespace) -> None:
     name, output = arguments.model, Path(arguments.output)
-    make, known = (getattr(models, name), parameters_of(getattr(models, name))) if name in MODELS else from_file(Path(name))
+    make, known = (
+        (getattr(models, name), parameters_of(getattr(models, name))) if name in MODELS else from_file(Path(name))
+    )
     settings, (surface, movie) = _settings(name, known, arguments.set), _surface_or_movie(arguments)
     ops = _operators(arguments, surface)
     comm, model, operators = ops.surface.comm, make(ops, **settings), ops.summary()
@@ -165,7 +168,9 @@ def plot(arguments: Namespace) -> None:
         raise InputError(f"there is no field {name!r}, only {', '.join([*names, *others])}")
     output, surface = Path(arguments.output or directory / f"{name.replace('/', '_')}.png"), read_surface(comm, shape)
     if name not in names:
-        frames = [Frame("", surface.mesh, _shown(surface, name, read_nodal(surface, others[name][0], [others[name][1]])[0]))]
+        frames = [
+            Frame("", surface.mesh, _shown(surface, name, read_nodal(surface, others[name][0], [others[name][1]])[0]))
+        ]
     else:
         frames = []
         for path in comm.bcast(results.frame_paths(directory) if output.suffix.lower() == ".gif" else [latest]):

@@ -8,7 +8,18 @@ from typing import Any
 from .. import __version__
 from .._command_line import launched_rank, split_petsc_options
 
-MODELS = ("heat", "turing", "stripes", "fitzhugh_nagumo", "gray_scott", "allen_cahn", "cahn_hilliard", "mitchell_schaeffer", "keller_segel", "wave")
+MODELS = (
+    "heat",
+    "turing",
+    "stripes",
+    "fitzhugh_nagumo",
+    "gray_scott",
+    "allen_cahn",
+    "cahn_hilliard",
+    "mitchell_schaeffer",
+    "keller_segel",
+    "wave",
+)
 SHAPES = ("sphere", "hemisphere", "torus", "red_blood_cell", "cyclide", "double_torus")
 DEFAULT_NODES = 10_000
 
@@ -47,7 +58,9 @@ def _add_surface(command: argparse.ArgumentParser) -> None:
     group.add_argument("path", nargs="?", metavar="SURFACE", help="the same as --surface")
     text = f"a file, one of {', '.join(SHAPES)}, or for `run` the frames of a movie"
     group.add_argument("--surface", nargs="+", metavar="SHAPE_OR_FILE", help=text)
-    group.add_argument("--nodes", type=int, help=f"nodes of a shape (default {DEFAULT_NODES}), or to thin or resample to")
+    group.add_argument(
+        "--nodes", type=int, help=f"nodes of a shape (default {DEFAULT_NODES}), or to thin or resample to"
+    )
     group.add_argument("--thin", type=float, metavar="SPACING", help="thin to about this node spacing")
     group.add_argument("--resample", action="store_true", help="even nodes on a smooth fit, which removes noise")
     group.add_argument("--spacing", type=float, help="resample to this node spacing")
@@ -131,7 +144,9 @@ def parse(words: list[str]) -> argparse.Namespace:
         parser.error(f"unrecognized arguments: {' '.join(left)}")
     if hasattr(arguments, "surface"):
         arguments.frames = arguments.surface or [arguments.path]
-        if (arguments.surface is None) == (arguments.path is None) or (arguments.frames[1:] and arguments.command != "run"):
+        if (arguments.surface is None) == (arguments.path is None) or (
+            arguments.frames[1:] and arguments.command != "run"
+        ):
             parser.error("give one surface, with --surface SHAPE_OR_FILE")
         arguments.surface = arguments.surface and arguments.surface[0]
     return arguments

@@ -38,7 +38,9 @@ def from_file(path: Path) -> tuple[Callable[..., Model], list[str]]:
 
     def make(ops: Operators, **given: float) -> Model:
         held.update(given)
-        problem = Equation(ops, held["rates"], **{key: held[key] for key in ("boundary", "stiff", "motion") if key in held})
+        problem = Equation(
+            ops, held["rates"], **{key: held[key] for key in ("boundary", "stiff", "motion") if key in held}
+        )
         initial = held["initial"](ops.surface) if callable(held["initial"]) else held["initial"]
         problem.description = parameters = {name: float(held[name]) for name in known}
         notes = held.get("arrival"), held.get("probes")

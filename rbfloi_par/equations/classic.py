@@ -80,7 +80,9 @@ class Advection(Equation):
     "paper" for the published γ and k. `conserve_mass` holds each field's integral to round-off.
     """
 
-    default_scheme = "rk4"
+    @property
+    def default_scheme(self) -> str:
+        return "rk4"
 
     def __init__(
         self,

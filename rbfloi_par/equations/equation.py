@@ -23,9 +23,14 @@ class Equation:
     `rates` is plain NumPy with `grad`, `div`, `lap`, `dot` and `integral`, and returns one rate a field. `boundary`
     maps a field to a list of `Dirichlet`, `Flux` and `Robin` conditions; the rest of the boundary has no flux.
     Diffusion is always implicit. With `stiff`, the reactions are too.
+
+    `motion` is a `Movie`, or f(t, x, *fields) for the (n, 3) velocity of the surface's material. The fields are then
+    densities: following the material, du/dt + u ∇·velocity = rates.
     """
 
-    default_scheme = "arkimex"
+    @property
+    def default_scheme(self) -> str:
+        return "arkimex" if self.motion is None else "bdf4"
 
     def __init__(
         self,
@@ -34,11 +39,14 @@ class Equation:
         *,
         boundary: Mapping[str, Any] | None = None,
         stiff: bool = False,
+        motion: Any = None,
     ) -> None:
         require_operators(ops, "an equation")
         if not callable(rates):
             raise InputError(f"rates must be a function of (t, x, *fields), not {type(rates).__name__}")
-        self.ops, self.rates = ops, rates
+        if not (motion is None or callable(motion) or hasattr(motion, "paths")):
+            raise InputError(f"motion must be a function of (t, x, *fields) or a Movie, not {type(motion).__name__}")
+        self.ops, self.rates, self.motion = ops, rates, motion
         # For the package's own layers.
         self.parts: list[Part | Callable[[Operators, float], Term]] = [
             Part("equation", rates, stiff=bool(stiff) or None)
@@ -57,8 +65,6 @@ class Equation:
 
     def discretise(self, names: list[str], state: Array, span: tuple[float, float], may_split: bool) -> Discretisation:
         """The terms for a run over `span` from `state`. With `may_split`, stiff ones come apart from the others."""
-        if unknown := sorted({placed.name for placed in self.conditions} - set(names), key=str):
-            raise InputError(f"boundary names {unknown}, but the fields are {names}")
         ops, terms = self.ops, []
         tools = Toolbox(ops)
         for part in self.parts:
@@ -75,7 +81,7 @@ class Equation:
                 raise InputError(f"the rates are not finite (NaN or infinity) at t = {span[0]:g}")
             changing = find_changing(rates, state, span)
             if check_well_posed(tools.comm, rates.jacobian(span[0], state), names, state.shape):
-                ops = _for_waves(ops)
+                ops = for_waves(ops)
                 rates.tools = tools = Toolbox(ops)
             tools.changing = changing
             terms += split(rates, state, span, may_split)
@@ -87,7 +93,7 @@ class Equation:
         )
 
 
-def _for_waves(ops: Operators) -> Operators:
+def for_waves(ops: Operators) -> Operators:
     if not ops.adaptive:
         raise InputError(
             "this equation has waves, which grow under the published method: use Operators(symmetric=True)"

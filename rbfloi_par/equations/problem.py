@@ -37,6 +37,18 @@ class Coupling:
         return math.prod([*self.factors, *(operator.strength for operator in self.operators)])
 
 
+@dataclass(frozen=True)
+class Along:
+    """Three `rows` that hold a vector. Its part in the `direction` [axis, node] follows itself by the couplings."""
+
+    rows: slice
+    direction: Array
+    couplings: list[Coupling]
+
+    def part(self, values: Array) -> Array:
+        return np.asarray((self.direction * values[self.rows]).sum(axis=0))
+
+
 @dataclass
 class Jacobian:
     """The sparse blocks of a linearisation, and its `pointwise` part [rate, field, node].
@@ -47,16 +59,21 @@ class Jacobian:
     couplings: list[Coupling] = field(default_factory=list)
     pointwise: Array | None = None
     complete: bool = True
+    along: list[Along] = field(default_factory=list)
 
     def __add__(self, other: "Jacobian") -> "Jacobian":
         parts = [part for part in (self.pointwise, other.pointwise) if part is not None]
         pointwise = sum(parts[1:], parts[0]) if parts else None
-        return Jacobian(self.couplings + other.couplings, pointwise, self.complete and other.complete)
+        return Jacobian(
+            self.couplings + other.couplings, pointwise, self.complete and other.complete, self.along + other.along
+        )
 
     def __call__(self, change: Array) -> Array:
         total = np.zeros_like(change) if self.pointwise is None else (self.pointwise * change).sum(axis=1)
         for coupling in self.couplings:
             total[coupling.row] += coupling(change[coupling.column])
+        for block in self.along:
+            total[block.rows] += block.direction * sum(coupling(block.part(change)) for coupling in block.couplings)
         return total
 
 

@@ -55,6 +55,10 @@ class Rates(Term):
         self.fields: list[Array] = []  # as the latest call was given them
         self._signalled: list[Call] = []
 
+    def use(self, tools: Toolbox) -> None:
+        """Go on with other operators."""
+        self.tools, self._signalled = tools, []
+
     def evaluate(self, t: float, state: Array, tape: Tape) -> Array:
         points, names, rates = tape.points, self.names, np.zeros_like(state)
         self.fields = list(read_only(state) if self.part.plain else read_only(state).view(Nodal))

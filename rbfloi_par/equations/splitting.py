@@ -101,12 +101,12 @@ def split(rates: Rates, state: Array, span: tuple[float, float], may_split: bool
     if may_split and is_second_order and is_constant and not rates.part.stiff:
         principal = Principal(first, state.shape)
         terms = [principal, Remainder(rates, principal)]
-    carries = any(
-        call.kind in ("gradient", "divergence") or isinstance(call.operator, Modulated)
-        for j in (first, *others)
-        for call in j.calls
-    )
-    return terms + ([Dissipation(rates)] if carries else [])
+    return terms + ([Dissipation(rates)] if any(map(carries, (first, *others))) else [])
+
+
+def carries(found: Linearisation) -> bool:
+    """Whether first derivatives may carry a field along."""
+    return any(call.kind in ("gradient", "divergence") or isinstance(call.operator, Modulated) for call in found.calls)
 
 
 class Principal(Term):

@@ -41,6 +41,7 @@ class Toolbox:
         self.ops, self.comm = ops, ops.surface.comm
         self.changing: set[int] | None = None  # until that is known, no stencils are built for a scalar
         self.media: dict[int, _Medium] = {}
+        self.known: dict[str, Array] = {}
         self.transport: tuple[Derivatives, Damping] | None = None
 
     @cached_property
@@ -94,8 +95,11 @@ class Toolbox:
             self.media[number] = self.media[twin]
         else:
             self._check(values := np.array(values))
-            self.media[number] = _Medium(values, fixed_conduction(self.plain, values))
+            self.media[number] = _Medium(values, self.new_conduction(values))
         return self.media[number].operator
+
+    def new_conduction(self, values: Array) -> Conduction:
+        return fixed_conduction(self.plain, values)
 
     def _check(self, values: Array) -> None:
         if count(self.comm, ~np.isfinite(values)):
@@ -141,13 +145,17 @@ class Toolbox:
     def integral(self, values: Array) -> float:
         return float(reduce(self.comm, self.ops.weights @ values))
 
+    def total_curvature(self) -> Array:
+        return np.asarray(self.ops.curvatures.sum(axis=1))
+
     def geometry(self, name: str) -> Array:
-        return self.ops.surface.normals if name == "normal" else self.ops.curvatures.sum(axis=1)
+        surface = self.ops.surface
+        self.known[name] = (
+            surface.normals * surface.mesh.outward_signs[:, None] if name == "normal" else self.total_curvature()
+        )
+        return self.known[name]
 
     def known_geometry(self, name: str) -> Array:
-        """The same without communication, and zero if it has not been computed."""
-        return (
-            self.geometry(name)
-            if name == "normal" or "curvatures" in vars(self.ops)
-            else np.zeros(len(self.ops.surface.ids))
-        )
+        """The same without communication. What has not been computed yet has a stand-in."""
+        normals = self.ops.surface.normals
+        return self.known.get(name, normals if name == "normal" else np.ones(len(normals)))

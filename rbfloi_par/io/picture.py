@@ -23,14 +23,22 @@ class Camera:
         self.low, high = bounding_box(comm, (points - self.origin) @ self.axes.T)
         extent = (high - self.low).clip(1e-3 * (high - self.low).max())
         scale = (SIDE - 5) / extent[:2].max()
-        self.shape, self.scales = (int(extent[1] * scale) + 5, int(extent[0] * scale) + 5), [scale, scale, 1 / extent[2]]
+        self.shape, self.scales = (
+            (int(extent[1] * scale) + 5, int(extent[0] * scale) + 5),
+            [scale, scale, 1 / extent[2]],
+        )
 
 
 class Scene:
     """This rank's triangles, as a camera sees them."""
 
     def __init__(self, camera: Camera, points: Array, normals: Array, triangles: Array) -> None:
-        self.comm, self.shape, self.triangles, self.facing = camera.comm, camera.shape, triangles, normals @ camera.axes.T
+        self.comm, self.shape, self.triangles, self.facing = (
+            camera.comm,
+            camera.shape,
+            triangles,
+            normals @ camera.axes.T,
+        )
         self.screen = ((points - camera.origin) @ camera.axes.T - camera.low) * camera.scales + [2, 2, 0]
 
     def figure(self, values: Array, limits: tuple[float, float], label: str, title: str, colours: str) -> Any:
@@ -64,7 +72,11 @@ def _draw(layers: list[Array], low: float, high: float, label: str, title: str, 
     if colours not in colormaps:
         raise InputError(f"{colours!r} is not a Matplotlib colour map")
     pixels, (covered, value, brightness) = layers[0], unpack(layers[0])
-    plain = colormaps[colours].with_extremes(bad="0.6")(value) if len(layers) == 1 else np.dstack([unpack(p)[1] for p in layers])
+    plain = (
+        colormaps[colours].with_extremes(bad="0.6")(value)
+        if len(layers) == 1
+        else np.dstack([unpack(p)[1] for p in layers])
+    )
     image = plain[..., :3] * (0.3 + 0.7 * brightness[..., None]) + 0.15 * brightness[..., None] ** 60
     image[~covered] = 1
     figure = Figure(

@@ -46,7 +46,9 @@ def frame_path(directory: Path, number: int) -> Path:
 
 def data_path(name: str) -> str:
     """A file's own names may hold anything, and HDF5 and XDMF give some marks a meaning."""
-    return "data/" + re.sub(r"[%/:]|^[\s.]|\s$", lambda mark: "".join(f"%{byte:02X}" for byte in mark[0].encode()), name or " ")
+    return "data/" + re.sub(
+        r"[%/:]|^[\s.]|\s$", lambda mark: "".join(f"%{byte:02X}" for byte in mark[0].encode()), name or " "
+    )
 
 
 def data_name(path: str) -> str:
@@ -174,5 +176,8 @@ def load(directory: str | os.PathLike[str], frame: int | None = None) -> SavedSt
             parameters=json.loads(state.attrs["parameters"]),
             probes=noted[0],
             arrival=noted[1],
-            data={data_name(n): np.char.decode(a) if a.dtype.kind == "S" else a for n, a in _members(shape, "data").items()},
+            data={
+                data_name(n): np.char.decode(a) if a.dtype.kind == "S" else a
+                for n, a in _members(shape, "data").items()
+            },
         )

@@ -222,14 +222,13 @@ def shifted_solver(ops: Operators, pinned: Array | None, tolerance: float, solve
 
 
 def interpolation(ops: Operators, points: Array) -> Interpolation:
+    surface = ops.surface
+    return near_surface(surface.mesh, points, interpolation_degrees(ops.degrees), surface.spacing * surface.size**0.5)
+
+
+def interpolation_degrees(degrees: Array) -> Array:
     """Polynomials of the tangent plane alone need two degrees more to match the stencils."""
-    surface, degrees = ops.surface, ops.degrees
-    return near_surface(
-        surface.mesh,
-        points,
-        np.where(degrees > 3, (degrees + 2).clip(0, 8), degrees),
-        surface.spacing * surface.size**0.5,
-    )
+    return np.where(degrees > 3, (degrees + 2).clip(0, 8), degrees)
 
 
 def variant(ops: Operators, conservative: bool = True, **changes: Any) -> Operators:

@@ -7,6 +7,7 @@ import pickle
 import sys
 import time
 from collections.abc import Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -68,9 +69,22 @@ def private(comm: Comm) -> Comm:
     return copy
 
 
+_quiet: ContextVar[bool] = ContextVar("quiet", default=False)
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """For work that is done again and again. Only its warnings are logged."""
+    token = _quiet.set(True)
+    try:
+        yield
+    finally:
+        _quiet.reset(token)
+
+
 def say(comm: Comm, text: str, end: str = "\n") -> None:
     """Log from rank 0. Standard output is left to results."""
-    if comm.rank == 0 and not os.environ.get("RBFLOI_QUIET"):
+    if comm.rank == 0 and not os.environ.get("RBFLOI_QUIET") and (text.startswith("warning") or not _quiet.get()):
         print(text, end=end, file=sys.stderr, flush=True)
 
 

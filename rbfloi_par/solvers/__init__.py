@@ -6,4 +6,13 @@ from .poisson import solve_poisson
 from .run import Result, solve
 from .steady import solve_steady
 
-__all__ = ["Result", "distance", "eigenpairs", "rightmost_eigenvalue", "solve", "solve_poisson", "solve_steady", "spectrum"]
+__all__ = [
+    "Result",
+    "distance",
+    "eigenpairs",
+    "rightmost_eigenvalue",
+    "solve",
+    "solve_poisson",
+    "solve_steady",
+    "spectrum",
+]

@@ -11,6 +11,9 @@ from .._types import Array
 from ..linear.krylov import norm
 from ..linear.matrices import Product
 from ..linear.solver import mean_diagonal
+from ..motion.hazards import Collapse
+from ..motion.journey import Journey
+from ..operators import Operators
 from ..parallel.world import MPI, count, reduce, release_dropped, say, together
 from .lookahead import SOON
 from .observers import Observers
@@ -33,7 +36,10 @@ class Integration:
         timetable: Timetable,
         conserve_mass: bool,
         has_frames: bool,
+        journey: Journey | None,
     ) -> None:
+        """On a moving surface this is one leg of the run."""
+        self.journey, self.is_over, self.frame_due, self.max_step = journey, True, False, timetable.max_step
         self.stepper, self.system, self.now, self.state = stepper, stepper.system, now, stepper.state
         self.ops, self.comm, self.names, self.conserve_mass = self.system.ops, stepper.comm, names, conserve_mass
         self.t_end, self.pacer = timetable.t_end, Pacer(stepper, now, timetable, has_frames)
@@ -42,30 +48,35 @@ class Integration:
         self.observers: Observers | None = None
         self.watch: Watch | None = None
         self.pieces = self.ops.surface.mesh.components if conserve_mass else (np.zeros(self.state.shape[1], int), 1)
-        self.weights = self.ops.weights
+        self.progress = Progress(self.comm, now.t, self.t_end)
         self.areas = self._integrals(np.ones_like(self.state[:1]))[0]
         if now.step == 0:
             self._impose_constraints()
-        now.masses = now.masses or self._integrals(self.state).tolist()
+        now.masses = now.masses or self._integrals(self.view()[1]).tolist()
         self.drive = sum(
             (term.rate(self.system.clamped(now.t), self.state) for term in self.system.terms if not term.spatial),
             np.zeros_like(self.state),
         )
         self.expected = np.maximum(self._sizes(self.state), (self.t_end - now.t) * self._sizes(self.drive)).max()
 
+    def view(self) -> tuple[Operators, Array]:
+        """The operators and the fields as they now are."""
+        return self.journey.view(self.now.t, self.state) if self.journey else (self.ops, self.state)
+
     def _sizes(self, state: Array) -> Array:
         sizes = np.nan_to_num(abs(state).max(axis=1, initial=0), nan=np.inf, posinf=np.inf)
         return np.asarray(reduce(self.comm, sizes, MPI.MAX))
 
     def _integrals(self, state: Array) -> Array:
-        labels, number = self.pieces
-        sums = [np.bincount(labels, self.weights * u, number) if number > 1 else [self.weights @ u] for u in state]
+        (labels, number), weights = self.pieces, self.view()[0].weights
+        sums = [np.bincount(labels, weights * u, number) if number > 1 else [weights @ u] for u in state]
         return np.asarray(reduce(self.comm, np.array(sums, float)))
 
     def mass_drift(self) -> dict[str, float]:
         """Each field's change of integral, relative to the larger of its first integral and ∫|u| now."""
-        first, last = np.sum(self.now.masses, axis=1), self._integrals(self.state).sum(axis=1)
-        scale = np.maximum(abs(first), self._integrals(abs(self.state)).sum(axis=1)).clip(1e-300)
+        fields = self.view()[1]
+        first, last = np.sum(self.now.masses, axis=1), self._integrals(fields).sum(axis=1)
+        scale = np.maximum(abs(first), self._integrals(abs(fields)).sum(axis=1)).clip(1e-300)
         return dict(zip(self.names, ((last - first) / scale).tolist(), strict=True))
 
     def _impose_constraints(self) -> None:
@@ -88,6 +99,8 @@ class Integration:
     def _prepare(self) -> None:
         """A field that is zero is measured against what the others, or the sources, will soon make of it."""
         now, tolerance = self.now, self.stepper.tolerance
+        if self.journey:
+            tolerance.floors[:, len(self.names) :] = self.journey.least_displacement
         self._update_tolerance()
         self.system.find_varying(now.t, self.state)
         if self.system.varying and tolerance.is_faint:
@@ -103,18 +116,25 @@ class Integration:
         stepper.set_up(now.t, now.dt, self.t_end, now.step)
         if stepper.multistep:
             stepper.multistep.times, stepper.multistep.states = now.past_times, now.past_states
-        self.progress = Progress(self.comm, now.t, self.t_end)
         self._observe()
-        if self.recorder and not self.recorder.times:
-            self._save(frame=True, checkpoint=True)
+        if self.recorder and (self.frame_due or not self.recorder.times):
+            self._save(frame=True, checkpoint=not self.recorder.times)
         if now.t < self.t_end - self.pacer.instant:
-            stepper.ts.setTimeStep(self.pacer.plan(now.dt, now.dt, self.state))
+            stepper.ts.setTimeStep(self._plan(now.dt, now.dt))
             try:
                 stepper.run(self._after_step)
+            except Collapse:
+                self._save(frame=True, checkpoint=False)
+                raise
             except SolverError as error:
                 raise SolverError(self._diagnosis(error)) from None
-        if self.recorder:
+        if self.recorder and self.is_over:
             self._save(frame=self.recorder.times[-1] < now.t, checkpoint=True)
+
+    def _plan(self, proposed: float, taken: float) -> float:
+        if self.journey:
+            self.pacer.max_step = min(self.max_step, self.journey.term.careful_step(self.now.t, self.state))
+        return self.pacer.plan(proposed, taken, self.state)
 
     def _after_step(self) -> bool:
         ts, now = self.stepper.ts, self.now
@@ -125,43 +145,54 @@ class Integration:
         now.t, now.step, self.system.overflowed = t, ts.getStepNumber(), False
         self._impose_constraints()
         self._update_tolerance()
-        self._observe()
         self.progress.update(t, now.step, taken)
         if now.step % TIDY_EVERY == 0:
             release_dropped(self.comm)
         going_on = t < self.t_end
         if going_on:
-            ts.setTimeStep(self.pacer.plan(ts.getTimeStep(), taken, self.state))
+            ts.setTimeStep(self._plan(ts.getTimeStep(), taken))
+        self.frame_due = t >= frame_time - self.pacer.instant
+        if self.journey and (self.journey.check(t, self.state) or not going_on):
+            self._observe(with_monitor=False)
+            self._keep_history()
+            self.is_over = False
+            return False
+        self._observe()
         due, reason = self.watch.look() if self.watch and going_on else (False, None)
-        self._save(frame=t >= frame_time - self.pacer.instant, checkpoint=due or reason is not None)
+        self._save(frame=self.frame_due, checkpoint=due or reason is not None)
         if reason:
             say(self.comm, f"\nstopped by {reason} at t = {t:g}, with a checkpoint; resume to go on")
             raise Stopped(t)
         return bool(going_on)
 
-    def _observe(self) -> None:
+    def _observe(self, with_monitor: bool = True) -> None:
+        fields = self.view()[1]
         if self.observers:
-            self.observers.note()
-        if self.monitor:
+            self.observers.note(fields)
+        if self.monitor and with_monitor:
             with together(self.comm):
-                self.monitor(self.now.t, dict(zip(self.names, self.state.copy(), strict=True)))
+                self.monitor(self.now.t, dict(zip(self.names, fields.copy(), strict=True)))
+
+    def _keep_history(self) -> None:
+        if multistep := self.stepper.multistep:
+            self.now.past_times, self.now.past_states = (
+                multistep.times[: multistep.order],
+                multistep.states[: multistep.order],
+            )
 
     def _save(self, frame: bool, checkpoint: bool) -> None:
-        now, multistep = self.now, self.stepper.multistep
+        now = self.now
         if self.recorder and frame:
-            self.recorder.write_frame(now.t, self.state)
+            self.recorder.write_frame(now.t, self.view())
         if self.recorder and checkpoint:
             now.fingerprints = fingerprints(self.ops, self.system.parts, now.t, self.state)
-            if multistep:
-                now.past_times, now.past_states = (
-                    multistep.times[: multistep.order],
-                    multistep.states[: multistep.order],
-                )
-            self.recorder.write_checkpoint(now)
+            self._keep_history()
+            self.recorder.write_checkpoint(now, self.view())
 
     def _check_health(self, sizes: Array, taken: float) -> None:
         if not sizes.max() < 1e-20 * OVERFLOW:
-            raise SolverError(f"the field {self.names[int(sizes.argmax())]!r} is no longer finite")
+            what = [*(f"field {name!r}" for name in self.names), *["motion"] * 3][int(sizes.argmax())]
+            raise SolverError(f"the {what} is no longer finite")
         if taken < min(1e-13 * (self.now.t - self.now.t_start), self.pacer.instant) or taken <= 0:
             raise SolverError("the time step has shrunk to nothing")
         # An instability may not reach infinity before the end. It shows as large noise from node to node.

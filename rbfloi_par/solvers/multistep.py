@@ -109,10 +109,11 @@ class Multistep:
         self.system.impose(self.system.clamped(t - INSIDE * dt), state)
         update = before = np.inf
         for iteration in range(MOST_NEWTON_STEPS):
-            residual = np.where(self.system.pinned, 0, self.system.implicit(t, state) - a[0] * state - known)
+            rate = self.system.implicit(t, state)
+            residual = np.where(self.system.pinned, 0, rate - a[0] * state - known)
             size = self.tolerance.norm(residual)
             if has_settled(iteration, update, size, before):
-                return state
+                return state + self._lost_mass(rate, residual) / a[0]
             if not size < 1e3 * before:
                 return None
             self.stage.prepare(t, state, a[0], size > 0.3 * before)
@@ -123,6 +124,12 @@ class Multistep:
             self.tolerance.notice(state)
             update, before = self.tolerance.norm(change), size
         return None
+
+    def _lost_mass(self, rate: Array, residual: Array) -> Array:
+        """Newton's method stops a little short. Where a field's rate has no integral, what that costs it is known."""
+        means = self.tolerance.means
+        net, gross, lost = np.split(means(np.vstack([rate, abs(rate), residual])), 3)
+        return means.spread(lost * (abs(net) < 1e-9 * gross) * ~self.stage.inverses.has_pins[:, None])
 
 
 class PythonType:

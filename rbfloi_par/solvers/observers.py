@@ -30,39 +30,43 @@ def checked_requests(ops: Operators, names: list[str], probes: Any, arrival: Any
 class Observers:
     """They keep what they note in the snapshot, so that it is saved with the run."""
 
-    def __init__(self, system: System, names: list[str], requests: dict[str, Any], now: Snapshot) -> None:
+    def __init__(
+        self, system: System, names: list[str], requests: dict[str, Any], now: Snapshot, fields: Array
+    ) -> None:
         self.system, self.comm, self.names, self.now, self.levels = system, system.comm, names, now, requests["arrival"]
         points = np.reshape(requests["probes"], (-1, 3))
         self.at_probes = (
             interpolation(system.ops, points[: None if self.comm.rank == 0 else 0]) if len(points) else None
         )
         for name in self.levels:
-            now.arrival.setdefault(name, np.full(now.state.shape[1], np.nan))
-        self.before, self.slope = (now.t, now.state.copy() if self.levels else now.state), None
+            now.arrival.setdefault(name, np.full(fields.shape[1], np.nan))
+        self.before: tuple[float, Array] = now.t, fields.copy() if self.levels else fields
+        self.slope: Array | None = None
 
-    def note(self) -> None:
+    def note(self, fields: Array) -> None:
         now = self.now
         if self.at_probes and not (now.samples and now.samples[-1][0] == now.t):
-            now.samples.append(np.append(now.t, self.comm.bcast(self.at_probes(now.state.T).T)))
+            now.samples.append(np.append(now.t, self.comm.bcast(self.at_probes(fields.T).T)))
         if self.levels and now.t > self.before[0]:
-            self._note_arrivals()
-            self.before = now.t, now.state.copy()
+            self._note_arrivals(fields)
+            self.before = now.t, fields.copy()
 
-    def _note_arrivals(self) -> None:
+    def _note_arrivals(self, new: Array) -> None:
         now, (then, old), rows = self.now, self.before, {name: self.names.index(name) for name in self.levels}
         crossed = {
-            name: np.isnan(now.arrival[name]) & (old[rows[name]] < level) & (now.state[rows[name]] >= level)
+            name: np.isnan(now.arrival[name]) & (old[rows[name]] < level) & (new[rows[name]] >= level)
             for name, level in self.levels.items()
         }
         first, self.slope = self.slope, None
         if not count(self.comm, list(crossed.values())):
             return
-        first, self.slope = self.system.rate(then, old) if first is None else first, self.system.rate(now.t, now.state)
+        if new is now.state:
+            first, last = self.system.rate(then, old) if first is None else first, self.system.rate(now.t, new)
+        else:  # the state is not the fields, and its rate not theirs
+            first = last = (new - old) / (now.t - then)
+        self.slope = last
         for name, nodes in crossed.items():
-            ends = [
-                values[rows[name], nodes]
-                for values in (old, now.state, (now.t - then) * first, (now.t - then) * self.slope)
-            ]
+            ends = [values[rows[name], nodes] for values in (old, new, (now.t - then) * first, (now.t - then) * last)]
             now.arrival[name][nodes] = then + (now.t - then) * _crossing(self.levels[name], *ends)
 
 

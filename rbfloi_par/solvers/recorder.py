@@ -12,11 +12,20 @@ from .._types import Array
 from ..equations.problem import Term
 from ..io import results
 from ..io.slices import PARTIAL, write_whole
-from ..io.xdmf import time_series
+from ..io.xdmf import Outline, time_series
+from ..motion.journey import Journey
+from ..motion.storage import leg_arrays, restore_leg
 from ..operators import Operators
 from ..parallel.phases import phase
 from ..parallel.world import reduce, say, together
-from ..surface.storage import read_attributes, read_nodal, require_same_surface, write_nodal, write_surface
+from ..surface.storage import (
+    read_attributes,
+    read_nodal,
+    require_same_surface,
+    surface_arrays,
+    write_nodal,
+    write_surface,
+)
 
 UNNAMED = ""
 
@@ -50,7 +59,9 @@ class Recorder:
         self.directory, self.names, self.parameters = directory, names, parameters
         self.checkpoint = directory / results.CHECKPOINT
         self.times: list[float] = []
-        self.triangles = 0
+        self.outlines: list[Outline] = []
+        self.outline = Outline(0, 0)  # of the surface at the start
+        self.journey: Journey | None = None
         self.damaged = False  # the checkpoint is, and the one before it stands in
 
     def _on_root(self, action: Any) -> Any:
@@ -106,7 +117,7 @@ class Recorder:
         self.discard_later_frames()
         degrees = self.ops.degrees
         with phase("output"):
-            self.triangles = write_surface(self.surface, self.directory / results.SURFACE, degrees)
+            self.outline = write_surface(self.surface, self.directory / results.SURFACE, degrees)
 
     def discard_later_frames(self) -> None:
         """Frames written after the checkpoint will be computed again."""
@@ -128,51 +139,49 @@ class Recorder:
         ]
 
     def _write_series(self) -> None:
-        write_whole(
-            self.directory / results.SERIES, time_series(self.surface.size, self.triangles, self.names, self.times)
-        )
+        write_whole(self.directory / results.SERIES, time_series(self.outlines, self.names, self.times))
 
     def _write(
         self,
         path: Path,
         t: float,
-        state: Array,
+        view: tuple[Operators, Array],
         attributes: dict[str, Any],
         arrays: dict[str, Array],
         previous: Path | None = None,
         **rest: Array,
-    ) -> None:
+    ) -> Outline:
+        (ops, fields), outline = view, self.outline
         attributes |= {"t": t, "fields": json.dumps(self.names), "parameters": json.dumps(self.parameters)}
-        arrays |= {f"fields/{name}": values for name, values in zip(self.names, state, strict=True)}
-        write_nodal(self.surface, path, attributes, arrays, previous, **rest)
+        arrays |= {f"fields/{name}": values for name, values in zip(self.names, fields, strict=True)}
+        if self.journey:
+            shape, faces, outline = surface_arrays(ops.surface, ops.degrees)
+            arrays, rest, outline = arrays | shape, rest | faces, outline._replace(moves=True)
+        write_nodal(ops.surface, path, attributes, arrays, previous, **rest)
+        return outline
 
-    def write_frame(self, t: float, state: Array) -> None:
+    def write_frame(self, t: float, view: tuple[Operators, Array]) -> None:
         with phase("output"):
-            self._write(results.frame_path(self.directory, len(self.times)), t, state, {}, {})
+            self.outlines.append(self._write(results.frame_path(self.directory, len(self.times)), t, view, {}, {}))
             self.times.append(t)
             self._on_root(self._write_series)
 
-    def write_checkpoint(self, snapshot: Snapshot) -> None:
+    def write_checkpoint(self, snapshot: Snapshot, view: tuple[Operators, Array]) -> None:
         scalars = {name: getattr(snapshot, name) for name in _SCALARS} | {
             "frames": self.times,
-            "triangles": self.triangles,
+            "outlines": self.outlines if self.journey else [self.outline],
             "peaks": snapshot.peaks.tolist(),
         }
         history = {f"history/{age}": past.T for age, past in enumerate(snapshot.past_states)}
         arrays = history | {f"arrival/{name}": times for name, times in snapshot.arrival.items()}
+        if self.journey:
+            scalars["motion"], arrays = self.journey.notes, arrays | leg_arrays(self.journey, snapshot.state)
         samples = (
             {"probes": np.array(snapshot.samples)[: None if self.comm.rank == 0 else 0]} if snapshot.samples else {}
         )
+        attributes, previous = {"stepper": json.dumps(scalars)}, self.directory / results.PREVIOUS
         with phase("output"):
-            self._write(
-                self.checkpoint,
-                snapshot.t,
-                snapshot.state,
-                {"stepper": json.dumps(scalars)},
-                arrays,
-                self.directory / results.PREVIOUS,
-                **samples,
-            )
+            self._write(self.checkpoint, snapshot.t, view, attributes, arrays, previous, **samples)
 
     def first_frame(self) -> Array:
         path = results.frame_path(self.directory, 0)
@@ -186,21 +195,25 @@ class Recorder:
             raise InputError(f"cannot resume: the model's fields have changed from {names} to {self.names}")
         then, scalars = json.loads(attributes["parameters"]), json.loads(attributes["stepper"])
         if attributes["format_version"] == 1:
-            _upgrade(then, scalars)
+            _upgrade(then, scalars, self.surface.size)
         now = json.loads(json.dumps(self.parameters))
         for section in ("model", "operators", "stepping", "observers"):
             if changes := _changes(then[section], now[section]):
                 raise InputError(f"cannot resume: the {section} changed: {'; '.join(changes)}")
-        self.times, self.triangles = scalars.pop("frames"), scalars.pop("triangles")
+        self.times, outlines = scalars.pop("frames"), scalars.pop("outlines")
+        outlines = [Outline(nodes, faces, tuple(map(tuple, data)), moves) for nodes, faces, data, moves in outlines]
+        self.outline, self.outlines = outlines[0], outlines if self.journey else outlines * len(self.times)
         if self._on_root(lambda: len(results.frame_paths(self.directory))) < len(self.times):
             raise InputError(f"cannot resume: frames are missing from {self.directory / results.FRAMES}")
 
-        def read(group: str, members: Any) -> list[Array]:
-            return read_nodal(self.surface, path, [f"{group}/{member}" for member in members])
+        state = restore_leg(self.journey, path, scalars.pop("motion")) if self.journey else None
+        surface = self.journey.ops.surface if self.journey else self.surface
 
-        snapshot = Snapshot(
-            float(attributes["t"]), np.array(read("fields", names)), peaks=np.array(scalars.pop("peaks")), **scalars
-        )
+        def read(group: str, members: Any) -> list[Array]:
+            return read_nodal(surface, path, [f"{group}/{member}" for member in members])
+
+        state = np.array(read("fields", names)) if state is None else state
+        snapshot = Snapshot(float(attributes["t"]), state, peaks=np.array(scalars.pop("peaks")), **scalars)
         snapshot.past_states = [values.T.copy() for values in read("history", range(len(snapshot.past_times)))]
         snapshot.arrival = dict(
             zip(now["observers"]["arrival"], read("arrival", now["observers"]["arrival"]), strict=True)
@@ -210,10 +223,11 @@ class Recorder:
         return snapshot
 
 
-def _upgrade(parameters: dict[str, Any], scalars: dict[str, Any]) -> None:
+def _upgrade(parameters: dict[str, Any], scalars: dict[str, Any], nodes: int) -> None:
     """From format 1, which listed the terms' fingerprints without their names."""
     parameters["operators"].setdefault("symmetric", False)
     parameters["observers"] = {"probes": [], "arrival": {}}
+    scalars["outlines"] = [Outline(nodes, scalars.pop("triangles"))]
     scalars["peaks"] = [scalars["peaks"], [0.0] * len(scalars["peaks"])]
     scalars["fingerprints"] = {UNNAMED: scalars.pop("probe")}
 
@@ -254,4 +268,5 @@ def require_same_terms(ops: Operators, terms: list[Term], names: list[str], now:
         raise InputError("cannot resume: the model changed: a term was added or removed")
     for what, rows in present.items():
         for row in differing_rows(then[what], rows):
-            raise InputError(f"cannot resume: the model changed: the {what} of {names[row]!r} differs")
+            changed = f"{what} of {names[row]!r}" if row < len(names) else "motion"
+            raise InputError(f"cannot resume: the model changed: the {changed} differs")

@@ -1,6 +1,5 @@
 """`solve`: a time-dependent problem from initial data to its result."""
 
-import contextlib
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping
@@ -17,16 +16,18 @@ from ..equations.equation import Equation
 from ..equations.problem import field_names
 from ..io.results import probe_table
 from ..linear.options import option
+from ..motion.journey import Journey
+from ..motion.movie import Movie
 from ..parallel.indices import check_unknowns
 from ..parallel.phases import format_report, phase, take_report
-from ..parallel.world import count, release_dropped, say, together
+from ..parallel.world import say, together
 from ..surface import Surface
 from ..surface.surface import local_field
-from .integration import Integration
-from .observers import Observers, checked_requests
+from .legs import Legs
+from .observers import checked_requests
 from .pacing import Timetable
-from .recorder import Recorder, Snapshot, differing_rows, fingerprint, require_same_terms
-from .stepper import SCHEMES, Stepper, chosen_scheme
+from .recorder import Recorder, Snapshot, differing_rows, fingerprint
+from .stepper import SCHEMES
 from .watch import Watch
 
 FRAMES = 20
@@ -90,8 +91,12 @@ def solve(
     names, state = initial_state(problem, initial)
     ops, surface, comm = problem.ops, problem.ops.surface, problem.ops.surface.comm
     scheme = problem.default_scheme if scheme is None else scheme
+    movie = problem.motion if isinstance(problem.motion, Movie) else None
     with together(comm):
         timetable, dt = _checked_times(finite("t_start", t_start), t_end, dt, stops, max_step)
+        if movie:
+            movie.interval(timetable.t_end)
+            timetable.stops += movie.times
         _check_settings(scheme, rtol, save_every, checkpoint_every, wall_time)
         if output is None and (resume or wall_time):
             raise InputError("resume and wall_time need an output directory, for the checkpoint")
@@ -99,8 +104,11 @@ def solve(
     now = Snapshot(
         float(t_start), state, t_start=float(t_start), peaks=np.zeros((2, len(names))), initial=fingerprint(ops, state)
     )
+    journey = None if problem.motion is None else Journey(problem, names, now.t, state)
+    if journey:
+        now.state, now.peaks = journey.state_of(state), np.zeros((2, len(names) + 3))
     parameters = {
-        "model": {"equation": type(problem).__name__, **problem.description},
+        "model": {"equation": type(problem).__name__, **problem.description} | ({"moves": True} if journey else {}),
         "operators": ops.settings,
         "stepping": {"scheme": option("ts_type") or scheme},
         "observers": requests,
@@ -114,6 +122,8 @@ def solve(
         },
     }
     recorder = None if output is None else Recorder(ops, Path(output), names, parameters)
+    if recorder:
+        recorder.journey = journey
     resuming = recorder is not None and recorder.can_resume(resume, overwrite)
     if recorder and resuming:
         now = _resumed(recorder, now, t_end)
@@ -124,35 +134,20 @@ def solve(
         now.past_times, now.past_states = [], []  # a history at a very different step is worse than none
     now.dt = dt or (now.dt if now.step else 0.0)
 
-    with phase("time stepping"), np.errstate(all="ignore"), contextlib.ExitStack() as stack:
-        stack.callback(release_dropped, comm)
-        may_split = chosen_scheme(scheme)[1].implicit == "stiff"
-        discrete = problem.discretise(names, now.state, (now.t, max(t_end, now.t)), may_split)
-        stepper = Stepper(discrete, now.state, scheme, dt and (t_end - now.t) / dt, rtol, now.peaks)
-        stack.callback(stepper.destroy)
-        for term in stepper.system.parts:  # before anything on disk is touched
-            if count(comm, ~np.isfinite(term.rate(now.t, now.state))):
-                raise InputError(f"the {term.what} is not finite (NaN or infinity) at t = {now.t:g}")
-        if resuming:
-            require_same_terms(discrete.ops, stepper.system.parts, names, now)
-        integration = Integration(names, stepper, now, timetable, problem.conserve_mass, recorder is not None)
-        integration.monitor, integration.recorder = monitor, recorder
-        integration.observers = Observers(stepper.system, names, requests, now)
-        if recorder:
-            integration.watch = Watch(comm, checkpoint_every, wall_time)
-            stack.enter_context(integration.watch.catching_signals())
-            (recorder.discard_later_frames if resuming else recorder.begin)()
-        try:
-            integration.run()
-        except Stopped:
-            stack.close()
-            say(comm, format_report(take_report(comm)))
-            raise
-        summary = {"t": now.t, "scheme": stepper.name, **stepper.statistics(), "mass_drift": integration.mass_drift()}
+    legs = Legs(problem, names, now, timetable, (scheme, dt, rtol), requests)
+    legs.journey, legs.recorder, legs.monitor = journey, recorder, monitor
+    legs.watch = Watch(comm, checkpoint_every, wall_time) if recorder else None
+    try:
+        with phase("time stepping"), np.errstate(all="ignore"):
+            summary, fields = legs.run(resuming)
+    except Stopped:
+        say(comm, format_report(take_report(comm)))
+        raise
     summary |= {"ranks": comm.size, "phases": take_report(comm)}
     _report(surface, summary)
+    surface = journey.ops.surface if journey else surface
     return Result(
-        now.t, dict(zip(names, now.state, strict=True)), surface, summary, probe_table(names, now.samples), now.arrival
+        now.t, dict(zip(names, fields, strict=True)), surface, summary, probe_table(names, now.samples), now.arrival
     )
 
 
@@ -165,6 +160,8 @@ def initial_state(problem: Equation, initial: Mapping[str, Any]) -> tuple[list[s
         names = problem.field_names(field_names("initial", initial))
         if set(initial) != set(names):
             raise InputError(f"initial must give exactly the fields {names}, not {list(initial)}")
+        if unknown := sorted({placed.name for placed in problem.conditions} - set(names), key=str):
+            raise InputError(f"boundary names {unknown}, but the fields are {names}")
     check_unknowns(len(names) * surface.size)
     return names, np.array([local_field(surface, f"the initial {name!r}", initial[name]) for name in names])
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
-from ..equations.problem import Jacobian
+from ..equations.problem import Along, Jacobian
 from ..linear.krylov import norm
 from ..linear.matrices import Shell, shell_matrix
 from ..linear.solver import LARGEST_DIRECT
@@ -34,6 +34,7 @@ class StageSolver:
         self.is_linear = self.is_nested = self.forms_powers = False
         self.shift = self.prepared_shift = np.nan
         self.groups: list[tuple[list[int], Inverse, Array | None, bool]] = []
+        self.along: list[tuple[Along, Inverse]] = []
         self.outer: Any = None
         self.kept: Array | None = None  # projects on the sums of fields whose integrals no solution may change
 
@@ -118,6 +119,11 @@ class StageSolver:
                 inverse = self.inverses.assembled(members, inside, pointwise, shift, jacobian, is_wave or has_powers)
             keeps_constants = bool(inside) and not any(np.ndim(c.factors[-1]) for c in inside)
             self.groups.append((members, inverse, local, keeps_constants and not self.inverses.has_pins[members].any()))
+        self.along = []
+        for block in jacobian.along:
+            is_dense = any(len(c.operators) > 1 for c in block.couplings)
+            rows = [block.couplings[0].row]
+            self.along.append((block, self.inverses.assembled(rows, block.couplings, None, shift, jacobian, is_dense)))
         self.inverses.drop_unused()
 
     def solve(self, right: Array) -> Array:
@@ -145,6 +151,8 @@ class StageSolver:
                     even = means.spread((np.linalg.pinv(blocks) @ means(part).T[..., None])[..., 0].T)
                     part = part - shift * even + (local * even).sum(axis=1)
             solution[members] = even + inverse(part, 0.0 if self.is_nested else self.negligible[members].min())
+        for block, inverse in self.along:
+            solution[block.rows] += block.direction * (inverse(block.part(right)[None], 0.0) - block.part(solution))
         return self._without_kept(solution)
 
     def _without_kept(self, values: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import SolverError, positive
+from .._errors import InputError, SolverError, positive
 from .._types import Array
 from ..equations.equation import Equation
 from ..linear.krylov import norm
@@ -32,6 +32,8 @@ def solve_steady(problem: Equation, initial: Mapping[str, Any], *, t: float = 0.
     If that fails, implicit steps of growing length lead towards it first.
     """
     names, state = initial_state(problem, initial)
+    if problem.motion is not None:
+        raise InputError("solve_steady needs a surface at rest: leave the motion out, or use solve")
     with phase("solving"), np.errstate(all="ignore"):
         system = System(problem.discretise(names, state, (t, t), False), state.shape, lambda term: True)
         system.impose(t, state)

@@ -11,7 +11,7 @@ from ..geometry.frames import lengths
 from ..parallel.exchange import Layout
 from ..parallel.world import Comm, count, largest, say, smallest, together
 from . import orientation
-from .cleaning import Cleaner, adrift
+from .cleaning import Cleaner
 from .connectivity import Connectivity
 from .faces import distinct, has_slit, is_soup
 from .nodes import Dealt, Nodes, deal

@@ -3,7 +3,8 @@
 The triangles are the file's if it has any, and otherwise each node's own Delaunay star.
 """
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -26,6 +27,17 @@ class Connectivity:
     def __init__(self, nodes: Nodes, triangles: Array | None) -> None:
         self.nodes, self.layout, self.triangles = nodes, nodes.layout, triangles
         self._paths: tuple[Cloud, Paths | None] | None = None
+
+    def moved(self, points: Array, normals: Array, scale: Array) -> "Connectivity":
+        """With the same neighbours and triangles, where the spacing has changed by `scale`. It serves no search."""
+        nodes = copy.copy(self.nodes)
+        nodes.points, nodes.normals, nodes.spacing = points, normals, scale * nodes.spacing
+        everywhere = nodes.with_ghosts(np.c_[points, normals])
+        nodes.cloud = replace(nodes.cloud, points=everywhere[:, :3].copy(), normals=everywhere[:, 3:].copy())
+        mesh = Connectivity(nodes, self.triangles)
+        kept = ["_open", "_seams", "boundary", "boundary_edges", "components", "outward_signs"]
+        vars(mesh).update({name: getattr(self, name) for name in kept + ["stars"] * (self.triangles is None)})
+        return mesh
 
     @cached_property
     def stars(self) -> tuple[Array, Array]:

@@ -25,13 +25,17 @@ def draw(frames: list[Frame], path: Path, label: str, view: Any, colours: str) -
     """One picture from one frame; from several, if the path ends in .gif, an animation with one camera and scale."""
     comm, figures, shown = frames[0].mesh.layout.comm, [], None
     with phase("output"):
-        camera = Camera(comm, np.vstack([mesh.nodes.points for mesh in {id(f.mesh): f.mesh for f in frames}.values()]), view)
+        camera = Camera(
+            comm, np.vstack([mesh.nodes.points for mesh in {id(f.mesh): f.mesh for f in frames}.values()]), view
+        )
         finite = np.concatenate([frame.values[np.isfinite(frame.values)] for frame in frames])
         low, high = smallest(comm, finite), largest(comm, finite)
         for title, mesh, values in frames:
             if mesh is not shown:
                 shown, corners = mesh, Lookup(mesh.layout, mesh.corners()[0])
-                scene = Scene(camera, corners.extend(mesh.nodes.points), corners.extend(mesh.nodes.normals), corners.places)
+                scene = Scene(
+                    camera, corners.extend(mesh.nodes.points), corners.extend(mesh.nodes.normals), corners.places
+                )
             extended = corners.extend(values)
             with together(comm):
                 figures.append(scene.figure(extended, (low, high) if low <= high else (0, 1), label, title, colours))

@@ -8,8 +8,8 @@ import numpy as np
 from .._errors import InputError
 from .._types import Array
 from ..io.results import data_path, open_versioned
-from ..io.xdmf import Outline
 from ..io.slices import write_slices
+from ..io.xdmf import Outline
 from ..parallel.exchange import Layout
 from ..parallel.world import Comm, largest, together
 from .building import build
@@ -49,15 +49,21 @@ def read_attributes(surface: Surface, path: Path) -> dict[str, Any]:
 
 
 def write_surface(surface: Surface, path: Path, degrees: Array) -> Outline:
-    arrays, rest = shape_arrays(surface)
-    arrays |= {"degree": degrees.astype(np.int64)} | (data := _storable(surface))
+    arrays, rest, found = surface_arrays(surface, degrees)
     attributes = {"nodes": surface.size, "has_faces": surface.mesh.triangles is not None}
     write_nodal(surface, path, attributes, arrays, node_of_input_row=_node_of_input_row(surface), **rest)
-    numeric = {name: values for name, values in data.items() if values.dtype.kind != "S" and values.ndim < 3}
-    return outline(surface, rest, {name: (*values.shape, 1)[1] for name, values in numeric.items()})
+    return found
 
 
-def shape_arrays(surface: Surface) -> tuple[dict[str, Array], dict[str, Array]]:
+def surface_arrays(surface: Surface, degrees: Array) -> tuple[dict[str, Array], dict[str, Array], Outline]:
+    """Those with one row a node, the others, and their outline."""
+    (arrays, rest), data = _shape_arrays(surface), _storable(surface)
+    widths = [(name, (*a.shape, 1)[1]) for name, a in data.items() if a.dtype.kind != "S" and a.ndim < 3]
+    found = Outline(surface.size, Layout(surface.comm, len(rest.get("triangles", ()))).size, tuple(widths))
+    return arrays | {"degree": degrees.astype(np.int64)} | data, rest, found
+
+
+def _shape_arrays(surface: Surface) -> tuple[dict[str, Array], dict[str, Array]]:
     """Those with one row a node, and the triangles. A resampled cloud is drawn with those of its stars."""
     mesh, slots, triangles = surface.mesh, surface.origin.slots, surface.mesh.triangles
     arrays = {"points": surface.points, "normals": surface.normals, "ids": surface.ids}
@@ -68,10 +74,6 @@ def shape_arrays(surface: Surface) -> tuple[dict[str, Array], dict[str, Array]]:
     if triangles is None:
         return arrays | {"vertex_cells": slots[:, None]}, {}
     return arrays, {"triangles": mesh.layout.fetch(slots, triangles)}
-
-
-def outline(surface: Surface, rest: dict[str, Array], data: dict[str, int]) -> Outline:
-    return Outline(surface.size, Layout(surface.comm, len(rest.get("triangles", ()))).size, tuple(data.items()))
 
 
 def _storable(surface: Surface) -> dict[str, Array]:
@@ -89,17 +91,19 @@ def _node_of_input_row(surface: Surface, slots: Array | None = None) -> Array:
     origin, slots = surface.origin, surface.origin.slots if slots is None else slots
     if surface.source:
         return _node_of_input_row(surface.source[0], surface.mesh.layout.fetch(slots, surface.source[1].nearest))
-    return np.where(origin.target < 0, -1, origin.rows.fetch(origin.rows.place(surface.ids, slots), origin.target.clip(0)))
+    return np.where(
+        origin.target < 0, -1, origin.rows.fetch(origin.rows.place(surface.ids, slots), origin.target.clip(0))
+    )
 
 
-def read_surface(comm: Comm, path: Path, group: str = "") -> Surface:
+def share_of(comm: Comm, dataset: Any) -> Array:
+    return np.asarray(dataset[len(dataset) * comm.rank // comm.size : len(dataset) * (comm.rank + 1) // comm.size])
+
+
+def read_surface(comm: Comm, path: Path) -> Surface:
     """The nodes of a saved run, none dropped, so that its fields fit them."""
-
-    def share(dataset: Any) -> Array:
-        return dataset[len(dataset) * comm.rank // comm.size : len(dataset) * (comm.rank + 1) // comm.size]
-
     with together(comm), open_versioned(path) as file:
-        parts = {name: share(file[group + name]) for name in ("points", "normals", "triangles") if group + name in file}
+        parts = {name: share_of(comm, file[name]) for name in ("points", "normals", "triangles") if name in file}
     return wrap(*build(comm, parts["points"], parts["normals"], parts.get("triangles"), False, trusted=True))
 
 

@@ -11,14 +11,15 @@ from .._errors import InputError, non_negative, positive, whole_number
 from .._types import Array
 from ..geometry.noise import uniform
 from ..parallel.exchange import Layout
+from ..parallel.partition import median
 from ..parallel.phases import phase
 from ..parallel.world import Comm, communicator, say, together
-from ..parallel.partition import median
 from ..stencils.rows import roughness
 from . import data
 from .building import Origin, build
 from .connectivity import Connectivity
 from .fitting import Noise, estimate_noise, with_given_scatter
+from .nodes import Dealt, Nodes
 from .resampling.even import Resampled, resample
 from .thinning import thin
 
@@ -253,6 +254,15 @@ class Surface:
 
 def wrap(mesh: Connectivity, origin: Origin) -> Surface:
     return Surface.__new__(Surface)._adopt(mesh, origin)
+
+
+def on_same_nodes(surface: Surface, points: Array, normals: Array) -> Surface:
+    """The surface's nodes at other places, with their order, triangles and data, and with new neighbours."""
+    triangles, layout = surface.mesh.triangles, surface.mesh.layout
+    nodes = Nodes(Dealt(layout, np.array(points), np.array(normals), surface.mesh.nodes.ids), triangles is not None)
+    moved = wrap(Connectivity(nodes, triangles), surface.origin)
+    moved.data, moved.is_even = dict(surface.data), surface.is_even
+    return moved
 
 
 def noise_advice(surface: Surface) -> str | None:

@@ -13,12 +13,12 @@ from _forced_diffusion import forced_diffusion
 from _manufactured import torus_bumps
 from harness import OUTPUT, call, serve, table, timed
 from matplotlib.figure import Figure
+from rbfloi_par.io.readers import read_share
 from rbfloi_par.operators.matrices import to_petsc
 from scipy.sparse.linalg import eigsh
 from support import relative
 
 import rbfloi_par as rl
-from rbfloi_par.io.readers import read_share
 from rbfloi_par.parallel.world import MPI, PETSc
 
 WORKERS, PYTHON = Path(__file__).with_name("peer_workers.py"), Path(os.environ["RBFLOI_PEERS"], "bin", "python")

@@ -1,0 +1,1 @@
+"""Surfaces that move: the equation on them, when and how their nodes are renewed, and movies."""

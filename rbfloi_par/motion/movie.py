@@ -1,0 +1,186 @@
+"""The `Movie` class."""
+
+import os
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError, finite
+from .._types import Array
+from ..geometry.frames import lengths
+from ..geometry.neighbours import SHEET_SEARCH
+from ..geometry.normals import WIDEST, refine_normals
+from ..parallel.exchange import Layout
+from ..parallel.locate import nearest_nodes
+from ..parallel.partition import median
+from ..parallel.world import count, largest, reduce, say
+from ..surface import Surface
+from ..surface.interpolation import Interpolation
+from ..surface.surface import on_same_nodes
+from .paths import Matcher, Paths
+
+REACH = 2  # frames on each side of an interval that shape the paths in it
+TRACK = "track"
+
+
+class Movie:
+    """Scans of one surface at rising `times`, each with points of its own. It serves as an equation's `motion`.
+
+    The surface moves along its normal through a smooth fit of each scan; `n`, `spacing` and `noise` go to
+    `Surface.resample`. It moves with the points instead if they are `tracked`: by `data["track"]`, or row by row. By
+    default they are taken to be if neighbours stay neighbours.
+    """
+
+    def __init__(
+        self,
+        surfaces: Iterable[Surface],
+        times: Iterable[float],
+        *,
+        tracked: bool | None = None,
+        n: int | None = None,
+        spacing: float | None = None,
+        noise: float | None = None,
+    ) -> None:
+        self.surfaces, self.times = list(surfaces), [finite("each of the times", t) for t in times]
+        if len(self.surfaces) < 2 or not all(isinstance(surface, Surface) for surface in self.surfaces):
+            raise InputError("a Movie needs two or more Surfaces; Movie.read takes files")
+        if len(self.times) != len(self.surfaces) or min(np.diff(self.times)) <= 0:
+            raise InputError(f"a Movie of {len(self.surfaces)} frames needs as many rising times, not {self.times}")
+        self.comm, self._sampling = self.surfaces[0].comm, {"n": n, "spacing": spacing, "noise": noise}
+        self._fits: dict[int, Surface] = {}
+        self.tracked = tracked is not False and all(map(self._follows, range(len(self.times) - 1)))
+        if tracked and not self.tracked:
+            raise InputError("the points are not tracked: from frame to frame they are lost, or change neighbours")
+        if self.tracked and tracked is None:
+            say(self.comm, "the points are tracked, so the material moves with them; tracked=False follows the normal")
+
+    @classmethod
+    def read(cls, path_or_paths: Any, times: Iterable[float] | None = None, **options: Any) -> "Movie":
+        """From one file a frame, or from one that holds them all. `times` default to the file's, or to 0, 1, 2, …
+
+        The `options` are those of `Movie` and of `Surface.read`.
+        """
+        from ..formats.contents import SeveralFrames
+
+        own = {name: options.pop(name) for name in ("tracked", "n", "spacing", "noise") if name in options}
+        paths = [path_or_paths] if isinstance(path_or_paths, str | os.PathLike) else list(path_or_paths)
+        if len(paths) != 1:
+            return cls(
+                [Surface.read(path, **options) for path in paths], range(len(paths)) if times is None else times, **own
+            )
+        try:
+            Surface.read(paths[0], **options)
+        except SeveralFrames as several:
+            frames = [Surface.read(paths[0], frame=number, **options) for number in range(len(several.times))]
+            return cls(frames, several.times if times is None else times, **own)
+        raise InputError(f"{paths[0]} holds one frame; a Movie needs several files, or a table with a time column")
+
+    def at(self, t: float) -> Surface:
+        """The smooth surface at a time from the first frame's to the last's."""
+        number = self.interval(finite("t", t))
+        for frame in (number, number + 1):
+            if abs(t - self.times[frame]) < self.instant:
+                return self.fit(frame)
+        start = self.fit(number)
+        points = start.points + self.paths(start, self.times[number]).displacement(t)
+        moved = on_same_nodes(start, points, Matcher(start.mesh).normals(points))
+        nodes = moved.mesh.nodes
+        normals = refine_normals(nodes.widen(SHEET_SEARCH * WIDEST), np.arange(len(points)))
+        return on_same_nodes(start, points, normals)
+
+    @property
+    def instant(self) -> float:
+        return 1e-9 * (self.times[-1] - self.times[0])
+
+    def interval(self, t: float) -> int:
+        """The number of the frame that begins the interval in which t lies."""
+        if not self.times[0] - self.instant <= t <= self.times[-1] + self.instant:
+            raise InputError(f"the movie runs from t = {self.times[0]:g} to {self.times[-1]:g}, and has no t = {t:g}")
+        return min(int(np.searchsorted(self.times, t + self.instant, "right")) - 1, len(self.times) - 2)
+
+    def fit(self, number: int) -> Surface:
+        if number not in self._fits:
+            self._fits[number] = self.surfaces[number].resample(**self._sampling)  # type: ignore[arg-type]
+        return self._fits[number]
+
+    def paths(self, surface: Surface, t: float) -> Paths:
+        """For the nodes of a surface that is the movie's at t, until the next frame."""
+        number, matcher, times = self.interval(t), Matcher(surface.mesh), self.times
+        is_frame = t - times[number] < self.instant
+        chains = range(number + 1, min(number + REACH + 2, len(times))), range(number - is_frame, -1, -1)[:REACH]
+        found: dict[float, Array] = {}
+        for chain in chains:
+            points, normals, last = surface.points, surface.normals, t
+            for frame in chain:
+                guess = points + self._tracked_move(last, frame, points)
+                turned = normals if not self.tracked else matcher.normals(guess)
+                points, normals = matcher.along_normals(self.fit(frame).mesh, guess, turned)
+                if count(self.comm, matcher.faults(points)):
+                    if not found:
+                        moved = matcher.smoothly(self.fit(frame).mesh, guess)
+                        return Paths.through(t, times[frame], {times[frame]: moved - surface.points})
+                    break
+                found[times[frame]], last = points - surface.points, times[frame]
+        end = times[number + 1]
+        curved, straight = Paths.through(t, end, found), Paths.through(t, end, {end: found[end]})
+        halfway = surface.points + curved.displacement((t + end) / 2)
+        return straight if count(self.comm, matcher.faults(halfway)) else curved
+
+    def _tracked_move(self, t: float, frame: int, points: Array) -> Array | float:
+        """From `points`, on the surface at t, to a frame beside it."""
+        if not self.tracked:
+            return 0.0
+        other = frame - 1 if self.times[frame] > t else frame + 1
+        scan, share = self.surfaces[other], (self.times[frame] - t) / (self.times[frame] - self.times[other])
+        moves, known = self._moves(other, frame)
+        for _ in range(20):  # a lost point moves as its neighbours do
+            if not count(self.comm, ~known):
+                break
+            sums, weights = (scan.mesh.nodes.with_ghosts(v)[scan.mesh.nodes.near].sum(axis=1) for v in (moves, known))
+            moves, known = np.where(known[:, None], moves, sums / weights.clip(1)[:, None]), weights > 0
+        for _ in range(3 if scan.noise > 0.02 * scan.spacing else 0):
+            moves = scan.mesh.nodes.with_ghosts(moves)[scan.mesh.nodes.near].mean(axis=1)
+        source = (
+            scan
+            if abs(share - 1) < 1e-6
+            else on_same_nodes(
+                scan, points=(between := scan.points + (1 - share) * moves), normals=Matcher(scan.mesh).normals(between)
+            )
+        )
+        return share * Interpolation(source.mesh, points, np.full(len(moves), 4))(moves)
+
+    def _moves(self, first: int, second: int) -> tuple[Array, Array]:
+        """For the nodes of one scan, the way to the same point in another, and whether it is there."""
+        scans = self.surfaces[first], self.surfaces[second]
+        has_numbers = all(TRACK in scan.data for scan in scans)
+        ours, theirs = (np.asarray(scan.data[TRACK], np.int64) if has_numbers else scan.ids for scan in scans)
+        # Numbers may be anything, so they meet at the rank that their remainder names.
+        ranks, asking = Layout(self.comm, 1), scans[0].mesh.layout
+        _, numbers, places = ranks.deliver(theirs % self.comm.size, theirs, scans[1].points)
+        _, wanted, rows = ranks.deliver(ours % self.comm.size, ours, asking.rows)
+        order = np.argsort(numbers)
+        matched = np.isin(wanted, numbers)
+        found = places[order[np.searchsorted(numbers[order], wanted[matched])]]
+        moves = asking.place(rows[matched], found, np.nan) - scans[0].points
+        return np.nan_to_num(moves), np.isfinite(moves[:, 0])
+
+    def _follows(self, number: int) -> bool:
+        scan, (moves, known) = self.surfaces[number], self._moves(number, number + 1)
+        if TRACK not in scan.data and scan.origin.rows.size != self.surfaces[number + 1].origin.rows.size:
+            return False
+        nodes, near = scan.mesh.nodes, scan.mesh.nodes.near[:, 6]
+        both = known & nodes.with_ghosts(known)[near]
+        if 2 * count(self.comm, both) < scan.size:
+            return False
+        apart = lengths(nodes.with_ghosts(scan.points + moves)[near] - scan.points - moves) / nodes.distance_to(6)
+        return median(self.comm, apart[both]) * scan.spacing < 2 * self.surfaces[number + 1].spacing
+
+    def require_near(self, surface: Surface, t: float) -> None:
+        own = self.at(t)
+        gaps = nearest_nodes(own.mesh.layout, own.mesh.nodes.cloud, surface.points)[1]
+        if reduce(self.comm, gaps.sum()) / surface.size > 1.5 * own.spacing:
+            raise InputError(
+                f"the surface is up to {largest(self.comm, gaps):.3g} away from the movie's at t = {t:g}: build the "
+                "operators on movie.at(t_start)"
+            )

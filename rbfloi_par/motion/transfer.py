@@ -1,0 +1,52 @@
+"""Taking all that lives on a moved surface to new nodes."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._types import Array
+from ..operators import Operators
+from ..operators.operators import interpolation_degrees
+from ..parallel.world import MPI, reduce
+from ..surface import Surface
+from ..surface.data import carried
+from ..surface.interpolation import Interpolation
+
+
+class Transfer:
+    """From `old`, whose nodes have these `degrees`, to `new`. Without `anchors`, the nearest nodes serve."""
+
+    def __init__(self, old: Surface, degrees: Array, new: Surface, anchors: Array | None = None) -> None:
+        self.old, self.new, self.is_same = old, new, old is new
+        self.smooth: Callable[[Array], Array] = lambda values: values
+        self.anchors = old.mesh.layout.rows
+        if not self.is_same:
+            self.smooth = found = Interpolation(old.mesh, new.points, interpolation_degrees(degrees), anchors)
+            self.anchors = found.nearest
+
+    def nearest(self, values: Array) -> Array:
+        return self.old.mesh.layout.fetch(values, self.anchors)
+
+    def data(self, name: str, values: Array) -> Array:
+        if self.is_same:
+            return values
+        return carried(name, values, self.nearest, lambda: self.smooth, self.old.mesh)  # type: ignore[arg-type,return-value]
+
+    def densities(self, values: Array, weights: Array, pieces: tuple[Array, int], ops: Operators) -> Array:
+        """Rows of values, each with the same integral on each piece as under the old `weights`.
+
+        A row of one sign keeps it, and the correction goes where the row is large.
+        """
+        comm, (labels, number), moved = self.new.comm, pieces, self.smooth(values.T).T.copy()
+        new_labels, lowest = self.nearest(labels), reduce(comm, values.min(axis=1, initial=np.inf), MPI.MIN)
+        if len(np.unique(np.concatenate(comm.allgather(np.unique(new_labels))))) < number:  # one has vanished
+            labels, new_labels = 0 * labels, 0 * new_labels
+
+        def integrals(labels: Array, parts: Array) -> Array:
+            return np.asarray(reduce(comm, np.bincount(labels, parts, number).astype(float)))
+
+        for before, row, least in zip(values, moved, lowest, strict=True):
+            row[:] = row.clip(0) if least >= 0 else row
+            lack = integrals(labels, weights * before) - integrals(new_labels, ops.weights * row)
+            row += abs(row) * (lack / integrals(new_labels, ops.weights * abs(row)).clip(1e-300))[new_labels]
+        return moved
