@@ -7,15 +7,17 @@ from .._errors import InputError, non_negative, positive
 from .._types import Array
 from ..linear.matrices import Product
 from ..operators import Operators
-from ..parallel.world import count, say
+from ..parallel.world import count
 from ..surface.surface import local_field
+from .characteristics import Characteristics
 from .conditions import Dirichlet
 from .equation import Equation
+from .flow import Flow
 from .functions import in_argument_order
 from .notation import lap
-from .problem import field_names
+from .problem import Request, Term, field_names
 from .rates import Part
-from .transport import Transport
+from .transport import Transport, check_transport
 
 
 class ReactionDiffusion(Equation):
@@ -67,7 +69,7 @@ class ReactionDiffusion(Equation):
         if forcing:
             self.parts.append(Part("forcing", driving, plain=True, stiff=False, linear=True, sources=sources))
         self.conserve_mass, self.description = bool(conserve_mass), {"diffusion": coefficients}
-        _add_transport(self, velocity, hyperviscosity)
+        _add_transport(self, velocity, hyperviscosity, dirichlet, False)
 
     def field_names(self, given: list[str]) -> list[str]:
         return self._names
@@ -77,7 +79,11 @@ class Advection(Equation):
     """∂c/∂t + ∇·(velocity c) = 0, for each field named in the initial data.
 
     `velocity(t, x)` returns a local (n, 3) array. `hyperviscosity` scales the automatic damping, or is
-    "paper" for the published γ and k. `conserve_mass` holds each field's integral to round-off.
+    "paper" for the published γ and k. `conserve_mass` holds each field's integral to round-off. `bounded` does too,
+    and keeps each field within its first range, or, if the flow has a divergence, of its first sign.
+
+    Nothing crosses a boundary unless `inflow` gives the values that enter: a number, a local array or f(t, x), or a
+    dict of those by field.
     """
 
     @property
@@ -91,21 +97,35 @@ class Advection(Equation):
         *,
         hyperviscosity: float | str = 1.0,
         conserve_mass: bool = False,
+        bounded: bool = False,
+        inflow: Any = None,
     ) -> None:
+        if conserve_mass and inflow is not None:
+            raise InputError("conserve_mass does not go with an inflow, which changes mass")
         if velocity is None:
             raise InputError("velocity must be a function, not None")
         super().__init__(ops, lambda t, x, *fields: fields)
-        self.parts, self.conserve_mass, self.description = [], bool(conserve_mass), {"diffusion": {}}
-        _add_transport(self, velocity, hyperviscosity)
+        self.parts, self.conserve_mass, self.description = [], conserve_mass and not bounded, {"diffusion": {}}
+        self.description |= {"bounded": True} if bounded else {}
+        _add_transport(self, velocity, hyperviscosity, inflow, bool(bounded))
 
 
-def _add_transport(equation: Equation, velocity: Any, hyperviscosity: float | str) -> None:
-    Transport.check(velocity, hyperviscosity)
+def _add_transport(equation: Equation, velocity: Any, hyperviscosity: float | str, inflow: Any, bounded: bool) -> None:
+    def term(ops: Operators, request: Request) -> Term:
+        names, flow = request.names, Flow(ops, velocity)
+        given = inflow if isinstance(inflow, Mapping) else {} if inflow is None else dict.fromkeys(names, inflow)
+        if unknown := sorted(set(given) - set(names)):
+            raise InputError(f"inflow names {unknown}, but the fields are {names}")
+        if given and not count(flow.comm, ops.surface.boundary):
+            raise InputError("an inflow needs a boundary, and the surface has none")
+        if request.follows_paths:
+            return Characteristics(flow, names, given, bounded, request.span[0])
+        return Transport(flow, names, given, bounded, hyperviscosity, request.span)
+
+    check_transport(velocity, hyperviscosity)
     if velocity is not None:
-        equation.parts.append(lambda ops, t: Transport(ops, velocity, hyperviscosity, t))
-        equation.description["hyperviscosity"], surface = hyperviscosity, equation.ops.surface
-        if not equation.conditions and count(surface.comm, surface.boundary):
-            say(surface.comm, "warning: the surface is open, and flow across its boundary needs Dirichlet values")
+        equation.parts.append(term)
+        equation.description["hyperviscosity"] = hyperviscosity
 
 
 class CahnHilliard(Equation):

@@ -11,7 +11,7 @@ from ..operators.operators import Operators, require_operators, variant
 from ..parallel.world import count, say
 from .conditions import Dirichlet, HeldValues, Inflow, place
 from .functions import field_arguments, in_argument_order
-from .problem import Discretisation, Term
+from .problem import Discretisation, Request, Term
 from .rates import Part, Rates
 from .splitting import check_well_posed, find_changing, split
 from .toolbox import Toolbox
@@ -48,7 +48,7 @@ class Equation:
             raise InputError(f"motion must be a function of (t, x, *fields) or a Movie, not {type(motion).__name__}")
         self.ops, self.rates, self.motion = ops, rates, motion
         # For the package's own layers.
-        self.parts: list[Part | Callable[[Operators, float], Term]] = [
+        self.parts: list[Part | Callable[[Operators, Request], Term]] = [
             Part("equation", rates, stiff=bool(stiff) or None)
         ]
         self.conditions = place(ops.surface, {} if boundary is None else boundary)
@@ -63,13 +63,14 @@ class Equation:
         required = [name for name, p in field_arguments(self.rates).items() if p.default is p.empty]
         return required or given
 
-    def discretise(self, names: list[str], state: Array, span: tuple[float, float], may_split: bool) -> Discretisation:
-        """The terms for a run over `span` from `state`. With `may_split`, stiff ones come apart from the others."""
-        ops, terms = self.ops, []
+    def discretise(self, request: Request, state: Array) -> Discretisation:
+        """The terms for a run from `state`."""
+        ops, terms, names, span = self.ops, [], request.names, request.span
+        held = [placed for placed in self.conditions if isinstance(placed.condition, Dirichlet)]
         tools = Toolbox(ops)
         for part in self.parts:
             if not isinstance(part, Part):
-                terms.append(part(ops, span[0]))
+                terms.append(part(ops, request))
                 continue
             rates = Rates(tools, part, names)
             if not part.linear:
@@ -83,9 +84,8 @@ class Equation:
             if check_well_posed(tools.comm, rates.jacobian(span[0], state), names, state.shape):
                 ops = for_waves(ops)
                 rates.tools = tools = Toolbox(ops)
-            tools.changing = changing
-            terms += split(rates, state, span, may_split)
-        held = [placed for placed in self.conditions if isinstance(placed.condition, Dirichlet)]
+            tools.changing, tools.held = changing, [placed.nodes for placed in held]
+            terms += split(rates, state, span, request.may_split)
         if open_ones := [placed for placed in self.conditions if not isinstance(placed.condition, Dirichlet)]:
             terms.append(Inflow(ops, open_ones, names))
         return Discretisation(

@@ -1,4 +1,4 @@
-"""What can be learnt of a user's function: the names of its fields, and whether it looks at the time."""
+"""What can be learnt of a user's function: the names of its fields, and whether it reads the time or local arrays."""
 
 import dis
 import inspect
@@ -9,7 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from .._types import Array
+from ..geometry.frames import dots
 from ..parallel.world import Comm, count
+from .notation import Nodal, present
 
 _BINARY = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow")
 _METHODS = (*_BINARY, "lt", "le", "gt", "ge", "eq", "ne", "neg", "pos", "abs", "divmod", "rdivmod", "round", "trunc")
@@ -85,3 +88,44 @@ class TimeWatch:
                 time.used = True
             self.seen = bool(count(self.comm, time.used))
         return self.seen
+
+
+class _StandIn:
+    """A calculus that acts node by node."""
+
+    def __init__(self, points: Array) -> None:
+        self.points, self.count = points, len(points)
+
+    def diffusion(self, values: Array, scale: Array | float, tensor: Array | None) -> Array:
+        return np.asarray((1 + values) * scale * (1 if tensor is None else (tensor**2 + tensor).sum(axis=(1, 2))))
+
+    def gradient(self, values: Array) -> Array:
+        return np.asarray((1 + values[:, None]) * self.points)
+
+    def divergence(self, vectors: Array) -> Array:
+        return dots(vectors, self.points)
+
+    def integral(self, values: Array) -> float:
+        return float(values.sum())
+
+    def geometry(self, name: str) -> Array:
+        return self.points + 0.5 if name == "normal" else 1 + self.points[:, 0] ** 2
+
+
+def holds_local_arrays(function: Callable[..., Any], t: float, points: Array, fields: Array) -> bool:
+    """Whether the function's values stay with the nodes' places in the arrays when the nodes are reordered."""
+    order, found = np.roll(np.arange(len(points))[::-1], len(points) // 3), []
+    for rows in (np.arange(len(points)), order):
+        token = present.set(_StandIn(points[rows]))
+        try:
+            given = function(t, points[rows].view(Nodal), *fields[:, rows].view(Nodal))
+        except Exception:  # the stand-in's values may be out of the function's range
+            return False
+        finally:
+            present.reset(token)
+        parts = [np.asarray(part) for part in (given if isinstance(given, tuple | list) else [given])]
+        found.append([part.T if part.shape == fields.shape else part for part in parts])
+    return any(
+        a.shape[:1] == order.shape and not np.allclose(a[order], b, 1e-8, 1e-12 * abs(a).max(initial=0), True)
+        for a, b in zip(*found, strict=True)
+    )

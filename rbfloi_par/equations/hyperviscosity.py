@@ -19,6 +19,7 @@ from ..geometry.frames import lengths
 from ..linear.krylov import leading_eigenpairs, norm, spectral_radius
 from ..linear.matrices import Mat, Product, divergence, to_scipy
 from ..operators import Operators
+from ..operators.divergence import Creases
 from ..parallel.sparse import row_sums
 from ..parallel.world import largest
 from ..surface import Surface
@@ -26,21 +27,36 @@ from ..surface import Surface
 STRENGTHS = (0.25, 0.5, 1.2)
 MARGIN = 2.0
 TRIAL_STEPS, LONG_TRIAL_STEPS = 100, 500
+Carrier = Callable[[Array, Array | None], Array]  # of values, and of those that enter, or None if nothing may cross
 SWIRLS = ((0.96, 0.28, 0.0), (0.0, -0.6, -0.8))
 
 
 class Derivatives:
     """Three matrices that give a gradient or a divergence, and the frequency of their shortest waves at unit speed."""
 
-    def __init__(self, surface: Surface, matrices: Iterable[Mat], is_closed: bool = False) -> None:
-        """`is_closed` says that the divergence lets nothing through the boundary."""
-        self.is_closed = is_closed
+    def __init__(self, surface: Surface, matrices: Iterable[Mat], rim: Array | None = None) -> None:
+        """`rim` is βν at the boundary, where β turns a flux into a rate. It is zero if the method knows no boundary."""
         self.surface, self.parts = surface, [Product(matrix) for matrix in matrices]
+        self.rim = np.zeros((3, len(surface.ids))) if rim is None else rim.T
+        self.leaky: Array | None = None  # where a change of method loses mass
+        self.creases: Creases | None = None
         self.radius = spectral_radius(surface.comm, lambda u: sum(g(g(u)) for g in self.parts), surface.random()) ** 0.5
+        self.radius = max(self.radius, largest(surface.comm, lengths(self.rim.T)))
 
-    def divergence(self, flow: Array, values: Array) -> Array:
-        """∇·(flow · values), for a flow [axis, node]."""
-        return divergence(self.parts, flow * values)
+    def carrier(self, flow: Array) -> Carrier:
+        """−∇·(flow · values), for a flow [axis, node]. Inflow is imposed by a penalty, which costs no order."""
+        outflow = (self.rim * flow).sum(axis=0)
+        mend = self.creases.correction(divergence(self.parts, flow)) if self.creases else None
+
+        def rate(values: Array, entering: Array | None) -> Array:
+            at_rim = (
+                outflow * values
+                if entering is None
+                else outflow.clip(None, 0) * np.where(outflow < 0, values - entering, 0)
+            )
+            return np.asarray(at_rim - divergence(self.parts, flow * values) - (mend(values) if mend else 0))
+
+        return rate
 
     def gradient(self, values: Array) -> Array:
         return np.stack([part(values) for part in self.parts], axis=1) - values[:, None] * self._of_constants
@@ -109,7 +125,7 @@ class Trial:
             if self._noise_decays(damping, TRIAL_STEPS):
                 damping.set_radius(MARGIN * radius)
                 is_marginal = radius == radii[-1]  # a slow mode may be left, which a short trial does not show
-                return self._is_dissipative(damping) and (
+                return is_dissipative(self.surface, damping) and (
                     not is_marginal or self._noise_decays(damping, LONG_TRIAL_STEPS)
                 )
         return False
@@ -118,9 +134,10 @@ class Trial:
         """The trial uses u·∇c, under which no flow can make the exact solution grow."""
         parts, dt = self.derivatives.parts, stable_step(self.derivatives.radius, damping.radius)
         for flow in self.flows:
+            inflow = (self.derivatives.rim * flow).sum(axis=0).clip(None, 0)
 
-            def rate(c: Array, flow: Array = flow) -> Array:
-                return damping(c) - sum(u * g(c) for u, g in zip(flow, parts, strict=True))
+            def rate(c: Array, flow: Array = flow, inflow: Array = inflow) -> Array:
+                return damping(c) + inflow * c - sum(u * g(c) for u, g in zip(flow, parts, strict=True))
 
             values, sizes = self.surface.random(), []
             for _ in range(steps):
@@ -133,12 +150,13 @@ class Trial:
                 return False
         return True
 
-    def _is_dissipative(self, damping: Damping) -> bool:
-        """A high power can turn L's complex eigenvalues into the right half-plane."""
-        values = self.surface.random(1)
-        for _ in range(TRIAL_STEPS):
-            values = values + damping(values) / damping.radius
-        return largest(self.comm, abs(values)) < 2
+
+def is_dissipative(surface: Surface, damping: Damping) -> bool:
+    """A high power can turn L's complex eigenvalues into the right half-plane."""
+    values = surface.random(1)
+    for _ in range(TRIAL_STEPS):
+        values = values + damping(values) / damping.radius
+    return largest(surface.comm, abs(values)) < 2
 
 
 def _candidates(ops: Operators, powers: Iterable[int]) -> Iterable[Damping]:
@@ -160,6 +178,11 @@ def hyperviscosity(ops: Operators, trial: Trial, least_power: int) -> Damping | 
     radii = [strength * trial.derivatives.radius for strength in STRENGTHS]
     candidates = _candidates(ops, range(min(ops.degree + 1, 6), least_power - 1, -1))
     return next((damping for damping in candidates if trial.settle(damping, radii)), None)
+
+
+def gentle_filter(ops: Operators) -> Damping | None:
+    """The highest power that damps."""
+    return next((found for found in _candidates(ops, (8, 6, 4)) if is_dissipative(ops.surface, found)), None)
 
 
 def strongest_viscosity(ops: Operators, derivatives: Derivatives) -> Damping:

@@ -14,6 +14,7 @@ from ..operators import Operators
 from ..operators.conduction import Conduction
 
 Factor = Array | float
+TIMES = (0.0, 0.137, 0.309, 0.493, 0.691, 0.853, 1.0)  # shares of the run at which an equation is examined
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,7 @@ class Term(ABC):
     linear = False  # with a Jacobian that never changes
     spatial = True  # couples nodes
     limits_step = False  # the longest stable step is also an accurate one
+    follows_paths = False
 
     @abstractmethod
     def rate(self, t: float, state: Array) -> Array: ...
@@ -111,6 +113,14 @@ class Term(ABC):
     def begin_step(self, t: float, dt: float, state: Array) -> bool:
         """Returns whether the rate has thereby changed."""
         return False
+
+    def end_step(self, state: Array, memory: dict[str, Any]) -> None:
+        """May correct the new state. `memory` is saved with the run."""
+        return
+
+    def carry(self, start: float, end: float, states: Array) -> Array:
+        """If it `follows_paths`: states [age, field, node] at `start`, as their material is at `end`."""
+        return states
 
     def longest_step(self) -> float:
         """At which the term is stable if it is explicit."""
@@ -150,3 +160,13 @@ def field_names(what: str, mapping: Any) -> list[str]:
         if "/" in name or ":" in name:
             raise InputError(f"a field's name cannot contain / or :, as {name!r} does")
     return list(mapping)
+
+
+@dataclass(frozen=True)
+class Request:
+    """A run over `span`. Its scheme `may_split` stiff terms from the others, or `follows_paths` of a flow."""
+
+    names: list[str]
+    span: tuple[float, float]
+    may_split: bool = False
+    follows_paths: bool = False

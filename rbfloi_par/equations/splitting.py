@@ -9,11 +9,10 @@ from .._types import Array
 from ..operators.conduction import Modulated, without_net_source
 from ..parallel.world import MPI, Comm, count, largest, reduce
 from .hyperviscosity import stable_step
-from .problem import Coupling, Jacobian, Term
+from .problem import TIMES, Coupling, Jacobian, Term
 from .rates import Linearisation, Rates
 from .tape import Tape
 
-TIMES = (0.0, 0.137, 0.309, 0.493, 0.691, 0.853, 1.0)  # shares of the run at which the equation is compared
 PECLET = 1.0  # speed × spacing over diffusivity, up to which diffusion keeps transport stable
 NOISE = 1e-5  # of the strongest diffusion: the error of a difference
 
@@ -200,7 +199,11 @@ class Dissipation(Term):
         self.speeds = reduce(comm, unresolved.max(axis=1, initial=0), MPI.MAX)
         if self.speeds.any():
             normals = self.tools.ops.surface.normals
-            self.tools.stabilise(np.cross(normals, np.cross(found.flow, normals)).T.copy())
+            flow, is_flux = (
+                np.cross(normals, np.cross(found.flow, normals)),
+                any(c.kind == "divergence" for c in found.calls),
+            )
+            self.tools.stabilise(flow, is_flux)
         return not np.array_equal(before, self.speeds)
 
     def rate(self, t: float, state: Array) -> Array:

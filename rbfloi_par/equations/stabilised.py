@@ -1,6 +1,8 @@
 """A divergence, with damping under which it is stable: the most accurate pair that the nodes allow."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -8,21 +10,27 @@ from .._types import Array
 from ..linear.krylov import norm
 from ..linear.matrices import Product, to_petsc
 from ..operators import Operators
-from ..operators.divergence import crease_viscosity, fitted_divergence, volume_divergence
+from ..operators.conduction import inflow_vectors
+from ..operators.divergence import SIZE, Creases, crease_viscosity, creased, fitted_divergence, volume_divergence
 from ..operators.rungs import cotangent_laplacian
-from ..parallel.sparse import Rows, row_sums
-from ..parallel.world import say, smallest
+from ..parallel.sparse import Rows, row_sums, scale_rows
+from ..parallel.world import count, say, smallest
 from .hyperviscosity import Damping, Derivatives, Trial, hyperviscosity, linear_rk4, stable_step, strongest_viscosity
 
 LEAST_POWER = 3  # below this, hyperviscosity smears more than the other pairs do
 DISTANCE = 100  # in node spacings, over which pairs are compared
 SMALL_ERROR = 3e-3  # finite volumes do no better than this
+MOST_ROUGH = 0.7  # of the nodes, beyond which the smooth rest is not worth a method of its own
 Stabilised = tuple[Derivatives, Damping]
 
 
-def stabilised(ops: Operators, velocity: Array) -> Stabilised:
-    """`velocity` [axis, node] is one of the flows that a pair is tried on."""
-    own = Derivatives(ops.surface, ops.gradient)
+def stabilised(ops: Operators, velocity: Array, is_dammed: bool) -> Stabilised:
+    """`velocity` [axis, node] is one of the flows that a pair is tried on. Only finite volumes bear one that
+    `is_dammed` by the boundary."""
+    if is_dammed and ops.adaptive:
+        return _finite_volumes(ops)
+    is_open = ops.adaptive and count(ops.surface.comm, ops.surface.boundary)
+    own = Derivatives(ops.surface, ops.gradient, inflow_vectors(ops) if is_open else None)
     damping = hyperviscosity(ops, Trial(own, velocity), LEAST_POWER if ops.adaptive else 1)
     if not ops.adaptive:
         if damping is None:
@@ -34,7 +42,7 @@ def stabilised(ops: Operators, velocity: Array) -> Stabilised:
     if (error := _steady_error(*high)) < SMALL_ERROR:
         return high
     low = _finite_volumes(ops)  # where the nodes do not resolve the surface, high order gains nothing
-    return high if error < _steady_error(*low) else low
+    return high if error < (1 if high[0].leaky is None else 2) * _steady_error(*low) else low
 
 
 def _steady_error(derivatives: Derivatives, damping: Damping) -> float:
@@ -42,34 +50,57 @@ def _steady_error(derivatives: Derivatives, damping: Damping) -> float:
     surface, axis = derivatives.surface, np.array([0.36, 0.48, 0.8])
     flow, height = np.cross(surface.normals, axis).T.copy(), surface.points @ axis
     values = exact = 2 + np.sin(0.15 * (height - smallest(surface.comm, height)) / surface.spacing)
-    dt = stable_step(derivatives.radius, damping.radius)
+    dt, carry = stable_step(derivatives.radius, damping.radius), derivatives.carrier(flow)
     for _ in range(math.ceil(min(DISTANCE * surface.spacing / dt, 10 * DISTANCE))):
-        values = linear_rk4(lambda c: damping(c) - derivatives.divergence(flow, c), values, dt)
+        values = linear_rk4(lambda c: damping(c) + carry(c, exact), values, dt)
     return norm(surface.comm, values - exact) / norm(surface.comm, exact)
 
 
-def _derivatives(ops: Operators, parts: list[Rows], is_closed: bool = False) -> tuple[Derivatives, Array]:
-    """Also Σ|w| of each row, which stands for 1/h."""
+def _derivatives(ops: Operators, parts: list[Rows], rim: Array, low: Array) -> tuple[Derivatives, Array]:
+    """Also Σ|w| of each row, which stands for 1/h. The rows of the nodes in `low` are finite volumes."""
+    mesh, comm = ops.surface.mesh, ops.surface.comm
     rates = np.sum([row_sums(part, abs(part.data)) for part in parts], axis=0) / 2
-    return Derivatives(ops.surface, [to_petsc(ops.surface.comm, part) for part in parts], is_closed), rates
+    derivatives = Derivatives(ops.surface, [to_petsc(comm, part) for part in parts], rim)
+    if count(comm, band := mesh.within(creased(mesh), 3) & low):
+        derivatives.creases = Creases(mesh, band)
+    return derivatives, rates
 
 
 def _fitted(ops: Operators, velocity: Array) -> Stabilised | None:
-    """Damped by −Rᵀ R / h, where R takes a field to what its local fits miss."""
-    if (parts := fitted_divergence(ops.surface.mesh)) is None:
+    """Damped by −Rᵀ R / h, where R takes a field to what its local fits miss. Finite volumes serve where fits fail."""
+    mesh, comm = ops.surface.mesh, ops.surface.comm
+    if ops.surface.size < SIZE:
         return None
-    residual, (derivatives, rates) = Product(to_petsc(ops.surface.comm, parts[3])), _derivatives(ops, parts[:3])
-    damping = Damping(ops.surface, lambda c: -residual.transposed(rates * residual(c)), "least squares of degree 4")
-    if Trial(derivatives, velocity).settle(damping, [share * damping.radius for share in (0.25, 0.5, 1.0)]):
+    (*parts, misses), sound = fitted_divergence(mesh)
+    low, (volumes, rim) = mesh.within(~sound, 1), volume_divergence(mesh)
+    if (share := count(comm, low) / ops.surface.size) > MOST_ROUGH:
+        return None
+    parts = [
+        scale_rows(high, 1.0 * ~low) + scale_rows(cells, 1.0 * low) for high, cells in zip(parts, volumes, strict=True)
+    ]
+    residual, (derivatives, rates) = (
+        Product(to_petsc(comm, scale_rows(misses, 1.0 * sound))),
+        _derivatives(ops, parts, rim, low),
+    )
+    name = "least squares of degree 4" + f", and finite volumes on {share:.0%} of the nodes" * (share > 0)
+    coarse, derivatives.leaky = (_volume_damping(ops, rates * low), 1.0 * low) if share else (lambda c: 0.0, None)
+    damping = Damping(ops.surface, lambda c: coarse(c) - residual.transposed(rates * residual(c)), name)
+    if Trial(derivatives, velocity).settle(
+        damping, [factor * damping.radius for factor in (0.25, 0.5, 1.0)[share > 0 :]]
+    ):
         return derivatives, damping
     return None
 
 
-def _finite_volumes(ops: Operators) -> Stabilised:
-    """Damped by −L h³ L and by diffusion at creases, which conserve mass too."""
+def _volume_damping(ops: Operators, rates: Array) -> Callable[[Array], Any]:
+    """−L h³ L, and diffusion at creases. Both conserve mass."""
     mesh, comm = ops.surface.mesh, ops.surface.comm
-    (derivatives, rates), rows = _derivatives(ops, volume_divergence(mesh), True), cotangent_laplacian(mesh)
+    rows = cotangent_laplacian(mesh)
     cube = rates / row_sums(rows, abs(rows.data)) ** 2
-    laplacian, creases = Product(to_petsc(comm, rows)), Product(to_petsc(comm, crease_viscosity(mesh)))
-    damping = Damping(ops.surface, lambda c: creases(c) - laplacian(cube * laplacian(c)), "finite volumes")
-    return derivatives, damping
+    laplacian, creases = Product(to_petsc(comm, rows)), Product(to_petsc(comm, crease_viscosity(mesh, rates > 0)))
+    return lambda c: creases(c) - laplacian(cube * laplacian(c))
+
+
+def _finite_volumes(ops: Operators) -> Stabilised:
+    derivatives, rates = _derivatives(ops, *volume_divergence(ops.surface.mesh), np.ones(len(ops.surface.ids), bool))
+    return derivatives, Damping(ops.surface, _volume_damping(ops, rates), "finite volumes")

@@ -20,6 +20,7 @@ from ..operators.conduction import (
 from ..operators.conductivity import tangential
 from ..operators.operators import Operators, centred
 from ..parallel.world import MPI, count, largest, reduce, say
+from .flow import CROSSING
 from .hyperviscosity import Damping, Derivatives
 from .stabilised import stabilised
 
@@ -41,6 +42,7 @@ class Toolbox:
         self.ops, self.comm = ops, ops.surface.comm
         self.changing: set[int] | None = None  # until that is known, no stencils are built for a scalar
         self.media: dict[int, _Medium] = {}
+        self.held: list[Array] = []  # masks of the nodes with Dirichlet values
         self.known: dict[str, Array] = {}
         self.transport: tuple[Derivatives, Damping] | None = None
 
@@ -113,10 +115,13 @@ class Toolbox:
                     f"the diffusion tensor has a negative direction at {bad} nodes: that is backward diffusion"
                 )
 
-    def stabilise(self, velocity: Array) -> Damping:
+    def stabilise(self, flow: Array, is_flux: bool) -> Damping:
         """From now on first derivatives are those that the damping makes stable."""
         if self.transport is None:
-            self.transport = stabilised(centred(self.ops), velocity)
+            mesh = self.ops.surface.mesh
+            across = abs(dots(flow, mesh.across_boundary)) * ~np.any(self.held, axis=0)
+            is_dammed = is_flux and largest(self.comm, across) > CROSSING * largest(self.comm, abs(flow))
+            self.transport = stabilised(centred(self.ops), flow.T.copy(), is_dammed)
             say(self.comm, f"transport: {self.transport[1].name}")
         return self.transport[1]
 
@@ -136,11 +141,9 @@ class Toolbox:
     def divergence(self, vectors: Array) -> Array:
         normals = self.ops.surface.normals
         vectors = vectors - dots(vectors, normals)[:, None] * normals
-        derivatives = self.transport[0] if self.transport else None
-        rate = divergence(derivatives.parts if derivatives else self._slopes, vectors.T)
-        if not (derivatives and derivatives.is_closed):
-            rate = rate - dots(self._inflow, vectors)
-        return without_net_source(self.ops, rate)
+        if self.transport:
+            return without_net_source(self.ops, -self.transport[0].carrier(vectors.T)(np.ones(len(vectors)), None))
+        return without_net_source(self.ops, divergence(self._slopes, vectors.T) - dots(self._inflow, vectors))
 
     def integral(self, values: Array) -> float:
         return float(reduce(self.comm, self.ops.weights @ values))

@@ -10,6 +10,7 @@ from .._errors import InputError
 from .._types import Array
 from ..equations.conditions import Placed
 from ..equations.equation import Equation, for_waves
+from ..equations.functions import holds_local_arrays
 from ..equations.problem import Discretisation
 from ..equations.splitting import check_well_posed
 from ..operators import Operators
@@ -23,7 +24,7 @@ from .movie import Movie
 from .paths import Paths
 from .term import Moving, Placeholders
 from .transfer import Transfer
-from .velocity import Velocity, holds_local_arrays
+from .velocity import Velocity
 
 MOST_STRETCH = 1.6  # of a node's neighbourhood, one way against the other
 MOST_GROWTH = 2.0  # of a node's area against the mean, either way; and of the whole area

@@ -3,26 +3,28 @@
 Like the gradient, each is three matrices, to be applied to a vector field's components and added.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
-from ..geometry.frames import lengths
-from ..geometry.neighbours import chunks
-from ..parallel.sparse import Rows, diagonal, row_sums, scale_rows
-from ..parallel.world import count
+from .._types import Array
+from ..geometry.frames import dots, lengths
+from ..geometry.neighbours import SHEET_SEARCH, chunks
+from ..linear.matrices import Product, to_petsc
+from ..parallel.sparse import Rows, diagonal, row_of_entries, row_sums, scale_rows
 from ..stencils.fitted import fitted_rows
 from ..surface.connectivity import Connectivity
 from .rungs import Standard, graph_laplacian, piece_of
 
 DEGREE, SIZE = 4, 40
+SHARP_TURN, SWEEPS = 0.4, 40
 RESOLVED = Standard(0.1, 0.4, 0.0)  # lenient: a trial has the last word
 
 
-def fitted_divergence(mesh: Connectivity) -> list[Rows] | None:
-    """By least squares, followed by the matrix of the fits' residuals. None unless every node has a sound fit."""
-    around, layout = mesh.neighbourhood(), mesh.layout
+def fitted_divergence(mesh: Connectivity) -> tuple[list[Rows], Array]:
+    """By least squares, followed by the matrix of the fits' residuals; and which nodes have a sound fit."""
+    around, layout = mesh.neighbourhood(SHEET_SEARCH * SIZE), mesh.layout
     cloud = around.cloud
-    if layout.size < SIZE:
-        return None
     columns, weights = np.empty((layout.count, SIZE), np.int64), np.empty((4, layout.count, SIZE))
     sound = np.empty(layout.count, bool)
     for part in chunks(layout.count):
@@ -30,29 +32,65 @@ def fitted_divergence(mesh: Connectivity) -> list[Rows] | None:
         columns[part] = cloud.index[stencils]
         weights[:, part] = fitted_rows(cloud.points, cloud.normals, stencils, DEGREE)
         sound[part] = RESOLVED.met_by(cloud, stencils) & np.isfinite(weights[3, part, 0])
-    if count(layout.comm, ~sound):
-        return None
-    return piece_of(layout.rows, columns, weights, layout.size).layers
+    return piece_of(layout.rows, columns, np.nan_to_num(weights), layout.size).layers, sound
 
 
-def volume_divergence(mesh: Connectivity) -> list[Rows]:
+def volume_divergence(mesh: Connectivity) -> tuple[list[Rows], Array]:
     """By finite volumes: (1/m_i) Σ_j w_ij (x_j − x_i)·(v_i + v_j)/2, with cotangent weights w.
 
-    It conserves mass, and lets nothing grow faster than the flow's own gradient does.
+    It conserves mass, and lets nothing grow faster than the flow's own gradient does. Each end sees the chord in its
+    own tangent plane, as if a crease between them were unfolded. Also returns βν at the boundary.
     """
-    (edges, mass), parts = mesh.cotangent, []
-    for coordinate in mesh.nodes.points.T:
-        halves = edges.copy()
-        halves.data *= mesh.along_edges(coordinate) / 2
-        parts.append(scale_rows(halves + diagonal(mesh.layout, row_sums(halves, halves.data)), 1 / mass))
-    return parts
+    (edges, mass), normals, parts = mesh.cotangent, mesh.nodes.normals, []
+    chords, rows = mesh.along_edges(mesh.nodes.points), row_of_entries(edges)
+    ends = [chords - dots(chords, n)[:, None] * n for n in (normals[rows], mesh.layout.fetch(normals, edges.indices))]
+    here, there = (
+        end * (edges.data * lengths(chords) / 2 / np.maximum(lengths(end), lengths(chords) / 2))[:, None]
+        for end in ends
+    )
+    own = np.stack([row_sums(edges, part) for part in here.T], axis=1)
+    rim = -2 * own * (mesh.boundary / mass)[:, None]
+    for axis in range(3):
+        others = Rows((there[:, axis].copy(), edges.indices, edges.indptr), shape=edges.shape)
+        parts.append(scale_rows(others + diagonal(mesh.layout, own[:, axis] + mass * rim[:, axis]), 1 / mass))
+    return parts, rim
 
 
-def crease_viscosity(mesh: Connectivity) -> Rows:
+class Creases:
+    """Where normals jump, the cells' fluxes do not balance, and a cell would fill up from its own error.
+
+    Fluxes along the gradient of a potential spread that error over a few spacings, within which it cancels.
+    """
+
+    def __init__(self, mesh: Connectivity, band: Array) -> None:
+        edges = mesh.cotangent[0].copy()
+        edges.data = edges.data.clip(0) * (band[row_of_entries(edges)] & mesh.layout.fetch(band, edges.indices))
+        rows = graph_laplacian(mesh, edges)
+        self.laplacian, self.step = (
+            Product(to_petsc(mesh.layout.comm, rows)),
+            band * 1.6 / row_sums(rows, abs(rows.data)).clip(1e-300),
+        )
+        self.step[~(self.step < 1e250)] = 0
+
+    def correction(self, divergence: Array) -> Callable[[Array], Array]:
+        laplacian, potential, change = self.laplacian, np.zeros(len(divergence)), 0.0
+        for _ in range(SWEEPS):
+            potential += self.step * (divergence + change)
+            change = laplacian(potential)
+        return lambda c: (laplacian(potential * c) - potential * laplacian(c) + c * change) / 2
+
+
+def creased(mesh: Connectivity) -> Array:
+    edges = mesh.cotangent[0]
+    return row_sums(edges, 1.0 * (lengths(mesh.along_edges(mesh.nodes.normals)) > SHARP_TURN)) > 0
+
+
+def crease_viscosity(mesh: Connectivity, where: Array) -> Rows:
     """The diffusion of upwinding at unit speed where normals jump, and next to none where they turn smoothly.
 
     A velocity jumps with the normals, and the cells beside the jump would overfill.
     """
     turn, weights = lengths(mesh.along_edges(mesh.nodes.normals)), mesh.cotangent[0].copy()
     weights.data = abs(weights.data) * lengths(mesh.along_edges(mesh.nodes.points)) * np.minimum(turn**4, 1) / 2
+    weights.data *= where[row_of_entries(weights)] | mesh.layout.fetch(where, weights.indices)
     return graph_laplacian(mesh, weights)

@@ -117,7 +117,7 @@ class Ladder:
         for attempt in range(MOST_REPAIRS if self.conservative else 0):
             balanced, lost = self._balanced(laplacian.copy())
             rough = rough_remainder(self.mesh.nodes, self._weighting[0], balanced, attempt) > 0
-            lowered = self._round(lost | rough, 1 + attempt // 3) & (self.level < len(self.rungs) - 1)
+            lowered = self.mesh.within(lost | rough, 1 + attempt // 3) & (self.level < len(self.rungs) - 1)
             if not (self.settled and count(self.comm, lowered)):
                 return balanced
             self.level[lowered] = np.where(attempt < 4, self.level[lowered] + 1, len(self.rungs) - 1)
@@ -132,11 +132,6 @@ class Ladder:
             not count(self.comm, self.level) and dominance >= SAFE_DOMINANCE[self.top.degree] and not self.conductivity
         )
 
-    def _round(self, marked: Array, rings: int) -> Array:
-        for _ in range(rings):
-            marked = self.mesh.nodes.with_ghosts(marked)[self.mesh.nodes.near].any(axis=1)
-        return marked
-
     def _balanced(self, laplacian: Rows) -> tuple[Rows, Array]:
         """Make the rows conservative, in place. Also returns the nodes where that failed."""
         nodes, mass, is_safe = self.mesh.nodes, self._weighting[1], self._is_safe()
@@ -146,13 +141,13 @@ class Ladder:
         if is_safe:
             return laplacian, np.zeros(len(mass), bool)
         # A quadrature of high order is uneven beside a boundary, and rightly so.
-        limit = np.where(self._round(self.degrees < min(self.method.degree, 4), 1), UNBALANCED, 0.9 * LOST)
+        limit = np.where(self.mesh.within(self.degrees < min(self.method.degree, 4), 1), UNBALANCED, 0.9 * LOST)
         for attempt in range(3):
             imbalance = local_imbalance(self.comm, laplacian, mass)
             imbalance = abs(imbalance) / np.maximum(1, 1 + imbalance)
             if attempt == 2 or not count(self.comm, imbalance > limit):
                 break
-            movable = self._round(imbalance > np.where(limit > UNBALANCED, limit, limit / 2), 2)
+            movable = self.mesh.within(imbalance > np.where(limit > UNBALANCED, limit, limit / 2), 2)
             conserve(nodes, laplacian, mass, self._groups(movable, False), 2 * steps)
         return laplacian, imbalance > LOST
 

@@ -143,6 +143,8 @@ class Integration:
         ts.setTime(t)
         self._check_health(self._sizes(self.state), taken)
         now.t, now.step, self.system.overflowed = t, ts.getStepNumber(), False
+        for term in self.system.terms:
+            term.end_step(self.state, now.memory)
         self._impose_constraints()
         self._update_tolerance()
         self.progress.update(t, now.step, taken)

@@ -11,6 +11,7 @@ import numpy as np
 from .._errors import InputError
 from .._types import Array
 from ..equations.equation import Equation
+from ..equations.problem import Request
 from ..motion.hazards import Collapse
 from ..motion.journey import Journey
 from ..parallel.world import count, release_dropped
@@ -61,8 +62,9 @@ class Legs:
         comm, t_end = self.problem.ops.surface.comm, self.timetable.t_end
         with contextlib.ExitStack() as stack:
             stack.callback(release_dropped, comm)
-            may_split, span = chosen_scheme(scheme)[1].implicit == "stiff", (now.t, max(t_end, now.t))
-            discrete = journey.discrete if journey else self.problem.discretise(self.names, now.state, span, may_split)
+            kind = chosen_scheme(scheme)[1]
+            request = Request(self.names, (now.t, max(t_end, now.t)), kind.implicit == "stiff", kind.follows_paths)
+            discrete = journey.discrete if journey else self.problem.discretise(request, now.state)
             stepper = Stepper(discrete, now.state, scheme, dt and (t_end - now.t) / dt, rtol, now.peaks)
             stack.callback(stepper.destroy)
             for term in stepper.system.parts:  # before anything on disk is touched

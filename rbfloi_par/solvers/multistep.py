@@ -72,6 +72,7 @@ class Multistep:
     def _controlled(self, t: float, dt: float) -> tuple[float, float, Array]:
         order = max(len(self.times) - 1, 1)
         for _ in range(MOST_REJECTIONS):
+            self._bring_history(t, dt)
             guess = self._extrapolate(t + dt, dt, self.states)
             if len(self.states) == 1:
                 guess = guess + dt * self.system.rate(t, guess)
@@ -90,6 +91,9 @@ class Multistep:
             self.tolerance.reset()
             dt *= np.clip(0.7 * np.nan_to_num(error, nan=np.inf) ** (-1 / (order + 1)), 0.1, 0.7)
         raise SolverError("no step was short enough to meet the tolerance")
+
+    def _bring_history(self, t: float, dt: float) -> None:
+        """Before each attempt at a step."""
 
     def _extrapolate(self, t: float, dt: float, values: list[Array]) -> Array:
         weights = lagrange_weights((np.array(self.times[: len(values)]) - t) / dt, 0)
@@ -130,6 +134,30 @@ class Multistep:
         means = self.tolerance.means
         net, gross, lost = np.split(means(np.vstack([rate, abs(rate), residual])), 3)
         return means.spread(lost * (abs(net) < 1e-9 * gross) * ~self.stage.inverses.has_pins[:, None])
+
+
+class AlongPaths(Multistep):
+    """Semi-Lagrangian steps: BDF for the other terms, along the paths that end at the nodes."""
+
+    def advance(self, t: float, dt: float, state: Array) -> tuple[float, float, Array]:
+        has_more = bool(self.system.implicit_terms)
+        kept = self.order * has_more
+        self.times, self.at_start = [t, *self.times[:kept]], np.array([state, *self.states[:kept]])
+        if self.start is None and has_more:
+            return self._controlled(t, dt)
+        self._bring_history(t, dt)
+        new = (
+            self._correct(t + dt, dt, min(len(self.times), self.order), self.states[0].copy())
+            if has_more
+            else self.states[0]
+        )
+        if new is None:
+            raise SolverError("Newton's method did not converge; take a shorter step")
+        return dt, dt, new
+
+    def _bring_history(self, t: float, dt: float) -> None:
+        assert self.system.paths is not None
+        self.states = list(self.system.paths.carry(self.system.clamped(t), self.system.clamped(t + dt), self.at_start))
 
 
 class PythonType:

@@ -92,14 +92,18 @@ class Pacer:
         return self.t_end if abs(frame - self.breaks[0].time) < self.instant else frame
 
     def _stable(self) -> float:
-        return min(self.max_step, self.duration, *(term.longest_step() for term in self.system.explicit_terms))
+        return min(self.max_step, self.duration, *(term.longest_step() for term in self.system.limiting))
 
     def _fixed(self, state: Array) -> float:
         """Steps keep to their grid, and one that holds a break is taken in two."""
         now = self.now
         on_grid = self._on_grid(self.origin, now.t) is not None
         dt = now.dt if on_grid else self.origin + math.ceil((now.t - self.origin) / now.dt) * now.dt - now.t
-        if self._look(dt, state) < now.dt / 5 and now.dt > 2 * self.lookahead.spacing and not self.warned:
+        if (
+            self._look(dt, state) < now.dt / 5
+            and now.dt > 2 * self.lookahead.spacing
+            and not (self.warned or self.system.paths)
+        ):
             self.warned = True
             say(
                 self.system.comm,

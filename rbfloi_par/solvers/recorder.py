@@ -46,11 +46,12 @@ class Snapshot:
     fingerprints: dict[str, list[list[float]]] = field(default_factory=dict)  # and whether the equation has
     samples: list[Array] = field(default_factory=list)  # after each step: t, and each field at each probe
     arrival: dict[str, Array] = field(default_factory=dict)
+    memory: dict[str, Any] = field(default_factory=dict)  # the terms' own
     past_times: list[float] = field(default_factory=list)
     past_states: list[Array] = field(default_factory=list)
 
 
-_SCALARS = ("step", "dt", "save_every", "masses", "t_start", "initial", "fingerprints", "past_times")
+_SCALARS = ("step", "dt", "save_every", "masses", "t_start", "initial", "fingerprints", "memory", "past_times")
 
 
 class Recorder:

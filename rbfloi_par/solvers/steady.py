@@ -8,6 +8,7 @@ import numpy as np
 from .._errors import InputError, SolverError, positive
 from .._types import Array
 from ..equations.equation import Equation
+from ..equations.problem import Request
 from ..linear.krylov import norm
 from ..linear.matrices import Shell, Vec, shell_matrix
 from ..linear.options import defaults
@@ -35,7 +36,7 @@ def solve_steady(problem: Equation, initial: Mapping[str, Any], *, t: float = 0.
     if problem.motion is not None:
         raise InputError("solve_steady needs a surface at rest: leave the motion out, or use solve")
     with phase("solving"), np.errstate(all="ignore"):
-        system = System(problem.discretise(names, state, (t, t), False), state.shape, lambda term: True)
+        system = System(problem.discretise(Request(names, (t, t)), state), state.shape, lambda term: True)
         system.impose(t, state)
         steady = _Steady(system, t, state, positive("rtol", rtol))
         try:

@@ -13,7 +13,7 @@ from ..linear.matrices import Shell, Vec, shell_matrix
 from ..linear.options import defaults, option, reason_name
 from ..parallel.world import PETSc
 from .guard import Guard
-from .multistep import MOST_REJECTIONS, Multistep, PythonType, has_settled
+from .multistep import MOST_REJECTIONS, AlongPaths, Multistep, PythonType, has_settled
 from .packing import ByMeans, Packing, vector_of
 from .stage import StageSolver
 from .system import System
@@ -34,6 +34,7 @@ class Scheme:
     ts_type: str
     implicit: str
     order: int
+    follows_paths: bool = False
 
 
 SCHEMES = {
@@ -41,6 +42,7 @@ SCHEMES = {
     "rk4": Scheme("rk", "none", 4),
     **{f"bdf{order}": Scheme("python", "all", order) for order in (1, 2, 3, 4)},
     **{f"sbdf{order}": Scheme("python", "stiff", order) for order in (1, 2, 3, 4)},
+    "semi-lagrangian": Scheme("python", "all", 3, follows_paths=True),
 }
 
 
@@ -60,6 +62,8 @@ class Stepper:
         """`steps` is the number of fixed steps ahead, or None for control of the step."""
         self.comm, self.state, (self.name, self.scheme) = problem.ops.surface.comm, state, chosen_scheme(scheme)
         self.system, self.guard = System(problem, state.shape, _IMPLICIT[self.scheme.implicit]), Guard(self.comm)
+        if self.scheme.follows_paths and self.system.paths is None:
+            raise InputError("semi-Lagrangian steps need a velocity: use Advection, or ReactionDiffusion(velocity=…)")
         self.control = self._control(steps is not None)
         self.system.saturate = self.control == "error"
         rtol = float(option("ts_rtol") or (1e-8 if self.control == "fixed" else rtol))
@@ -81,7 +85,7 @@ class Stepper:
         if self.scheme.ts_type not in _HAS_ERROR_ESTIMATE:
             raise InputError(f"-ts_type {self.name} cannot control its error: give dt")
         is_limited = self.system.parts and all(term.limits_step for term in self.system.parts)
-        return "stability" if self.name == "rk4" and is_limited else "error"
+        return "stability" if (self.name == "rk4" or self.scheme.follows_paths) and is_limited else "error"
 
     def _create(self, ts_type: str, prefix: str | None) -> Any:
         ts, packing = PETSc.TS().create(self.comm), self.packing
@@ -93,6 +97,8 @@ class Stepper:
 
         if ts_type == "python":
             self.multistep = Multistep(self.scheme.order, self.stage, None if self.control == "error" else self._start)
+            if self.scheme.follows_paths:
+                self.multistep = AlongPaths(self.scheme.order, self.stage, self.multistep.start)
             ts.setPythonContext(PythonType(self.guard(self._own_step), self.name))
         elif ts_type == "arkimex" or self.scheme.implicit != "all":
             # Even if it is zero: without one, newer ARKIMEX solves for the first slope with a Jacobian we do not form.

@@ -22,9 +22,11 @@ class System:
 
     def __init__(self, problem: Discretisation, shape: tuple[int, ...], is_implicit: Callable[[Term], bool]) -> None:
         self.ops, self.comm, self.held = problem.ops, problem.ops.surface.comm, problem.held
-        self.implicit_terms = [term for term in problem.terms if is_implicit(term)]
+        self.paths = next((term for term in problem.terms if term.follows_paths), None)
+        self.implicit_terms = [term for term in problem.terms if is_implicit(term) and term is not self.paths]
         self.explicit_terms = [term for term in problem.terms if not is_implicit(term)]
-        self.terms = self.implicit_terms + self.explicit_terms
+        self.limiting = self.explicit_terms + ([self.paths] if self.paths else [])
+        self.terms = self.implicit_terms + self.limiting
         self.parts: list[Term] = self.terms + ([] if self.held is None else [self.held])
         self.pinned = np.zeros(shape, bool) if self.held is None else self.held.pinned
         self.window, self.varying = (-math.inf, math.inf), list[Term]()

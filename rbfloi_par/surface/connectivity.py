@@ -174,6 +174,12 @@ class Connectivity:
             return np.full(len(labels), reduce(self.layout.comm, float(np.sum(values))))
         return np.asarray(reduce(self.layout.comm, np.bincount(labels, values, number).astype(float)))[labels]
 
+    def within(self, marked: Array, rings: int) -> Array:
+        """The marked nodes, and those that so many rings of near neighbours reach."""
+        for _ in range(rings):
+            marked = self.nodes.with_ghosts(marked)[self.nodes.near].any(axis=1)
+        return marked
+
     def first_of_pieces(self) -> Array:
         """Marks one node of each component."""
         (labels, number), rows = self.components, self.layout.rows
@@ -197,6 +203,12 @@ class Connectivity:
         away = -np.stack([np.bincount(rows, part, len(normals)) for part in chords.T], axis=1).astype(float)
         away -= dots(away, normals)[:, None] * normals
         return away / lengths(away).clip(1e-6)[:, None]
+
+    @cached_property
+    def across_boundary(self) -> Array:
+        """The same, but exactly across the boundary where that is smooth."""
+        conormals, outward = self.conormals, self.outward
+        return np.where(conormals.any(axis=1)[:, None], conormals * np.sign(dots(conormals, outward))[:, None], outward)
 
     @cached_property
     def outward_signs(self) -> Array:
