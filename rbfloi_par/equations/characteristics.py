@@ -18,7 +18,7 @@ from ..stencils.method import tuned
 from ..surface.interpolation import Interpolation
 from .flow import CROSSING, Carrying, Flow
 from .functions import holds_local_arrays
-from .hyperviscosity import gentle_filter
+from .stabilised import gentle_filter
 
 STRAIN = 0.6  # that a step may bring, at most
 FARTHEST = 0.1  # of the root of the area: the longest way in a step
@@ -35,10 +35,10 @@ class Characteristics(Carrying):
         super().__init__(flow, names, inflow, bounded)
         ops, self.mesh, points = flow.ops, flow.surface.mesh, flow.surface.points
         self.degrees = interpolation_degrees(ops.degrees)
-        self.degrees = np.where(self.degrees == 6, 7, self.degrees)  # its error comes again with every step
+        self.degrees = np.where(self.degrees == 6, 8, self.degrees)  # its error comes again with every step
         # Nodes share a stencil, unless it would be lopsided or of low degree.
         shares = (self.degrees > 4) & ~self.mesh.within(self.mesh.boundary | (self.degrees <= 4), 2)
-        centres = choose_centres(self.mesh.nodes, shares, replace(tuned(4), overlap=0.66))
+        centres = choose_centres(self.mesh.nodes, shares, replace(tuned(4), overlap=0.56))
         self.centres = np.where(shares, centres, self.mesh.layout.rows)
         self.filter, self.is_cut = gentle_filter(ops), count(self.comm, self.mesh.boundary) > 0
 

@@ -41,7 +41,7 @@ class Derivatives:
         self.leaky: Array | None = None  # where a change of method loses mass
         self.creases: Creases | None = None
         self.radius = spectral_radius(surface.comm, lambda u: sum(g(g(u)) for g in self.parts), surface.random()) ** 0.5
-        self.radius = max(self.radius, largest(surface.comm, lengths(self.rim.T)))
+        self.radius = max(self.radius, 2.2 * largest(surface.comm, lengths(self.rim.T)))  # one-sided rows
 
     def carrier(self, flow: Array) -> Carrier:
         """−∇·(flow · values), for a flow [axis, node]. Inflow is imposed by a penalty, which costs no order."""
@@ -180,8 +180,8 @@ def hyperviscosity(ops: Operators, trial: Trial, least_power: int) -> Damping | 
     return next((damping for damping in candidates if trial.settle(damping, radii)), None)
 
 
-def gentle_filter(ops: Operators) -> Damping | None:
-    """The highest power that damps."""
+def highest_power(ops: Operators) -> Damping | None:
+    """That still damps."""
     return next((found for found in _candidates(ops, (8, 6, 4)) if is_dissipative(ops.surface, found)), None)
 
 

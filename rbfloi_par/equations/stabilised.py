@@ -10,12 +10,20 @@ from .._types import Array
 from ..linear.krylov import norm
 from ..linear.matrices import Product, to_petsc
 from ..operators import Operators
-from ..operators.conduction import inflow_vectors
-from ..operators.divergence import SIZE, Creases, crease_viscosity, creased, fitted_divergence, volume_divergence
+from ..operators.divergence import RIM_SIZE, Creases, crease_viscosity, creased, fitted_divergence, volume_divergence
 from ..operators.rungs import cotangent_laplacian
 from ..parallel.sparse import Rows, row_sums, scale_rows
 from ..parallel.world import count, say, smallest
-from .hyperviscosity import Damping, Derivatives, Trial, hyperviscosity, linear_rk4, stable_step, strongest_viscosity
+from .hyperviscosity import (
+    Damping,
+    Derivatives,
+    Trial,
+    highest_power,
+    hyperviscosity,
+    linear_rk4,
+    stable_step,
+    strongest_viscosity,
+)
 
 LEAST_POWER = 3  # below this, hyperviscosity smears more than the other pairs do
 DISTANCE = 100  # in node spacings, over which pairs are compared
@@ -29,20 +37,22 @@ def stabilised(ops: Operators, velocity: Array, is_dammed: bool) -> Stabilised:
     `is_dammed` by the boundary."""
     if is_dammed and ops.adaptive:
         return _finite_volumes(ops)
-    is_open = ops.adaptive and count(ops.surface.comm, ops.surface.boundary)
-    own = Derivatives(ops.surface, ops.gradient, inflow_vectors(ops) if is_open else None)
-    damping = hyperviscosity(ops, Trial(own, velocity), LEAST_POWER if ops.adaptive else 1)
+    own = Derivatives(ops.surface, ops.gradient)
     if not ops.adaptive:
-        if damping is None:
+        if (damping := hyperviscosity(ops, Trial(own, velocity), 1)) is None:
             say(ops.surface.comm, "warning: no hyperviscosity was found under which noise decays; use adaptive=True")
         return own, damping or strongest_viscosity(ops, own)
-    high = _fitted(ops, velocity) if damping is None else (own, damping)
-    if high is None:
-        return _finite_volumes(ops)
-    if (error := _steady_error(*high)) < SMALL_ERROR:
-        return high
-    low = _finite_volumes(ops)  # where the nodes do not resolve the surface, high order gains nothing
-    return high if error < (1 if high[0].leaky is None else 2) * _steady_error(*low) else low
+    # A power of the Laplacian would take the slope at a boundary or a crease for a fault.
+    is_plain = not count(ops.surface.comm, ops.surface.boundary | creased(ops.surface.mesh))
+    damping = None if not is_plain else hyperviscosity(ops, Trial(own, velocity), LEAST_POWER)
+    tried = [] if damping is None else [(_steady_error(own, damping), (own, damping))]
+    if not (tried and tried[0][0] < SMALL_ERROR) and (fitted := _fitted(ops, velocity)):
+        # The trial sees only the rough parts' error, which is that of finite volumes, and not the gain elsewhere.
+        tried.append((_steady_error(*fitted) / (1 if fitted[0].leaky is None else 3), fitted))
+    if not any(error < SMALL_ERROR for error, _ in tried):  # where the nodes do not resolve the surface
+        low = _finite_volumes(ops)
+        tried.append((_steady_error(*low), low))
+    return min(tried, key=lambda entry: entry[0])[1]
 
 
 def _steady_error(derivatives: Derivatives, damping: Damping) -> float:
@@ -69,10 +79,10 @@ def _derivatives(ops: Operators, parts: list[Rows], rim: Array, low: Array) -> t
 def _fitted(ops: Operators, velocity: Array) -> Stabilised | None:
     """Damped by −Rᵀ R / h, where R takes a field to what its local fits miss. Finite volumes serve where fits fail."""
     mesh, comm = ops.surface.mesh, ops.surface.comm
-    if ops.surface.size < SIZE:
+    if ops.surface.size < RIM_SIZE:
         return None
     (*parts, misses), sound = fitted_divergence(mesh)
-    low, (volumes, rim) = mesh.within(~sound, 1), volume_divergence(mesh)
+    low, (volumes, rim) = mesh.within(~sound, 1) | mesh.within(creased(mesh), 2), volume_divergence(mesh)
     if (share := count(comm, low) / ops.surface.size) > MOST_ROUGH:
         return None
     parts = [
@@ -104,3 +114,15 @@ def _volume_damping(ops: Operators, rates: Array) -> Callable[[Array], Any]:
 def _finite_volumes(ops: Operators) -> Stabilised:
     derivatives, rates = _derivatives(ops, *volume_divergence(ops.surface.mesh), np.ones(len(ops.surface.ids), bool))
     return derivatives, Damping(ops.surface, _volume_damping(ops, rates), "finite volumes")
+
+
+def gentle_filter(ops: Operators) -> Damping | None:
+    """The mildest damping of the finest scales. Beside a rim or a crease only local fits tell those from a slope."""
+    mesh, comm = ops.surface.mesh, ops.surface.comm
+    if ops.surface.size < RIM_SIZE:
+        return None
+    if not count(comm, mesh.boundary | (ops.degrees < min(ops.degree, 3))):
+        return highest_power(ops)
+    (*_, misses), sound = fitted_divergence(mesh)
+    residual = Product(to_petsc(comm, scale_rows(misses, 1.0 * sound)))
+    return Damping(ops.surface, lambda c: -residual.transposed(residual(c)), "least squares")

@@ -11,28 +11,29 @@ from .._types import Array
 from ..geometry.frames import dots, lengths
 from ..geometry.neighbours import SHEET_SEARCH, chunks
 from ..linear.matrices import Product, to_petsc
-from ..parallel.sparse import Rows, diagonal, row_of_entries, row_sums, scale_rows
+from ..parallel.sparse import Rows, diagonal, interleaved, row_of_entries, row_sums, scale_rows
 from ..stencils.fitted import fitted_rows
+from ..stencils.rows import roughness
 from ..surface.connectivity import Connectivity
 from .rungs import Standard, graph_laplacian, piece_of
 
-DEGREE, SIZE = 4, 40
-SHARP_TURN, SWEEPS = 0.4, 40
+DEGREE, SIZE, RIM_SIZE = 4, 40, 60  # a one-sided fit needs more nodes to be stable
+SHARP_TURN, MISFIT, SWEEPS = 0.4, 0.03, 40
 RESOLVED = Standard(0.1, 0.4, 0.0)  # lenient: a trial has the last word
 
 
 def fitted_divergence(mesh: Connectivity) -> tuple[list[Rows], Array]:
     """By least squares, followed by the matrix of the fits' residuals; and which nodes have a sound fit."""
-    around, layout = mesh.neighbourhood(SHEET_SEARCH * SIZE), mesh.layout
-    cloud = around.cloud
-    columns, weights = np.empty((layout.count, SIZE), np.int64), np.empty((4, layout.count, SIZE))
-    sound = np.empty(layout.count, bool)
-    for part in chunks(layout.count):
-        stencils = around.stencils(np.arange(part.start, part.stop), SIZE, 0.6)[0]
-        columns[part] = cloud.index[stencils]
-        weights[:, part] = fitted_rows(cloud.points, cloud.normals, stencils, DEGREE)
-        sound[part] = RESOLVED.met_by(cloud, stencils) & np.isfinite(weights[3, part, 0])
-    return piece_of(layout.rows, columns, np.nan_to_num(weights), layout.size).layers, sound
+    around, layout, at_rim = mesh.neighbourhood(SHEET_SEARCH * RIM_SIZE), mesh.layout, mesh.within(mesh.boundary, 1)
+    cloud, pieces, sound = around.cloud, [], np.empty(layout.count, bool)
+    for size, group in ((SIZE, np.flatnonzero(~at_rim)), (RIM_SIZE, np.flatnonzero(at_rim))):
+        for nodes in [group[part] for part in chunks(len(group))] or [group]:
+            stencils = around.stencils(nodes, size, 0.6)[0]
+            weights = fitted_rows(cloud.points, cloud.normals, stencils, DEGREE)
+            sound[nodes] = RESOLVED.met_by(cloud, stencils) & np.isfinite(weights[3, :, 0])
+            pieces.append(piece_of(nodes, cloud.index[stencils], np.nan_to_num(weights), layout.size))
+    places, shape = [piece.nodes for piece in pieces], (layout.count, layout.size)
+    return [interleaved([piece.layers[k] for piece in pieces], places, shape) for k in range(4)], sound
 
 
 def volume_divergence(mesh: Connectivity) -> tuple[list[Rows], Array]:
@@ -81,8 +82,10 @@ class Creases:
 
 
 def creased(mesh: Connectivity) -> Array:
-    edges = mesh.cotangent[0]
-    return row_sums(edges, 1.0 * (lengths(mesh.along_edges(mesh.nodes.normals)) > SHARP_TURN)) > 0
+    """Normals turn sharply there; or, if they were estimated and so are smooth, they do not fit the points."""
+    turns, cloud = lengths(mesh.along_edges(mesh.nodes.normals)), mesh.nodes.cloud
+    is_sharp = row_sums(mesh.cotangent[0], 1.0 * (turns > SHARP_TURN)) > 0
+    return np.asarray(is_sharp | (roughness(cloud.points, cloud.normals, mesh.nodes.near)[1] > MISFIT))
 
 
 def crease_viscosity(mesh: Connectivity, where: Array) -> Rows:

@@ -89,9 +89,8 @@ def say(comm: Comm, text: str, end: str = "\n") -> None:
 
 
 def release_dropped(comm: Comm) -> None:
-    """In parallel, PETSc only queues the objects that Python drops. This frees them, on all ranks together."""
-    if comm.size > 1:
-        PETSc.garbage_cleanup(comm)
+    """PETSc only queues the objects that Python drops. This frees them, on all ranks together."""
+    PETSc.garbage_cleanup(comm)
 
 
 def together(comm: Comm) -> contextlib.AbstractContextManager[None]:

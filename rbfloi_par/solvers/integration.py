@@ -148,7 +148,7 @@ class Integration:
         self._impose_constraints()
         self._update_tolerance()
         self.progress.update(t, now.step, taken)
-        if now.step % TIDY_EVERY == 0:
+        if now.step % TIDY_EVERY == 0 or self.journey:
             release_dropped(self.comm)
         going_on = t < self.t_end
         if going_on:

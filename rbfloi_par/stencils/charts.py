@@ -6,13 +6,13 @@ from .._compiled import kernel
 from .._types import Array
 from ..dense.factors import lu_factor, lu_solve
 from ..geometry.frames import frame_at, local_coordinates
-from .interpolation import saddle_matrix, spline
+from .interpolation import saddle_matrix, spline, spline_power
 
 
 @kernel
 def chart_rows(points: Array, normals: Array, stencils: Array, degree: int) -> Array:
     """[stencil, derivative, node] for ∂₁, ∂₂, ∂₁₁, ∂₁₂ and ∂₂₂ at the centre. The degree is at least 2."""
-    k, power = stencils.shape[1], 3 + 2 * min(degree - 1, 2)
+    k, power = stencils.shape[1], spline_power(degree)
     rows = np.empty((len(stencils), 5, k))
     for s in range(len(stencils)):
         x, radius = local_coordinates(points, stencils[s], frame_at(points, normals, stencils[s]))

@@ -10,10 +10,16 @@ from ..geometry.frames import dot, frame_at, local_coordinates, row
 
 
 @inline
+def spline_power(degree: int) -> int:
+    """High powers are the most accurate on fields that the nodes only just resolve, but need even nodes."""
+    return 2 * degree - 1 if degree > 6 else min(2 * degree + 1, 7)
+
+
+@inline
 def spline(square: float, degree: int) -> float:
-    """r^m from r², with m = 3, 5 or 7 as the degree allows."""
-    value = square * np.sqrt(square)
-    for _ in range(min(degree - 1, 2)):
+    """r^m from r²"""
+    value = np.sqrt(square)
+    for _ in range(spline_power(degree) // 2):
         value *= square
     return value
 
