@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from rbfloi_par.io.readers import read_share
 from support import cotangent_eigenvalues
 
 import rbfloi_par as rl
+from rbfloi_par.formats.readers import read_share
 
 NODES = {
     "bunny_small.ply": 1241,

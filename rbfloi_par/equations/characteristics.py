@@ -38,7 +38,7 @@ class Characteristics(Carrying):
         self.degrees = np.where(self.degrees == 6, 8, self.degrees)  # its error comes again with every step
         # Nodes share a stencil, unless it would be lopsided or of low degree.
         shares = (self.degrees > 4) & ~self.mesh.within(self.mesh.boundary | (self.degrees <= 4), 2)
-        centres = choose_centres(self.mesh.nodes, shares, replace(tuned(4), overlap=0.56))
+        centres = choose_centres(self.mesh.nodes, self.mesh.order, shares, replace(tuned(4), overlap=0.56))
         self.centres = np.where(shares, centres, self.mesh.layout.rows)
         self.filter, self.is_cut = gentle_filter(ops), count(self.comm, self.mesh.boundary) > 0
 

@@ -106,7 +106,7 @@ class Flow:
 class Carrying(Term):
     """`inflow` maps the fields that may cross the boundary to their values where they enter."""
 
-    what, limits_step = "transport", True
+    what, limits_step, oscillates = "transport", True, True
 
     def __init__(self, flow: Flow, names: list[str], inflow: Mapping[str, Any], bounded: bool) -> None:
         self.flow, self.names, self.inflow, self.surface, self.comm = flow, names, inflow, flow.surface, flow.comm

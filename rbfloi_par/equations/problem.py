@@ -87,9 +87,14 @@ class Term(ABC):
     spatial = True  # couples nodes
     limits_step = False  # the longest stable step is also an accurate one
     follows_paths = False
+    oscillates = False
 
     @abstractmethod
     def rate(self, t: float, state: Array) -> Array: ...
+
+    def unsplit(self) -> list["Term"]:
+        """What stands for it, more cheaply, when all terms are added up."""
+        return [self]
 
     def jacobian(self, t: float, state: Array) -> Jacobian:
         return Jacobian(complete=False)
@@ -148,6 +153,7 @@ class Discretisation:
     ops: Operators
     terms: list[Term]
     held: Held | None = None
+    may_be_explicit: bool = False  # nothing oscillates fast, and the user has called nothing stiff
 
 
 def field_names(what: str, mapping: Any) -> list[str]:

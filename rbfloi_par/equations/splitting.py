@@ -134,6 +134,9 @@ class Principal(Term):
                 total[c.row] += c(state[c.column] - is_plain * means[c.column])
         return total
 
+    def unsplit(self) -> list[Term]:
+        return []
+
     def jacobian(self, t: float, state: Array) -> Jacobian:
         return self.blocks
 
@@ -156,6 +159,9 @@ class Remainder(Term):
         }
         return whole - self.principal.rate(t, state, known)
 
+    def unsplit(self) -> list[Term]:
+        return [self.rates]
+
     def varies(self, t: float, state: Array) -> bool:
         return self.rates.varies(t, state)
 
@@ -175,7 +181,7 @@ class Remainder(Term):
 class Dissipation(Term):
     """Hyperviscosity on the fields that first derivatives carry faster than their own diffusion can smooth."""
 
-    what, linear = "damping", False
+    what, oscillates = "damping", True
 
     def __init__(self, rates: Rates) -> None:
         self.rates, self.tools, self.speeds = rates, rates.tools, np.zeros(len(rates.names))

@@ -10,7 +10,7 @@ from .._errors import InputError
 from .._types import Array
 from .cells import fans, runs
 from .contents import Contents, cut_short
-from .text import decode, numbers_in
+from .text import Lines, decode, numbers_in
 
 _TYPES = {
     "char": "i1",
@@ -32,13 +32,14 @@ class _Property:
 
 
 @kernel
-def _walk(units: Array, start: int, count: int, widths: Array, is_big: bool) -> tuple[Array, int]:
+def _walk(units: Array, start: int, lines: Array, count: int, widths: Array, is_big: bool) -> tuple[Array, int]:
     """Where each property of each record begins, and where the last ends: −1 if that is beyond the `units`.
 
-    `widths` has each property's counter, zero if it is no list, and its item.
+    `widths` has each property's counter, zero if it is no list, and its item. `lines`, if any, has each record's start.
     """
     places, at = np.empty((len(widths), count), np.int64), start
     for record in range(count):
+        at = lines[record] if len(lines) else at
         for p in range(len(widths)):
             places[p, record], length = at, 0.0 if widths[p, 0] else 1.0
             if at + widths[p, 0] > len(units):
@@ -56,6 +57,7 @@ class _Body:
 
     def __init__(self, units: Array, order: str) -> None:
         self.units, self.order, self.at = units, order, 0
+        self.lines = np.empty(0, np.int64)  # where the records still to come begin, if they hold more than is declared
 
     def _width(self, kind: np.dtype | None) -> int:
         return 0 if kind is None else kind.itemsize if self.order else 1
@@ -72,7 +74,8 @@ class _Body:
         widths = np.array([[self._width(p.counter), self._width(p.kind)] for p in properties]).reshape(-1, 2)
         if count * np.where(widths[:, 0], *widths.T).sum() > len(self.units) - self.at:
             raise cut_short(f"{count} of {name}")
-        places, self.at = _walk(self.units, self.at, count, widths, self.order == ">")
+        places, self.at = _walk(self.units, self.at, self.lines, count, widths, self.order == ">")
+        self.lines = self.lines[count:]
         if self.at < 0:
             raise cut_short(f"{count} of {name}")
         plain, lists = {}, list[Array]()
@@ -107,9 +110,13 @@ def read_ply(data: bytes) -> Contents:
     if (end := re.search(rb"(?im)^\s*end_header[ \t]*\r?\n", data)) is None:
         raise InputError("its PLY header has no end: it is cut short")
     body = _Body(np.frombuffer(data, np.uint8, offset=end.end()) if order else numbers_in(data[end.end() :]), order)
-    found = {name: body.element(name, *rest) for name, *rest in _elements(decode(data[: end.start()], partial=True))}  # type: ignore[call-arg,arg-type]
+    elements = _elements(decode(data[: end.start()], partial=True))
+    found = {name: body.element(name, count, properties) for name, count, properties in elements}
     if not order and body.at < len(body.units):
-        raise InputError("it holds more numbers than its header declares: it is damaged")
+        body.at, body.lines = 0, Lines(data[end.end() :].decode()).starts[:-1]
+        if len(body.lines) != sum(count for _, count, _ in elements):
+            raise InputError("it holds more numbers than its header declares: it is damaged")
+        found = {name: body.element(name, count, properties) for name, count, properties in elements}
     values = found.get("vertex", ({}, []))[0]
     spelt = {name.lower(): name for name in values}
 

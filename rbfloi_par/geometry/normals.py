@@ -12,6 +12,7 @@ from .neighbours import Cloud, chunks
 GUESS = 20
 FITS = ((2, 12), (2, 28), (4, 28), (6, 56))  # degree and neighbours; the wide quadratic is for noise
 WIDEST = FITS[-1][1]
+SURE = 1e-9  # a variance of the slope that no fit of lower degree is asked to better
 SHARP = 0.6  # the cosine between two normals below which a crease lies between them
 
 
@@ -159,9 +160,10 @@ def refine_normals(cloud: Cloud, nodes: Array) -> Array:
         some = nodes[part]
         widest = cloud.on_sheet(some, min(WIDEST, len(cloud.points)), 0.6)[0]
         least = np.full(len(widest), 0.1**2)
-        for degree, k in FITS:
+        for degree, k in FITS[::-1]:
+            some, widest, least = (values[least > SURE] for values in (some, widest, least))
             fitted, variance = _fit(cloud.points, cloud.normals, widest[:, :k].copy(), degree)
             # On a lattice a steep polynomial can pass through every node of both faces of a crease.
-            better = (variance < least) & (dots(fitted, cloud.normals[some]) > 0.8)
+            better = (variance <= least) & (dots(fitted, cloud.normals[some]) > 0.8)
             normals[some[better]], least[better] = fitted[better], variance[better]
     return normals

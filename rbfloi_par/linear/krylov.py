@@ -31,6 +31,25 @@ def spectral_radius(comm: Comm, apply: Apply, start: Array) -> float:
     return float(np.exp(np.log(growth[-10:]).mean()))
 
 
+def ritz_values(comm: Comm, apply: Apply, start: Array, size: int) -> Array:
+    """From Arnoldi's method. They outline the spectrum long before any of them has converged."""
+    basis, projected = np.zeros((size + 1, len(start))), np.zeros((size + 1, size))
+    basis[0] = start / norm(comm, start)
+    for j in range(size):
+        _extend(comm, apply, basis, projected, j)
+    return np.asarray(np.linalg.eigvals(np.nan_to_num(comm.bcast(projected[:size]))))
+
+
+def _extend(comm: Comm, apply: Apply, basis: Array, projected: Array, j: int) -> None:
+    vector = apply(basis[j])
+    for _ in range(2):
+        overlaps = reduce(comm, basis[: j + 1] @ vector)
+        vector = vector - overlaps @ basis[: j + 1]
+        projected[: j + 1, j] += overlaps
+    projected[j + 1, j] = norm(comm, vector)
+    basis[j + 1] = vector / (projected[j + 1, j] or 1.0)
+
+
 def slepc() -> Any:
     try:
         from slepc4py import SLEPc
@@ -89,13 +108,7 @@ def _restarted_arnoldi(
     basis[0] = start / norm(comm, start)
     for _ in range(MOST_RESTARTS):
         for j in range(kept, width):
-            vector = apply(basis[j])
-            for _ in range(2):
-                overlaps = reduce(comm, basis[: j + 1] @ vector)
-                vector = vector - overlaps @ basis[: j + 1]
-                projected[: j + 1, j] += overlaps
-            projected[j + 1, j] = norm(comm, vector)
-            basis[j + 1] = vector / (projected[j + 1, j] or 1.0)
+            _extend(comm, apply, basis, projected, j)
         projected = comm.bcast(projected)  # every rank must take the same decisions from it
         values, small = np.linalg.eig(projected[:width])
         order = np.argsort(-_merit(values, by))

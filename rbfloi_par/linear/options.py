@@ -34,3 +34,7 @@ def reason_name(solver: Any) -> str:
 
 def has_package(name: str) -> bool:
     return bool(PETSc.Sys.hasExternalPackage(name))
+
+
+def any_option(*prefixes: str) -> bool:
+    return any(name.startswith(prefixes) for name in PETSc.Options().getAll())

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._types import Array
 from ..geometry.frames import dots, lengths
+from ..linear.grouped import Grouped
 from ..linear.matrices import Mat, Product, to_petsc, to_scipy
 from ..linear.solver import mean_diagonal
 from ..parallel.exchange import Lookup
@@ -38,7 +39,7 @@ class Conduction:
         pieces: tuple[Array, int] | None = None,
     ) -> None:
         self.ops, self.matrix, self.elements, self.strength, self.pieces = ops, matrix, elements, strength, pieces
-        self.product = Product(matrix)
+        self.product = Grouped(matrix)
 
     def __call__(self, values: Array) -> Array:
         return self.product(values)

@@ -1,8 +1,7 @@
 """Running the greedy overlap so that its result does not depend on the number of ranks.
 
-The greedy choice goes through nodes in input order, as a serial code's would. On structured input that gives a
-regular pattern of stencils, whose errors cancel: solutions are two to three times more accurate than with an
-irregular one. To bound the work, overlap stops at the ends of fixed blocks of the curve. Ranks that share a
+The greedy choice goes through nodes in a given order, as a serial code's would. To bound the work, overlap stops
+at the ends of fixed blocks of the curve. Ranks that share a
 block each repeat the choice for all of it, from short lists of node numbers.
 """
 
@@ -20,7 +19,7 @@ from ..surface.nodes import Nodes
 BLOCK = 65_536
 
 
-def choose_centres(nodes: Nodes, wanted: Array, method: Method) -> Array:
+def choose_centres(nodes: Nodes, order: Array, wanted: Array, method: Method) -> Array:
     """The global row of each wanted node's centre, and −1 for the others."""
     layout = nodes.layout
     if method.overlap == 1:
@@ -28,11 +27,11 @@ def choose_centres(nodes: Nodes, wanted: Array, method: Method) -> Array:
     first = layout.start // BLOCK * BLOCK
     last = min(-(-(layout.start + layout.count) // BLOCK) * BLOCK, layout.size) if layout.count else first
     blocks = Lookup(layout, np.arange(first, last))
-    claims, ids = blocks(_claims(nodes, wanted, method)), blocks(np.where(wanted, nodes.ids, -1))
+    claims, ids = blocks(_claims(nodes, wanted, method)), blocks(np.where(wanted, order, -1))
     centres = np.empty(last - first, np.int64)
     for block in chunks(last - first, BLOCK):
-        order = np.argsort(ids[block])[np.count_nonzero(ids[block] < 0) :]
-        chosen = greedy_centres(order, claims[block])
+        turns = np.argsort(ids[block])[np.count_nonzero(ids[block] < 0) :]
+        chosen = greedy_centres(turns, claims[block])
         centres[block] = np.where(chosen < 0, -1, first + block.start + chosen)
     return centres[layout.start - first :][: layout.count]
 

@@ -9,7 +9,7 @@ from .._errors import InputError
 from .._types import Array
 from ..geometry.neighbours import SHEET_SEARCH
 from ..parallel.sparse import Rows, interleaved, row_of_entries, row_sums
-from ..parallel.world import count, smallest
+from ..parallel.world import count, largest, smallest
 from ..stencils.freedom import preserved
 from ..stencils.method import Method, tuned
 from ..surface.connectivity import Connectivity
@@ -22,7 +22,8 @@ from .rungs import CotangentRung, Piece, SplineRung, Standard
 SAFE_DOMINANCE = {2: 0.45, 3: 0.38, 4: 0.3, 5: 0.24, 6: 0.19, 7: 0.15, 8: 0.12}
 LEAST_DOMINANCE = {2: 0.35, 3: 0.28, 4: 0.22, 5: 0.15, 6: 0.11, 7: 0.08, 8: 0.06}
 MOST_REPAIRS = 40
-BALANCING_STEPS = 5
+BALANCING_STEPS = 4
+FLAT_BEYOND = 2
 # Shares by which a node's weight may differ from its area: before the rows round it give up their accuracy beyond
 # their own degree, and before they go down a rung.
 UNBALANCED, LOST = 0.3, 0.8
@@ -73,6 +74,9 @@ class Ladder:
         self.level = np.zeros(mesh.layout.count, np.int8)
         self.chosen = self.settled = False
         self.repairs = 0
+        self.may_flatten = (
+            adaptive and not mesh.exact_normals and replace(tuned(method.degree), overlap=method.overlap) == method
+        )
 
     @property
     def degrees(self) -> Array:
@@ -90,6 +94,9 @@ class Ladder:
     def assemble(self, layers: int) -> list[Rows]:
         """The Laplacian (one layer) or the gradient (three)."""
         (self.mesh.neighbourhood if self.adaptive else self.mesh.nodes.widen)(self.reach)
+        if self.may_flatten:
+            self.top.allow_for_normals()
+            self.may_flatten = False
         if not self.chosen:
             laplacian = self._choose()
             self.chosen = True
@@ -113,7 +120,13 @@ class Ladder:
         if self._is_safe():
             self.settled = True
             return self._balanced(laplacian)[0] if self.conservative else laplacian
-        laplacian = self._repair(self._within_components(laplacian))
+        laplacian = self._within_components(laplacian)
+        if self.conservative and not count(self.comm, self.level > 1):  # a smooth surface, where one probe will do
+            balanced, lost = self._balanced(laplacian.copy())
+            if not count(self.comm, lost | (rough_remainder(self.mesh.nodes, self._weighting[0], balanced, 0) > 0)):
+                self.settled = True
+                return balanced
+        laplacian = self._repair(laplacian)
         for attempt in range(MOST_REPAIRS if self.conservative else 0):
             balanced, lost = self._balanced(laplacian.copy())
             rough = rough_remainder(self.mesh.nodes, self._weighting[0], balanced, attempt) > 0
@@ -137,6 +150,13 @@ class Ladder:
         nodes, mass, is_safe = self.mesh.nodes, self._weighting[1], self._is_safe()
         laplacian.sum_duplicates()
         steps = BALANCING_STEPS * (1 if self.conductivity is None else 4)  # the weights cannot adapt to a second matrix
+        # Above degree 4 the correction would cost more accuracy than it is worth, while the weights stay well positive.
+        if (
+            is_safe
+            and self.top.degree > 4
+            and largest(self.comm, abs(local_imbalance(self.comm, laplacian, mass))) < LOST
+        ):
+            return laplacian, np.zeros(len(mass), bool)
         conserve(nodes, laplacian, mass, self._groups(self.is_spline, True), steps)
         if is_safe:
             return laplacian, np.zeros(len(mass), bool)
@@ -152,13 +172,17 @@ class Ladder:
         return laplacian, imbalance > LOST
 
     def _groups(self, movable: Array, keep_accuracy: bool) -> list[Group]:
-        """RBF rows are far more accurate than their degree says. Keeping three degrees more keeps that."""
+        """RBF rows are far more accurate than their degree says. Keeping some degrees more keeps that."""
         groups = []
         for level, rung in enumerate(self.rungs[:-1]):
             if count(self.comm, chosen := movable & (self.level == level)):
                 rows, size = np.flatnonzero(chosen), rung.method.size if isinstance(rung, SplineRung) else rung.size
                 centres = self.centre[rows] if isinstance(rung, SplineRung) else self.mesh.layout.rows[rows]
-                beyond, heights = (2 + (rung.degree > 3), 2) if keep_accuracy else (0, 0)
+                beyond, heights = (
+                    ((2 if rung.degree < 4 else 3 if rung.degree == 4 else 5), 2) if keep_accuracy else (0, 0)
+                )
+                if keep_accuracy and isinstance(rung, SplineRung) and rung.method.flat_degree:
+                    beyond, heights = rung.method.flat_degree + FLAT_BEYOND - rung.degree, 0
                 groups.append(Group(rows, centres, preserved(rung.degree, beyond, size, heights)))
         return groups
 

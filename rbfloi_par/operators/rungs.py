@@ -5,7 +5,7 @@ With `judge` it leaves out the rows that it does not trust. All ranks call it to
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,14 +14,18 @@ from ..geometry.lines import on_a_curve
 from ..geometry.neighbours import Cloud, chunks
 from ..linear.matrices import PETSc
 from ..parallel.sparse import Rows, diagonal, row_sums, scale_rows
+from ..parallel.world import count
 from ..stencils.cotangent import correct_rows
-from ..stencils.method import Method
+from ..stencils.method import Method, flattened
 from ..stencils.rbf import stencil_weights
 from ..stencils.rows import claimed_rows, dominance, roughness
 from ..surface.connectivity import Connectivity, Neighbourhood
 from ..surface.nodes import Nodes
 from .conductivity import Conductivity
 from .cover import choose_centres
+
+GRAPH = 0.4  # the least cosine between a stencil's normals, at which it is still a tame graph over its tangent plane
+FRAGILE = 3e-5  # a polynomial's size on the nodes: about the error of a well estimated normal
 
 
 @dataclass
@@ -96,7 +100,8 @@ class SplineRung:
         around = Neighbourhood(self.mesh.nodes.cloud, None) if self.standard is None else self.mesh.neighbourhood()
         cloud, medium = around.cloud, Medium(self.mesh.nodes, self.conductivity)
         if judge:
-            self.centre[wanted] = choose_centres(self.mesh.nodes, wanted, self.method)[wanted]
+            order = self.mesh.nodes.ids if self.standard is None else self.mesh.order
+            self.centre[wanted] = choose_centres(self.mesh.nodes, order, wanted, self.method)[wanted]
         centres, served = layout.deliver(self.centre[wanted], layout.rows[wanted])
         centre_of, is_centre = np.full(len(cloud.points), -1, np.int32), np.zeros(layout.count, bool)
         centre_of[cloud.places(served, layout.start)], is_centre[centres] = centres, True
@@ -109,6 +114,40 @@ class SplineRung:
             yield piece_of(nodes, columns, weights, layout.size, keep & ~leaving)
         nodes, columns, weights = layout.deliver(*map(np.concatenate, zip(*foreign, strict=True)))
         yield piece_of(nodes, columns, weights.swapaxes(0, 1), layout.size)
+
+    def allow_for_normals(self) -> None:
+        """On fine, smooth stencils many polynomials of space nearly vanish. Those magnify the least error in a normal.
+
+        A larger τ drops them. If a sample has them, and bears it, more polynomials of the plane take their place.
+        """
+        nodes, around, plain = self.mesh.nodes, self.mesh.neighbourhood(), self.method
+        assert self.standard is not None
+        self.method, sample, cloud = replace(plain, tolerance=FRAGILE), nodes.sample(), around.cloud
+        stencils = around.stencils(sample, plain.size, self.SLACK)[0]
+        is_graph = roughness(cloud.points, cloud.normals, stencils)[0] > GRAPH
+        if count(nodes.comm, ~(is_graph & self.standard.met_by(cloud, stencils))):
+            return
+        row_of, places = (
+            np.full(stencils.shape, -1, np.int32),
+            np.broadcast_to(np.arange(plain.size), stencils.shape).copy(),
+        )
+        row_of[:, 0], weights = np.arange(len(sample)), np.empty((1, *stencils.shape))
+        whole, sturdy, _ = (
+            stencil_weights(
+                cloud.points,
+                cloud.normals,
+                np.empty((0, 3, 3)),
+                stencils,
+                row_of,
+                places,
+                m.kernel_arguments(),
+                weights,
+            )
+            for m in (plain, replace(plain, tolerance=FRAGILE), flattened(plain))
+        )
+        is_stable = dominance(weights[0], stencils, stencils[:, 0].copy()) > self.standard.dominance
+        if 2 * count(nodes.comm, whole > sturdy) > count(nodes.comm, is_graph) and not count(nodes.comm, ~is_stable):
+            self.method = flattened(plain)
 
     def _solve(
         self, around: Neighbourhood, medium: Medium, centres: Array, centre_of: Array, layers: int, judge: bool

@@ -15,6 +15,7 @@ from ..motion.hazards import Collapse
 from ..motion.journey import Journey
 from ..operators import Operators
 from ..parallel.world import MPI, count, reduce, release_dropped, say, together
+from .economy import Economy
 from .lookahead import SOON
 from .observers import Observers
 from .pacing import Pacer, Timetable
@@ -38,7 +39,7 @@ class Integration:
         has_frames: bool,
         journey: Journey | None,
     ) -> None:
-        """On a moving surface this is one leg of the run."""
+        """One leg of a run, with one scheme and one set of nodes."""
         self.journey, self.is_over, self.frame_due, self.max_step = journey, True, False, timetable.max_step
         self.stepper, self.system, self.now, self.state = stepper, stepper.system, now, stepper.state
         self.ops, self.comm, self.names, self.conserve_mass = self.system.ops, stepper.comm, names, conserve_mass
@@ -47,6 +48,7 @@ class Integration:
         self.monitor: Callable[..., Any] | None = None
         self.observers: Observers | None = None
         self.watch: Watch | None = None
+        self.may_change_scheme = False
         self.pieces = self.ops.surface.mesh.components if conserve_mass else (np.zeros(self.state.shape[1], int), 1)
         self.progress = Progress(self.comm, now.t, self.t_end)
         self.areas = self._integrals(np.ones_like(self.state[:1]))[0]
@@ -114,6 +116,7 @@ class Integration:
         stepper, now = self.stepper, self.now
         self._prepare()
         stepper.set_up(now.t, now.dt, self.t_end, now.step)
+        self.economy = Economy(stepper, now.t) if self.may_change_scheme else None
         if stepper.multistep:
             stepper.multistep.times, stepper.multistep.states = now.past_times, now.past_states
         self._observe()
@@ -154,7 +157,8 @@ class Integration:
         if going_on:
             ts.setTimeStep(self._plan(ts.getTimeStep(), taken))
         self.frame_due = t >= frame_time - self.pacer.instant
-        if self.journey and (self.journey.check(t, self.state) or not going_on):
+        is_dearer = self.economy and going_on and self.economy.wants_change(now.dt)
+        if is_dearer or (self.journey and (self.journey.check(t, self.state) or not going_on)):
             self._observe(with_monitor=False)
             self._keep_history()
             self.is_over = False

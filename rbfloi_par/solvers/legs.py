@@ -1,4 +1,4 @@
-"""Putting a run's parts together: once on a surface at rest, and on a moving one after each renewal of the nodes."""
+"""Putting a run's parts together, and again whenever the nodes are renewed or the scheme changes."""
 
 import contextlib
 from collections import Counter
@@ -11,10 +11,11 @@ import numpy as np
 from .._errors import InputError
 from .._types import Array
 from ..equations.equation import Equation
-from ..equations.problem import Request
+from ..equations.problem import Discretisation, Request
 from ..motion.hazards import Collapse
 from ..motion.journey import Journey
 from ..parallel.world import count, release_dropped
+from .economy import has_choice
 from .integration import Integration
 from .observers import Observers
 from .pacing import Timetable
@@ -25,7 +26,7 @@ from .watch import Watch
 
 @dataclass
 class Legs:
-    """`stepping` is the scheme, the fixed step if any, and the tolerance."""
+    """`stepping` is the scheme, the fixed step if any, and the tolerance. If `is_free`, the scheme may change."""
 
     problem: Equation
     names: list[str]
@@ -33,7 +34,9 @@ class Legs:
     timetable: Timetable
     stepping: tuple[str, float | None, float]
     requests: dict[str, Any]
+    is_free: bool
     journey: Journey | None = None
+    discrete: Discretisation | None = None
     recorder: Recorder | None = None
     monitor: Callable[..., Any] | None = None
     watch: Watch | None = None
@@ -41,19 +44,24 @@ class Legs:
     def run(self, resuming: bool) -> tuple[dict[str, Any], Array]:
         """The summary, and the last fields."""
         totals, before, now, solver = Counter[str](), None, self.now, ""
+        schemes: dict[str, None] = {}
         with self.watch.catching_signals() if self.watch else contextlib.nullcontext():
             try:
                 while True:
                     leg, figures = self._leg(before, resuming)
                     totals.update({name: value for name, value in figures.items() if isinstance(value, int)})
                     solver = figures["linear_solver"] or solver
+                    schemes[leg.stepper.name] = None
                     if leg.is_over:
                         break
-                    self._renew(before := leg)
+                    if (before := leg).journey:
+                        self._renew(leg)
+                    else:
+                        now.memory["explicit"] = not leg.stepper.chebyshev
             except Collapse as error:
                 kept = f". The output until then is in {self.recorder.directory}" if self.recorder else ""
                 raise Collapse(f"{error}{kept}") from None
-        summary = {"t": now.t, "scheme": leg.stepper.name, **totals, "steps": now.step, "linear_solver": solver}
+        summary = {"t": now.t, "scheme": " and ".join(schemes), **totals, "steps": now.step, "linear_solver": solver}
         summary |= {"resamplings": self.journey.notes["resamplings"]} if self.journey else {}
         return summary | {"mass_drift": leg.mass_drift()}, leg.view()[1]
 
@@ -64,7 +72,12 @@ class Legs:
             stack.callback(release_dropped, comm)
             kind = chosen_scheme(scheme)[1]
             request = Request(self.names, (now.t, max(t_end, now.t)), kind.implicit == "stiff", kind.follows_paths)
-            discrete = journey.discrete if journey else self.problem.discretise(request, now.state)
+            discrete = journey.discrete if journey else self.discrete or self.problem.discretise(request, now.state)
+            self.discrete, self.is_free = (
+                discrete,
+                self.is_free and (bool(before) or has_choice(discrete, now.t, now.state, rtol)),
+            )
+            scheme = "rkc" if self.is_free and now.memory.get("explicit", True) else scheme
             stepper = Stepper(discrete, now.state, scheme, dt and (t_end - now.t) / dt, rtol, now.peaks)
             stack.callback(stepper.destroy)
             for term in stepper.system.parts:  # before anything on disk is touched
@@ -75,6 +88,7 @@ class Legs:
             holds_mass = self.problem.conserve_mass and not journey
             leg = Integration(self.names, stepper, now, self.timetable, holds_mass, recorder is not None, journey)
             leg.monitor, leg.recorder, leg.watch = self.monitor, recorder, self.watch
+            leg.may_change_scheme = self.is_free
             probes = journey.notes.get("probes") if journey else None
             requests = self.requests | {"probes": probes or self.requests["probes"]}
             leg.observers = Observers(stepper.system, self.names, requests, now, leg.view()[1])

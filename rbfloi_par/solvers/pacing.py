@@ -74,7 +74,7 @@ class Pacer:
         proposed = min(proposed, self.ceiling)
         if self.control == "stability":
             now.dt = math.inf
-        elif not 0.85 * taken < proposed < WORTH_GROWING * taken:
+        elif self.stepper.chebyshev or not 0.85 * taken < proposed < WORTH_GROWING * taken:
             now.dt = proposed if taken > 0.5 * now.dt or self.requested > taken else max(proposed, now.dt / 2)
         else:
             now.dt = max(taken, min(now.dt, proposed))

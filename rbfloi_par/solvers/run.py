@@ -80,7 +80,7 @@ def solve(
 
     A given `dt` is fixed; otherwise the step is chosen to keep its error within `rtol`. `scheme` is "arkimex" (the
     default), "rk4" (the default for `Advection`), "bdf1" to "bdf4" (the default on a moving surface), "sbdf1" to
-    "sbdf4" or "semi-lagrangian".
+    "sbdf4", "rkc" or "semi-lagrangian". From `rtol` = 1e-4 up, the default gives way to "rkc" while that is cheaper.
     `monitor(t, fields)` is called at the start and after every step. Steps land on the `stops` and start afresh
     there, and are at most `max_step` long. After each, the fields are noted at the points `probes`, and the time at
     which each node first rises through a field's level in `arrival`.
@@ -91,7 +91,7 @@ def solve(
     """
     names, state = initial_state(problem, initial)
     ops, surface, comm = problem.ops, problem.ops.surface, problem.ops.surface.comm
-    scheme = problem.default_scheme if scheme is None else scheme
+    is_free, scheme = scheme is None, problem.default_scheme if scheme is None else scheme
     movie = problem.motion if isinstance(problem.motion, Movie) else None
     with together(comm):
         timetable, dt = _checked_times(finite("t_start", t_start), t_end, dt, stops, max_step)
@@ -135,7 +135,7 @@ def solve(
         now.past_times, now.past_states = [], []  # a history at a very different step is worse than none
     now.dt = dt or (now.dt if now.step else 0.0)
 
-    legs = Legs(problem, names, now, timetable, (scheme, dt, rtol), requests)
+    legs = Legs(problem, names, now, timetable, (scheme, dt, rtol), requests, is_free and not dt)
     legs.journey, legs.recorder, legs.monitor = journey, recorder, monitor
     legs.watch = Watch(comm, checkpoint_every, wall_time) if recorder else None
     try:

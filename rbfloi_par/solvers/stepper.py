@@ -12,6 +12,7 @@ from ..equations.problem import Discretisation, Term
 from ..linear.matrices import Shell, Vec, shell_matrix
 from ..linear.options import defaults, option, reason_name
 from ..parallel.world import PETSc
+from .chebyshev import Chebyshev, Stiffness
 from .guard import Guard
 from .multistep import MOST_REJECTIONS, AlongPaths, Multistep, PythonType, has_settled
 from .packing import ByMeans, Packing, vector_of
@@ -42,6 +43,7 @@ SCHEMES = {
     "rk4": Scheme("rk", "none", 4),
     **{f"bdf{order}": Scheme("python", "all", order) for order in (1, 2, 3, 4)},
     **{f"sbdf{order}": Scheme("python", "stiff", order) for order in (1, 2, 3, 4)},
+    "rkc": Scheme("python", "none", 2),
     "semi-lagrangian": Scheme("python", "all", 3, follows_paths=True),
 }
 
@@ -73,6 +75,7 @@ class Stepper:
         self.petsc_controls = self.control == "error" and self.scheme.ts_type != "python"
         self.packing = (ByMeans if self.petsc_controls and not option("ts_atol") else Packing)(self.tolerance, state)
         self.multistep: Multistep | None = None
+        self.chebyshev: Chebyshev | None = None
         self.ts: Any = None
         self._starter: Any = None
         self.rejections, self._handles = 0, list[Any]()
@@ -95,7 +98,9 @@ class Stepper:
         def explicit(_: Any, t: float, u: Vec, rate: Vec) -> None:
             rate.setArray(packing.pack(self.system.explicit(t, packing.unpack(u.array_r, True))))
 
-        if ts_type == "python":
+        if ts_type == "python" and self.chebyshev:
+            ts.setPythonContext(PythonType(self.guard(self._own_step), self.name))
+        elif ts_type == "python":
             self.multistep = Multistep(self.scheme.order, self.stage, None if self.control == "error" else self._start)
             if self.scheme.follows_paths:
                 self.multistep = AlongPaths(self.scheme.order, self.stage, self.multistep.start)
@@ -171,6 +176,9 @@ class Stepper:
 
     def set_up(self, t: float, dt: float, t_end: float, step: int) -> None:
         self.stage.examine(t, self.state)
+        if self.name == "rkc":
+            stiffness = Stiffness(self.system, t, self.state)
+            self.chebyshev = Chebyshev(self.system, self.tolerance, stiffness, self.control == "error")
         self.vector = vector_of(self.comm, self.packing.array)
         settings: dict[str, Any] = {"ts_adapt_type": "basic" if self.petsc_controls else "none"}
         settings |= {
@@ -190,12 +198,13 @@ class Stepper:
     def restart(self) -> None:
         """Forget the slopes and states of earlier steps."""
         self.ts.restartStep()
-        if self.multistep:
-            self.multistep.forget()
+        if own := self.multistep or self.chebyshev:
+            own.forget()
 
     def _own_step(self, ts: Any) -> None:
-        assert self.multistep is not None
-        taken, proposed, self.state[:] = self.multistep.advance(ts.getTime(), ts.getTimeStep(), self.state)
+        own = self.multistep or self.chebyshev
+        assert own is not None
+        taken, proposed, self.state[:] = own.advance(ts.getTime(), ts.getTimeStep(), self.state)
         ts.getSolution().scale(1.0)  # tells PETSc that the array has changed
         ts.setTime(ts.getTime() + taken)
         ts.setTimeStep(proposed)
@@ -227,8 +236,8 @@ class Stepper:
             ts.setConvergedReason(PETSc.TS.ConvergedReason.CONVERGED_USER)
 
         def pre_step(ts: Any) -> None:
-            if self.system.begin_step(ts.getTime(), ts.getTimeStep(), self.state) and self.scheme.ts_type == "rk":
-                ts.restartStep()
+            if self.system.begin_step(ts.getTime(), ts.getTimeStep(), self.state) and self.scheme.implicit == "none":
+                self.restart()
             if failures:
                 self.tolerance.reset()
             self.packing.load()
@@ -265,7 +274,8 @@ class Stepper:
             self.ts.restartStep()  # or a scheme whose last slope is the next step's first would start from the trial's
 
     def statistics(self) -> dict[str, Any]:
-        rejections = self.multistep.rejections if self.multistep else self.rejections or self.ts.getStepRejections()
+        own = self.multistep or self.chebyshev
+        rejections = own.rejections if own else self.rejections or self.ts.getStepRejections()
         return {"steps": self.ts.getStepNumber(), "rejected_steps": rejections} | self.stage.inverses.statistics()
 
     def destroy(self) -> None:

@@ -27,6 +27,7 @@ class System:
         self.explicit_terms = [term for term in problem.terms if not is_implicit(term)]
         self.limiting = self.explicit_terms + ([self.paths] if self.paths else [])
         self.terms = self.implicit_terms + self.limiting
+        self.whole = [part for term in self.terms for part in term.unsplit()]
         self.parts: list[Term] = self.terms + ([] if self.held is None else [self.held])
         self.pinned = np.zeros(shape, bool) if self.held is None else self.held.pinned
         self.window, self.varying = (-math.inf, math.inf), list[Term]()
@@ -44,7 +45,7 @@ class System:
         return self._sum(self.explicit_terms, t, state, not self.implicit_terms)
 
     def rate(self, t: float, state: Array) -> Array:
-        return self._sum(self.terms, t, state, True)
+        return self._sum(self.whole, t, state, True)
 
     def jacobian(self, t: float, state: Array, terms: list[Term]) -> Jacobian:
         return sum((term.jacobian(self.clamped(t), state) for term in terms), Jacobian())
@@ -84,7 +85,7 @@ class System:
         return True
 
     def _sum(self, terms: list[Term], t: float, state: Array, with_held: bool) -> Array:
-        total, time = np.zeros_like(state), self.clamped(t)
+        total, time = np.zeros(state.shape), self.clamped(t)
         for term in terms:
             total += term.rate(time, state)
         if self.held is not None:
@@ -92,7 +93,7 @@ class System:
         if with_held and self._course:
             start, dt, powers = self._course
             total[self.pinned] = (np.arange(1, 5) * ((t - start) / dt) ** np.arange(4) / dt) @ powers
-        if not abs(total).max(initial=0) < OVERFLOW:
+        if not np.vdot(total, total) < OVERFLOW**2:
             self.overflowed = True
             if self.saturate:
                 total = np.nan_to_num(total, nan=OVERFLOW).clip(-OVERFLOW, OVERFLOW)

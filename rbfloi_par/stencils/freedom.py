@@ -9,8 +9,8 @@ import numpy as np
 
 from .._compiled import inline, kernel, step
 from .._types import Array
-from ..dense.factors import add_row, padded, scale_row, zero_rows
-from ..dense.lanes import LANES, add_product, load, spread, total
+from ..dense.factors import padded, scale_row, zero_rows
+from ..dense.lanes import LANES, add_product, load, product, spread, store, total
 from ..geometry.frames import Vector, any_tangent, cross, dot, row
 
 CORE = 0.6  # stencil radii, beyond which changes fall off as the cube of the distance
@@ -25,7 +25,11 @@ def preserved(degree: int, beyond: int, size: int, heights: int = 0) -> Preserve
     powers = list(itertools.product(range(degree + beyond + 1), repeat=3))
     own = sorted((e for e in powers if sum(e) <= degree and e[2] <= heights), key=lambda e: (e[2], sum(e)))
     more = sorted((e for e in powers if degree < sum(e) <= degree + beyond and e[2] == 0), key=sum)
-    return np.array(own + more), len(own), min(len(own + more), max(int(0.7 * size), len(own)), size)
+    return (
+        np.array(own + more),
+        len(own),
+        min(len(own + more), max(int((0.8 if beyond > 3 else 0.7) * size), len(own)), size),
+    )
 
 
 @inline
@@ -44,10 +48,25 @@ def _from(points: Array, j: int, target: Vector) -> Vector:
 @step
 def _remove(basis: Array, count: int, work: Array, i: int, overlaps: Array) -> None:
     """Take the first `count` rows of `basis` out of row i of `work`."""
-    for k in range(count):
-        overlaps[k] = _inner(basis, k, work, i)
-    for k in range(count):
-        add_row(work, i, -overlaps[k], basis, k, 0, work.shape[1])
+    width, last = work.shape[1], count - 1
+    for k in range(0, count, 4):  # four sums at once do not wait for one another
+        second, third, fourth = min(k + 1, last), min(k + 2, last), min(k + 3, last)
+        a = b = c = d = spread(0.0)
+        for j in range(0, width, LANES):
+            values = load(work, i, j)
+            a, b = add_product(a, load(basis, k, j), values), add_product(b, load(basis, second, j), values)
+            c, d = add_product(c, load(basis, third, j), values), add_product(d, load(basis, fourth, j), values)
+        overlaps[k], overlaps[second], overlaps[third], overlaps[fourth] = -total(a), -total(b), -total(c), -total(d)
+    for j in range(0, width, 3 * LANES):
+        second, third = min(j + LANES, width - LANES), min(j + 2 * LANES, width - LANES)
+        a, b, c = load(work, i, j), load(work, i, second), load(work, i, third)
+        for k in range(count):
+            factor = spread(overlaps[k])
+            a, b = add_product(a, factor, load(basis, k, j)), add_product(b, factor, load(basis, k, second))
+            c = add_product(c, factor, load(basis, k, third))
+        store(work, i, j, a)
+        store(work, i, second, b)
+        store(work, i, third, c)
 
 
 @step
@@ -59,7 +78,7 @@ def _fill_basis(points: Array, centre: Array, stencil: Array, kept: Preserved, b
     second, highest, radius = cross(normal, first), 0, 0.0
     for t in range(len(exponents)):
         highest = max(highest, exponents[t, 0])
-    powers, overlaps = np.ones((3, highest + 1, n)), np.empty(most)
+    powers, overlaps = np.ones((3, highest + 1, basis.shape[1])), np.empty(most)
     for j in range(n):
         chord = _from(points, stencil[j], origin)
         powers[0, 1, j], powers[1, 1, j], powers[2, 1, j] = dot(chord, first), dot(chord, second), dot(chord, normal)
@@ -74,15 +93,16 @@ def _fill_basis(points: Array, centre: Array, stencil: Array, kept: Preserved, b
         for q in range(2, highest + 1):
             for j in range(n):
                 powers[d, q, j] = powers[d, q - 1, j] * powers[d, 1, j]
-    count = 0
+    x, y, z, count = powers[0], powers[1], powers[2], 0
+    for q in range(highest + 1):
+        for j in range(basis.shape[1]):
+            x[q, j] *= taper[j]
     for t in range(len(exponents)):
         if count == most:
             break
         a, b, c = exponents[t, 0], exponents[t, 1], exponents[t, 2]
-        for j in range(n):
-            basis[count, j] = taper[j] * powers[0, a, j] * powers[1, b, j] * powers[2, c, j]
-        for j in range(n, basis.shape[1]):
-            basis[count, j] = 0.0
+        for j in range(0, basis.shape[1], LANES):
+            store(basis, count, j, product(product(load(x, a, j), load(y, b, j)), load(z, c, j)))
         before = _inner(basis, count, basis, count)
         _remove(basis, count, basis, count, overlaps)
         left = _inner(basis, count, basis, count)

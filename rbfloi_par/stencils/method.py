@@ -1,7 +1,7 @@
 """The parameters of RBF-LOI, and the rules that fill in those a user leaves out."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from .._errors import InputError, finite, positive, whole_number
@@ -17,10 +17,13 @@ class Method:
     overlap: float  # δ
     own_frame: bool  # work in the centre's tangent frame, tangent polynomials first
     axis_rule: bool = False
+    flat_degree: int = 0  # if given, polynomials of the tangent plane up to this degree stand in for those of space
 
     def kernel_arguments(self) -> tuple[Any, ...]:
         most = max(int(0.6 * self.size), math.comb(self.degree + 2, 2)) if self.own_frame else self.size - 1
-        exponents, blocks = graded_exponents(self.degree, self.own_frame)
+        exponents, blocks = graded_exponents(self.flat_degree or self.degree, self.own_frame)
+        if self.flat_degree:
+            exponents, blocks, most = exponents[: blocks[-2]], blocks[:-1], int(blocks[-2])
         return exponents, blocks, self.power, self.tolerance, most, self.own_frame, self.axis_rule
 
 
@@ -35,6 +38,14 @@ def tuned(degree: int) -> Method:
     """Above degree 4, stencils are sized for the polynomials that a surface tells apart: about ℓ², not ℓ³."""
     size = published(degree).size if degree <= 4 else round(2.55 * (degree + 1) ** 2)
     return Method(degree, size, 2 * degree + 1, 1e-10, {2: 0.66, 3: 0.66, 4: 0.56}.get(degree, 0.62), True)
+
+
+def flattened(method: Method) -> Method:
+    """With about as many polynomials, none of which is nearly zero on the nodes."""
+    degree = max(d for d in range(method.degree, 20) if math.comb(d + 2, 2) <= 0.62 * method.size)
+    return replace(
+        method, flat_degree=degree if method.degree > 4 else min(degree, 2 * method.degree - 1), tolerance=1e-7
+    )
 
 
 def choose(degree: Any, adaptive: bool, size: Any, power: Any, tolerance: Any, overlap: Any, axis_rule: bool) -> Method:

@@ -71,11 +71,11 @@ def build(
         )
     elif not trusted:
         nodes = _checked_cloud(cleaner, nodes, clean)
-    if not count(comm, nodes.normals):
+    if not (are_given := count(comm, nodes.normals) > 0):
         orientation.estimate(nodes, faces)
     elif not trusted:
         orientation.check_given(nodes)
-    return Connectivity(nodes, faces), Origin.of(rows, cleaner.target, nodes.ids)
+    return Connectivity(nodes, faces, are_given and not trusted), Origin.of(rows, cleaner.target, nodes.ids)
 
 
 def _without_repeats(cleaner: Cleaner, dealt: Dealt, faces: Array | None, clean: bool, weld: bool | None) -> Nodes:

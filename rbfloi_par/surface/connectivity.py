@@ -19,12 +19,14 @@ from ..parallel.sparse import Rows, diagonal, fetch_rows, row_of_entries, row_su
 from ..parallel.world import MPI, count, reduce
 from ..stencils.cotangent import corner_weights
 from .nodes import Nodes
+from .sweeping import sweep_order
 
 
 class Connectivity:
     """Every property is collective the first time it is read."""
 
-    def __init__(self, nodes: Nodes, triangles: Array | None) -> None:
+    def __init__(self, nodes: Nodes, triangles: Array | None, exact_normals: bool = False) -> None:
+        self.exact_normals = exact_normals  # given, and not fitted
         self.nodes, self.layout, self.triangles = nodes, nodes.layout, triangles
         self._paths: tuple[Cloud, Paths | None] | None = None
 
@@ -225,7 +227,14 @@ class Connectivity:
         cloud = self.nodes.widen(reach)
         if self._paths is None or self._paths[0] is not cloud:
             self._paths = cloud, None if outward is None else self._paths_in(cloud, outward)
-        return Neighbourhood(*self._paths)
+            self._order, _ = self.nodes.with_ghosts(self.order), cloud.boxes
+        swept = copy.copy(cloud)
+        swept.ids = self._order
+        return Neighbourhood(swept, self._paths[1])
+
+    @cached_property
+    def order(self) -> Array:
+        return sweep_order(self.nodes)
 
     def _paths_in(self, cloud: Cloud, outward: Array) -> Paths:
         edges = fetch_rows(self.layout, self.cotangent[0], cloud.index)

@@ -108,12 +108,12 @@ def read_surface(comm: Comm, path: Path) -> Surface:
 
 
 def require_same_surface(surface: Surface, path: Path) -> None:
-    """Compare with the points and normals in a file, allowing for another machine's round-off."""
+    """Compare with the points and normals in a file, allowing for another machine's round-off and another fit."""
     size = read_attributes(surface, path)["nodes"]
     if size != surface.size:
         raise InputError(f"the surface has changed: {path} was written for {size} nodes, not {surface.size}")
     points, normals = read_nodal(surface, path, ["points", "normals"])
     if largest(surface.comm, abs(points - surface.points)) > 1e-7 * surface.spacing:
         raise InputError(f"the surface has changed: its points differ from those in {path}")
-    if largest(surface.comm, abs(normals - surface.normals)) > 1e-6:
+    if largest(surface.comm, abs(normals - surface.normals)) > (1e-6 if surface.mesh.exact_normals else 1e-3):
         raise InputError(f"the surface has changed: its normals differ from those in {path}")

@@ -127,7 +127,7 @@ class Surface:
             rows, target = self.origin.rows, self.origin.target
             kept = rows.place(nodes.ids, np.ones(len(nodes.ids), bool))
             target = np.where(rows.fetch(kept, target.clip(0)) & (target >= 0), target, -1)
-            thinned = wrap(Connectivity(nodes, None), Origin.of(rows, target, nodes.ids))
+            thinned = wrap(Connectivity(nodes, None, self.mesh.exact_normals), Origin.of(rows, target, nodes.ids))
             for name, values in data.checked(self.mesh.layout, self.data).items():
                 thinned.data[name] = rows.fetch(rows.place(self.ids, values), nodes.ids)
         say(self.comm, f"thinned {self.size} nodes to {nodes.layout.size}")
