@@ -12,7 +12,7 @@ from mpi4py import MPI
 import rbfloi_par as rl
 
 COMM = MPI.COMM_WORLD
-SPECTRUM_NODES = 2553  # a dense eigensolve costs N³
+SPECTRUM_NODES = {False: 2553, True: 1200}  # for the published method, and for the default; the cost is N³
 
 
 def arguments(script, description, **extra):
@@ -77,7 +77,8 @@ def plot_convergence(runs, path, title):
 
 def plot_spectrum(ops, shape, path):
     """Draw the Laplacian's spectrum, on fewer nodes if need be. Returns the rightmost real part at full size."""
-    small = ops if ops.surface.size <= SPECTRUM_NODES else rl.Operators(shape(SPECTRUM_NODES), adaptive=ops.adaptive)
+    most = SPECTRUM_NODES[ops.adaptive]
+    small = ops if ops.surface.size <= most else rl.Operators(shape(most), adaptive=ops.adaptive)
     values = rl.spectrum(small)
     figure = Figure(figsize=(5.5, 4), layout="constrained")
     axes = figure.subplots()

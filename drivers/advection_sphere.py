@@ -5,15 +5,19 @@ Kirby (2018). One run takes about 20 s, and 90 s with --nodes 23042:
 
     scripts/run -n 2 drivers/advection_sphere.py [--convergence]
 
---paper runs the convergence study, unless --nodes asks for one run.
+--scheme semi-lagrangian is quicker and more accurate. --paper runs the convergence study from 2,562 to 92,162 nodes,
+which takes hours, unless --nodes asks for one run; with --convergence, --nodes is the largest size.
 """
+
+import math
 
 import numpy as np
 from _common import arguments, finish, plot_convergence, relative_error
 
 import rbfloi_par as rl
 
-PERIOD = 5.0
+PERIOD, FLAG = 5.0, {"action": "store_true"}
+PAPER_SIZES = (2562, 5762, 10_242, 23_042, 40_962, 92_162)
 PAPER_TOLERANCE = {2: 1e-2, 3: 1e-3, 4: 1e-4}
 
 
@@ -35,16 +39,17 @@ def run(nodes, degree, saved):
     saving = args.saving if saved else {}
     if args.paper:
         ops = rl.Operators(surface, degree, adaptive=False, tolerance=PAPER_TOLERANCE.get(degree))
-        problem, dt = rl.Advection(ops, velocity, hyperviscosity="paper-unit-speed"), PERIOD / 2400
+        steps = 2400 * math.ceil((nodes / 23_042) ** 0.5)  # the paper's step is unstable on its finest nodes
+        problem, dt = rl.Advection(ops, velocity, hyperviscosity="paper-unit-speed"), PERIOD / steps
     else:
-        problem, dt = rl.Advection(rl.Operators(surface, degree), velocity), None
+        problem, dt = rl.Advection(rl.Operators(surface, degree), velocity, bounded=args.bounded), None
     halfway = {}
 
     def keep_halfway(t, fields):
         if t <= PERIOD / 2 * (1 + 1e-9):
             halfway["c"] = fields["c"].copy()
 
-    result = rl.solve(problem, {"c": bells}, PERIOD, dt, "rk4", monitor=keep_halfway, **saving)
+    result = rl.solve(problem, {"c": bells}, PERIOD, dt, args.scheme, monitor=keep_halfway, **saving)
     if saved:
         surface.plot(halfway["c"], args.output / "halfway.png", label="c", title="t = 2.5", view=(15, 180))
         result.plot("c", args.output / "c.png", view=(15, 0))
@@ -52,10 +57,11 @@ def run(nodes, degree, saved):
     return {"nodes": surface.size, "degree": degree, "error": error, **result.summary}
 
 
-args = arguments(__file__, __doc__, degree={"type": int}, convergence={"action": "store_true"})
+args = arguments(__file__, __doc__, degree={"type": int}, convergence=FLAG, bounded=FLAG, scheme={"default": "rk4"})
 if args.convergence or (args.paper and not args.nodes):
     finest = args.nodes or 10_242
-    cases = [(n, degree) for degree in (2, 3, 4) for n in (finest // 4, finest * 9 // 16, finest)]
+    sizes = PAPER_SIZES if args.paper and not args.nodes else (finest // 4, finest * 9 // 16, finest)
+    cases = [(n, degree) for degree in (2, 3, 4) for n in sizes]
     runs = [run(*case, saved=case == cases[-1]) for case in cases]
     plot_convergence(runs, args.output / "convergence.png", "Deformational flow on the sphere")
     finish(args, **runs[-1], runs=runs)

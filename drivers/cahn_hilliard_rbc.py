@@ -1,6 +1,6 @@
 """Cahn–Hilliard phase separation on a red blood cell.
 
-Section 6.1 and figure 3 of Shankar, Narayan and Kirby (2018). About 40 s:
+Section 6.1 and figure 3 of Shankar, Narayan and Kirby (2018). About 10 s:
 
     scripts/run -n 2 drivers/cahn_hilliard_rbc.py
 """
@@ -24,7 +24,7 @@ def record_energy(t, fields):
         energies.append(problem.energy(fields["c"]))
 
 
-stepping = {"scheme": "sbdf2", "dt": 1e-4} if args.paper else {"rtol": 1e-3}
+stepping = {"scheme": "sbdf2", "dt": 1e-4} if args.paper else {"scheme": "bdf4", "rtol": 2e-3}
 initial = {"c": surface.random(seed=0, low=-0.5, high=0.5)}
 result = rl.solve(problem, initial, args.t_end, monitor=record_energy, **stepping, **args.saving)
 

@@ -41,6 +41,7 @@ if TYPE_CHECKING:
         spectrum,
     )
     from .surface import Surface
+    from .surface.run_pictures import plot_run
 
 __version__ = "0.1.0"
 
@@ -71,6 +72,7 @@ __all__ = [
     "load",
     "models",
     "normal",
+    "plot_run",
     "rightmost_eigenvalue",
     "shapes",
     "solve",
@@ -82,6 +84,7 @@ __all__ = [
 _HOMES = {
     "Surface": "surface",
     "Movie": "motion.movie",
+    "plot_run": "surface.run_pictures",
     "Operators": "operators",
     "load": "io.results",
     **dict.fromkeys(

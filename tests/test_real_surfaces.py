@@ -5,6 +5,7 @@ import pytest
 from support import cotangent_eigenvalues
 
 import rbfloi_par as rl
+from rbfloi_par.formats.contents import Hints
 from rbfloi_par.formats.readers import read_share
 
 NODES = {
@@ -30,7 +31,7 @@ def test_stable_and_close_to_the_mesh(data, name):
     assert surface.size == NODES[name]
     if name.endswith(".vtp"):
         assert np.allclose(
-            surface.gather(surface.points), read_share(data / "left_atrium.vtk", (0, 1), None, None).points, atol=1e-3
+            surface.gather(surface.points), read_share(data / "left_atrium.vtk", (0, 1), Hints()).points, atol=1e-3
         )
         return
     ops, noise = rl.Operators(surface), surface.random()
@@ -44,7 +45,7 @@ def test_stable_and_close_to_the_mesh(data, name):
 
 
 def test_masked_cortex_from_bare_points(data):
-    points = read_share(data / "fsLR_32k_midthickness-lh.vtk", (0, 1), None, None).points
+    points = read_share(data / "fsLR_32k_midthickness-lh.vtk", (0, 1), Hints()).points
     surface = rl.Surface(points[np.loadtxt(data / "fsLR_32k_cortex-lh_mask.txt") > 0])
     published = np.loadtxt(data / "fsLR_32k_midthickness-lh_eval_50.txt")
     assert np.allclose(rl.eigenpairs(rl.Operators(surface), 50)[0][1:], published[1:], rtol=0.03, atol=0)

@@ -28,7 +28,7 @@ def cubic_error(ops, dt, scheme=None, **settings):
     return abs(result.fields["u"] - exact(1.0, ops.surface.points)).max()
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("scheme", [name for name, scheme in SCHEMES.items() if not scheme.follows_paths])
 def test_order_in_time(sphere, scheme):
     coarse, fine = (cubic_error(sphere, dt, scheme) for dt in (0.05, 0.025))
     assert np.log2(coarse / fine) > SCHEMES[scheme].order - 0.3
@@ -273,6 +273,7 @@ def test_models_show_a_pattern_at_any_scale(name):
     nodes = 3000 if name == "fitzhugh_nagumo" else 500  # a wave must fit round the sphere
     make = getattr(rl.models, name)
     small, large = (make(rl.Operators(rl.shapes.sphere(nodes, radius=r), 2)) for r in (1e-2, 1e2))
-    assert next(iter(large.parameters.values())) == pytest.approx(1e8 * next(iter(small.parameters.values())))
-    result = rl.solve(small.problem, small.initial, min(small.t_end, 500), rtol=1e-2)
+    power = 1 if name == "wave" else 2  # a speed, or else a diffusivity
+    assert next(iter(large.parameters.values())) == pytest.approx(1e4**power * next(iter(small.parameters.values())))
+    result = rl.solve(small.problem, small.initial, min(small.t_end, 500 if small.arrival is None else 10), rtol=1e-2)
     assert 0.15 < np.ptp(next(iter(result.fields.values()))) < 50

@@ -3,28 +3,22 @@
 import contextlib
 import json
 import os
-import re
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .. import models, shapes
 from .._errors import InputError, whole_number
-from .._types import Array
 from ..formats.contents import SeveralFrames
 from ..io import results
 from ..io.slices import write_whole
-from ..io.xdmf import degree_name
 from ..motion.movie import Movie
 from ..operators import Operators
-from ..parallel.world import communicator, largest, say, together
+from ..parallel.world import communicator, say, together
 from ..solvers import eigenpairs, solve
 from ..surface import Surface
-from ..surface.data import DIRECTION, kind_of
-from ..surface.plotting import Frame, draw
-from ..surface.storage import read_attributes, read_nodal, read_surface, write_nodal
+from ..surface.run_pictures import plot_run
+from ..surface.storage import write_nodal
 from .inspection import degree_shares, report
 from .parser import DEFAULT_NODES, MODELS, SHAPES, identifier
 from .user_model import from_file, parameters_of
@@ -156,48 +150,5 @@ def export(arguments: Namespace) -> None:
 
 
 def plot(arguments: Namespace) -> None:
-    comm, directory = communicator(), Path(arguments.directory)
-    with together(comm):
-        latest = results.pick_frame(directory, arguments.frame)
-        with results.open_versioned(latest) as file:
-            names, moves = json.loads(file.attrs["fields"]), "points" in file
-        shape = latest if moves else directory / results.SURFACE
-        others = _other_arrays(directory, shape, names)
-    name = arguments.field or names[0]
-    if name not in [*names, *others]:
-        raise InputError(f"there is no field {name!r}, only {', '.join([*names, *others])}")
-    output, surface = Path(arguments.output or directory / f"{name.replace('/', '_')}.png"), read_surface(comm, shape)
-    if name not in names:
-        frames = [
-            Frame("", surface.mesh, _shown(surface, name, read_nodal(surface, others[name][0], [others[name][1]])[0]))
-        ]
-    else:
-        frames = []
-        for path in comm.bcast(results.frame_paths(directory) if output.suffix.lower() == ".gif" else [latest]):
-            surface = read_surface(comm, path) if moves else surface
-            values = read_nodal(surface, path, [f"fields/{name}"])[0]
-            frames.append(Frame(f"t = {read_attributes(surface, path)['t']:g}", surface.mesh, values))
-    draw(frames, output, name, arguments.view, arguments.colours)
-    _print(f"wrote {output}")
-
-
-def _other_arrays(directory: Path, shape: Path, fields: list[str]) -> dict[str, tuple[Path, str]]:
-    """The file and the dataset of all that can be drawn besides the fields."""
-    with results.open_versioned(shape) as file:
-        found = {results.data_name(name): (shape, f"data/{name}") for name in file.get("data", ())}
-    if (path := directory / results.CHECKPOINT).exists() and not results.is_damaged(path):
-        with results.open_versioned(path) as file:
-            found |= {f"arrival_{name}": (path, f"arrival/{name}") for name in file.get("arrival", ())}
-    return found | {degree_name([*fields, *found]): (shape, "degree")}
-
-
-def _shown(surface: Surface, name: str, values: Array) -> Array:
-    """Text by its place in the alphabet; colours, and the axes of directions, as red, green and blue."""
-    if values.dtype.kind == "S":
-        return 1.0 * np.searchsorted(np.unique(np.concatenate(surface.comm.allgather(np.unique(values)))), values)
-    if values.ndim == 1:
-        return values.astype(float)
-    if kind_of(surface.comm, name, values) == DIRECTION or re.search("colou?r|rgb", name.lower()):
-        top = largest(surface.comm, abs(values))
-        return abs(values[:, :3]) / (1 if top <= 1.001 else 255 if top < 256 else 65535)
-    return np.linalg.norm(values.reshape(len(values), np.prod(values.shape[1:])), axis=1)
+    style = {key: getattr(arguments, key) for key in ("field", "frame", "view", "colours")}
+    _print(f"wrote {plot_run(arguments.directory, arguments.output, **style)}")

@@ -83,7 +83,7 @@ def _add_run(command: argparse.ArgumentParser) -> None:
     command.add_argument("model", nargs="?", metavar="MODEL", help=f"a Python file, or one of {', '.join(MODELS)}")
     command.add_argument("--times", type=float, nargs="+", metavar="T", help="of a movie's frames (default: 0, 1, …)")
     command.add_argument("--output", required=True, metavar="DIR")
-    command.add_argument("--scheme", help="arkimex (default), rk4, bdf1 to bdf4, sbdf1 to sbdf4")
+    command.add_argument("--scheme", help="arkimex, rkc, rk4, bdf1 to bdf4, sbdf1 to sbdf4 (default: the cheapest)")
     command.add_argument("--dt", type=float, help="a fixed step (default: error control)")
     command.add_argument("--t-end", type=float, help="default: the model's")
     command.add_argument("--rtol", type=float, help="tolerance of error control (default 1e-3)")

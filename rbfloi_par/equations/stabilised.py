@@ -42,9 +42,12 @@ def stabilised(ops: Operators, velocity: Array, is_dammed: bool) -> Stabilised:
         if (damping := hyperviscosity(ops, Trial(own, velocity), 1)) is None:
             say(ops.surface.comm, "warning: no hyperviscosity was found under which noise decays; use adaptive=True")
         return own, damping or strongest_viscosity(ops, own)
-    # A power of the Laplacian would take the slope at a boundary or a crease for a fault.
-    is_plain = not count(ops.surface.comm, ops.surface.boundary | creased(ops.surface.mesh))
-    damping = None if not is_plain else hyperviscosity(ops, Trial(own, velocity), LEAST_POWER)
+    # A power of the Laplacian would take the slope at a boundary for a fault.
+    damping = (
+        None
+        if count(ops.surface.comm, ops.surface.boundary)
+        else hyperviscosity(ops, Trial(own, velocity), LEAST_POWER)
+    )
     tried = [] if damping is None else [(_steady_error(own, damping), (own, damping))]
     if not (tried and tried[0][0] < SMALL_ERROR) and (fitted := _fitted(ops, velocity)):
         # The trial sees only the rough parts' error, which is that of finite volumes, and not the gain elsewhere.

@@ -57,9 +57,9 @@ def _product(
 class Grouped(Product):
     """A `Product` that changes to its own copy of the matrix, once it has been used often enough."""
 
-    def __init__(self, matrix: Mat) -> None:
+    def __init__(self, matrix: Mat, expected: int = 0) -> None:
         super().__init__(matrix)
-        self.calls, self.arrays = 0, tuple[Array, ...]()
+        self.calls, self.arrays = min(expected, WORTH_GROUPING - 1), tuple[Array, ...]()
 
     def __call__(self, values: Array) -> Array:
         self.calls += 1

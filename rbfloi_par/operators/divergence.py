@@ -18,7 +18,7 @@ from ..surface.connectivity import Connectivity
 from .rungs import Standard, graph_laplacian, piece_of
 
 DEGREE, SIZE, RIM_SIZE = 4, 40, 60  # a one-sided fit needs more nodes to be stable
-SHARP_TURN, MISFIT, SWEEPS = 0.4, 0.03, 40
+MISFIT, SWEEPS = 0.03, 40
 RESOLVED = Standard(0.1, 0.4, 0.0)  # lenient: a trial has the last word
 
 
@@ -82,10 +82,9 @@ class Creases:
 
 
 def creased(mesh: Connectivity) -> Array:
-    """Normals turn sharply there; or, if they were estimated and so are smooth, they do not fit the points."""
-    turns, cloud = lengths(mesh.along_edges(mesh.nodes.normals)), mesh.nodes.cloud
-    is_sharp = row_sums(mesh.cotangent[0], 1.0 * (turns > SHARP_TURN)) > 0
-    return np.asarray(is_sharp | (roughness(cloud.points, cloud.normals, mesh.nodes.near)[1] > MISFIT))
+    """Where chords and normals do not fit a smooth surface, whether the normals jump or were fitted across."""
+    cloud = mesh.nodes.cloud
+    return np.asarray(roughness(cloud.points, cloud.normals, mesh.nodes.near)[1] > MISFIT)
 
 
 def crease_viscosity(mesh: Connectivity, where: Array) -> Rows:

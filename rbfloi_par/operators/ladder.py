@@ -22,8 +22,8 @@ from .rungs import CotangentRung, Piece, SplineRung, Standard
 SAFE_DOMINANCE = {2: 0.45, 3: 0.38, 4: 0.3, 5: 0.24, 6: 0.19, 7: 0.15, 8: 0.12}
 LEAST_DOMINANCE = {2: 0.35, 3: 0.28, 4: 0.22, 5: 0.15, 6: 0.11, 7: 0.08, 8: 0.06}
 MOST_REPAIRS = 40
-BALANCING_STEPS = 4
-FLAT_BEYOND = 2
+BALANCING_STEPS = 6
+BEYOND = {2: 2, 3: 2, 4: 3}  # the degrees past its own that a balanced row keeps; 5 above these
 # Shares by which a node's weight may differ from its area: before the rows round it give up their accuracy beyond
 # their own degree, and before they go down a rung.
 UNBALANCED, LOST = 0.3, 0.8
@@ -157,32 +157,34 @@ class Ladder:
             and largest(self.comm, abs(local_imbalance(self.comm, laplacian, mass))) < LOST
         ):
             return laplacian, np.zeros(len(mass), bool)
-        conserve(nodes, laplacian, mass, self._groups(self.is_spline, True), steps)
+        conserve(nodes, laplacian, mass, self._groups(self.is_spline, 5), steps)
         if is_safe:
             return laplacian, np.zeros(len(mass), bool)
         # A quadrature of high order is uneven beside a boundary, and rightly so.
         limit = np.where(self.mesh.within(self.degrees < min(self.method.degree, 4), 1), UNBALANCED, 0.9 * LOST)
-        for attempt in range(3):
+        is_smooth = limit > UNBALANCED
+        for attempt in range(4):
             imbalance = local_imbalance(self.comm, laplacian, mass)
             imbalance = abs(imbalance) / np.maximum(1, 1 + imbalance)
-            if attempt == 2 or not count(self.comm, imbalance > limit):
+            if attempt == 3 or not count(self.comm, imbalance > limit):
                 break
-            movable = self.mesh.within(imbalance > np.where(limit > UNBALANCED, limit, limit / 2), 2)
-            conserve(nodes, laplacian, mass, self._groups(movable, False), 2 * steps)
+            movable = self.mesh.within(imbalance > np.where(is_smooth, limit, limit / 2), 2)
+            gentle = movable & is_smooth & self.is_spline & (attempt < 2)
+            groups = self._groups(gentle, 1) + self._groups(movable & ~gentle, 0)
+            conserve(nodes, laplacian, mass, groups, (4 if count(self.comm, gentle) else 2) * steps)
+            limit = np.where(is_smooth, limit, np.inf) if attempt == 1 else limit
         return laplacian, imbalance > LOST
 
-    def _groups(self, movable: Array, keep_accuracy: bool) -> list[Group]:
+    def _groups(self, movable: Array, most_beyond: int) -> list[Group]:
         """RBF rows are far more accurate than their degree says. Keeping some degrees more keeps that."""
         groups = []
         for level, rung in enumerate(self.rungs[:-1]):
             if count(self.comm, chosen := movable & (self.level == level)):
                 rows, size = np.flatnonzero(chosen), rung.method.size if isinstance(rung, SplineRung) else rung.size
                 centres = self.centre[rows] if isinstance(rung, SplineRung) else self.mesh.layout.rows[rows]
-                beyond, heights = (
-                    ((2 if rung.degree < 4 else 3 if rung.degree == 4 else 5), 2) if keep_accuracy else (0, 0)
-                )
-                if keep_accuracy and isinstance(rung, SplineRung) and rung.method.flat_degree:
-                    beyond, heights = rung.method.flat_degree + FLAT_BEYOND - rung.degree, 0
+                beyond, heights = min(BEYOND.get(rung.degree, 5), most_beyond), 2 * (most_beyond > 0)
+                if most_beyond and isinstance(rung, SplineRung) and rung.method.flat_degree:
+                    beyond, heights = rung.method.flat_degree + 2 * (most_beyond > 1) - rung.degree, 0
                 groups.append(Group(rows, centres, preserved(rung.degree, beyond, size, heights)))
         return groups
 

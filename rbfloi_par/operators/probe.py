@@ -9,6 +9,7 @@ import numpy as np
 
 from .._types import Array
 from ..geometry.noise import uniform
+from ..linear.grouped import Grouped
 from ..linear.matrices import Product, to_petsc
 from ..parallel.sparse import Rows, row_sums
 from ..surface.nodes import Nodes
@@ -20,7 +21,7 @@ ROUGH = 0.008  # a sound operator leaves about 0.001
 def rough_remainder(nodes: Nodes, edges: Rows, laplacian: Rows, seed: int) -> Array:
     """How far each node's relaxed noise is from its mean over the `edges`; zero where that is unremarkable."""
     comm = nodes.comm
-    operator, neighbours = Product(to_petsc(comm, laplacian)), Product(to_petsc(comm, edges))
+    operator, neighbours = Grouped(to_petsc(comm, laplacian), SWEEPS), Product(to_petsc(comm, edges))
     step = 1.5 / (row_sums(laplacian, abs(laplacian.data)) + 1e-300)
     u = 2 * uniform(nodes.ids, seed) - 1
     for _ in range(SWEEPS):

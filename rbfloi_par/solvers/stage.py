@@ -157,7 +157,7 @@ class StageSolver:
 
     def _without_kept(self, values: Array) -> Array:
         means = self.tolerance.means
-        return values if self.kept is None or not self.is_nested else values - means.spread(self.kept @ means(values))
+        return values if self.kept is None else values - means.spread(self.kept @ means(values))
 
     def apply(self, flat: Array) -> Array:
         change = flat.reshape(self.shape)

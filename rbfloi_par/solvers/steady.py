@@ -23,6 +23,7 @@ from .system import System
 from .tolerance import Means, Tolerance
 
 SLIGHT = 1e-7  # of the slowest rate of diffusion: a shift that keeps each conserved mass at that of the first guess
+QUADRATURE = 1e-3  # the share of a source that may be taken for the error of its integral
 MOST_NEWTON_STEPS = 40
 MOST_PSEUDO_STEPS = 400
 
@@ -83,7 +84,10 @@ class _Steady:
             nets.append(self.tolerance.means(rate))
             gross = np.maximum(gross, self.tolerance.means(abs(rate)).max(axis=1))
         units = np.where(gross > 0, gross, 1)[:, None]
-        directions, strengths, _ = np.linalg.svd(np.hstack(nets) / units, full_matrices=False)
+        # A source with no net effect still leaves the quadrature's error, whatever the state.
+        sources = self.tolerance.means(abs(np.nan_to_num(self.system.rate(self.t, self.state))))
+        offsets = nets[0] * (abs(nets[0]) < QUADRATURE * sources) * (np.ptp(nets, axis=0) < 1e-10 * units)
+        directions, strengths, _ = np.linalg.svd(np.hstack(nets - offsets) / units, full_matrices=False)
         kept = np.linalg.qr(directions[:, strengths < 1e-10] / units)[0]
         return np.asarray(kept @ kept.T)
 
@@ -154,7 +158,8 @@ class _Steady:
     def _is_steady(self, state: Array) -> bool:
         """A net source with no outlet makes the state so large that any update seems small."""
         rate = self.system.rate(self.t, state)
-        drift, sizes = (self.tolerance.magnitudes(values, values)[0] for values in (self.tolerance.means(rate), state))
+        net = self.tolerance.means(rate)
+        drift, sizes = (self.tolerance.magnitudes(values, values)[0] for values in (net - self.stage.kept @ net, state))
         return bool(
             (
                 drift <= 1e-2 * SLIGHT * self.slowest * sizes + 1e-13 * self.fastest * max(sizes.max(), self.largest)
