@@ -9,8 +9,6 @@ Kirby (2018). One run takes about 20 s, and 90 s with --nodes 23042:
 which takes hours, unless --nodes asks for one run; with --convergence, --nodes is the largest size.
 """
 
-import math
-
 import numpy as np
 from _common import arguments, finish, plot_convergence, relative_error
 
@@ -39,17 +37,18 @@ def run(nodes, degree, saved):
     saving = args.saving if saved else {}
     if args.paper:
         ops = rl.Operators(surface, degree, adaptive=False, tolerance=PAPER_TOLERANCE.get(degree))
-        steps = 2400 * math.ceil((nodes / 23_042) ** 0.5)  # the paper's step is unstable on its finest nodes
-        problem, dt = rl.Advection(ops, velocity, hyperviscosity="paper-unit-speed"), PERIOD / steps
+        problem = rl.Advection(ops, velocity, hyperviscosity="paper-unit-speed")
+        # The published damping stiffens as N^1.5, and on finer nodes needs shorter steps than the paper's.
+        stepping = {"dt" if surface.size <= 10_242 else "max_step": PERIOD / 2400}
     else:
-        problem, dt = rl.Advection(rl.Operators(surface, degree), velocity, bounded=args.bounded), None
+        problem, stepping = rl.Advection(rl.Operators(surface, degree), velocity, bounded=args.bounded), {}
     halfway = {}
 
     def keep_halfway(t, fields):
         if t <= PERIOD / 2 * (1 + 1e-9):
             halfway["c"] = fields["c"].copy()
 
-    result = rl.solve(problem, {"c": bells}, PERIOD, dt, args.scheme, monitor=keep_halfway, **saving)
+    result = rl.solve(problem, {"c": bells}, PERIOD, scheme=args.scheme, monitor=keep_halfway, **stepping, **saving)
     if saved:
         surface.plot(halfway["c"], args.output / "halfway.png", label="c", title="t = 2.5", view=(15, 180))
         result.plot("c", args.output / "c.png", view=(15, 0))

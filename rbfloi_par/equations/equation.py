@@ -91,7 +91,7 @@ class Equation:
         values = HeldValues(ops.surface, held, names, span[1] - span[0] or 1.0) if held else None
         is_stiff = any(isinstance(part, Part) and part.stiff and not part.linear for part in self.parts)
         is_tame = ops.adaptive and not ops.symmetric and not any(term.oscillates for term in terms)
-        return Discretisation(ops, terms, values, is_tame and not is_stiff)
+        return Discretisation(ops, terms, values, may_be_explicit=is_tame and not is_stiff)
 
 
 def for_waves(ops: Operators) -> Operators:

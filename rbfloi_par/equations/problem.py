@@ -153,6 +153,7 @@ class Discretisation:
     ops: Operators
     terms: list[Term]
     held: Held | None = None
+    moves: bool = False
     may_be_explicit: bool = False  # nothing oscillates fast, and the user has called nothing stiff
 
 

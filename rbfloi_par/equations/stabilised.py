@@ -116,6 +116,7 @@ def _volume_damping(ops: Operators, rates: Array) -> Callable[[Array], Any]:
 
 def _finite_volumes(ops: Operators) -> Stabilised:
     derivatives, rates = _derivatives(ops, *volume_divergence(ops.surface.mesh), np.ones(len(ops.surface.ids), bool))
+    derivatives.leaky = np.ones(len(rates))
     return derivatives, Damping(ops.surface, _volume_damping(ops, rates), "finite volumes")
 
 

@@ -52,6 +52,7 @@ class Transport(Carrying):
             self.damping.set_radius(float(hyperviscosity) * self.damping.radius)
         else:
             self.derivatives = Derivatives(ops.surface, centred(ops).gradient)
+        self._is_all_leaky = self.derivatives.leaky is not None and not count(self.comm, self.derivatives.leaky == 0)
         if self.damping:
             strength = self.damping.radius / self.derivatives.radius
             say(self.comm, f"transport: {self.damping.name}, damping strength {strength:.3g}")
@@ -66,7 +67,7 @@ class Transport(Carrying):
             if self.damping:
                 rate += (self.damping_speed or speed) * self.damping(values)
             if leaky is not None and not is_open:
-                rate[:] = without_net_source(self.flow.ops, rate, leaky)
+                rate[:] = without_net_source(self.flow.ops, rate, leaky * (abs(values) if self._is_all_leaky else 1))
         return rates
 
     def suspicion(self) -> str:

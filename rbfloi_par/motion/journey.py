@@ -68,7 +68,7 @@ class Journey:
         self.term = Moving(Atlas(self.ops), self.problem.parts, self.names, placed, motion)
         held = Placeholders(self.term.pinned) if self.term.held else None
         self.least_displacement = LEAST_DISPLACEMENT * self.ops.surface.spacing * self.ops.surface.size**0.5
-        self.discrete = Discretisation(self.ops, [self.term], held)
+        self.discrete = Discretisation(self.ops, [self.term], held, moves=True)
 
     def _follow_movie(self, t: float) -> None:
         assert self.movie is not None

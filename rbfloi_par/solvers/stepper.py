@@ -71,6 +71,7 @@ class Stepper:
         rtol = float(option("ts_rtol") or (1e-8 if self.control == "fixed" else rtol))
         self.tolerance = Tolerance(Means(problem.ops), rtol, self.system.pinned, peaks)
         accuracy, solves = (min(1e-3 * rtol, 1e-6), 10.0) if steps is None else (1e-10, steps)
+        solves = min(solves, 5.0) if problem.moves else solves  # of one matrix
         self.stage = StageSolver(self.system, self.tolerance, accuracy, solves)
         self.petsc_controls = self.control == "error" and self.scheme.ts_type != "python"
         self.packing = (ByMeans if self.petsc_controls and not option("ts_atol") else Packing)(self.tolerance, state)
