@@ -54,14 +54,16 @@ def test_the_ellipsoid_of_dziuk_and_elliott():
 
 
 def test_a_sphere_grows_to_three_times_its_radius():
-    ops = bare_sphere(500)
+    ops = bare_sphere(700)
     ops.surface.data["north"] = 1 * (ops.surface.points[:, 2] > 0)
     problem = rl.Equation(ops, lambda t, x, u: 0.2 * lap(u), motion=lambda t, x, u: 2 * normal(x))
     result = rl.solve(problem, {"u": lambda x: 1 + x[:, 2]}, 1, probes=[[0, 0, 1]])
     z, decay = result.surface.points[:, 2] / 3, np.exp(-0.4 / 3)
     assert result.summary["resamplings"] >= 2 and result.surface.size > 2000
     assert abs(9 * result.fields["u"] - 1 - decay * z).max() < 1e-4
-    assert rl.Operators(result.surface).integrate(result.fields["u"]) == pytest.approx(ops.integrate(1 + ops.surface.points[:, 2]), rel=1e-10)
+    assert rl.Operators(result.surface).integrate(result.fields["u"]) == pytest.approx(
+        ops.integrate(1 + ops.surface.points[:, 2]), rel=1e-10
+    )
     assert result.probes["u"][-1, 0] == pytest.approx((1 + decay) / 9, rel=1e-4)
     assert (result.surface.data["north"] == (z > 0))[abs(z) > 0.2].all()
 
@@ -116,7 +118,9 @@ def test_an_open_plate_stretches(meshed, held):
         return wave(np.pi * x[:, 0] / (1 + t)) * np.exp(-0.1 * np.pi**2 * t / (1 + t)) / (1 + t)
 
     boundary = {"u": rl.Dirichlet(exact)} if held else None
-    problem = rl.Equation(ops, lambda t, x, u: 0.1 * lap(u), boundary=boundary, motion=lambda t, x: x * [1 / (1 + t), 0, 0])
+    problem = rl.Equation(
+        ops, lambda t, x, u: 0.1 * lap(u), boundary=boundary, motion=lambda t, x: x * [1 / (1 + t), 0, 0]
+    )
     result = rl.solve(problem, {"u": lambda x: exact(0, x)}, 1)
     assert result.summary["resamplings"] >= 1 and np.ptp(result.surface.points[:, 0]) == pytest.approx(2, abs=1e-3)
     assert abs(result.fields["u"] - exact(1, result.surface.points)).max() < 3e-3
@@ -130,7 +134,11 @@ def test_a_rigid_motion_changes_nothing(kind):
             return -0.01 * lap(lap(u))
         if kind == "drift":
             return div(0.2 * grad(u) - u * np.cross([0, 0, 1], x))
-        return div((0.2 + 0.1 * z) * grad(u) if kind == "scalar" else rl.fibres(np.cross([0, 0, 1], x), 0.2 - 0.1 * z * z, 0.1) @ grad(u))
+        return div(
+            (0.2 + 0.1 * z) * grad(u)
+            if kind == "scalar"
+            else rl.fibres(np.cross([0, 0, 1], x), 0.2 - 0.1 * z * z, 0.1) @ grad(u)
+        )
 
     ops, initial = bare_sphere(600), {"u": lambda x: 1 + x[:, 0] * x[:, 2]}
     turning = rl.Equation(ops, rates, motion=lambda t, x: np.cross([0, 0, 1], x))
@@ -169,8 +177,15 @@ def test_a_movie_of_fresh_points_moves_along_the_normal():
     frames = [rl.Surface(unit(random.normal(size=(2000, 3))) * [width(t) ** 0.5, 1, 1]) for t in times]
     movie = rl.Movie(frames, times, n=700)
     ops, initial = rl.Operators(movie.at(0)), {"u": lambda x: 2 + x[:, 0]}
-    filmed, given = (rl.solve(rl.Equation(ops, lambda t, x, u: 0.05 * lap(u), motion=m), initial, 2) for m in (movie, along_normal))
-    assert abs(rl.Operators(given.surface).interpolate(given.fields["u"], filmed.surface.points) - filmed.fields["u"]).max() < 1e-3
+    filmed, given = (
+        rl.solve(rl.Equation(ops, lambda t, x, u: 0.05 * lap(u), motion=m), initial, 2) for m in (movie, along_normal)
+    )
+    assert (
+        abs(
+            rl.Operators(given.surface).interpolate(given.fields["u"], filmed.surface.points) - filmed.fields["u"]
+        ).max()
+        < 1e-3
+    )
     assert abs(movie.at(0.7).points ** 2 @ [1 / width(0.7), 1, 1] - 1).max() < 5e-4
     with pytest.raises(rl.InputError, match="runs from t = 0 to 2"):
         rl.solve(rl.Equation(ops, inert, motion=movie), initial, 3)
@@ -180,7 +195,9 @@ def test_tracked_points_in_a_table_turn_the_material(tmp_path):
     x, random, rows = fibonacci(700), np.random.default_rng(0), []
     for t in range(4):
         cos, sin = np.cos(0.15 * t), np.sin(0.15 * t)
-        rows.append(random.permutation(np.c_[np.arange(700), np.full(700, t), x @ [[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]]]))
+        rows.append(
+            random.permutation(np.c_[np.arange(700), np.full(700, t), x @ [[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]]])
+        )
     np.savetxt(tmp_path / "tracks.csv", np.vstack(rows), "%.12g", ",", header="track_id,t,x,y,z", comments="")
     movie = rl.Movie.read(tmp_path / "tracks.csv")
     result = rl.solve(rl.Equation(rl.Operators(movie.at(0)), inert, motion=movie), {"u": lambda x: x[:, 0]}, 3)
@@ -193,13 +210,16 @@ def test_a_droplets_movie_keeps_its_mass(data):
     result = rl.solve(rl.Equation(ops, lambda t, x, u: lap(u), motion=movie), {"u": 1}, 4, rtol=1e-3)
     last, scan = rl.Operators(result.surface), movie.surfaces[4]
     assert last.integrate(result.fields["u"]) == pytest.approx(ops.integrate(1), rel=1e-9)
-    assert np.linalg.norm(last.interpolate(result.surface.points, scan.points) - scan.points, axis=1).max() < 0.05 * scan.spacing
+    assert (
+        np.linalg.norm(last.interpolate(result.surface.points, scan.points) - scan.points, axis=1).max()
+        < 0.05 * scan.spacing
+    )
 
 
 def test_frames_carry_their_points_and_a_run_resumes_on_other_ranks(tmp_path):
     source = """
         import sys
-        ops = rl.Operators(rl.shapes.sphere(300))
+        ops = rl.Operators(rl.shapes.sphere(500))
         problem = rl.Equation(ops, lambda t, x, u: 0.2 * rl.lap(u), motion=lambda t, x: rl.normal(x))
         settings = {"output": sys.argv[1], "resume": True, "save_every": 0.25, "arrival": {"u": -0.5}}
         rl.solve(problem, {"u": lambda x: x[:, 2]}, float(sys.argv[2]), **settings)
@@ -209,8 +229,10 @@ def test_frames_carry_their_points_and_a_run_resumes_on_other_ranks(tmp_path):
     for frame in range(4):
         saved, radius = rl.load(tmp_path, frame), 1 + frame / 4
         assert np.allclose(np.linalg.norm(saved.points, axis=1), radius, atol=1e-4)
-        assert np.allclose(saved.fields["u"], saved.points[:, 2] / radius**3 * np.exp(-0.4 * (1 - 1 / radius)), atol=2e-4)
-    assert len(saved.points) > 500 and np.isfinite(saved.arrival["u"]).any()
+        assert np.allclose(
+            saved.fields["u"], saved.points[:, 2] / radius**3 * np.exp(-0.4 * (1 - 1 / radius)), atol=2e-4
+        )
+    assert len(saved.points) > 900 and np.isfinite(saved.arrival["u"]).any()
     geometries = [item.text for item in ET.parse(tmp_path / "result.xdmf").iterfind(".//Geometry/DataItem")]
     assert geometries == [f"frames/{frame:06}.h5:/points" for frame in range(4)]
     assert Image.open(rl.plot_run(tmp_path, tmp_path / "u.gif")).n_frames == 4
@@ -220,7 +242,24 @@ def test_a_model_runs_through_frames_from_the_command_line(tmp_path):
     points, triangles = ball(400)
     for frame in range(3):
         np.savez(tmp_path / f"{frame}.npz", points=points * (1 + frame / 10), triangles=triangles)
-    (tmp_path / "model.py").write_text("import rbfloi_par as rl\nrates = lambda t, x, u: rl.lap(u)\ninitial = {'u': 1}\n")
-    rbfloi(2, "run", "model.py", "--surface", "0.npz", "1.npz", "2.npz", "--times", 1, 2, 3, "--output", "out", cwd=tmp_path)
+    (tmp_path / "model.py").write_text(
+        "import rbfloi_par as rl\nrates = lambda t, x, u: rl.lap(u)\ninitial = {'u': 1}\n"
+    )
+    rbfloi(
+        2,
+        "run",
+        "model.py",
+        "--surface",
+        "0.npz",
+        "1.npz",
+        "2.npz",
+        "--times",
+        1,
+        2,
+        3,
+        "--output",
+        "out",
+        cwd=tmp_path,
+    )
     saved = rl.load(tmp_path / "out")
     assert saved.t == 3 and np.allclose(saved.fields["u"], 1 / 1.44, rtol=1e-3) and saved.triangles is not None

@@ -1,6 +1,7 @@
 """The layers, and the manual's examples."""
 
 import ast
+import graphlib
 import re
 
 import pytest
@@ -76,3 +77,43 @@ def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\(([^)#:]+)[^):]*\)", page.read_text()):
             assert (page.parent / target).exists(), (page, target)
+
+
+SOURCES = sorted((ROOT / "rbfloi_par").rglob("*.py"))
+
+
+def test_no_module_reads_anothers_private_attributes():
+    for path in SOURCES:
+        nodes = list(ast.walk(ast.parse(path.read_text())))
+        attributes = [node for node in nodes if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr)]
+        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)} | {"_replace", "_getframe"}
+        own |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
+        names = [alias.name for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names]
+        assert not {node.attr for node in attributes} - own and not [n for n in names if re.match("_[a-z]", n)], path
+
+
+def test_solvers_name_no_kind_of_term():
+    from rbfloi_par.equations.problem import Term
+
+    def kinds(base):
+        return {name for kind in base.__subclasses__() for name in (kind.__name__, *kinds(kind))}
+
+    assert rl.solve and len(kinds(Term)) > 8
+    for path in ROOT.glob("rbfloi_par/solvers/*.py"):
+        assert not {node.id for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Name)} & kinds(
+            Term
+        )
+
+
+def test_no_modules_import_each_other():
+    def used(path):
+        for node in ast.parse(path.read_text()).body:
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+                yield from (
+                    p for p in (base.with_suffix(".py"), *(base / f"{a.name}.py" for a in node.names)) if p.is_file()
+                )
+
+    assert len(list(graphlib.TopologicalSorter({path: set(used(path)) for path in SOURCES}).static_order())) == len(
+        SOURCES
+    )

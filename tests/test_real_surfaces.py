@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import cotangent_eigenvalues
+from support import cotangent_eigenvalues, matrix
 
 import rbfloi_par as rl
 from rbfloi_par.formats.contents import Hints
@@ -35,6 +35,8 @@ def test_stable_and_close_to_the_mesh(data, name):
         )
         return
     ops, noise = rl.Operators(surface), surface.random()
+    laplacian = matrix(ops.laplacian)
+    assert abs(ops.weights @ laplacian / (ops.weights * laplacian.diagonal())).max() < 1e-6  # mass is kept
     assert rl.rightmost_eigenvalue(ops, tolerance=1e-9).real * surface.spacing**2 < 1e-7
     for dt in (0.05 * surface.spacing**2, 100 * surface.spacing**2)[surface.size > 10_000 :]:
         heated = rl.solve(rl.ReactionDiffusion(ops, {"u": 1.0}), {"u": noise}, 3 * dt, dt, "bdf1").fields["u"]

@@ -277,3 +277,13 @@ def test_models_show_a_pattern_at_any_scale(name):
     assert next(iter(large.parameters.values())) == pytest.approx(1e4**power * next(iter(small.parameters.values())))
     result = rl.solve(small.problem, small.initial, min(small.t_end, 500 if small.arrival is None else 10), rtol=1e-2)
     assert 0.15 < np.ptp(next(iter(result.fields.values()))) < 50
+
+
+def test_explicit_steps_serve_while_they_are_cheaper():
+    ops = rl.Operators(rl.shapes.sphere(2000))
+    z, problem = ops.surface.points[:, 2], rl.ReactionDiffusion(ops, {"u": 1.0})
+    short, long = (rl.solve(problem, {"u": 1 + z}, t_end, rtol=1e-3) for t_end in (0.05, 50))
+    assert short.summary["scheme"] == "rkc" and abs(short.fields["u"] - 1 - np.exp(-0.1) * z).max() < 1e-4
+    assert long.summary["scheme"] == "rkc and arkimex" and long.summary["steps"] < 400
+    assert np.allclose(long.fields["u"], 1, atol=1e-5)
+    assert rl.solve(problem, {"u": z}, 0.05).summary["scheme"] == "arkimex"

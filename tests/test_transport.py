@@ -62,9 +62,11 @@ def test_bounds_hold_a_slotted_disc_and_spare_a_bell(scheme):
     ops = rl.Operators(rl.shapes.sphere(1500))
     x, period = ops.surface.points, 2 * np.pi / np.linalg.norm(AXIS)
     initial = {"disc": 0.1 + 0.9 * ((x[:, 1] > 0.8) & (abs(x[:, 0]) > 0.12)), "bell": np.exp(5 * (x[:, 1] - 1))}
-    free, bounded = (rl.solve(rl.Advection(ops, spin, bounded=b), initial, period, scheme=scheme) for b in (False, True))
+    free, bounded = (
+        rl.solve(rl.Advection(ops, spin, bounded=b), initial, period, scheme=scheme) for b in (False, True)
+    )
     assert free.fields["disc"].min() < 0.09
-    assert 0.1 - 1e-12 <= bounded.fields["disc"].min() and bounded.fields["disc"].max() <= 1 + 1e-12
+    assert bounded.fields["disc"].min() >= 0.1 - 1e-12 and bounded.fields["disc"].max() <= 1 + 1e-12
     assert max(map(abs, bounded.summary["mass_drift"].values())) < 1e-12
     assert relative(bounded.fields["bell"], initial["bell"]) < 3 * relative(free.fields["bell"], initial["bell"]) + 1e-3
 

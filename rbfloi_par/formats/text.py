@@ -22,7 +22,7 @@ _PLAIN |= {"\xa0": " ", "\u202f": " ", "\u201c": '"', "\u201d": '"'}
 def decode(data: bytes, partial: bool = False) -> str:
     """Text with plain line ends, spaces and minus signs. Numbers are ASCII, so a wrong code page is harmless."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    head = data[:400]
+    head = data[:400] if 0 in data[:2] else b""  # binary data after a plain header is no UTF-16
     if encoding == "utf-8" and head[1::2].count(0) > 0.4 * len(head):
         encoding = "utf-16-le"
     elif encoding == "utf-8" and head[::2].count(0) > 0.4 * len(head):

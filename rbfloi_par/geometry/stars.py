@@ -92,7 +92,7 @@ def _closed(cloud: Cloud, stencils: Array, normals: Array, limit: Array) -> tupl
 def _away(cloud: Cloud, near: Array) -> Array:
     """The line from each node to the middle of its neighbours, on the side of its normal."""
     chords, normals = cloud.points[near[:, 1:]] - cloud.points[near[:, :1]], cloud.normals[near[:, 0]]
-    middle = (chords / lengths(chords)[..., None]).sum(axis=1)
+    middle = (chords / lengths(chords).clip(1e-300)[..., None]).sum(axis=1)
     middle = middle * np.where(dots(middle, normals) < -1e-6, -1, 1)[:, None] + 1e-3 * normals
     return middle / lengths(middle)[:, None]
 

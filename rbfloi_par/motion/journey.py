@@ -108,6 +108,8 @@ class Journey:
         old = on_same_nodes(old_ops.surface, moved.surface.points, moved.surface.normals)
         new, anchors = self._next_surface(t, old, moved, at_frame, is_last)
         transfer, self.hazards.seen = Transfer(old, moved.degrees, new, anchors), None
+        if anchors is not None:
+            new = transfer.snap(moved.degrees)
         new.data = {name: transfer.data(name, np.asarray(values)) for name, values in old.data.items()}
         self.marks = {
             name: transfer.nearest(values) if values.dtype == bool else transfer.smooth(values)

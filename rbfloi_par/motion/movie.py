@@ -1,6 +1,7 @@
 """The `Movie` class."""
 
 import os
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -21,15 +22,15 @@ from ..surface.surface import on_same_nodes
 from .paths import Matcher, Paths
 
 REACH = 2  # frames on each side of an interval that shape the paths in it
-TRACK = "track"
+TRACK = re.compile(r"(?i)(track|particle|point|vertex|node)[_ ]?(id)?|id")  # names of the numbers of tracked points
 
 
 class Movie:
     """Scans of one surface at rising `times`, each with points of its own. It serves as an equation's `motion`.
 
     The surface moves along its normal through a smooth fit of each scan; `n`, `spacing` and `noise` go to
-    `Surface.resample`. It moves with the points instead if they are `tracked`: by `data["track"]`, or row by row. By
-    default they are taken to be if neighbours stay neighbours.
+    `Surface.resample`. It moves with the points instead if they are `tracked`: by data such as `track_id`, or row by
+    row. By default they are taken to be if neighbours stay neighbours.
     """
 
     def __init__(
@@ -49,7 +50,18 @@ class Movie:
             raise InputError(f"a Movie of {len(self.surfaces)} frames needs as many rising times, not {self.times}")
         self.comm, self._sampling = self.surfaces[0].comm, {"n": n, "spacing": spacing, "noise": noise}
         self._fits: dict[int, Surface] = {}
-        self.tracked = tracked is not False and all(map(self._follows, range(len(self.times) - 1)))
+        named = [
+            name
+            for name in self.surfaces[0].data
+            if TRACK.fullmatch(name)
+            and all(name in scan.data and scan.data[name].dtype.kind in "fiu" for scan in self.surfaces)
+        ]
+        self.tracked, self._numbers = False, ""
+        for name in [*named, ""] if tracked is not False else ():
+            self._numbers = name
+            if all(map(self._follows, range(len(self.times) - 1))):
+                self.tracked = True
+                break
         if tracked and not self.tracked:
             raise InputError("the points are not tracked: from frame to frame they are lost, or change neighbours")
         if self.tracked and tracked is None:
@@ -153,8 +165,7 @@ class Movie:
     def _moves(self, first: int, second: int) -> tuple[Array, Array]:
         """For the nodes of one scan, the way to the same point in another, and whether it is there."""
         scans = self.surfaces[first], self.surfaces[second]
-        has_numbers = all(TRACK in scan.data for scan in scans)
-        ours, theirs = (np.asarray(scan.data[TRACK], np.int64) if has_numbers else scan.ids for scan in scans)
+        ours, theirs = (np.asarray(scan.data[self._numbers], np.int64) if self._numbers else scan.ids for scan in scans)
         # Numbers may be anything, so they meet at the rank that their remainder names.
         ranks, asking = Layout(self.comm, 1), scans[0].mesh.layout
         _, numbers, places = ranks.deliver(theirs % self.comm.size, theirs, scans[1].points)
@@ -167,7 +178,7 @@ class Movie:
 
     def _follows(self, number: int) -> bool:
         scan, (moves, known) = self.surfaces[number], self._moves(number, number + 1)
-        if TRACK not in scan.data and scan.origin.rows.size != self.surfaces[number + 1].origin.rows.size:
+        if not self._numbers and scan.origin.rows.size != self.surfaces[number + 1].origin.rows.size:
             return False
         nodes, near = scan.mesh.nodes, scan.mesh.nodes.near[:, 6]
         both = known & nodes.with_ghosts(known)[near]

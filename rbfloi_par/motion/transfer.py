@@ -5,12 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 from .._types import Array
+from ..geometry.frames import lengths
 from ..operators import Operators
 from ..operators.operators import interpolation_degrees
 from ..parallel.world import MPI, reduce
 from ..surface import Surface
 from ..surface.data import carried
 from ..surface.interpolation import Interpolation
+from ..surface.surface import on_same_nodes
 
 
 class Transfer:
@@ -23,6 +25,14 @@ class Transfer:
         if not self.is_same:
             self.smooth = found = Interpolation(old.mesh, new.points, interpolation_degrees(degrees), anchors)
             self.anchors = found.nearest
+
+    def snap(self, degrees: Array) -> Surface:
+        """Put the new nodes on the old ones' interpolant, which on a smooth surface is closer than any fit."""
+        old, new, is_smooth = self.old, self.new, ~self.nearest(self.old.mesh.within(degrees < 4, 2))[:, None]
+        points, normals = self.smooth(np.stack([old.points, old.normals], axis=1)).swapaxes(0, 1)
+        normals = np.where(is_smooth, normals / lengths(normals)[:, None], new.normals)
+        self.new = on_same_nodes(new, np.where(is_smooth, points, new.points), normals)
+        return self.new
 
     def nearest(self, values: Array) -> Array:
         return self.old.mesh.layout.fetch(values, self.anchors)

@@ -161,7 +161,7 @@ class Ladder:
         if is_safe:
             return laplacian, np.zeros(len(mass), bool)
         # A quadrature of high order is uneven beside a boundary, and rightly so.
-        limit = np.where(self.mesh.within(self.degrees < min(self.method.degree, 4), 1), UNBALANCED, 0.9 * LOST)
+        limit = np.where(self.mesh.within(self.degrees < min(self.method.degree, 4), 1), UNBALANCED, LOST)
         is_smooth = limit > UNBALANCED
         for attempt in range(4):
             imbalance = local_imbalance(self.comm, laplacian, mass)
@@ -173,7 +173,7 @@ class Ladder:
             groups = self._groups(gentle, 1) + self._groups(movable & ~gentle, 0)
             conserve(nodes, laplacian, mass, groups, (4 if count(self.comm, gentle) else 2) * steps)
             limit = np.where(is_smooth, limit, np.inf) if attempt == 1 else limit
-        return laplacian, imbalance > LOST
+        return laplacian, imbalance > np.where(is_smooth, (1 + LOST) / 2, LOST)
 
     def _groups(self, movable: Array, most_beyond: int) -> list[Group]:
         """RBF rows are far more accurate than their degree says. Keeping some degrees more keeps that."""

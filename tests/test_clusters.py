@@ -1,0 +1,82 @@
+"""What loses a run on a cluster: exits, launchers, damaged files, caches and leaks."""
+
+import h5py
+import numpy as np
+import pytest
+from support import fibonacci, script
+
+import rbfloi_par as rl
+from rbfloi_par.cli.parser import duration
+
+
+def test_an_exit_on_one_rank_ends_the_job():
+    source = "import sys; rl.Surface; comm.rank == 1 and sys.exit('no more licences'); comm.Barrier()"
+    assert "no more licences" in script(2, source, status=None)
+
+
+def test_srun_without_pmi_is_detected():
+    assert "--mpi=pmix" in script(0, "rl.shapes.sphere(100)", status=None, SLURM_STEP_NUM_TASKS="4")
+
+
+def test_days_are_read_as_slurm_does():
+    assert [duration(text) for text in ("0-12:00", "1-2", "12:00", "45")] == [43_200, 93_600, 720, 45]
+
+
+def test_a_damaged_checkpoint_gives_way_to_the_one_before(sphere, tmp_path, capsys):
+    def run(t_end, initial=lambda x: x[:, 2]):
+        problem = rl.ReactionDiffusion(sphere, {"u": 1})
+        return rl.solve(
+            problem, {"u": initial}, t_end, 0.05, output=tmp_path, resume=True, checkpoint_every=0, save_every=0.1
+        )
+
+    run(0.3)
+    content = bytearray((tmp_path / "checkpoint.h5").read_bytes())
+    content[len(content) * 2 // 3] ^= 1
+    (tmp_path / "checkpoint.h5").write_bytes(content)
+    assert np.allclose(run(0.5, 7).fields["u"], np.exp(-1) * sphere.surface.points[:, 2], atol=1e-6)
+    log = capsys.readouterr().err
+    assert "checkpoint.h5 is damaged" in log and "not that of the stored run" in log
+
+
+def test_a_file_that_the_script_holds_open_is_read(tmp_path):
+    with h5py.File(tmp_path / "scan.h5", "w") as file:
+        file["points"] = fibonacci(100)
+    with h5py.File(tmp_path / "scan.h5", "r"):
+        assert rl.Surface.read(tmp_path / "scan.h5").size == 100
+
+
+def test_awkward_names_of_fields_reach_paraview(sphere, tmp_path):
+    reader = pytest.importorskip("vtkmodules.vtkIOXdmf2").vtkXdmfReader()
+    rl.solve(rl.ReactionDiffusion(sphere, {"φ": 1, "degree": 1}), {"φ": 2, "degree": 3}, 0.1, 0.1, output=tmp_path)
+    reader.SetFileName(str(tmp_path / "result.xdmf"))
+    reader.Update()
+    arrays = reader.GetOutputDataObject(0).GetPointData()
+    assert [round(arrays.GetArray(name).GetTuple1(0)) for name in ("φ", "degree", "stencil_degree")] == [2, 3, 4]
+
+
+def test_an_unwritable_cache_is_announced(tmp_path):
+    (tmp_path / "file").touch()
+    source = "from rbfloi_par.geometry.curve import hilbert_keys; hilbert_keys(np.eye(3), np.zeros(3), np.ones(3))"
+    assert "NUMBA_CACHE_DIR" in script(
+        0, source, NUMBA_CACHE_DIR=str(tmp_path / "file" / "cache"), TMPDIR=str(tmp_path)
+    )
+
+
+def test_memory_stays_flat_over_surfaces_and_steps():
+    source = """
+        import gc
+        def resident(*_):
+            gc.collect()
+            return int(open("/proc/self/statm").read().split()[1]) * 4096
+        sizes = []
+        for turn in range(60):
+            ops = rl.Operators(rl.shapes.sphere(1000))
+            ops.laplacian
+            sizes.append(resident() if turn % 20 == 19 else 0)
+        assert sizes[-1] - sizes[19] < 6e6, sizes
+        sizes, problem = [], rl.ReactionDiffusion(ops, {"u": 1e-3}, lambda t, x, u: -u**3, stiff=True)
+        monitor = lambda t, fields: sizes.append(resident() if len(sizes) % 200 == 0 else 0)
+        rl.solve(problem, {"u": lambda x: x[:, 0]}, 8, 0.01, "bdf2", monitor=monitor)
+        assert sizes[800] - sizes[200] < 4e6, sizes[::200]
+    """
+    script(2, source)
