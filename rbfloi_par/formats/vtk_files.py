@@ -2,6 +2,7 @@
 
 import re
 import tempfile
+import warnings
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,9 @@ def read_vtk(data: bytes, path: str) -> Contents:
     contents = Contents(vtk_to_numpy(mesh.GetPoints().GetData()).copy(), normals and vtk_to_numpy(normals).copy())
     contents.data = _arrays(mesh.GetPointData(), normals)
     if mesh.IsA("vtkUnstructuredGrid") and mesh.GetNumberOfCells():
-        kinds = vtk_to_numpy(mesh.GetCellTypesArray())
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)  # its successor is not in VTK 9.2
+            kinds = vtk_to_numpy(mesh.GetCellTypesArray())
         if set(np.unique(kinds).tolist()) <= set(_KINDS):
             ends, nodes = _cell_lists(mesh.GetCells())
             groups = {kind: np.flatnonzero(kinds == kind) for kind in np.unique(kinds).tolist()}

@@ -169,7 +169,7 @@ class Ladder:
             if attempt == 3 or not count(self.comm, imbalance > limit):
                 break
             movable = self.mesh.within(imbalance > np.where(is_smooth, limit, limit / 2), 2)
-            gentle = movable & is_smooth & self.is_spline & (attempt < 2)
+            gentle = movable & is_smooth & ~self.mesh.boundary & (attempt < 2)
             groups = self._groups(gentle, 1) + self._groups(movable & ~gentle, 0)
             conserve(nodes, laplacian, mass, groups, (4 if count(self.comm, gentle) else 2) * steps)
             limit = np.where(is_smooth, limit, np.inf) if attempt == 1 else limit

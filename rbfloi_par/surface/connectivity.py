@@ -88,7 +88,9 @@ class Connectivity:
         rows, others = self._seams
         sewn = self.layout.place(others, np.ones(len(others), bool))
         sewn[rows] = True
-        return self._open[0] & ~sewn
+        found = self._open[0] & ~sewn
+        has_company = self.nodes.with_ghosts(found)[self.nodes.near[:, 1:]].any(axis=1)  # one open star is no hole
+        return np.asarray(found & (has_company | (self.triangles is not None)))
 
     @cached_property
     def boundary_edges(self) -> tuple[Array, Array]:

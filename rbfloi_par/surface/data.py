@@ -106,8 +106,12 @@ def carried(
         return closest
     if kind == DIRECTION:
         return _principal(between()(_squared(values))) * (lengths(closest) > 0)[:, None]
-    around = mesh.nodes.with_ghosts(values)[mesh.nodes.near]
+    low = high = values
+    for _ in range(2):  # beside a gap the first ring lies all on one side
+        low, high = (
+            pick.reduce(mesh.nodes.with_ghosts(v)[mesh.nodes.near], axis=1)
+            for pick, v in ((np.fmin, low), (np.fmax, high))
+        )
     with np.errstate(invalid="ignore"):
         found = between()(values.astype(float))
-    low, high = nearest(np.fmin.reduce(around, axis=1)), nearest(np.fmax.reduce(around, axis=1))
-    return np.where(np.isfinite(found), found.clip(low, high), closest)
+    return np.where(np.isfinite(found), found.clip(nearest(low), nearest(high)), closest)

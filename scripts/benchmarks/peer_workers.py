@@ -24,32 +24,6 @@ def rbf(data, degree):
     return lambda: (scipy.sparse.csr_matrix(csr), np.ones(len(points)))
 
 
-def compadre(data, degree):
-    """GMLS on a manifold. Its weights can only be read out one at a time from Python, which is not timed."""
-    import pycompadre as pc
-
-    if not pc.Kokkos.is_initialized():
-        compadre.kokkos = pc.KokkosParser()
-    points, target = data["points"], pc.TargetOperation.LaplacianOfScalarPointEvaluation
-    gmls = pc.GMLS(degree, 3, "QR", "MANIFOLD", "NO_CONSTRAINT", degree)
-    gmls.setWeightingType("power")
-    gmls.setWeightingParameter(4)
-    helper = pc.ParticleHelper(gmls)
-    helper.generateKDTree(points)
-    helper.generateNeighborListsFromKNNSearchAndSet(points, degree, 2, 1.6)
-    gmls.addTargets(target)
-    gmls.generateAlphas(1 + len(points) // 2000, False)
-
-    def read_out():
-        lists, solution = helper.getNeighborLists(), gmls.getSolutionSet()
-        places = [(i, j) for i in range(len(points)) for j in range(lists.getNumberOfNeighbors(i))]
-        values = [-solution.getAlpha(target, i, 0, 0, j, 0, 0, 0) for i, j in places]
-        at = [i for i, _ in places], [lists.getNeighbor(i, j) for i, j in places]
-        return scipy.sparse.csr_matrix((values, at)), np.ones(len(points))
-
-    return read_out
-
-
 def robust(data, degree):
     import robust_laplacian
 
@@ -77,12 +51,55 @@ def assemble(peer, degree, folder):
     return seconds
 
 
-def ngsolve(problem, order, size):
-    """Curved elements from the CAD torus, meshing included. The error is in L², and is not timed."""
+def _torus_space(order, size):
+    """Curved elements from the CAD torus."""
     import netgen.occ as occ
     import ngsolve as ng
 
     ng.SetNumThreads(1)
+    circle = occ.WorkPlane(occ.Axes((1, 0, 0), occ.Y, occ.X)).Circle(1 / 3).Wire()
+    mesh = ng.Mesh(occ.OCCGeometry(circle.Revolve(occ.Axis((0, 0, 0), occ.Z), 360)).GenerateMesh(maxh=size))
+    mesh.Curve(order)
+    return mesh, ng.H1(mesh, order=order)
+
+
+def _matrix(space, shift, stiffness):
+    import ngsolve as ng
+
+    trial, test = space.TnT()
+    form = shift * trial * test + stiffness * ng.grad(trial).Trace() * ng.grad(test).Trace()
+    return ng.BilinearForm(form * ng.ds, symmetric=True).Assemble().mat
+
+
+def turing(order, size, dt, waves, deltas):
+    """SBDF2, after a first step of Euler's. Returns the seconds, the mesh's vertices, and u there."""
+    import ngsolve as ng
+
+    def solve():
+        mesh, space = _torus_space(order, size)
+        fields, test, mass = [ng.GridFunction(space) for _ in deltas], space.TestFunction(), _matrix(space, 1, 0)
+        for field, (a, b, c) in zip(fields, np.transpose(waves).tolist(), strict=True):
+            field.Set(0.3 * ng.sin(a * ng.x + b * ng.y + c * ng.z), definedon=mesh.Boundaries(".*"))
+        (u, v), before = fields, None
+        exchange = ng.LinearForm((u * v * (0.899 * 0.02 * v + 0.2)).Compile() * test * ng.ds)
+        inverses = [[_matrix(space, a / dt, d).Inverse(inverse="sparsecholesky") for d in deltas] for a in (1, 1.5)]
+        for _ in range(round(50 / dt)):
+            load, (mu, mv) = exchange.Assemble().vec, ((mass * field.vec).Evaluate() for field in fields)
+            now = [(mu, (0.899 * mu + mv - load).Evaluate()), (mv, (load - 0.91 * mv - 0.899 * mu).Evaluate())]
+            for k, (m, rate) in enumerate(now):
+                right = 2 / dt * m - 0.5 / dt * before[k][0] + 2 * rate - before[k][1] if before else 1 / dt * m + rate
+                fields[k].vec.data = inverses[bool(before)][k] * right.Evaluate()
+            before = now
+        return [vertex.point for vertex in mesh.vertices], u.vec.FV().NumPy()[: mesh.nv].tolist()
+
+    seconds, (points, values) = timed(solve, repeats=1)
+    return seconds, points, values
+
+
+def poisson(order, size):
+    """Seconds, meshing included; and the error in L², which is not timed."""
+    import ngsolve as ng
+
     ring = ng.sqrt(ng.x**2 + ng.y**2)
     u = laplacian = 0
     for phi, lam in np.random.default_rng(0).uniform(-np.pi, np.pi, (2, 23)).T.tolist():
@@ -95,35 +112,15 @@ def ngsolve(problem, order, size):
     u, laplacian = u.Compile(), laplacian.Compile()
 
     def solve():
-        circle = occ.WorkPlane(occ.Axes((1, 0, 0), occ.Y, occ.X)).Circle(1 / 3).Wire()
-        mesh = ng.Mesh(occ.OCCGeometry(circle.Revolve(occ.Axis((0, 0, 0), occ.Z), 360)).GenerateMesh(maxh=size))
-        mesh.Curve(order)
-        space = ng.H1(mesh, order=order)
-        (trial, test), solution = space.TnT(), ng.GridFunction(space)
+        mesh, space = _torus_space(order, size)
+        load = ng.LinearForm((u - laplacian).Compile() * space.TestFunction() * ng.ds(bonus_intorder=2)).Assemble().vec
+        solution = ng.GridFunction(space)
+        solution.vec.data = _matrix(space, 1, 1).Inverse(inverse="sparsecholesky") * load
+        return mesh, solution
 
-        def load(source):
-            return ng.LinearForm(source.Compile() * test * ng.ds(bonus_intorder=2)).Assemble().vec
-
-        def matrix(shift, stiffness):
-            form = shift * trial * test + stiffness * ng.grad(trial).Trace() * ng.grad(test).Trace()
-            return ng.BilinearForm(form * ng.ds, symmetric=True).Assemble().mat
-
-        if problem == "poisson":
-            solution.vec.data = matrix(1, 1).Inverse(inverse="sparsecholesky") * load(u - laplacian)
-            return mesh, solution, 1.0
-        dt, mass, forcing = 1e-3, matrix(1, 0), load(-5 * u - laplacian)
-        inverse = matrix(25 / 12 / dt, 1).Inverse(inverse="sparsecholesky")
-        solution.Set(u, definedon=mesh.Boundaries(".*"))
-        past = [(float(np.exp(5 * dt * age)) * solution.vec).Evaluate() for age in range(4)]
-        for step in range(1, 201):
-            known = (4 / dt * past[0] - 3 / dt * past[1] + 4 / 3 / dt * past[2] - 0.25 / dt * past[3]).Evaluate()
-            past = [(inverse * (mass * known + float(np.exp(-5 * dt * step)) * forcing)).Evaluate(), *past[:3]]
-        solution.vec.data = past[0]
-        return mesh, solution, float(np.exp(-1))
-
-    seconds, (mesh, solution, decay) = timed(solve)
-    error, norm = (ng.Integrate(f**2, mesh, ng.BND, order=2 * order + 2) for f in (solution - decay * u, decay * u))
-    return {"nodes": solution.space.ndof, "seconds": seconds, "error": (error / norm) ** 0.5}
+    seconds, (mesh, solution) = timed(solve)
+    error, norm = (ng.Integrate(f**2, mesh, ng.BND, order=2 * order + 2) for f in (solution - u, u))
+    return seconds, (error / norm) ** 0.5
 
 
 if __name__ == "__main__":

@@ -1,43 +1,30 @@
-"""Error against time beside other packages, on one core each.
-
-The peers that only give matrices are lent MUMPS for their solves, and an exact start for BDF4.
-"""
+"""Races against other packages, by turns, on one core each. Each side runs its quickest case that is accurate enough."""
 
 import os
 import tempfile
 from pathlib import Path
 
+import elements
 import numpy as np
 import scipy.sparse
-from _forced_diffusion import forced_diffusion
 from _manufactured import torus_bumps
-from harness import OUTPUT, call, serve, table, timed
-from matplotlib.figure import Figure
-from rbfloi_par.io.readers import read_share
-from rbfloi_par.operators.matrices import to_petsc
+from harness import call, serve, table, timed
 from scipy.sparse.linalg import eigsh
+from scipy.spatial.transform import Rotation
 from support import relative
 
 import rbfloi_par as rl
+from rbfloi_par.linear.matrices import to_petsc
 from rbfloi_par.parallel.world import MPI, PETSc
 
 WORKERS, PYTHON = Path(__file__).with_name("peer_workers.py"), Path(os.environ["RBFLOI_PEERS"], "bin", "python")
-NAMES = {"rbf": "treverhines-rbf", "compadre": "pycompadre", "robust": "robust-laplacian", "libigl": "libigl"}
-# Package, degree, and the m of tori with 6m² nodes.
-CASES = [
-    ("ours", 4, (40, 60, 90, 120)),
-    ("ours", 5, (50, 70)),
-    ("ours", 6, (30, 40, 54, 56)),
-    ("ours", 8, (50,)),
-    ("rbf", 4, (60, 120)),
-    ("rbf", 6, (40, 90)),
-    ("rbf", 8, (40, 84)),
-    ("compadre", 4, (60, 120)),
-    ("compadre", 8, (70,)),
-    ("robust", 1, (60, 120)),
-    ("libigl", 1, (60, 120)),
-]
-ELEMENTS = [(6, 0.13), (8, 0.3), (8, 0.2), (9, 0.3), (10, 0.3)]  # order and size, for NGSolve
+TURN, SHIFT = Rotation.from_rotvec([0.3, -1.1, 0.7]).as_matrix(), np.array([3.0, -1.0, 2.0])
+WAVES = np.array([[13, 2.6], [5.2, -13], [9.1, 6.5]])  # of the Turing run's initial data
+DELTAS = (0.0011, 0.0021)
+
+
+def peer(function, *arguments):
+    return call(WORKERS, function, *arguments, python=PYTHON, PYTHONPATH="")
 
 
 def torus(m):
@@ -52,10 +39,10 @@ def torus(m):
     }
 
 
-def peer_matrices(peer, degree, data):
+def peer_matrices(name, degree, data):
     with tempfile.TemporaryDirectory() as folder:
         np.savez(f"{folder}/input.npz", **data)
-        seconds = call(WORKERS, "assemble", peer, degree, folder, python=PYTHON, PYTHONPATH="")
+        seconds = peer("assemble", name, degree, folder)
         return seconds, scipy.sparse.load_npz(f"{folder}/stiffness.npz"), np.load(f"{folder}/mass.npy")
 
 
@@ -75,114 +62,130 @@ def factorised(stiffness, diagonal):
     return solve
 
 
-def our_operators(data, degree):
-    return rl.Operators(rl.Surface(data["points"], data.get("normals")), degree)
+def by_turns(race, ours, theirs, rounds):
+    """Each side is a function of the round that returns seconds and an error. Both meet the same load on the machine."""
+    runs = np.array([(*ours(turn), *theirs(turn)) for turn in range(rounds)])
+    (mine, my_error, other, their_error), ratios = np.median(runs, axis=0), runs[:, 0] / runs[:, 2]
+    row = {"race": race, "our s": mine, "our error": my_error, "their s": other, "their error": their_error}
+    return row | {"ours over theirs": mine / other, "least": ratios.min(), "largest": ratios.max()}
 
 
-def our_poisson(degree, data):
-    ops = our_operators(data, degree)
-    u, laplacian = torus_bumps(ops.surface.points)
-    return relative(rl.solve_poisson(ops, u - laplacian, 1.0, rtol=1e-9), u)
+def our_poisson(degree, m, seed, with_normals):
+    """From shuffled rows, turned and shifted, to the solution."""
+    data = torus(m)
+    order = np.random.default_rng(seed).permutation(6 * m * m)
+    points, normals = data["points"][order] @ TURN + SHIFT, data["normals"][order] @ TURN if with_normals else None
+    u, laplacian = torus_bumps(data["points"][order])
 
+    def solve():
+        surface = rl.Surface(points, normals)
+        return surface.gather(
+            rl.solve_poisson(rl.Operators(surface, degree), surface.scatter(u - laplacian), 1.0, rtol=1e-9)
+        )
 
-def ours_on_torus(degree, data):
-    assembly = timed(lambda: our_operators(data, degree).laplacian)[0]
-    is_long = len(data["points"]) * degree**2 > 1e6
-    heat = None if is_long else timed(lambda: forced_diffusion(our_operators(data, degree), torus_bumps)[1], patience=3)
-    return assembly, timed(lambda: our_poisson(degree, data)), heat
-
-
-def peer_on_torus(peer, degree, data):
-    assembly, stiffness, mass = peer_matrices(peer, degree, data)
-    (u, laplacian), dt = torus_bumps(data["points"]), 1e-3
-
-    def heat():
-        solve, past = factorised(stiffness, 25 / 12 / dt * mass), [np.exp(5 * dt * age) * u for age in range(4)]
-        for step in range(1, 201):
-            known = (4 * past[0] - 3 * past[1] + 4 / 3 * past[2] - past[3] / 4) / dt
-            past = [solve(mass * (known - np.exp(-5 * dt * step) * (5 * u + laplacian))), *past[:3]]
-        return relative(past[0], np.exp(-1) * u)
-
-    seconds, error = timed(lambda: relative(factorised(stiffness, mass)(mass * (u - laplacian)), u), patience=2)
-    heated = None if stiffness.nnz > 2.5e6 else timed(heat, patience=3)
-    return assembly, (assembly + seconds, error), heated and (assembly + heated[0], heated[1])
+    seconds, found = timed(solve, repeats=1)
+    return seconds, relative(found, u)
 
 
 def on_torus():
-    rows = []
-    for peer, degree, sizes in CASES:
-        for m in sizes:
-            data = torus(m)
-            assembly, poisson, heat = (
-                ours_on_torus(degree, data) if peer == "ours" else peer_on_torus(peer, degree, data)
-            )
-            row = {"package": NAMES.get(peer, "rbfloi_par"), "degree": degree, "nodes": 6 * m * m}
-            row |= {"nodes/s": int(6 * m * m / assembly), "Poisson s": poisson[0], "Poisson error": poisson[1]}
-            rows.append(row | ({"heat s": heat[0], "heat error": heat[1]} if heat else {}))
-    for order, size in ELEMENTS:
-        poisson, heat = (
-            call(WORKERS, "ngsolve", name, order, size, python=PYTHON, PYTHONPATH="") for name in ("poisson", "heat")
-        )
-        row = {"package": "NGSolve", "degree": order, "nodes": poisson["nodes"], "Poisson s": poisson["seconds"]}
-        rows.append(row | {"Poisson error": poisson["error"], "heat s": heat["seconds"], "heat error": heat["error"]})
-    return rows
+    large = torus(120)
+
+    def assembly(_):
+        return timed(lambda: rl.Operators(rl.Surface(large["points"], large["normals"])).laplacian, repeats=1)[
+            0
+        ], np.nan
+
+    def ngsolve(_):
+        return peer("poisson", 8, 0.2)
+
+    our_poisson(5, 30, 0, False)  # loads the kernels
+    return [
+        by_turns("Poisson to 1e-6, bare points; NGSolve", lambda k: our_poisson(5, 70, k, False), ngsolve, 7),
+        by_turns("the same with normals", lambda k: our_poisson(5, 72, k, True), ngsolve, 7),
+        by_turns("assembly; treverhines-rbf", assembly, lambda _: (peer_matrices("rbf", 4, large)[0], np.nan), 3),
+    ]
 
 
-def by_turns(ours, theirs, rounds=7):
-    """Two functions that return seconds take turns, so that both meet the same load on the machine."""
-    times = np.array([(ours(), theirs()) for _ in range(rounds)])
-    (mine, other), ratios = np.median(times, axis=0), times[:, 1] / times[:, 0]
-    return {"our s": mine, "their s": other, "ratio": other / mine, "least": ratios.min(), "largest": ratios.max()}
+def row_orders():
+    errors = [our_poisson(4, 60, seed, False)[1] for seed in range(10)]
+    return [{"least error": min(errors), "median": float(np.median(errors)), "largest": max(errors)}]
 
 
-def close_races():
-    """Assembly against the fastest degree-4 peer, and each side's quickest Poisson case below 1e-6."""
-    large, medium = torus(120), torus(70)
-    assembly = by_turns(
-        lambda: timed(lambda: our_operators(large, 4).laplacian)[0], lambda: peer_matrices("rbf", 4, large)[0]
-    )
-    poisson = by_turns(
-        lambda: timed(lambda: our_poisson(5, medium))[0],
-        lambda: call(WORKERS, "ngsolve", "poisson", 8, 0.2, python=PYTHON, PYTHONPATH="")["seconds"],
-    )
-    return [{"race": "assembly, treverhines-rbf"} | assembly, {"race": "Poisson to 1e-6, NGSolve"} | poisson]
+def our_turing(m, degree, rtol):
+    ops = rl.Operators(rl.Surface(torus(m)["points"]), degree)
+    model, start = rl.models.turing(ops, delta1=DELTAS[0], delta2=DELTAS[1]), 0.3 * np.sin(ops.surface.points @ WAVES).T
+    return ops, rl.solve(model.problem, dict(zip("uv", start, strict=True)), 50.0, rtol=rtol).fields["u"]
 
 
 def turing():
-    """To t = 50 from smooth data, against our degree 6 on the same nodes. Peers take SBDF2 steps of 0.1."""
-    surface = rl.shapes.double_torus(12_100)
-    data = {"points": surface.points, "normals": surface.normals}
-    start = 0.3 * np.sin(13 * surface.points @ [[1, 0.2], [0.4, -1], [0.7, 0.5]]).T
+    """On the torus, to t = 50 from smooth data and within 1%."""
+    fine, exact = our_turing(80, 6, 1e-4)
 
-    def ours(degree, rtol):
-        model = rl.models.turing(our_operators(data, degree), delta1=0.0011, delta2=0.0021)
-        nodes = model.problem.ops.surface
-        initial = {name: nodes.scatter(values) for name, values in zip("uv", start, strict=True)}
-        return nodes.gather(rl.solve(model.problem, initial, 50.0, rtol=rtol).fields["u"])
+    def error(points, u):
+        return relative(u, fine.interpolate(exact, points))
 
-    def sbdf2(stiffness, mass, dt=0.1):
-        reaction = rl.models.turing(rl.Operators(surface)).problem._reaction
-        solvers = [factorised(d * stiffness, 1.5 / dt * mass) for d in (0.0011, 0.0021)]
-        now, rate = start, np.array(reaction(0, None, *start))
-        before = start - dt * (rate - [[0.0011], [0.0021]] * (stiffness @ start.T).T / mass)
-        old_rate = np.array(reaction(0, None, *before))
-        for _ in range(round(50 / dt)):
-            right = mass * ((2 * now - before / 2) / dt + 2 * rate - old_rate)
-            before, now = now, np.array([solve(part) for solve, part in zip(solvers, right, strict=True)])
-            old_rate, rate = rate, np.array(reaction(0, None, *now))
-        return now[0]
+    def ours(_):
+        seconds, (ops, u) = timed(lambda: our_turing(40, 4, 3e-3), repeats=1)
+        return seconds, error(ops.surface.points, u)
 
-    reference, (seconds, u) = ours(6, 1e-5), timed(lambda: ours(4, 1e-3))
-    rows = [{"package": "rbfloi_par", "degree": 4, "seconds": seconds, "difference": relative(u, reference)}]
-    for peer, degree in (("rbf", 4), ("compadre", 4), ("robust", 1)):
-        assembly, *matrices = peer_matrices(peer, degree, data)
-        seconds, u = timed(lambda matrices=matrices: sbdf2(*matrices), patience=3)
+    def linear(_, mesh=torus(110)):  # noqa: B008
+        def run():
+            matrix, radius = elements.diffusion_matrix(mesh["points"], mesh["triangles"])
+
+            def rates(u, v):
+                exchange = u * v * (0.899 * 0.02 * v + 0.2)
+                reactions = 0.899 * u + v - exchange, -0.91 * v - 0.899 * u + exchange
+                return np.array([d * (matrix @ c) + r for d, c, r in zip(DELTAS, (u, v), reactions, strict=True)])
+
+            return elements.heun(rates, 0.3 * np.sin(mesh["points"] @ WAVES).T, 50, min(1.9 / DELTAS[1] / radius, 0.1))[
+                0
+            ]
+
+        seconds, u = timed(run, repeats=1)
+        return seconds, error(mesh["points"], u)
+
+    def ngsolve(_):
+        seconds, points, u = peer("turing", 5, 0.14, 0.08, WAVES.tolist(), DELTAS)
+        return seconds, error(np.array(points), np.array(u))
+
+    return [by_turns("linear elements", ours, linear, 3), by_turns("NGSolve", ours, ngsolve, 3)]
+
+
+def atrium(folder):
+    """One beat of 400 ms, with activation times within 2% of the longest. Both sides are given their nodes."""
+    scan = rl.Surface.read(folder / "atrium_fibres.pts", scale=1e-3)
+    site = scan.points[np.argmax(scan.points @ [0.36, 0.48, 0.8])]
+
+    def paced(heart):
+        return np.linalg.norm(heart.points - site, axis=1) < 4.5
+
+    def ours(heart, t_end, rtol):
+        model = rl.models.mitchell_schaeffer(rl.Operators(heart), along=0.55, across=0.15, paced=paced(heart))
+        return rl.solve(model.problem, model.initial, t_end, rtol=rtol, arrival=model.arrival).arrival["v"]
+
+    def linear(heart):
+        tensors = np.asarray(rl.fibres(heart.data["fibres"], 0.55, 0.15))
+        matrix, radius = elements.diffusion_matrix(heart.points, heart.mesh.triangles, tensors)
+        return elements.beat(matrix, paced(heart), 400, min(1.9 / (radius + 3), 0.02))
+
+    fine = scan.resample(spacing=0.283)
+    exact, rows = fine.gather(ours(fine, 115, 1e-3), input_rows=True), []
+    for name, spacing, run in (
+        ("rbfloi_par", 0.55, None),
+        ("linear elements", 0.4, linear),
+        ("rbfloi_par", 0.4, None),
+        ("linear elements", 0.283, linear),
+    ):
+        heart = fine if spacing == 0.283 else scan.resample(spacing=spacing)
+        seconds, times = timed(lambda: run(heart) if run else ours(heart, 400, 1e-2), repeats=1)  # noqa: B023
+        gaps = abs(heart.gather(times, input_rows=True) - exact) / np.nanmax(exact)
         rows.append(
             {
-                "package": NAMES[peer],
-                "degree": degree,
-                "seconds": assembly + seconds,
-                "difference": relative(u, reference),
+                "method": name,
+                "nodes": heart.size,
+                "seconds": seconds,
+                "largest error": np.nanmax(gaps),
+                "mean": np.nanmean(gaps),
             }
         )
     return rows
@@ -190,69 +193,43 @@ def turing():
 
 def cortex(folder):
     """The published values come from the mesh's own linear elements. Symmetric peers use ARPACK with MUMPS."""
-    mesh = read_share(folder / "fsLR_32k_midthickness-lh.vtk", (0, 1), None, None)
-    kept, published = (
+    whole, kept = (
+        rl.Surface.read(folder / "fsLR_32k_midthickness-lh.vtk"),
         np.loadtxt(folder / "fsLR_32k_cortex-lh_mask.txt") > 0,
-        np.loadtxt(next(folder.glob("*eval_50.txt"))),
     )
+    triangles, published = whole.ids[whole.mesh.triangles], np.loadtxt(next(folder.glob("*eval_50.txt")))
     data = {
-        "points": mesh.points[kept],
-        "triangles": (np.cumsum(kept) - 1)[mesh.triangles[kept[mesh.triangles].all(axis=1)]],
+        "points": whole.gather(whole.points)[kept],
+        "triangles": (np.cumsum(kept) - 1)[triangles[kept[triangles].all(axis=1)]],
     }
 
-    def symmetric(stiffness, mass):
-        inverse = scipy.sparse.linalg.LinearOperator(stiffness.shape, factorised(stiffness, 1e-5 * mass), dtype=float)
-        return np.sort(eigsh(stiffness, 50, scipy.sparse.diags(mass), sigma=-1e-5, OPinv=inverse, tol=1e-10)[0])
+    def ours(_):
+        seconds, values = timed(lambda: rl.eigenpairs(rl.Operators(rl.Surface(data["points"])), 50)[0], repeats=1)
+        return seconds, abs(values[1:] / published[1:] - 1).max()
 
-    found = {"rbfloi_par": timed(lambda: rl.eigenpairs(our_operators(data, 4), 50)[0])}
-    for peer in ("robust", "libigl"):
-        assembly, *matrices = peer_matrices(peer, 1, data)
-        seconds, values = timed(lambda matrices=matrices: symmetric(*matrices))
-        found[NAMES[peer]] = assembly + seconds, values
-    return [
-        {"package": name, "seconds": s, "worst error": abs(v[1:] / published[1:] - 1).max()}
-        for name, (s, v) in found.items()
-    ]
-
-
-def draw(rows):
-    figure, packages = (
-        Figure(figsize=(10.5, 4.2), layout="constrained"),
-        list(dict.fromkeys(r["package"] for r in rows)),
-    )
-    for axes, problem in zip(figure.subplots(1, 2, sharey=True), ("Poisson", "heat"), strict=True):
-        for colour, package in enumerate(packages):
-            runs = sorted(
-                (r[f"{problem} s"], r[f"{problem} error"])
-                for r in rows
-                if r["package"] == package and f"{problem} s" in r
+    def symmetric(name):
+        def solve():
+            inverse = scipy.sparse.linalg.LinearOperator(
+                stiffness.shape, factorised(stiffness, 1e-5 * mass), dtype=float
             )
-            best = [run for i, run in enumerate(runs) if all(run[1] < other[1] for other in runs[:i])]
-            axes.loglog(*zip(*runs, strict=True), f"C{colour}.")
-            axes.loglog(*zip(*best, strict=True), f"C{colour}o-", label=package)
-        axes.set(
-            title=f"{problem} on the torus",
-            xlabel="seconds on one core, from points to solution",
-            ylabel="relative error",
-        )
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "25" else "")
-        axes.grid(alpha=0.3)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
-    figure.savefig(OUTPUT / "peers.png", dpi=100)
+            return np.sort(eigsh(stiffness, 50, scipy.sparse.diags(mass), sigma=-1e-5, OPinv=inverse, tol=1e-10)[0])
+
+        assembly, stiffness, mass = peer_matrices(name, 1, data)
+        seconds, values = timed(solve, repeats=1)
+        return assembly + seconds, abs(values[1:] / published[1:] - 1).max()
+
+    return [by_turns(name, ours, lambda _, name=name: symmetric(name), 2) for name in ("libigl", "robust")]
 
 
 def main():
-    ours_on_torus(4, torus(12))  # loads the kernels
-    rows = on_torus()
-    table("Torus", rows)
-    draw(rows)
-    table("By turns", close_races())
+    table("Torus", on_torus())
+    table("Row orders", row_orders())
     table("Turing", turing())
     if folder := os.environ.get("RBFLOI_TEST_DATA"):
         table("Cortex", cortex(Path(folder)))
+        table("Atrium", atrium(Path(folder)))
     else:
-        print("\nThe cortex is left out: RBFLOI_TEST_DATA is not set.")
+        print("\nThe cortex and the atrium are left out: RBFLOI_TEST_DATA is not set.")
 
 
 if __name__ == "__main__":

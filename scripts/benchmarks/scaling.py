@@ -21,13 +21,14 @@ def solve(nodes, heat_steps):
     import numpy as np
     from _common import relative_error
     from _manufactured import torus_bumps
-    from rbfloi_par.solvers.linear import ShiftedSolver
+
+    from rbfloi_par.operators.operators import shifted_solver
 
     rl, comm, peak_memory = _start()
     idle, start = comm.allreduce(peak_memory()), time.perf_counter()
     ops = rl.Operators(rl.shapes.torus(nodes))
     (u, laplacian), nodes = torus_bumps(ops.surface.points), ops.surface.size
-    solver = ShiftedSolver(ops, None, 1e-11, solves=1)  # as solve_poisson does, but keeping the counts
+    solver = shifted_solver(ops, None, 1e-11, solves=1)  # as solve_poisson does, but keeping the counts
     solver.prepare(1.0)
     row = {"nodes": nodes, "Poisson error": relative_error(solver(u - laplacian), u)}
     row |= {"iterations": solver.counts["iterations"], "µs a node": 1e6 * (time.perf_counter() - start) / nodes}
@@ -49,8 +50,8 @@ def solve(nodes, heat_steps):
 def rows_at_degree_six(nodes):
     import numpy as np
     from _manufactured import torus_bumps
-    from rbfloi_par.operators.matrices import Product, to_scipy
 
+    from rbfloi_par.linear.matrices import Product, to_scipy
     from rbfloi_par.parallel.sparse import row_sums
 
     rl, comm, _ = _start()
@@ -105,8 +106,8 @@ def systems(nodes):
 
 def counts(nodes):
     import numpy as np
-    from rbfloi_par.operators.matrices import to_scipy
 
+    from rbfloi_par.linear.matrices import to_scipy
     from rbfloi_par.parallel.exchange import traffic
 
     rl, comm, peak_memory = _start()

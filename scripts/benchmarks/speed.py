@@ -1,4 +1,4 @@
-"""Assembly against bare LAPACK, the share of time in compiled code, the Turing run, and start-up."""
+"""Assembly against bare LAPACK, start-up, the Turing run, motion and resampling."""
 
 import tempfile
 import time
@@ -30,35 +30,53 @@ def assembly():
 
 
 def turing():
-    """The paper's recipe is timed to t = 5 and scaled: all its steps cost the same."""
     from support import relative
 
     import rbfloi_par as rl
-    from rbfloi_par.parallel.world import PETSc
 
-    ops = rl.Operators(rl.shapes.double_torus(12_100))
-    model = rl.models.turing(ops, delta1=0.0011, delta2=0.0021)
+    model = rl.models.turing(rl.Operators(rl.shapes.double_torus(12_100)), delta1=0.0011, delta2=0.0021)
 
     def run(t_end, **stepping):
-        return rl.solve(model.problem, model.initial, t_end, **stepping)
+        return rl.solve(model.problem, model.initial, t_end, **stepping).fields["u"]
 
-    error = relative(run(50, rtol=model.rtol).fields["u"], run(50, rtol=1e-6).fields["u"])
-    PETSc.Log.begin()
-    stage = PETSc.Log.Stage("rbfloi time stepping")
-    ours = timed(lambda: run(800, rtol=model.rtol), repeats=1)[0]
-    # The inner solves nest inside TS's own KSPSolve, whose time includes our Python; so count the kernels alone.
-    kernels = [PETSc.Log.Event(name) for name in ("MatMult", "MatSolve", "KSPGMRESOrthog", "VecNormalize")]
-    compiled = sum(event.getPerfInfo(stage.id)["time"] for event in kernels)
-    PETSc.Options().setValue("pc_type", "lu")
-    short, longer = (timed(lambda t=t: run(t, dt=0.01, scheme="sbdf2"), repeats=1)[0] for t in (1, 6))
-    recipe = short + (longer - short) * 799 / 5
-    return {
-        "error at t = 50": error,
-        "to t = 800, s": ours,
-        "in PETSc's kernels": compiled / ours,
-        "recipe s": recipe,
-        "speed-up": recipe / ours,
-    }
+    error = relative(run(50, rtol=model.rtol), run(50, rtol=1e-6))
+    explicit, implicit = (
+        timed(lambda s=s: run(800, scheme=s, rtol=model.rtol), repeats=1)[0] for s in (None, "arkimex")
+    )
+    return {"error at t = 50": error, "to t = 800, s": explicit, "by ARKIMEX, s": implicit}
+
+
+def motion():
+    """A step on a stretching sphere of 5,000 bare points, against building its operators afresh."""
+    from support import fibonacci
+
+    import rbfloi_par as rl
+
+    points = fibonacci(5000)
+    fresh = timed(lambda: rl.Operators(rl.Surface(points)).laplacian)[0]
+    problem = rl.Equation(
+        rl.Operators(rl.Surface(points)), lambda t, x, u: rl.lap(u), motion=lambda t, x: x * [0.1, 0, 0]
+    )
+    seconds, result = timed(lambda: rl.solve(problem, {"u": lambda x: x[:, 0] * x[:, 1]}, 0.5, rtol=1e-8), repeats=1)
+    return {"step s": seconds / result.summary["steps"], "fresh assembly s": fresh}
+
+
+def resampling():
+    import numpy as np
+    from support import unit
+
+    import rbfloi_par as rl
+
+    rows, random = [], np.random.default_rng(0)
+    for n in (20_000, 100_000, 1_000_000):
+        scan = rl.Surface(
+            unit(random.normal(size=(n, 3))) * [1, 0.8, 0.55] + random.normal(0, 0.3 * (7.6 / n) ** 0.5, (n, 3))
+        )
+        rows.append({"points": n, "resampling s": timed(scan.resample, repeats=1)[0]})
+        rows[-1]["assembly of as many even nodes, s"] = timed(
+            lambda n=n: rl.Operators(rl.shapes.sphere(n)).laplacian, repeats=1
+        )[0]
+    return rows[1:]  # the first loads the kernels
 
 
 def first_step():
@@ -69,13 +87,12 @@ def first_step():
     return time.time()
 
 
-def every_kernel():
-    import rbfloi_par as rl
-
-    surface = rl.Surface(rl.shapes.hemisphere(2000).points)
+def first_command():
     with tempfile.TemporaryDirectory() as folder:
-        surface.plot(rl.Operators(surface).weights, f"{folder}/weights.png")
-    return first_step()
+        from rbfloi_par.cli import main
+
+        main(["run", "turing", "--surface", "double_torus", "--nodes", "2000", "--t-end", "1", "--output", folder])
+    return time.time()
 
 
 def start_up():
@@ -83,9 +100,9 @@ def start_up():
         return -time.time() + call(__file__, function, NUMBA_CACHE_DIR=cache)
 
     with tempfile.TemporaryDirectory() as cache:
-        cold = until("every_kernel", cache)
+        cold = until("first_command", cache)
         return {
-            "compiling every kernel, s": cold,
+            "first command with an empty cache, s": cold,
             "warm start to first step, s": sorted(until("first_step", cache) for _ in range(5))[2],
         }
 
@@ -94,6 +111,8 @@ def main():
     table("Assembly", [call(__file__, "assembly")])
     table("Start-up", [start_up()])
     table("Turing run", [call(__file__, "turing")])
+    table("Motion", [call(__file__, "motion")])
+    table("Resampling", call(__file__, "resampling"))
 
 
 if __name__ == "__main__":

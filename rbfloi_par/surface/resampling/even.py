@@ -21,7 +21,8 @@ from ..connectivity import Connectivity
 from ..data import carried
 from ..fitting import LOUD, Fit, Noise
 from ..interpolation import Interpolation
-from ..nodes import FEWEST, Nodes, deal
+from ..nodes import FEWEST, Dealt, Nodes, deal
+from ..thinning import thin
 from .edges import FREE, Edges, highest
 from .locating import Locator
 from .remeshing import Remesher
@@ -32,6 +33,7 @@ OFF_SHEET = 0.35  # spacings by which a stray misses most of its neighbours' tan
 EVEN = 0.7  # the median distance to the nearest node, in spacings: 0.47 among random points, and 1 on a lattice
 # Of a node's height over its neighbours: what flat triangles lack of a smooth surface's area, and the largest lift.
 SAG, MOST_LIFT = 0.4, 0.75
+CROWDED = 0.25  # spacings between two new nodes, of which one then goes
 MOST_NODES = 2**31 - 1
 
 
@@ -74,7 +76,7 @@ class Resampled:
 
 def resample(source: Connectivity, noise: Noise, size: int | None, spacing: float | None) -> Resampled:
     comm, old = source.layout.comm, source.nodes
-    guide = source if source.triangles is not None else _guide(old, noise) or source
+    guide = source if source.triangles is not None else _without_false_gaps(source, _guide(old, noise))
     if size is None:
         size = round(exact_sum(comm, guide.cotangent[1]) / spacing**2) if spacing else _natural_size(source, noise)
     if not 2 * FEWEST <= size <= MOST_NODES:
@@ -97,13 +99,48 @@ def resample(source: Connectivity, noise: Noise, size: int | None, spacing: floa
     if triangles is not None:
         rows = given.fetch(given.place(draft.ids, draft.layout.rows), triangles)
         points = _unshrunk(draft.layout, points, normals, rows, trust, remesher.area)
-    nodes = Nodes(deal(comm, points, normals, draft.ids), triangles is not None)
-    anchors, is_sure = (given.fetch(given.place(draft.ids, v), nodes.ids) for v in (anchors, (trust == 1) | is_held))
+    ids, nodes = draft.ids, Nodes(deal(comm, points, normals, draft.ids), triangles is not None)
+    if triangles is None and count(comm, crowded := _crowded(nodes)):  # a corner has drawn them together
+        kept = given.place(nodes.ids, ~crowded)
+        numbers = Layout(comm, int(kept.sum())).start + np.cumsum(kept) - 1
+        stay = given.fetch(kept, draft.ids)
+        anchors, trust, is_held, points, normals = (v[stay] for v in (anchors, trust, is_held, points, normals))
+        ids, given = given.fetch(numbers, draft.ids)[stay], Layout(comm, int(kept.sum()))
+        nodes = Nodes(deal(comm, points, normals, ids))
+    anchors, is_sure = (given.fetch(given.place(ids, v), nodes.ids) for v in (anchors, (trust == 1) | is_held))
     if count(comm, ~is_sure):
         nodes.set_normals(refine_normals(nodes.widen(SHEET_SEARCH * WIDEST), np.flatnonzero(~is_sure)))
     if triangles is not None:
         triangles = _in_order(nodes.layout, given.fetch(given.place(nodes.ids, nodes.layout.rows), triangles))
     return Resampled(source, Connectivity(nodes, triangles), anchors, noise.ratio > ROUGH)
+
+
+def _crowded(nodes: Nodes) -> Array:
+    near = nodes.near[:, :4]
+    is_close = lengths(nodes.cloud.points[near] - nodes.points[:, None]) < CROWDED * nodes.typical_spacing()
+    return np.asarray((is_close & (nodes.cloud.ids[near] < nodes.ids[:, None])).any(axis=1))
+
+
+def _without_false_gaps(source: Connectivity, guide: Connectivity | None) -> Connectivity:
+    """Points that crowd along wavering scan lines make the lanes between them look like holes. Thinning shows that."""
+    best, comm, spacing = guide or source, source.layout.comm, source.nodes.typical_spacing()
+
+    def rim(mesh: Connectivity) -> float:
+        return exact_sum(comm, mesh.nodes.spacing * mesh.boundary)
+
+    if not rim(best) or source.layout.size < 100 * FEWEST:
+        return best
+    nodes = (
+        best.nodes if guide else Nodes(Dealt(source.layout, best.nodes.points, best.nodes.normals, source.layout.rows))
+    )
+    for distance in (0.8, 1.3):
+        if (fewer := thin(nodes, distance * spacing, np.zeros(nodes.layout.count, bool))) is nodes:
+            continue
+        orientation.estimate(fewer, None)  # normals from a few points of one line mean nothing
+        thinned = Connectivity(fewer, None)
+        if rim(thinned) < 0.6 * rim(best) and thinned.components[1] <= best.components[1]:
+            best = thinned
+    return best
 
 
 def _unshrunk(layout: Layout, points: Array, normals: Array, triangles: Array, trust: Array, area: float) -> Array:
