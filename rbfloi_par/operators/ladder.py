@@ -22,6 +22,7 @@ from .rungs import CotangentRung, Piece, SplineRung, Standard
 SAFE_DOMINANCE = {2: 0.45, 3: 0.38, 4: 0.3, 5: 0.24, 6: 0.19, 7: 0.15, 8: 0.12}
 LEAST_DOMINANCE = {2: 0.35, 3: 0.28, 4: 0.22, 5: 0.15, 6: 0.11, 7: 0.08, 8: 0.06}
 MOST_REPAIRS = 40
+EXACT = 0.7  # the share of rows on the top rung that only exact points allow
 BALANCING_STEPS = 6
 BEYOND = {2: 2, 3: 2, 4: 3}  # the degrees past its own that a balanced row keeps; 5 above these
 # Shares by which a node's weight may differ from its area: before the rows round it give up their accuracy beyond
@@ -161,19 +162,23 @@ class Ladder:
         if is_safe:
             return laplacian, np.zeros(len(mass), bool)
         # A quadrature of high order is uneven beside a boundary, and rightly so.
-        limit = np.where(self.mesh.within(self.degrees < min(self.method.degree, 4), 1), UNBALANCED, LOST)
-        is_smooth = limit > UNBALANCED
-        for attempt in range(4):
+        is_smooth = ~self.mesh.within(self.degrees < min(self.method.degree, 4), 1)
+        limit = np.where(is_smooth, 0.9 * LOST, UNBALANCED)
+        # Where the points are exact there is accuracy to lose, and inner rows keep theirs for two more rounds.
+        is_exact = count(self.comm, self.level == 0) > EXACT * self.mesh.layout.size and not count(
+            self.comm, ~is_smooth
+        )
+        for rounds_left in range(3 if is_exact else 2, -1, -1):
             imbalance = local_imbalance(self.comm, laplacian, mass)
             imbalance = abs(imbalance) / np.maximum(1, 1 + imbalance)
-            if attempt == 3 or not count(self.comm, imbalance > limit):
+            if rounds_left == 0 or not count(self.comm, imbalance > limit):
                 break
             movable = self.mesh.within(imbalance > np.where(is_smooth, limit, limit / 2), 2)
-            gentle = movable & is_smooth & ~self.mesh.boundary & (attempt < 2)
+            is_gentle = is_exact and rounds_left > 1
+            gentle = movable & ~self.mesh.boundary & is_gentle
             groups = self._groups(gentle, 1) + self._groups(movable & ~gentle, 0)
-            conserve(nodes, laplacian, mass, groups, (4 if count(self.comm, gentle) else 2) * steps)
-            limit = np.where(is_smooth, limit, np.inf) if attempt == 1 else limit
-        return laplacian, imbalance > np.where(is_smooth, (1 + LOST) / 2, LOST)
+            conserve(nodes, laplacian, mass, groups, (4 if is_gentle else 2) * steps)
+        return laplacian, imbalance > LOST
 
     def _groups(self, movable: Array, most_beyond: int) -> list[Group]:
         """RBF rows are far more accurate than their degree says. Keeping some degrees more keeps that."""

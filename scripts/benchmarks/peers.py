@@ -1,4 +1,4 @@
-"""Races against other packages, by turns, on one core each. Each side runs its quickest case that is accurate enough."""
+"""Races against other packages, by turns, on one core each. Each side runs its quickest adequate case."""
 
 import os
 import tempfile
@@ -63,7 +63,7 @@ def factorised(stiffness, diagonal):
 
 
 def by_turns(race, ours, theirs, rounds):
-    """Each side is a function of the round that returns seconds and an error. Both meet the same load on the machine."""
+    """Each side is a function of the round that returns seconds and an error. Both meet the same load."""
     runs = np.array([(*ours(turn), *theirs(turn)) for turn in range(rounds)])
     (mine, my_error, other, their_error), ratios = np.median(runs, axis=0), runs[:, 0] / runs[:, 2]
     row = {"race": race, "our s": mine, "our error": my_error, "their s": other, "their error": their_error}
@@ -100,8 +100,8 @@ def on_torus():
 
     our_poisson(5, 30, 0, False)  # loads the kernels
     return [
-        by_turns("Poisson to 1e-6, bare points; NGSolve", lambda k: our_poisson(5, 70, k, False), ngsolve, 7),
-        by_turns("the same with normals", lambda k: our_poisson(5, 72, k, True), ngsolve, 7),
+        by_turns("Poisson to 1e-6, bare points; NGSolve", lambda k: our_poisson(5, 67, k, False), ngsolve, 7),
+        by_turns("the same with normals", lambda k: our_poisson(5, 74, k, True), ngsolve, 7),
         by_turns("assembly; treverhines-rbf", assembly, lambda _: (peer_matrices("rbf", 4, large)[0], np.nan), 3),
     ]
 
@@ -125,7 +125,7 @@ def turing():
         return relative(u, fine.interpolate(exact, points))
 
     def ours(_):
-        seconds, (ops, u) = timed(lambda: our_turing(40, 4, 3e-3), repeats=1)
+        seconds, (ops, u) = timed(lambda: our_turing(46, 5, 1e-3), repeats=1)
         return seconds, error(ops.surface.points, u)
 
     def linear(_, mesh=torus(110)):  # noqa: B008
@@ -145,7 +145,7 @@ def turing():
         return seconds, error(mesh["points"], u)
 
     def ngsolve(_):
-        seconds, points, u = peer("turing", 5, 0.14, 0.08, WAVES.tolist(), DELTAS)
+        seconds, points, u = peer("turing", 5, 0.16, 0.16, WAVES.tolist(), DELTAS)
         return seconds, error(np.array(points), np.array(u))
 
     return [by_turns("linear elements", ours, linear, 3), by_turns("NGSolve", ours, ngsolve, 3)]

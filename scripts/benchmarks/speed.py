@@ -1,5 +1,6 @@
 """Assembly against bare LAPACK, start-up, the Turing run, motion and resampling."""
 
+import sys
 import tempfile
 import time
 
@@ -91,7 +92,19 @@ def first_command():
     with tempfile.TemporaryDirectory() as folder:
         from rbfloi_par.cli import main
 
-        main(["run", "turing", "--surface", "double_torus", "--nodes", "2000", "--t-end", "1", "--output", folder])
+        sys.argv[1:] = [
+            "run",
+            "turing",
+            "--surface",
+            "double_torus",
+            "--nodes",
+            "2000",
+            "--t-end",
+            "1",
+            "--output",
+            folder,
+        ]
+        main()
     return time.time()
 
 

@@ -1,6 +1,7 @@
 """The public surfaces: degrees used, eigenvalues against the mesh's, and time on one rank."""
 
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -9,6 +10,8 @@ from support import cotangent_eigenvalues
 
 import rbfloi_par as rl
 
+NO_SURFACES = r"\.(md|txt|elem|lon|csv|thickness)$|^thick|labels|midgut_0[23]"  # or the same ones again
+
 
 def operators(path):
     ops = rl.Operators(rl.Surface.read(path))
@@ -16,11 +19,11 @@ def operators(path):
 
 
 def main():
-    rows = []
+    rows, _ = [], rl.Operators(rl.Surface(rl.shapes.hemisphere(500).points)).laplacian  # loads the kernels
     for path in sorted(Path(os.environ.get("RBFLOI_TEST_DATA") or sys.exit("RBFLOI_TEST_DATA is not set")).iterdir()):
-        if path.suffix in (".md", ".txt"):
+        if re.search(NO_SURFACES, path.name):
             continue
-        seconds, (ops, _) = timed(lambda path=path: operators(path), patience=60)
+        seconds, (ops, _) = timed(lambda path=path: operators(path), repeats=1)
         surface, shares = ops.surface, ops.summary()["degree_shares"]
         row = {
             "file": path.name,
