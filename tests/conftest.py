@@ -34,3 +34,22 @@ def petsc_options():
     yield set_options
     for name in names:
         options.delValue(name)
+
+
+SLOW_FILES = ("test_commands", "test_parallel", "test_clusters", "test_resampling", "test_awkward_sampling")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Quick are the first case of each test, unless it launches jobs, reads public data or is in a slow file."""
+    seen = set()
+    for item in items:
+        names = item.function.__code__.co_names
+        is_slow = (
+            item.path.stem in SLOW_FILES
+            or "data" in item.fixturenames
+            or {"launch", "script", "start", "rbfloi"} & set(names)
+        )
+        if not is_slow and item.function not in seen:
+            item.add_marker(pytest.mark.quick)
+        seen.add(item.function)

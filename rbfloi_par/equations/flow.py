@@ -9,7 +9,7 @@ import numpy as np
 from .._errors import InputError
 from .._types import Array
 from ..geometry.frames import dots, lengths
-from ..linear.matrices import Product, to_petsc
+from ..linear.matrices import Product, divergence, to_petsc
 from ..operators import Operators
 from ..operators.divergence import volume_divergence
 from ..operators.rungs import cotangent_laplacian
@@ -92,7 +92,7 @@ class Flow:
         slopes, weights, (rough, parts, laplacian, step) = self.slopes(t), self.ops.weights, self._rough
         found, size = np.trace(slopes), np.sqrt((slopes**2).sum(axis=(0, 1)))
         if share := count(self.comm, rough) / self.surface.size:
-            coarse = sum(part(axis) for part, axis in zip(parts, self(t)[0], strict=True))
+            coarse = divergence(parts, self(t)[0])
             for _ in range(30):
                 coarse = coarse + step * laplacian(coarse)
             found = np.where(rough, coarse, found)

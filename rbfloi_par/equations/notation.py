@@ -127,7 +127,7 @@ class Gradient(NDArrayOperatorsMixin):
     def __repr__(self) -> str:
         return f"<gradient at {self.shape[0]} nodes>"  # evaluating it in a debugger would need the other ranks
 
-    def __array_ufunc__(self, function: Any, method: str, *inputs: Any, **keywords: Any) -> Any:
+    def __array_ufunc__(self, function: Any, method: Any, *inputs: Any, **keywords: Any) -> Any:  # type: ignore[override]
         if isinstance(keywords.get("out", [None])[0], Gradient):  # w += …, which makes a new one
             del keywords["out"]
         if method == "__call__" and not keywords and (lazy := self._unevaluated(function, inputs)) is not None:

@@ -118,8 +118,9 @@ class Principal(Term):
         links, diffusing = np.zeros((shape[0], shape[0], 1)), {c.row for c in found.couplings if c.row == c.column}
         for coupling in found.couplings:
             links[coupling.column, coupling.row] = coupling.column not in diffusing
-        has_links = links.any() and found.pointwise is not None
-        self.blocks = Jacobian(found.couplings, links * found.pointwise if has_links else None)
+        self.blocks = Jacobian(
+            found.couplings, links * found.pointwise if links.any() and found.pointwise is not None else None
+        )
         self.ops = found.couplings[0].operators[0].ops
 
     def rate(self, t: float, state: Array, known: dict[tuple[int, int], Array] | None = None) -> Array:

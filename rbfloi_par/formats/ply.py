@@ -67,12 +67,12 @@ class _Body:
             values = self.units[places]
             return values.astype(np.int64) if kind.kind != "f" and (values == np.round(values)).all() else values
         length = max(len(self.units) - kind.itemsize + 1, 0)
-        return np.ndarray(length, kind.newbyteorder(self.order), self.units, strides=1)[places]
+        return np.ndarray(length, kind.newbyteorder(">" if self.order == ">" else "<"), self.units, strides=1)[places]
 
     def element(self, name: str, count: int, properties: list[_Property]) -> tuple[dict[str, Array], list[Array]]:
         """The plain properties; and of a list of vertices, the items and each list's length."""
         widths = np.array([[self._width(p.counter), self._width(p.kind)] for p in properties]).reshape(-1, 2)
-        if count * np.where(widths[:, 0], *widths.T).sum() > len(self.units) - self.at:
+        if count * np.where(widths[:, 0], widths[:, 0], widths[:, 1]).sum() > len(self.units) - self.at:
             raise cut_short(f"{count} of {name}")
         places, self.at = _walk(self.units, self.at, self.lines, count, widths, self.order == ">")
         self.lines = self.lines[count:]

@@ -26,7 +26,7 @@ def read_las(path: Path) -> Contents:
     columns = {
         name: np.asarray(scan[name]) for name in scan.point_format.dimension_names if name not in ("X", "Y", "Z")
     }
-    colours = ("red", "green", "blue") if any(np.any(columns.get(name)) for name in ("red", "green", "blue")) else ()
+    colours = ("red", "green", "blue") if any(np.any(columns.get(name, 0)) for name in ("red", "green", "blue")) else ()
     return Contents(
         scan.xyz, data={name: values for name, values in columns.items() if values.any() or name in colours}
     )
@@ -80,7 +80,7 @@ def _inflate(packed: Array, size: int) -> Array:
     """LZF: runs of literal bytes, and copies of earlier output. Damaged input gives less than `size`."""
     out, read, written = np.empty(size, np.uint8), 0, 0
     while read + 1 < len(packed):
-        control = np.int64(packed[read])
+        control = int(np.int64(packed[read]))
         length, back, read = control + 1 if control < 32 else (control >> 5) + 2, 0, read + 1
         if control >= 224 and read + 1 < len(packed):
             length, read = length + packed[read], read + 1

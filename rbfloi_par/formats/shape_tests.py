@@ -31,7 +31,7 @@ def likeliest_surface(candidates: list[Array]) -> int | None:
         for number, points in enumerate(candidates)
         if lies_on_a_surface(points)
     }
-    best, *others = sorted(spreads, key=lambda number: spreads[number]) or [None]
+    best, *others = sorted(spreads, key=lambda number: spreads[number]) or [None]  # type: ignore[list-item]
     return best if best is None or all(spreads[best] < CLEARLY * spreads[other] for other in others) else None  # type: ignore[index]
 
 

@@ -113,6 +113,6 @@ def _blocks(kind: str, nodes: Array, topology: ET.Element) -> list[Block]:
             break
         name, size = by_code[flat[at]]
         at, size = (at + 1, size) if size else (at + 2, flat[at + 1])
-        found.setdefault((str(name), int(size)), []).append((at, number))  # type: ignore[call-overload]
+        found.setdefault((str(name), int(size)), []).append((at, number))  # type: ignore[call-overload,arg-type]
         at += size  # type: ignore[operator]
     return [(name, flat[np.array(c)[:, :1] + np.arange(size)], np.array(c)[:, 1]) for (name, size), c in found.items()]

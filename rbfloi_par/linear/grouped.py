@@ -38,9 +38,8 @@ def _regrouped(pointers: Array, columns: Array, values: Array, order: Array) -> 
 
 
 @kernel
-def _product(
-    order: Array, firsts: Array, starts: Array, columns: Array, packed: Array, vector: Array, room: Array
-) -> Array:
+def _product(arrays: tuple[Array, ...], vector: Array, room: Array) -> Array:
+    order, firsts, starts, columns, packed = arrays
     products, at = np.empty(len(order)), 0
     for g in range(len(firsts) - 1):
         width = starts[g + 1] - starts[g]
@@ -68,10 +67,10 @@ class Grouped(Product):
         if not self.arrays:
             return super().__call__(values)
         if self.ghosted is None:
-            return _product(*self.arrays, np.array(values), self.room)
+            return _product(self.arrays, np.array(values), self.room)
         self.everywhere[: len(values)] = values
         self.ghosted.ghostUpdate()
-        return _product(*self.arrays, self.everywhere, self.room)
+        return _product(self.arrays, self.everywhere, self.room)
 
     def _regroup(self) -> None:
         rows, (start, stop), comm = to_scipy(self.matrix), self.matrix.getOwnershipRange(), self.matrix.getComm()

@@ -63,7 +63,7 @@ class Journey:
         self.density = surface.size / self.hazards.first[0]
 
     def begin_leg(self) -> None:
-        motion = Paths(*self.notes["interval"], self.marks[PATHS]) if self.movie else self.velocity
+        motion = Paths(self.notes["start"], self.notes["end"], self.marks[PATHS]) if self.movie else self.velocity
         placed = _conditions_of(self.problem.conditions, self.marks, self.ops.surface)
         self.term = Moving(Atlas(self.ops), self.problem.parts, self.names, placed, motion)
         held = Placeholders(self.term.pinned) if self.term.held else None
@@ -73,7 +73,7 @@ class Journey:
     def _follow_movie(self, t: float) -> None:
         assert self.movie is not None
         paths = self.movie.paths(self.ops.surface, t)
-        self.marks[PATHS], self.notes["interval"] = paths.coefficients, [paths.start, paths.end]
+        self.marks[PATHS], self.notes["start"], self.notes["end"] = paths.coefficients, paths.start, paths.end
 
     def state_of(self, fields: Array) -> Array:
         """At the start of a leg."""
@@ -85,7 +85,7 @@ class Journey:
         return self.term.ops, fields
 
     def _is_at_frame(self, t: float) -> bool:
-        return self.movie is not None and t > self.notes["interval"][1] - self.movie.instant
+        return self.movie is not None and t > self.notes["end"] - self.movie.instant
 
     def _is_worn(self, ops: Moved) -> bool:
         mean = reduce(self.comm, ops.weights.sum()) / reduce(self.comm, self.ops.weights.sum())

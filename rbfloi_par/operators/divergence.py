@@ -74,7 +74,7 @@ class Creases:
         self.step[~(self.step < 1e250)] = 0
 
     def correction(self, divergence: Array) -> Callable[[Array], Array]:
-        laplacian, potential, change = self.laplacian, np.zeros(len(divergence)), 0.0
+        laplacian, potential, change = self.laplacian, np.zeros(len(divergence)), np.zeros(len(divergence))
         for _ in range(SWEEPS):
             potential += self.step * (divergence + change)
             change = laplacian(potential)

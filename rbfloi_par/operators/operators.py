@@ -69,7 +69,7 @@ class Operators:
         # For the package's own layers.
         self.ladder = Ladder(surface.mesh, replace(method, overlap=1.0) if symmetric else method, self.adaptive)
         self.ladder.conservative = self.adaptive and not symmetric
-        self.settings = {
+        self.settings: dict[str, Any] = {
             "degree": method.degree,
             "adaptive": self.adaptive,
             "tolerance": method.tolerance,

@@ -114,7 +114,8 @@ class Recorder:
         return False
 
     def begin(self) -> None:
-        self._on_root(lambda: [path.unlink(missing_ok=True) for path in self._checkpoints()[::-1]])
+        for path in self._checkpoints()[::-1]:
+            self._on_root(lambda path=path: path.unlink(missing_ok=True))
         self.discard_later_frames()
         degrees = self.ops.degrees
         with phase("output"):

@@ -1,5 +1,6 @@
 """Solving (shift − J) x = r at an implicit stage, where J is the Jacobian of the implicit terms."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -110,7 +111,7 @@ class StageSolver:
             elif (
                 len(group) == len(inside) == len(inside[0].operators) == 1
                 and not any(map(np.ndim, inside[0].factors))
-                and np.prod(inside[0].factors) > 0
+                and math.prod(inside[0].factors) > 0
             ):
                 inverse = self.inverses.second_order(inside[0], None if local is None else local[0, 0], shift)
             else:
@@ -139,7 +140,7 @@ class StageSolver:
         solution, means, shift = np.empty_like(right), self.tolerance.means, self.prepared_shift
         right = self._without_kept(right)
         for members, inverse, local, keeps_constants in self.groups:
-            part, even = right[members], 0.0
+            part, even = right[members], np.zeros((len(members), 1))
             if keeps_constants:  # solved apart, so that an iterative solver leaves no noise on a uniform state
                 if local is None:
                     even = means.spread(means(part)) / shift

@@ -105,7 +105,7 @@ class _Steady:
 
     def newton(self) -> bool:
         """By SNES, with a line search. The state changes only if it converges."""
-        guard, trial, shape, last = Guard(self.comm), self.state.copy(), self.state.shape, {}
+        guard, trial, shape, last = Guard(self.comm), self.state.copy(), self.state.shape, dict[str, Array]()
         self.largest = float(self.tolerance.magnitudes(trial, trial).max())
 
         def residual(_: Any, u: Vec, out: Vec) -> None:

@@ -26,7 +26,8 @@ class Means:
 
     def __init__(self, ops: Operators) -> None:
         self.comm, (labels, number) = ops.surface.comm, ops.surface.mesh.components
-        self.labels, self.number = (labels, number) if number <= MOST_PIECES else (0 * labels, 1)
+        self.labels: Array = labels * (number <= MOST_PIECES)
+        self.number = number if number <= MOST_PIECES else 1
         self.shares = ops.weights / ops.surface.mesh.piece_sums(ops.weights, (self.labels, self.number))
         self.counts = reduce(self.comm, np.bincount(self.labels, minlength=self.number))
 
@@ -53,7 +54,7 @@ class Tolerance:
     def __init__(self, means: Means, rtol: float, pinned: Array, peaks: Array) -> None:
         self.means, self.comm, self.rtol, self.pinned, self.peaks = means, means.comm, rtol, pinned, peaks
         self.floors, self.atol, self.of_means = np.zeros_like(peaks), np.empty(pinned.shape), np.empty(0)
-        self.may_fade, self.is_faint = True, True
+        self.may_fade, self.is_faint, self.allowed = True, True, np.ones(pinned.shape)
 
     def magnitudes(self, values: Array, variation: Array) -> Array:
         """[size or variation, field]"""

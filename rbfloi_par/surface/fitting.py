@@ -1,6 +1,7 @@
 """How noisy the points are, and the smooth surface that they scatter about."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -140,7 +141,7 @@ class Fit:
         shares = self._by_agreement(is_sound, misfit, among) if self.is_noisy else _by_misfit(misfit)
         shares = shares * is_sound + 1e-30 * is_sound
         shares /= shares.sum(axis=1, keepdims=True).clip(1e-300)
-        blend = sum(
+        blend: Any = sum(
             share[:, None] * np.nan_to_num(stage)
             for share, stage in zip(shares.T, self.results.swapaxes(0, 1), strict=True)
         )
@@ -149,8 +150,8 @@ class Fit:
         normals = (
             trust * blend[:, NORMAL] * np.sign(dots(blend[:, NORMAL], self.normals) + 1e-300)[:, None]
             + (1 - trust) * self.normals
-        )  # type: ignore[index]
-        points = self.targets + trust * (blend[:, FOOT] - self.targets)  # type: ignore[index]
+        )
+        points = self.targets + trust * (blend[:, FOOT] - self.targets)
         return points, normals / lengths(normals)[:, None], trust[:, 0]
 
     def _by_agreement(self, is_sound: Array, misfit: Array, among: Nodes | None) -> Array:

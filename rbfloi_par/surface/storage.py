@@ -51,7 +51,7 @@ def read_attributes(surface: Surface, path: Path) -> dict[str, Any]:
 def write_surface(surface: Surface, path: Path, degrees: Array) -> Outline:
     arrays, rest, found = surface_arrays(surface, degrees)
     attributes = {"nodes": surface.size, "has_faces": surface.mesh.triangles is not None}
-    write_nodal(surface, path, attributes, arrays, node_of_input_row=_node_of_input_row(surface), **rest)
+    write_nodal(surface, path, attributes, arrays, None, node_of_input_row=_node_of_input_row(surface), **rest)
     return found
 
 
@@ -82,7 +82,8 @@ def _storable(surface: Surface) -> dict[str, Array]:
         if values.dtype.kind == "U":
             values = np.array(np.char.encode(values), "S")
             values = values.astype(f"S{int(largest(surface.comm, values.itemsize))}")
-        arrays[data_path(name)] = values.astype({"f": float, "S": values.dtype}.get(values.dtype.kind, np.int64))
+        kinds: dict[str, Any] = {"f": float, "S": values.dtype}
+        arrays[data_path(name)] = values.astype(kinds.get(values.dtype.kind, np.int64))
     return arrays
 
 

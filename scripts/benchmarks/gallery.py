@@ -34,6 +34,10 @@ def main():
         picture.thumbnail((440, 400))
         sheet.paste(picture, (440 * (place % 3), 400 * (place // 3) + (400 - picture.height) // 2))
     sheet.save(OUTPUT / "gallery.png")
+    for name, surface in (("keller_segel", rl.shapes.red_blood_cell(5000)), ("wave", rl.shapes.torus(6000))):
+        model = getattr(rl.models, name)(rl.Operators(surface))
+        result = rl.solve(model.problem, model.initial, model.t_end, rtol=model.rtol)
+        result.plot("u", OUTPUT / f"{name}.png")
 
 
 if __name__ == "__main__":
