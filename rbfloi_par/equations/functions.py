@@ -90,11 +90,11 @@ class TimeWatch:
         return self.seen
 
 
-class _StandIn:
-    """A calculus that acts node by node."""
+class StandIn:
+    """A calculus that acts node by node, and so needs no operators."""
 
     def __init__(self, points: Array) -> None:
-        self.points, self.count = points, len(points)
+        self.points, self.count, self.calls = points, len(points), list[Any]()
 
     def diffusion(self, values: Array, scale: Array | float, tensor: Array | None) -> Array:
         return np.asarray((1 + values) * scale * (1 if tensor is None else (tensor**2 + tensor).sum(axis=(1, 2))))
@@ -106,7 +106,8 @@ class _StandIn:
         return dots(vectors, self.points)
 
     def integral(self, values: Array) -> float:
-        return float(values.sum())
+        self.calls.append(values)
+        return 1.0
 
     def geometry(self, name: str) -> Array:
         return self.points + 0.5 if name == "normal" else 1 + self.points[:, 0] ** 2
@@ -116,14 +117,14 @@ def holds_local_arrays(function: Callable[..., Any], t: float, points: Array, fi
     """Whether the function's values stay with the nodes' places in the arrays when the nodes are reordered."""
     order, found = np.roll(np.arange(len(points))[::-1], len(points) // 3), []
     for rows in (np.arange(len(points)), order):
-        token = present.set(_StandIn(points[rows]))
+        token = present.set(calculus := StandIn(points[rows]))
         try:
             given = function(t, points[rows].view(Nodal), *fields[:, rows].view(Nodal))
         except Exception:  # the stand-in's values may be out of the function's range
             return False
         finally:
             present.reset(token)
-        parts = [np.asarray(part) for part in (given if isinstance(given, tuple | list) else [given])]
+        parts = [np.asarray(part) for part in (given if isinstance(given, tuple | list) else [given])] + calculus.calls
         found.append([part.T if part.shape == fields.shape else part for part in parts])
     return any(
         a.shape[:1] == order.shape and not np.allclose(a[order], b, 1e-8, 1e-12 * abs(a).max(initial=0), True)

@@ -12,6 +12,7 @@ import numpy as np
 from .._errors import InputError
 from .._types import Array
 from ..equations.conditions import Dirichlet, HeldValues, Inflow, Placed
+from ..equations.functions import StandIn
 from ..equations.problem import Along, Held, Jacobian, Term
 from ..equations.rates import Part, Rates
 from ..equations.splitting import Dissipation, carries
@@ -92,9 +93,12 @@ class Moving(Term):
         return np.vstack([rates, self.velocity(t, fields).T])
 
     def fingerprint(self, t: float, state: Array) -> Array:
-        damping, self.damping = self.damping, []
-        rates, self.damping = self.rate(t, state), damping
-        return rates
+        """Without the operators, whose stencils may be chosen otherwise when the nodes are read again."""
+        fields = self.fields(t, state)
+        tape: Any = StandIn(self.ops.surface.points)
+        rates = sum((rates.evaluate(t, fields, tape) for rates in self.rates), self.boundary.fingerprint(t, fields))
+        velocity = self.motion.velocity(t) if isinstance(self.motion, Paths) else self.motion(t, tape, fields)
+        return np.vstack([rates, velocity.T])
 
     def jacobian(self, t: float, state: Array) -> Jacobian:
         """The stiff blocks. Newton's method bears the lack of the rest, which is mild while nodes move little."""

@@ -76,7 +76,7 @@ class Velocity:
                 velocity = self.call(t, tape.points.view(Nodal), *read_only(fields).view(Nodal))
         finally:
             present.reset(token)
-        self.reads_curvature |= any(call.kind == "geometry" and call.argument == "curvature" for call in tape.calls)
+        self.reads_curvature |= isinstance(tape, Tape) and "curvature" in tape.tools.known
         return velocity
 
     def varies(self, t: float, tools: Toolbox, fields: Array) -> bool:
