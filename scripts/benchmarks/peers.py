@@ -1,5 +1,6 @@
 """Races against other packages, by turns, on one core each. Each side runs its quickest adequate case."""
 
+import functools
 import os
 import tempfile
 from pathlib import Path
@@ -166,28 +167,16 @@ def atrium(folder):
     def linear(heart):
         tensors = np.asarray(rl.fibres(heart.data["fibres"], 0.55, 0.15))
         matrix, radius = elements.diffusion_matrix(heart.points, heart.mesh.triangles, tensors)
-        return elements.beat(matrix, paced(heart), 400, min(1.9 / (radius + 3), 0.02))
+        return elements.beat(matrix, paced(heart), 400, min(1.9 / (radius + 3), 0.05))
 
     fine = scan.resample(spacing=0.283)
     exact, rows = fine.gather(ours(fine, 115, 1e-3), input_rows=True), []
-    for name, spacing, run in (
-        ("rbfloi_par", 0.55, None),
-        ("linear elements", 0.4, linear),
-        ("rbfloi_par", 0.4, None),
-        ("linear elements", 0.283, linear),
-    ):
-        heart = fine if spacing == 0.283 else scan.resample(spacing=spacing)
-        seconds, times = timed(lambda: run(heart) if run else ours(heart, 400, 1e-2), repeats=1)  # noqa: B023
-        gaps = abs(heart.gather(times, input_rows=True) - exact) / np.nanmax(exact)
-        rows.append(
-            {
-                "method": name,
-                "nodes": heart.size,
-                "seconds": seconds,
-                "largest error": np.nanmax(gaps),
-                "mean": np.nanmean(gaps),
-            }
-        )
+    for spacing in (0.9, 0.7, 0.55, 0.4):
+        heart = scan.resample(spacing=spacing)
+        for name, run in (("rbfloi_par", lambda heart: ours(heart, 400, 1e-2)), ("linear elements", linear)):
+            seconds, times = timed(functools.partial(run, heart), repeats=1)
+            gaps = abs(heart.gather(times, input_rows=True) - exact) / np.nanmax(exact)
+            rows.append({"method": name, "nodes": heart.size, "seconds": seconds, "largest error": np.nanmax(gaps)})
     return rows
 
 
