@@ -234,7 +234,7 @@ def mitchell_schaeffer(
 
 
 def keller_segel(
-    ops: Operators, *, diffusion: float | None = None, chi: float = 5.0, growth: float = 0.5, seed: int = 0
+    ops: Operators, *, diffusion: float | None = None, chi: float = 5.0, growth: float = 1.0, seed: int = 0
 ) -> Model:
     """Cells u that climb the gradient of their own signal c, and gather in spots. Logistic `growth` bounds them."""
     diffusion = _scaled(ops, "diffusion", diffusion, 3e-4, 5.0)
@@ -244,7 +244,7 @@ def keller_segel(
 
     initial = {"u": 1 + 0.1 * _blobs(ops, 6 * diffusion**0.5, seed), "c": 1.0}
     return _model(
-        "keller_segel", Equation(ops, rates), initial, 15.0, diffusion=diffusion, chi=chi, growth=growth, seed=seed
+        "keller_segel", Equation(ops, rates), initial, 20.0, diffusion=diffusion, chi=chi, growth=growth, seed=seed
     )
 
 

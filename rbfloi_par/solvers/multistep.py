@@ -118,7 +118,7 @@ class Multistep:
             size = self.tolerance.norm(residual)
             if has_settled(iteration, update, size, before):
                 return state + self._lost_mass(rate, residual) / a[0]
-            if not size < 1e3 * before:
+            if not size < 1e3 * before or (iteration and self.stage.is_stuck):
                 return None
             self.stage.prepare(t, state, a[0], size > 0.3 * before)
             change = self.stage.solve(residual)

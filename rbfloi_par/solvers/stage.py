@@ -17,6 +17,7 @@ from .tolerance import Tolerance
 
 WEAK = 0.15  # of the shift: Newton's method converges without a pointwise derivative that is smaller
 STALE = 0.3  # the change of the shift up to which Newton's method keeps a matrix
+PATIENCE = 25  # outer iterations, in a step that may be rejected
 ROUGHLY = 1e-3  # the tolerance of a solve that an outer iteration corrects
 
 
@@ -37,6 +38,7 @@ class StageSolver:
         self.groups: list[tuple[list[int], Inverse, Array | None, bool]] = []
         self.along: list[tuple[Along, Inverse]] = []
         self.outer: Any = None
+        self.is_stuck = False  # in the last solve: a shorter step will be cheaper than more iterations
         self.kept: Array | None = None  # projects on the sums of fields whose integrals no solution may change
 
     def examine(self, t: float, state: Array) -> None:
@@ -134,6 +136,7 @@ class StageSolver:
             self._make_outer()
         self.source.setArray(right.ravel())
         self.outer.solve(self.source, self.solution)
+        self.is_stuck = self.system.saturate and self.outer.getConvergedReason() < 0
         return self.solution.array_r.reshape(self.shape).copy()
 
     def _invert(self, right: Array) -> Array:
@@ -178,7 +181,7 @@ class StageSolver:
         self.outer.setOptionsPrefix("outer_")
         self.outer.setOperators(matrix)
         self.outer.setType("fgmres")
-        self.outer.setTolerances(rtol=ROUGHLY, atol=1e-290, max_it=150)
+        self.outer.setTolerances(rtol=ROUGHLY, atol=1e-290, max_it=PATIENCE if self.system.saturate else 150)
         self.outer.getPC().setType("python")
         self.outer.getPC().setPythonContext(Shell(lambda right: self._invert(right.reshape(self.shape)).ravel()))
         self.outer.setFromOptions()

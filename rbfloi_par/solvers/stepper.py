@@ -146,7 +146,10 @@ class Stepper:
                 return int(reasons.DIVERGED_FNORM_NAN)
             if has_settled(iteration, newton["update"], size, before):
                 return int(reasons.CONVERGED_SNORM_RELATIVE)
-            return int(reasons.DIVERGED_MAX_IT if iteration >= snes.getTolerances()[3] else 0)
+            is_hopeless = self.control == "error" and (
+                iteration > 0 and self.stage.is_stuck or iteration > 1 and size > 3 * before
+            )
+            return int(reasons.DIVERGED_MAX_IT if is_hopeless or iteration >= snes.getTolerances()[3] else 0)
 
         inverse = Shell(invert)
         inverse.apply = self.guard(inverse.apply, _zero_last)  # type: ignore[method-assign]
