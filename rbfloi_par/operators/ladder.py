@@ -22,8 +22,10 @@ from .rungs import CotangentRung, Piece, SplineRung, Standard
 SAFE_DOMINANCE = {2: 0.45, 3: 0.38, 4: 0.3, 5: 0.24, 6: 0.19, 7: 0.15, 8: 0.12}
 LEAST_DOMINANCE = {2: 0.35, 3: 0.28, 4: 0.22, 5: 0.15, 6: 0.11, 7: 0.08, 8: 0.06}
 MOST_REPAIRS = 40
+POSITIVE = 0.95  # the share of its area that a weight may lack, among exact points
 EXACT = 0.7  # the share of rows on the top rung that only exact points allow
-BALANCING_STEPS = 6
+BALANCING_STEPS = 5
+SLIVER = 8  # boundary nodes among the 13 nearest, where a straight rim has 5: no polynomial is resolved across it
 BEYOND = {2: 2, 3: 2, 4: 3}  # the degrees past its own that a balanced row keeps; 5 above these
 # Shares by which a node's weight may differ from its area: before the rows round it give up their accuracy beyond
 # their own degree, and before they go down a rung.
@@ -164,21 +166,37 @@ class Ladder:
         # A quadrature of high order is uneven beside a boundary, and rightly so.
         is_smooth = ~self.mesh.within(self.degrees < min(self.method.degree, 4), 1)
         limit = np.where(is_smooth, 0.9 * LOST, UNBALANCED)
-        # Where the points are exact there is accuracy to lose, and inner rows keep theirs for two more rounds.
         is_exact = count(self.comm, self.level == 0) > EXACT * self.mesh.layout.size and not count(
             self.comm, ~is_smooth
         )
-        for rounds_left in range(3 if is_exact else 2, -1, -1):
-            imbalance = local_imbalance(self.comm, laplacian, mass)
-            imbalance = abs(imbalance) / np.maximum(1, 1 + imbalance)
+        if is_exact and self._gently_balanced(laplacian, steps):
+            return laplacian, np.zeros(len(mass), bool)
+        for rounds_left in (2, 1, 0):
+            imbalance = self._imbalance(laplacian)
             if rounds_left == 0 or not count(self.comm, imbalance > limit):
                 break
             movable = self.mesh.within(imbalance > np.where(is_smooth, limit, limit / 2), 2)
-            is_gentle = is_exact and rounds_left > 1
-            gentle = movable & ~self.mesh.boundary & is_gentle
-            groups = self._groups(gentle, 1) + self._groups(movable & ~gentle, 0)
-            conserve(nodes, laplacian, mass, groups, (4 if is_gentle else 2) * steps)
+            conserve(nodes, laplacian, mass, self._groups(movable, 0), 2 * steps)
         return laplacian, imbalance > LOST
+
+    def _imbalance(self, laplacian: Rows) -> Array:
+        shares = local_imbalance(self.comm, laplacian, self._weighting[1])
+        return np.asarray(abs(shares) / np.maximum(1, 1 + shares))
+
+    def _gently_balanced(self, laplacian: Rows, steps: int) -> bool:
+        """Exact points have accuracy to lose. Inner rows keep theirs, if the weights then stay positive."""
+        best, least = laplacian.data.copy(), np.inf
+        for rounds_left in (3, 2, 1, 0):
+            imbalance = self._imbalance(laplacian)
+            if (worst := largest(self.comm, imbalance)) < least:
+                best, least = laplacian.data.copy(), worst
+            if rounds_left == 0 or worst < LOST:
+                break
+            movable, rim = self.mesh.within(imbalance > 0.9 * LOST, 2), self.mesh.boundary
+            groups = self._groups(movable & ~rim, 1) + self._groups(movable & rim, 0)
+            conserve(self.mesh.nodes, laplacian, self._weighting[1], groups, 4 * steps)
+        laplacian.data[:] = best
+        return bool(least < POSITIVE)
 
     def _groups(self, movable: Array, most_beyond: int) -> list[Group]:
         """RBF rows are far more accurate than their degree says. Keeping some degrees more keeps that."""
@@ -197,11 +215,12 @@ class Ladder:
         """Rows for the waiting nodes, each from the first rung at or below its level that accepts it."""
         pieces, waiting = [], waiting.copy()
         boundary = self.mesh.boundary if self.adaptive else np.zeros_like(waiting)
-        on_curves = self.mesh.nodes.on_curves & self.adaptive  # their stencils would not see the next curves
+        is_narrow = self.mesh.nodes.on_curves & self.adaptive  # their stencils would not see the next curves
+        is_narrow |= self.mesh.nodes.with_ghosts(boundary)[self.mesh.nodes.near].sum(axis=1) >= SLIVER
         for level, rung in enumerate(self.rungs):
             if not count(self.comm, waiting):
                 break
-            wanted = waiting & (self.level <= level) & ~(on_curves & (rung.degree > 1))
+            wanted = waiting & (self.level <= level) & ~(is_narrow & (rung.degree > 1))
             if isinstance(rung, SplineRung):
                 wanted &= ~boundary
             elif rung.degree > 1:

@@ -44,6 +44,7 @@ def cell_quadrature(mesh: Connectivity, degrees: Array) -> Array:
     layout, (corners, has_gap) = mesh.layout, mesh.stars
     around = mesh.neighbourhood(SHEET_SEARCH * FITS[0][2])
     cloud = around.cloud
+    cloud.ids = mesh.nodes.cloud.ids  # ties that all lean one way would add up their errors in the area
     corners = cloud.places(corners.astype(np.int64), layout.start)
     starts = np.searchsorted(corners[:, 0], np.arange(layout.count + 1))
     waiting, weights = np.ones(layout.count, bool), np.zeros(len(cloud.points))

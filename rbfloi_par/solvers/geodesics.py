@@ -7,12 +7,14 @@ import numpy as np
 from .._errors import InputError
 from .._types import Array
 from ..geometry.fronts import advance_front
+from ..linear.matrices import Product, to_petsc
 from ..operators.operators import Operators, require_operators
+from ..operators.rungs import cotangent_laplacian
 from ..parallel.exchange import Lookup
 from ..parallel.phases import phase
 from ..parallel.sparse import row_of_entries
 from ..parallel.world import count
-from ..surface.surface import local_field
+from ..surface.surface import Surface, local_field
 
 SETTLED = 1e-7  # of the spacing: a smaller gain is not passed on
 
@@ -27,8 +29,22 @@ def distance(ops: Operators, sources: Any) -> Array:
         loose = mesh.loose_edges
         edges = np.c_[row_of_entries(loose) + mesh.layout.start, loose.indices, loose.indices]
         corners = Lookup(mesh.layout, np.vstack([mesh.corners()[0], edges]))
-        points, distances, changed = corners.extend(mesh.nodes.points), np.where(mask > 0, 0.0, np.inf), mask > 0
-        while count(surface.comm, changed):  # all nodes at once, so that no order depends on the ranks
-            new = advance_front(points, corners.places, corners.extend(distances), corners.extend(changed), len(mask))
-            changed, distances = new + SETTLED * surface.spacing < distances, new
+        distances = _sweep(surface, corners, mask > 0, np.zeros(len(mask)))
+        # A curved surface focuses fronts. Their true curvature is the distance's Laplacian.
+        known, laplacian = (
+            np.nan_to_num(distances, posinf=0),
+            Product(to_petsc(surface.comm, cotangent_laplacian(mesh))),
+        )
+        flatter, limit = 1 / known.clip(surface.spacing) - laplacian(known), 1 / mesh.nodes.spacing
+        is_clear = ~mesh.within((mask > 0) | mesh.boundary, 1)
+        flatter = mesh.nodes.with_ghosts(flatter.clip(-limit, limit) * is_clear)[mesh.nodes.near].mean(axis=1)
+        return _sweep(surface, corners, mask > 0, flatter)
+
+
+def _sweep(surface: Surface, corners: Lookup, sources: Array, flatter: Array) -> Array:
+    """All nodes at once, so that no order depends on the ranks."""
+    points, distances, changed = corners.extend(surface.mesh.nodes.points), np.where(sources, 0.0, np.inf), sources
+    while count(surface.comm, changed):
+        new = advance_front(points, corners.places, corners.extend(distances), corners.extend(changed), flatter)
+        changed, distances = new + SETTLED * surface.spacing < distances, new
     return distances
