@@ -15,7 +15,7 @@ from ..stencils.rows import roughness
 from .connectivity import Connectivity
 
 SIZES = {8: 90, 7: 72, 6: 56, 5: 42, 4: 30, 3: 20, 2: 12, 1: 8}  # twice as many nodes as polynomials
-LARGEST_SUM = 8.0  # of a row's |weights|; it is about 2 among even nodes. The last resort may have four times that
+LARGEST_SUM = 8.0  # of a row's |weights|; it is about 2 among even nodes
 NEARBY = 5  # node spacings, or hundredths of the surface's size, within which a point counts as near it
 OFF_SURFACE = 1e-3  # of the spacing: from there on, the direction in which a point is projected matters
 
@@ -23,10 +23,14 @@ OFF_SURFACE = 1e-3  # of the spacing: from there on, the direction in which a po
 class Interpolation:
     """A function from local values, with any further axes, to those at this rank's `points`.
 
-    A point is served at the degree that its nearest node has in `degrees`, or lower if those weights are not sound.
+    A point is served at the degree that its nearest node has in `degrees`, or lower if the magnitudes of those
+    weights add up to more than `most`.
     """
 
-    def __init__(self, mesh: Connectivity, points: Array, degrees: Array, nearest: Array | None = None) -> None:
+    def __init__(
+        self, mesh: Connectivity, points: Array, degrees: Array, nearest: Array | None = None, most: float = LARGEST_SUM
+    ) -> None:
+        self.most = most
         self.mesh, self.degrees, self.queries = mesh, degrees, Layout(mesh.layout.comm, len(points))
         self.nearest = nearest_nodes(mesh.layout, mesh.nodes.cloud, points)[0] if nearest is None else nearest
         self._serve(points)
@@ -59,7 +63,7 @@ class Interpolation:
                 weights = interpolation_rows(
                     cloud.points, cloud.normals, stencils, np.append(starts, len(served)), points[served], degree
                 )
-                sound = complete[stencil_of] & (abs(weights).sum(axis=1) < LARGEST_SUM * (4 if degree == 1 else 1))
+                sound = complete[stencil_of] & (abs(weights).sum(axis=1) < self.most)
                 keep(served[sound], stencils[stencil_of[sound]], weights[sound])
                 is_left[tried[part][sound]] = False
             waiting = waiting[is_left]

@@ -131,7 +131,7 @@ def counts(nodes):
 
 
 def main():
-    sizes = [(100_000, 0), (1_000_000, 0), (2_000_000, 20)]
+    sizes = [(200_000, 20), (2_000_000, 0)]
     table("Two ranks", [call(__file__, "solve", nodes, steps, ranks=2) for nodes, steps in sizes])
     table("Systems", [call(__file__, "systems", nodes, ranks=2) for nodes in (21_600, 194_400)])
     table("Degree 6", [call(__file__, "rows_at_degree_six", 1_000_000, ranks=2)])

@@ -20,7 +20,7 @@ from .. import orientation
 from ..connectivity import Connectivity
 from ..data import carried
 from ..fitting import LOUD, Fit, Noise
-from ..interpolation import Interpolation
+from ..interpolation import LARGEST_SUM, Interpolation
 from ..nodes import FEWEST, Dealt, Nodes, deal
 from ..thinning import thin
 from .edges import FREE, Edges, highest
@@ -33,6 +33,7 @@ OFF_SHEET = 0.35  # spacings by which a stray misses most of its neighbours' tan
 EVEN = 0.7  # the median distance to the nearest node, in spacings: 0.47 among random points, and 1 on a lattice
 # Of a node's height over its neighbours: what flat triangles lack of a smooth surface's area, and the largest lift.
 SAG, MOST_LIFT = 0.4, 0.75
+AMONG_RANDOM = 300.0  # the Σ|weights| that close pairs of exact points bring; data is kept in range anyway
 CROWDED = 0.25  # spacings between two new nodes, of which one then goes
 MOST_NODES = 2**31 - 1
 
@@ -49,7 +50,9 @@ class Resampled:
     @cached_property
     def forward(self) -> Interpolation:
         degrees = np.full(self.source.layout.count, 1 if self.is_noisy else 4)
-        return Interpolation(self.source, self.mesh.nodes.points, degrees, self.anchors)
+        return Interpolation(
+            self.source, self.mesh.nodes.points, degrees, self.anchors, LARGEST_SUM if self.is_noisy else AMONG_RANDOM
+        )
 
     def carry(self, name: str, values: Array) -> Array:
         return carried(
