@@ -10,7 +10,7 @@ from .._errors import InputError
 from .._types import Array
 from ..geometry.frames import dots, lengths
 from ..parallel.exchange import Layout
-from ..parallel.world import Comm, count, together
+from ..parallel.world import Comm, count, largest, smallest, together
 from .building import Origin
 from .connectivity import Connectivity
 from .interpolation import Interpolation
@@ -100,7 +100,7 @@ def carried(
     between: Callable[[], Interpolation],
     mesh: Connectivity,
 ) -> Array:
-    """Values at other points. A quantity stays within the range of the nodes round each."""
+    """Values at other points. A quantity stays within its whole range, and near that of the nodes round each."""
     kind, closest = kind_of(mesh.layout.comm, name, values), nearest(values)
     if kind == LABEL:
         return closest
@@ -112,6 +112,9 @@ def carried(
             pick.reduce(mesh.nodes.with_ghosts(v)[mesh.nodes.near], axis=1)
             for pick, v in ((np.fmin, low), (np.fmax, high))
         )
+    known = values[np.isfinite(values)]
+    slack, comm = (1.0 * high - low) / 4, mesh.layout.comm
+    low, high = np.maximum(low - slack, smallest(comm, known)), np.minimum(high + slack, largest(comm, known))
     with np.errstate(invalid="ignore"):
         found = between()(values.astype(float))
     return np.where(np.isfinite(found), found.clip(nearest(low), nearest(high)), closest)
