@@ -82,7 +82,7 @@ def test_data_follows_the_nodes_and_results_go_back(tmp_path):
     surface.data |= {"height": x[:, 2], "side": np.where(x[:, 0] > 0, 7, 2), "fibres": fibres}
     for other in (surface.thin(0.1), surface.resample(1500)):
         y = other.points
-        assert np.allclose(other.data["height"], y[:, 2], atol=2e-3)
+        assert np.allclose(other.data["height"], y[:, 2].clip(x[:, 2].min(), x[:, 2].max()), atol=5e-4)
         assert (other.data["side"] == np.where(y[:, 0] > 0, 7, 2))[abs(y[:, 0]) > 0.1].all() and set(
             other.data["side"]
         ) == {2, 7}
