@@ -1,6 +1,7 @@
 """The formats of particular fields, the data in them, and tables that are easy to misread."""
 
 import gzip
+import re
 
 import laspy
 import meshio
@@ -25,6 +26,7 @@ def write(name, path):
         mesh.point_data |= {"gmsh:dim_tags": np.tile([2, 1], (120, 1))} if name == "gmsh" else {}
         mesh.cell_data = {key: [np.ones(len(FACES), int)] for key in ("gmsh:physical", "gmsh:geometrical")}
         meshio.write(path, mesh, name, binary=name == "gmsh")
+        path.write_bytes(re.sub(rb"np\.float64\((.*)\)", rb"\1", path.read_bytes()))  # meshio's slip under NumPy 2
     elif name == "xdmf":
         meshio.write(path, mesh, "xdmf", data_format="XML")
     elif name == "gifti":
