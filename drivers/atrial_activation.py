@@ -37,7 +37,7 @@ else:
 
 ops = rl.Operators(heart, adaptive=not args.paper)
 model = rl.models.mitchell_schaeffer(ops, along=ALONG, across=ACROSS)
-saving = args.saving | {"save_every": args.t_end / 40}
+saving = args.saving | {"save_every": 10.0}
 beat = rl.solve(model.problem, model.initial, args.t_end, rtol=model.rtol, arrival=model.arrival, **saving)
 
 times = beat.arrival["v"]

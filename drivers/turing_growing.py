@@ -26,7 +26,7 @@ args = arguments(__file__, __doc__, t_end={"type": float, "default": 500.0})
 surface = rl.shapes.sphere(args.nodes or 1500)
 problem = rl.Equation(rl.Operators(surface, adaptive=not args.paper), rates, motion=motion)
 initial = {"u": A + B + 0.1 * surface.random(), "v": B / (A + B) ** 2}
-result = rl.solve(problem, initial, args.t_end, rtol=1e-3, save_every=args.t_end / 30, **args.saving)
+result = rl.solve(problem, initial, args.t_end, rtol=1e-3, save_every=50 / 3, **args.saving)
 
 result.plot("u", args.output / "u.png", view=(20, -80))
 rl.plot_run(args.output, args.output / "growth.gif", view=(20, -80))

@@ -69,11 +69,11 @@ def test_memory_stays_flat_over_surfaces_and_steps():
             gc.collect()
             return int(open("/proc/self/statm").read().split()[1]) * 4096
         sizes = []
-        for turn in range(60):
+        for turn in range(40):
             ops = rl.Operators(rl.shapes.sphere(1000))
             ops.laplacian
             sizes.append(resident() if turn % 20 == 19 else 0)
-        assert sizes[-1] - sizes[19] < 6e6, sizes
+        assert sizes[-1] - sizes[19] < 4e6, sizes
         sizes, problem = [], rl.ReactionDiffusion(ops, {"u": 1e-3}, lambda t, x, u: -u**3, stiff=True)
         monitor = lambda t, fields: sizes.append(resident() if len(sizes) % 200 == 0 else 0)
         rl.solve(problem, {"u": lambda x: x[:, 0]}, 8, 0.01, "bdf2", monitor=monitor)

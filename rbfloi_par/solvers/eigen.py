@@ -81,8 +81,9 @@ def _orthonormal(ops: Operators, vectors: Array) -> Array:
     Those parts are as small as the Laplacian's error, except between equal eigenvalues, where they do not matter.
     """
     comm = ops.surface.comm
-    gram = reduce(comm, (vectors.T * ops.weights) @ vectors)
-    vectors = vectors @ scipy.linalg.inv(scipy.linalg.cholesky(gram))
+    for _ in range(2):  # those of one eigenvalue may start out nearly parallel
+        gram = reduce(comm, (vectors.T * ops.weights) @ vectors)
+        vectors = vectors @ scipy.linalg.inv(scipy.linalg.cholesky(gram))
     return vectors * np.where(reduce(comm, ops.surface.random(1, -0.9, 1.1) @ vectors) < 0, -1, 1)
 
 

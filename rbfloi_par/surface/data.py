@@ -113,7 +113,7 @@ def carried(
             for pick, v in ((np.fmin, low), (np.fmax, high))
         )
     known = values[np.isfinite(values)]
-    slack, comm = (1.0 * high - low) / 4, mesh.layout.comm
+    slack, comm = (1.0 * high - low) / 2, mesh.layout.comm
     low, high = np.maximum(low - slack, smallest(comm, known)), np.minimum(high + slack, largest(comm, known))
     with np.errstate(invalid="ignore"):
         found = between()(values.astype(float))
