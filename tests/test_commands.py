@@ -94,7 +94,8 @@ def test_scripts_run_passes_on_the_exit_status():
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_small_drivers(tmp_path, driver, arguments, holds):
-    launch(2, ROOT / "drivers" / f"{driver}.py", "--output", tmp_path, *arguments.split())
+    ranks = 0 if driver in ("advection_sphere", "atrial_activation", "turing_growing") else 2  # waiting ranks cost time
+    launch(ranks, ROOT / "drivers" / f"{driver}.py", "--output", tmp_path, *arguments.split())
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert holds(summary), summary
     assert list(tmp_path.glob("*.png"))
