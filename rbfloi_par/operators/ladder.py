@@ -238,7 +238,7 @@ class Ladder:
             peak = (rough > 0) & (rough >= 0.6 * nodes.with_ghosts(rough)[nodes.near].max(axis=1))
             # The bottom rung cannot go lower, so its neighbours must. Later attempts are less sparing.
             spreads = rough > 0 if attempt >= 12 else peak & ((self.level == bottom) | (attempt >= 6))
-            lowered = (peak | nodes.with_ghosts(spreads)[nodes.near].any(axis=1)) & (self.level < bottom)
+            lowered = (peak | self.mesh.within(spreads, 1)) & (self.level < bottom)
             clean = 0 if count(self.comm, lowered) else clean + 1
             if clean == 2 or (clean == 1 and attempt == 0 and not count(self.comm, self.level > 1)):
                 self.settled = True

@@ -55,11 +55,11 @@ class Integration:
         if now.step == 0:
             self._impose_constraints()
         now.masses = now.masses or self._integrals(self.view()[1]).tolist()
-        self.drive = sum(
+        drive = sum(
             (term.rate(self.system.clamped(now.t), self.state) for term in self.system.terms if not term.spatial),
             np.zeros_like(self.state),
         )
-        self.expected = np.maximum(self._sizes(self.state), (self.t_end - now.t) * self._sizes(self.drive)).max()
+        self.expected = np.maximum(self._sizes(self.state), (self.t_end - now.t) * self._sizes(drive)).max()
 
     def view(self) -> tuple[Operators, Array]:
         """The operators and the fields as they now are."""

@@ -59,6 +59,7 @@ def spread(mesh: Connectivity, size: int) -> tuple[Array, Array, Array]:
     comm, locate = mesh.layout.comm, Locator(mesh.nodes, mesh.corners()[0])
     spacing = np.sqrt(exact_sum(comm, mesh.cotangent[1]) / size)
     anchors, points, normals = locate(*dealt_by_area(mesh, size))
+    near_rim = mesh.within(mesh.boundary, 1)
     for turn in range(ROUNDS):
         given = Layout(comm, len(points))
         jitter = np.stack([uniform(given.rows, 3 * turn + d) - 0.5 for d in range(3)], axis=1)
@@ -70,7 +71,7 @@ def spread(mesh: Connectivity, size: int) -> tuple[Array, Array, Array]:
         for part in chunks(layout.count):
             near[part] = cloud.nearest(np.arange(part.start, part.stop), near.shape[1], 1)
         ghosts, speed = Lookup(layout, cloud.index[layout.count :]), 0 * points
-        on_rim = mesh.layout.fetch(mesh.nodes.with_ghosts(mesh.boundary)[mesh.nodes.near].any(axis=1), anchors)
+        on_rim = mesh.layout.fetch(near_rim, anchors)
         for _ in range(PUSHES):
             pushes = _repulsion(np.vstack([points, ghosts(points)]), cloud.normals, near, RANGE * spacing)
             speed = MOMENTUM * speed + STEP * pushes
