@@ -7,43 +7,25 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from ._errors import InputError, SolverError, Stopped
+from ._exit_status import note_exits
 
 if TYPE_CHECKING:
     from . import models, shapes
-    from .equations import (
-        Advection,
-        CahnHilliard,
-        Dirichlet,
-        Equation,
-        Flux,
-        ReactionDiffusion,
-        Robin,
-        curvature,
-        div,
-        dot,
-        fibres,
-        grad,
-        integral,
-        lap,
-        normal,
-    )
+    from .algebraic.eigen import eigenpairs, rightmost_eigenvalue, spectrum
+    from .algebraic.geodesics import distance
+    from .algebraic.poisson import solve_poisson
+    from .forms.notation import curvature, div, dot, fibres, grad, integral, lap, normal
     from .io.results import load
     from .motion.movie import Movie
     from .operators import Operators
-    from .solvers import (
-        Result,
-        distance,
-        eigenpairs,
-        rightmost_eigenvalue,
-        solve,
-        solve_poisson,
-        solve_steady,
-        spectrum,
-    )
+    from .solving import Result, solve, solve_steady
     from .surface import Surface
     from .surface.run_pictures import plot_run
+    from .terms import Advection, CahnHilliard, Dirichlet, Equation, Flux, ReactionDiffusion, Robin
 
 __version__ = "0.1.0"
+
+note_exits()
 
 __all__ = [
     "Advection",
@@ -87,23 +69,14 @@ _HOMES = {
     "plot_run": "surface.run_pictures",
     "Operators": "operators",
     "load": "io.results",
+    "distance": "algebraic.geodesics",
+    "solve_poisson": "algebraic.poisson",
+    **dict.fromkeys(("eigenpairs", "rightmost_eigenvalue", "spectrum"), "algebraic.eigen"),
     **dict.fromkeys(
-        ("Advection", "CahnHilliard", "Dirichlet", "Equation", "Flux", "ReactionDiffusion", "Robin"), "equations"
+        ("Advection", "CahnHilliard", "Dirichlet", "Equation", "Flux", "ReactionDiffusion", "Robin"), "terms"
     ),
-    **dict.fromkeys(("curvature", "div", "dot", "fibres", "grad", "integral", "lap", "normal"), "equations"),
-    **dict.fromkeys(
-        (
-            "Result",
-            "distance",
-            "eigenpairs",
-            "rightmost_eigenvalue",
-            "solve",
-            "solve_poisson",
-            "solve_steady",
-            "spectrum",
-        ),
-        "solvers",
-    ),
+    **dict.fromkeys(("curvature", "div", "dot", "fibres", "grad", "integral", "lap", "normal"), "forms.notation"),
+    **dict.fromkeys(("Result", "solve", "solve_steady"), "solving"),
 }
 
 

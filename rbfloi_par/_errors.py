@@ -17,6 +17,14 @@ class PetscFailure(SolverError):
     """A solver failed, and not because the solution diverged."""
 
 
+class StepFailure(SolverError):
+    """A step or an iteration failed, where a shorter step might not."""
+
+
+class Collapse(SolverError):
+    """The run cannot go on, though its last state is sound."""
+
+
 class Stopped(SystemExit):
     """A run wrote a checkpoint and stopped early. Uncaught, it exits with status 75."""
 

@@ -11,10 +11,11 @@ import numpy as np
 
 from ._errors import finite, non_negative, positive, whole_number
 from ._types import Array
-from .equations import CahnHilliard, Equation, ReactionDiffusion, div, fibres, grad, lap
+from .forms.notation import div, fibres, grad, lap
 from .operators import Operators
 from .parallel.partition import bounding_box
 from .parallel.world import largest, reduce
+from .terms import CahnHilliard, Equation, ReactionDiffusion
 
 __all__ = [
     "Model",

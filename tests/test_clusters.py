@@ -14,6 +14,18 @@ def test_an_exit_on_one_rank_ends_the_job():
     assert "no more licences" in script(2, source, status=None)
 
 
+def test_an_exit_with_the_status_of_main_ends_the_job():
+    source = """
+        import sys
+        def main():
+            if rl.shapes.sphere(100).comm.rank == 0:
+                return 3
+            comm.Barrier()
+        sys.exit(main())
+    """
+    script(2, source, status=3)
+
+
 def test_srun_without_pmi_is_detected():
     assert "--mpi=pmix" in script(0, "rl.shapes.sphere(100)", status=None, SLURM_STEP_NUM_TASKS="4")
 
@@ -36,6 +48,26 @@ def test_a_damaged_checkpoint_gives_way_to_the_one_before(sphere, tmp_path, caps
     assert np.allclose(run(0.5, 7).fields["u"], np.exp(-1) * sphere.surface.points[:, 2], atol=1e-6)
     log = capsys.readouterr().err
     assert "checkpoint.h5 is damaged" in log and "not that of the stored run" in log
+
+
+@pytest.mark.parametrize(
+    ("harm", "warning", "resumed_at"),
+    [("opened", "opened for writing", 0.3), ("removed", "is missing", 0.25), ("zeroed", "is damaged", 0.25)],
+)
+def test_no_checkpoint_is_passed_over_in_silence(sphere, tmp_path, capsys, monkeypatch, harm, warning, resumed_at):
+    monkeypatch.setenv("RBFLOI_QUIET", "1")
+    problem, times, path = rl.ReactionDiffusion(sphere, {"u": 1}), [], tmp_path / "checkpoint.h5"
+    rl.solve(problem, {"u": 1}, 0.3, 0.05, output=tmp_path, checkpoint_every=0)
+    if harm == "opened":
+        h5py.File(path, "r+").close()
+    elif harm == "removed":
+        path.unlink()
+    else:
+        path.write_bytes(path.read_bytes()[:-512] + bytes(512))
+    rl.load(tmp_path)
+    assert warning in capsys.readouterr().err
+    rl.solve(problem, {"u": 1}, 0.4, 0.05, output=tmp_path, resume=True, monitor=lambda t, _: times.append(t))
+    assert warning in capsys.readouterr().err and times[0] == pytest.approx(resumed_at)
 
 
 def test_a_file_that_the_script_holds_open_is_read(tmp_path):

@@ -13,6 +13,7 @@ import scipy.io
 import scipy.sparse
 from matplotlib.image import imread
 from scipy.spatial import ConvexHull
+from stored_runs import RUNS
 from support import PRELUDE, ROOT, fibonacci, finish, launch, matrix, script, start
 
 import rbfloi_par as rl
@@ -188,6 +189,43 @@ def test_format_version_1_opens_and_resumes(tmp_path):
         file.attrs["format_version"] = 99
     with pytest.raises(rl.InputError, match="needs a newer"):
         rl.load(folder)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_format_version_2_opens_and_resumes(tmp_path, name):
+    folder = shutil.copytree(ROOT / "tests" / "format_2" / name, tmp_path / "run")
+    saved = rl.load(folder)
+    assert saved.times == [0, 0.5]
+    for t_end in (0.7, 1.0):  # the second time from the present format
+        result, exact = RUNS[name](folder, t_end)
+        assert abs(result.fields["u"] - exact).max() < 2e-3 * exact.max()
+    assert rl.load(folder).times == pytest.approx([0, 0.5, 0.7, 1])
+    if saved.probes:
+        assert np.array_equal(result.probes["u"][: len(saved.probes["u"])], saved.probes["u"])
+        assert result.probes["u"][-1, 0] == pytest.approx(exact.max(), rel=1e-2)
+
+
+def test_a_changed_equation_is_refused_from_format_version_2(tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "format_2" / "linear", tmp_path / "run")
+    with pytest.raises(rl.InputError, match="equation of 'u' differs"):
+        RUNS["linear"](folder, 1.0, growth=1.01)
+
+
+@pytest.mark.parametrize("motion", [None, lambda t, x: 0.1 * x])
+def test_an_equation_is_known_again_though_its_operators_changed_on_the_way(sphere, tmp_path, motion):
+    def run(t_end, speed=1.0):
+        def rates(t, x, u):
+            return (
+                -rl.div(speed * (t < 0.2) * u * np.cross([1, 0, 0], x) + x * rl.dot(x, rl.grad(u)))
+                + speed * rl.lap(u) / 99
+            )
+
+        return rl.solve(rl.Equation(sphere, rates, motion=motion), {"u": height}, t_end, output=tmp_path, resume=True)
+
+    run(0.1)
+    with pytest.raises(rl.InputError, match="equation of 'u' differs"):
+        run(0.3, speed=1.01)
+    assert run(0.3).t == 0.3
 
 
 def test_export(sphere, tmp_path):

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
+from rbfloi_par.timestepping.schemes import SCHEMES
 from support import LEVEL_SETS, fibonacci, matrix, order, plane_wave, relative
 
 import rbfloi_par as rl
 from rbfloi_par.linear import krylov
 from rbfloi_par.linear import solver as linear
 from rbfloi_par.operators.operators import shifted_solver
-from rbfloi_par.solvers.stepper import SCHEMES
 
 
 def exact(t, x):
@@ -28,11 +28,12 @@ def cubic_error(ops, dt, scheme=None, **settings):
     return abs(result.fields["u"] - exact(1.0, ops.surface.points)).max()
 
 
-@pytest.mark.parametrize("scheme", [name for name, scheme in SCHEMES.items() if not scheme.follows_paths])
+@pytest.mark.parametrize("scheme", [name for name in SCHEMES if name != "semi-lagrangian"])
 def test_order_in_time(sphere, scheme):
+    order = {"arkimex": 4, "rkc": 2}.get(scheme) or int(scheme[-1])
     coarse, fine = (cubic_error(sphere, dt, scheme) for dt in (0.05, 0.025))
-    assert np.log2(coarse / fine) > SCHEMES[scheme].order - 0.3
-    assert fine < 100 * 0.025 ** SCHEMES[scheme].order
+    assert np.log2(coarse / fine) > order - 0.3
+    assert fine < 100 * 0.025**order
 
 
 @pytest.mark.parametrize("scheme", ["arkimex", "rk4", "bdf4", "sbdf2"])
@@ -105,7 +106,7 @@ def test_dirichlet_values_that_change(scheme):
     [
         (1.0, None, {"dt": 0.02, "scheme": "rk4"}, r"diverged at t = 0.*dt = 0.02 is too long"),
         (0.0, lambda t, x, u: u * u, {}, r"diverged at t = 0\.[45].*blows up"),
-        (0.1, lambda t, x, u: -1e5 * u**3, {"dt": 0.1}, "diverged at t = 0.*stiff=True"),
+        (0.1, lambda t, x, u: -1e5 * u**3, {"dt": 0.1, "scheme": "rk4"}, "diverged at t = 0.*dt = 0.1 is too long"),
         (0.1, lambda t, x, u: np.sqrt(0.3 - t + 0 * u), {}, r"diverged at t = 0\.(3|29).*NaN"),
     ],
 )

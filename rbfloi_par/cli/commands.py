@@ -9,13 +9,14 @@ from typing import Any
 
 from .. import models, shapes
 from .._errors import InputError, whole_number
+from ..algebraic.eigen import eigenpairs
 from ..formats.contents import SeveralFrames
 from ..io import results
 from ..io.slices import write_whole
 from ..motion.movie import Movie
 from ..operators import Operators
 from ..parallel.world import communicator, say, together
-from ..solvers import eigenpairs, solve
+from ..solving import solve
 from ..surface import Surface
 from ..surface.run_pictures import plot_run
 from ..surface.storage import write_nodal

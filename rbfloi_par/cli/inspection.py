@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from .._errors import SolverError
+from ..algebraic.eigen import rightmost_eigenvalue
 from ..linear.matrices import to_scipy
 from ..linear.solver import mean_diagonal
 from ..operators import Operators
 from ..operators.probe import rough_remainder
 from ..parallel.partition import bounding_box
 from ..parallel.world import count, largest, smallest
-from ..solvers import rightmost_eigenvalue
 from ..surface.surface import input_size, noise_advice
 
 LARGEST_EIGENSOLVE = 1500  # beyond this it takes longer than the assembly

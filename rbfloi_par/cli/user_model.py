@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import InputError
-from ..equations import Equation
 from ..models import Model
 from ..operators import Operators
 from ..parallel.world import communicator, together
+from ..terms import Equation
 
 _SETTINGS = ("t_end", "rtol", "stiff")
 
@@ -39,7 +39,9 @@ def from_file(path: Path) -> tuple[Callable[..., Model], list[str]]:
     def make(ops: Operators, **given: float) -> Model:
         held.update(given)
         problem = Equation(
-            ops, held["rates"], **{key: held[key] for key in ("boundary", "stiff", "motion") if key in held}
+            ops,
+            held["rates"],
+            **{key: held[key] for key in ("boundary", "stiff", "motion", "algebraic") if key in held},
         )
         initial = held["initial"](ops.surface) if callable(held["initial"]) else held["initial"]
         problem.description = parameters = {name: float(held[name]) for name in known}

@@ -16,9 +16,10 @@ import numpy as np
 from .._errors import InputError
 from .._types import Array
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SURFACE, CHECKPOINT, SERIES, FRAMES = "surface.h5", "checkpoint.h5", "result.xdmf", "frames"
 PREVIOUS, DAMAGED = "checkpoint.previous.h5", "checkpoint.damaged.h5"
+_END_ADDRESS = 40  # where the superblock of an HDF5 file gives its length
 _SEAL = b"rbfloi_par crc32 %08x"  # follows the HDF5 data, where the library does not look
 
 
@@ -85,17 +86,40 @@ def seal(file: BinaryIO) -> None:
 
 
 def is_damaged(path: Path) -> bool:
-    """Format 1 has no checksum, and a later format may have another: such a file is sound if it opens."""
+    """Format 1 has no checksum, and a later format may have another. HDF5 cuts ours off when a program opens the file
+    for writing. Such a file is sound if it opens, and ends just where HDF5 says that it does."""
     with open(path, "rb") as file:
-        length = max(file.seek(0, os.SEEK_END) - len(_SEAL % 0), 0)
-        wanted, found = _checksum(file, length), file.read()
+        size = file.seek(0, os.SEEK_END)
+        wanted, found = _checksum(file, max(size - len(_SEAL % 0), 0)), file.read()
+        file.seek(_END_ADDRESS)
+        is_cut = int.from_bytes(file.read(8), "little") == size
     if found[:-8] == wanted[:-8]:
         return found != wanted
     try:
         with open_hdf5(path) as opened:
-            return bool(opened.attrs["format_version"] == FORMAT_VERSION)
+            has_checksum = 1 < opened.attrs["format_version"] <= FORMAT_VERSION
     except (OSError, KeyError, RuntimeError):
         return True
+    if has_checksum and is_cut:
+        warn(f"{path} has been opened for writing, which removed its checksum; it is used unchecked")
+    return has_checksum and not is_cut
+
+
+def warn(text: str) -> None:
+    """Of stored results. It is not a log, so nothing silences it."""
+    print(f"warning: {text}", file=sys.stderr, flush=True)
+
+
+def sound_checkpoint(directory: Path) -> Path | None:
+    """The latest that can be used, with a warning for any that cannot."""
+    latest, previous = directory / CHECKPOINT, directory / PREVIOUS
+    for path in filter(Path.exists, (latest, previous)):
+        if not is_damaged(path):
+            if path == previous:
+                warn(f"going by {previous}, since {latest.name} is {'damaged' if latest.exists() else 'missing'}")
+            return path
+        warn(f"{path} is damaged (its checksum does not match), and is not used")
+    return None
 
 
 def open_versioned(path: Path) -> h5py.File:
@@ -122,16 +146,13 @@ def frame_times(directory: Path) -> list[float]:
     return [_time(path) for path in frame_paths(directory)]
 
 
-def pick_frame(directory: Path, frame: int | None) -> Path:
+def pick_frame(directory: Path, frame: int | None, checkpoint: Path | None) -> Path:
     """Without a number, the later of the last frame and the checkpoint."""
     paths = frame_paths(directory)
     if not paths:
         raise InputError(f"{directory} holds no results")
     if frame is None:
-        checkpoints = list(directory.glob(CHECKPOINT))
-        if checkpoints and is_damaged(checkpoints[0]):
-            print(f"warning: {checkpoints.pop()} is damaged, and is not used", file=sys.stderr)
-        return max([*checkpoints, paths[-1]], key=_time)
+        return max([*filter(None, [checkpoint]), paths[-1]], key=_time)
     if not -len(paths) <= frame < len(paths):
         raise InputError(f"{directory} has frames 0 to {len(paths) - 1}, not {frame}")
     return paths[frame]
@@ -149,21 +170,25 @@ def _members(file: h5py.File, group: str) -> dict[str, Array]:
     return {name: dataset[()] for name, dataset in file.get(group, {}).items()}
 
 
-def _latest_notes(directory: Path) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Probes and arrival times, which the checkpoints hold."""
-    for path in (directory / CHECKPOINT, directory / PREVIOUS):
-        if path.exists() and not is_damaged(path):
-            with open_versioned(path) as file:
-                names = json.loads(file.attrs["fields"])
-                return probe_table(names, file["probes"][()] if "probes" in file else []), _members(file, "arrival")
-    return {}, {}
+def _notes(checkpoint: Path | None) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Probes and arrival times."""
+    if checkpoint is None:
+        return {}, {}
+    with open_versioned(checkpoint) as file:
+        names = json.loads(file.attrs["fields"])
+        return probe_table(names, file["probes"][()] if "probes" in file else []), _members(file, "arrival")
 
 
 def load(directory: str | os.PathLike[str], frame: int | None = None) -> SavedState:
     """A run's last saved state, or the frame with this number."""
     directory = Path(directory)
-    with open_versioned(pick_frame(directory, frame)) as state, open_versioned(directory / SURFACE) as surface:
-        noted, shape = _latest_notes(directory), state if "points" in state else surface  # a moving one has its own
+    checkpoint = sound_checkpoint(directory)
+    with (
+        open_versioned(pick_frame(directory, frame, checkpoint)) as state,
+        open_versioned(directory / SURFACE) as surface,
+    ):
+        noted = _notes(checkpoint)
+        shape = state if "points" in state else surface  # a moving one has its own
         return SavedState(
             t=float(state.attrs["t"]),
             fields={name: state[f"fields/{name}"][()] for name in json.loads(state.attrs["fields"])},

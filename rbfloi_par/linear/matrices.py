@@ -57,6 +57,11 @@ def divergence(parts: list[Product], vectors: Any) -> Array:
     return x + y + z
 
 
+def vector_of(comm: Comm, array: Array) -> Vec:
+    """A Vec on the array's own memory."""
+    return PETSc.Vec().createWithArray(array, (array.size, PETSc.DETERMINE), comm=comm)
+
+
 class Shell:
     """A function of local arrays as the context of a Python `Mat` or `PC`."""
 

@@ -1,7 +1,8 @@
 """Asking PETSc about its options, packages and outcomes; and defaults that give way to the user's options."""
 
 import contextlib
-from collections.abc import Iterator
+import ctypes
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from ..parallel.world import PETSc
@@ -36,5 +37,43 @@ def has_package(name: str) -> bool:
     return bool(PETSc.Sys.hasExternalPackage(name))
 
 
-def any_option(*prefixes: str) -> bool:
-    return any(name.startswith(prefixes) for name in PETSc.Options().getAll())
+def given_options(*prefixes: str) -> list[str]:
+    return [name for name in PETSc.Options().getAll() if name.startswith(prefixes)]
+
+
+@contextlib.contextmanager
+def hidden(names: Iterable[str]) -> Iterator[None]:
+    """Take options away, for the block only."""
+    options = PETSc.Options()
+    were_read = {name: _was_read(name) for name in names}
+    values = {name: option(name) for name in were_read}
+    for name in values:
+        options.delValue(name)
+    try:
+        yield
+    finally:
+        for name, value in values.items():
+            options.setValue(name, value or None)
+            if were_read[name]:
+                option(name)
+
+
+def mark_unread(*prefixes: str) -> None:
+    options = PETSc.Options()
+    for name in given_options(*prefixes):
+        value = option(name)
+        options.delValue(name)
+        options.setValue(name, value or None)
+
+
+def unread(*prefixes: str) -> list[str]:
+    """The options that nothing has asked for, each with its dash."""
+    return [f"-{name}" for name in given_options(*prefixes) if not _was_read(name)]
+
+
+def _was_read(name: str) -> bool:
+    if hasattr(PETSc.Options, "used"):
+        return bool(PETSc.Options().used(name))
+    used = ctypes.c_int()  # older petsc4py has no binding
+    ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
+    return bool(used.value)

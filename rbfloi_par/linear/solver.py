@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, PetscFailure, SolverError
+from .._errors import InputError, PetscFailure, StepFailure
 from .._types import Array
 from ..parallel.phases import phase
 from ..parallel.world import Comm, PETSc, count, say
@@ -135,7 +135,7 @@ class LinearSolver:
     def solve(self, right: Array, negligible: float = 0.0) -> Array:
         """`negligible` is a norm of the error at which iterating may stop."""
         if count(self.comm, ~np.isfinite(right)):
-            raise SolverError("the solution is no longer finite")
+            raise StepFailure("the solution is no longer finite")
         self.source.setArray(right)
         if self.tolerance_is_ours:
             self.ksp.setTolerances(atol=max(negligible, 1e-290))

@@ -1,4 +1,7 @@
-"""What a checkpoint holds of a moving surface besides its present shape: the leg that the run is on."""
+"""What a checkpoint holds of a moving surface besides its present shape: the surface at rest for its stencils.
+
+The file's group for that is called `leg`.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -11,18 +14,23 @@ from ..parallel.world import together
 from ..surface.building import build
 from ..surface.storage import read_nodal, share_of
 from ..surface.surface import on_same_nodes, wrap
-from .journey import Journey
+from .remeshing import Remeshing
 
 
-def leg_arrays(journey: Journey, state: Array) -> dict[str, Array]:
-    at_rest, marks = journey.ops.surface, journey.marks
-    arrays = {"leg/points": at_rest.points, "leg/normals": at_rest.normals, "leg/state": state.T}
-    return arrays | {f"leg/marks/{name}": values for name, values in marks.items()}
+def motion_arrays(remeshing: Remeshing, state: Array) -> dict[str, Array]:
+    at_rest = remeshing.ops.surface
+    arrays = {
+        "leg/points": at_rest.points,
+        "leg/normals": at_rest.normals,
+        "leg/state": remeshing.system.layout.table(state).T,
+    }
+    return arrays | {f"leg/marks/{name}": values for name, values in remeshing.marks.items()}
 
 
-def restore_leg(journey: Journey, path: Path, notes: dict[str, Any]) -> Array:
+def restore_motion(remeshing: Remeshing, path: Path, notes: dict[str, Any]) -> Array:
     """Returns the state. Nodes that are still the user's keep their order, which the user's arrays may rely on."""
-    surface, comm = journey.ops.surface, journey.comm
+    surface = remeshing.ops.surface
+    comm = surface.comm
     with together(comm), open_versioned(path) as file:
         marks, data = list(file.get("leg/marks", ())), [f"data/{name}" for name in file.get("data", ())]
         shares = [
@@ -34,8 +42,8 @@ def restore_leg(journey: Journey, path: Path, notes: dict[str, Any]) -> Array:
         surface.is_even = True
         for name, values in zip(data, read_nodal(surface, path, data), strict=True):
             surface.data[data_name(name)] = np.char.decode(values) if values.dtype.kind == "S" else values
-    elif notes["legs"]:
+    elif notes["segments"]:
         surface = on_same_nodes(surface, *read_nodal(surface, path, ["leg/points", "leg/normals"]))
     state, *arrays = read_nodal(surface, path, ["leg/state", *(f"leg/marks/{name}" for name in marks)])
-    journey.resume(surface, dict(zip(marks, arrays, strict=True)), notes)
-    return state.T.copy()
+    remeshing.resume(surface, dict(zip(marks, arrays, strict=True)), notes)
+    return state.T.flatten()

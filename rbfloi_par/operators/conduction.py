@@ -14,14 +14,12 @@ from ..parallel.exchange import Lookup
 from ..parallel.partition import bounding_box
 from ..parallel.phases import phase
 from ..parallel.sparse import Rows, row_products, with_diagonal
-from ..parallel.world import reduce, say
-from ..stencils.rows import edge_mean_values
+from ..parallel.world import count, reduce, say
+from ..stencils.rows import edge_mean_values, jumps, row_maxima
 from .conductivity import Conductivity, tangential
 from .ladder import Ladder
 from .operators import Operators
 from .rungs import cotangent_laplacian, graph_laplacian
-
-ARITHMETIC, HARMONIC, AT_FRONTS = range(3)
 
 
 class Conduction:
@@ -44,6 +42,10 @@ class Conduction:
     def __call__(self, values: Array) -> Array:
         return self.product(values)
 
+    def of_variation(self, values: Array) -> Array:
+        """Rows add up to zero only to round-off, which a large constant would magnify."""
+        return self(values - reduce(self.ops.surface.comm, values.sum()) / self.ops.surface.size)
+
     def balanced(self, rate: Array) -> Array:
         return rate if self.pieces is None else without_net_source(self.ops, rate, pieces=self.pieces)
 
@@ -64,19 +66,37 @@ class Conduction:
 class Modulated(Conduction):
     """∇·(a D∇u) from the rows of ∇·(D∇u), so that `a` may change at every call.
 
-    Harmonic means keep the rows of high order stable, but would never let a front advance into a = 0. There the
-    linear elements take over. A coefficient that changes sign is no diffusivity, and gets arithmetic means.
+    Harmonic means keep the rows of high order stable. `softening` moves them towards arithmetic ones, which alone are
+    accurate where `a` changes sign. If it `heeds_jumps`, a row whose stencil holds a jump gives way to linear elements.
+    Those do not reach across a scar, and their arithmetic means let a front advance into a = 0.
     """
 
-    def __init__(self, base: Conduction, a: Array, signed: bool, fronts: bool = True) -> None:
-        self.base, self.ops, self.a, self.pieces = base, base.ops, a if signed else a.clip(0), base.pieces
-        self.strength = self.a * base.strength
-        self.kinds = [ARITHMETIC] if signed else [HARMONIC, AT_FRONTS][: 1 + fronts]
-        self.values = [self._scaled(pattern, kind) for pattern, kind in enumerate(self.kinds)]
+    def __init__(self, base: Conduction, a: Array, softening: float = 0.0, heeds_jumps: bool = True) -> None:
+        self.base = base
+        self.ops = base.ops
+        self.pieces = base.pieces
+        self.a = a
+        self.strength = a * base.strength
+        self.softening = softening
+        self.heeds_jumps = heeds_jumps
 
-    def _scaled(self, pattern: int, kind: int) -> Array:
+    @cached_property
+    def values(self) -> list[Array]:
+        """The entries of the rows of high order, and those of the linear elements if any are used."""
+        (rows, columns), (edges, neighbours) = self.base.patterns
+        steps = jumps(edges.indptr, neighbours.places, neighbours.extend(self.a), self.softening)
+        if not self.heeds_jumps or not count(self.ops.surface.comm, steps):
+            return [self._scaled(0, self.softening, np.ones(len(steps)))]
+        # A jump matters from a fifth of the row's own coefficient on, and fully from three fifths.
+        share = (
+            2.5 * row_maxima(rows.indptr, columns.places, columns.extend(steps)) / (abs(self.a) + 1e-300) - 0.5
+        ).clip(0, 1)
+        share = share * share * (3 - 2 * share)
+        return [self._scaled(0, self.softening, 1 - share), self._scaled(1, np.inf, share)]
+
+    def _scaled(self, pattern: int, softening: float, shares: Array) -> Array:
         rows, columns = self.base.patterns[pattern]
-        return edge_mean_values(rows.indptr, columns.places, rows.data, columns.extend(self.a), kind)
+        return edge_mean_values(rows.indptr, columns.places, rows.data, columns.extend(self.a), softening, shares)
 
     def __call__(self, values: Array) -> Array:
         total = np.zeros(len(values))
@@ -97,7 +117,7 @@ class Modulated(Conduction):
         return _shiftable(self.ops, sum(others, first))
 
     def elements(self) -> Rows:  # type: ignore[override]
-        return self._rows(1, self._scaled(1, ARITHMETIC))
+        return self._rows(1, self._scaled(1, np.inf, np.ones(len(self.a))))
 
     @cached_property
     def diagonal(self) -> float:
@@ -126,7 +146,7 @@ def fixed_conduction(plain: Conduction, coefficient: Array) -> Conduction:
     """With stencils of its own, for a number or a tensor at each node that stays as it is."""
     ops, mesh = plain.ops, plain.ops.surface.mesh
     if coefficient.ndim == 1 and ops.symmetric:
-        return Modulated(plain, coefficient, signed=False, fronts=False)
+        return Modulated(plain, coefficient, heeds_jumps=False)
     medium = Conductivity(mesh, tangential(mesh.nodes.normals, coefficient), ops.weights, inflow_vectors(ops))
 
     def elements() -> Rows:

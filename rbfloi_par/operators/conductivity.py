@@ -18,6 +18,14 @@ def tangential(normals: Array, coefficient: Array) -> Array:
     return coefficient[:, None, None] * across if coefficient.ndim == 1 else across @ coefficient @ across
 
 
+def principal_values(normals: Array, tensors: Array) -> tuple[Array, Array]:
+    """Of the tensors' symmetric parts in the tangent planes: the one of larger modulus, and the other."""
+    symmetric = tangential(normals, (tensors + tensors.transpose(0, 2, 1)) / 2)
+    mean = np.trace(symmetric, axis1=1, axis2=2) / 2
+    half_gap = np.linalg.norm(symmetric - tangential(normals, mean), axis=(1, 2)) / 2**0.5
+    return mean + np.copysign(half_gap, mean), mean - np.copysign(half_gap, mean)
+
+
 class Conductivity:
     """`edges` are the weights of linear elements, and `rough` marks the nodes where nothing better will do.
 

@@ -103,4 +103,4 @@ class Moved(Operators):
         return Conduction(self, matrix, lambda: scale_rows(self.elements(), strength), strength, pieces)
 
 
-_SHARED = ("degree", "adaptive", "symmetric", "ladder", "settings")
+_SHARED = ("degree", "adaptive", "symmetric", "ladder", "settings", "variants")

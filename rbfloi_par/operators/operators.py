@@ -19,7 +19,7 @@ from ..stencils.method import choose, tuned
 from ..surface.interpolation import Interpolation, near_surface
 from ..surface.surface import Surface, local_field, noise_advice, point_list, read_only
 from . import storage
-from .conductivity import tangential
+from .conductivity import principal_values
 from .ladder import Ladder
 from .quadrature import cell_quadrature, conserved_weights
 from .rungs import cotangent_laplacian
@@ -113,10 +113,7 @@ class Operators:
         """The two principal curvatures at each local node, ascending. Both are 1/R on a sphere."""
         normals = self.surface.normals * self.surface.mesh.outward_signs[:, None]
         shape = np.array([[part(axis) for axis in normals.T] for part in map(Product, self.gradient)]).T
-        shape = tangential(normals, (shape + shape.transpose(0, 2, 1)) / 2)
-        mean = np.trace(shape, axis1=1, axis2=2) / 2
-        half_gap = np.linalg.norm(shape - tangential(normals, mean), axis=(1, 2)) / 2**0.5
-        return read_only(np.c_[mean - half_gap, mean + half_gap])
+        return read_only(np.sort(np.transpose(principal_values(normals, shape)), axis=1))
 
     @property
     def degrees(self) -> Array:

@@ -1,15 +1,16 @@
 """Ending the whole job when one rank dies. Left alone it waits in MPI_Finalize, and the others wait for it."""
 
 import atexit
-import builtins
 import dis
 import inspect
 import sys
 import time
 import traceback
-from typing import Any, NoReturn
+from typing import Any
 
 from mpi4py import MPI
+
+from .._exit_status import note_exits, statuses
 
 PATIENCE = 5.0  # seconds that a failed rank waits for the others before it aborts the job
 
@@ -47,21 +48,13 @@ def abort_on_uncaught_exception() -> None:
 
 
 def abort_on_lone_exit() -> None:
-    """Python has no hook for SystemExit, so the functions that raise it are made to note their status."""
-    status, script = [None], inspect.stack(0)[-1].frame
-
-    def noted_exit(code: Any = None) -> NoReturn:
-        status[0] = code
-        raise SystemExit(code)
+    script = inspect.stack(0)[-1].frame
 
     def leave() -> None:
+        status = statuses[-1] if statuses else None
         was_caught = dis.opname[script.f_code.co_code[script.f_lasti]].startswith("RETURN")
-        if status[0] and not was_caught and not MPI.Is_finalized() and not finishes(MPI.COMM_WORLD.Ibarrier()):
-            _abort(status[0] if isinstance(status[0], int) else 1)
+        if status and not was_caught and not MPI.Is_finalized() and not finishes(MPI.COMM_WORLD.Ibarrier()):
+            _abort(status if isinstance(status, int) else 1)
 
-    original = sys.exit
-    for module in (sys, sys.modules["__main__"]):  # the second may hold `from sys import exit`
-        if vars(module).get("exit") is original:
-            vars(module)["exit"] = noted_exit
-    vars(builtins).update(exit=noted_exit, quit=noted_exit)
+    note_exits(is_parallel=True)
     atexit.register(leave)

@@ -16,6 +16,7 @@ from mpi4py import MPI
 
 from .._command_line import split_petsc_options
 from .._errors import InputError
+from .._types import Array
 from .exits import abort_on_lone_exit, abort_on_uncaught_exception, abort_with, finishes
 
 _PETSC_WAS_RUNNING = "petsc4py.PETSc" in sys.modules
@@ -194,6 +195,13 @@ def largest(comm: Comm, values: Any) -> float:
 
 def smallest(comm: Comm, values: Any) -> float:
     return float(reduce(comm, float(np.min(np.asarray(values, float), initial=np.inf)), MPI.MIN))
+
+
+def extremes(comm: Comm, values: Array, axis: int | None = None) -> Any:
+    """The least and the largest on any rank, by one reduction. NaN is passed over."""
+    ends = [np.fmax.reduce(part, axis=axis, initial=-np.inf) for part in (-values, values)]
+    low, high = reduce(comm, ends, MPI.MAX)
+    return -low, high
 
 
 def exact_sum(comm: Comm, values: Any) -> float:

@@ -56,22 +56,45 @@ def roughness(points: Array, normals: Array, stencils: Array) -> tuple[Array, Ar
 
 
 @kernel
-def edge_mean_values(pointers: Array, columns: Array, values: Array, a: Array, kind: int) -> Array:
-    """The entries of ∇·(a∇u) from a Laplacian's, for CSR rows that are the first nodes of `a`.
+def edge_mean_values(
+    pointers: Array, columns: Array, values: Array, a: Array, softening: float, shares: Array
+) -> Array:
+    """The entries of ∇·(a∇u) from a Laplacian's, times each row's share, for CSR rows that are the first nodes of `a`.
 
     Each is multiplied by a mean of a_i and a_j, and the diagonal makes the row add up to zero. With q = (a_i − a_j) /
-    (a_i + a_j), that is the arithmetic mean times 1 (`kind` 0), 1 − q², which makes it harmonic (1), or q⁶ (2).
+    (|a_i| + |a_j| + `softening`), that is the arithmetic mean times 1 − q², which without softening is the harmonic one.
     """
-    scaled = np.empty(len(values))
+    scaled = np.zeros(len(values))
     for i in range(len(pointers) - 1):
-        total, own = 0.0, -1
-        for entry in range(pointers[i], pointers[i + 1]):
-            mean = (a[i] + a[columns[entry]]) / 2
-            if kind and mean > 0:
-                square = ((a[i] - a[columns[entry]]) / (2 * mean)) ** 2
-                mean *= 1 - square if kind == 1 else square**3
-            scaled[entry] = values[entry] * mean
-            total, own = total + scaled[entry], entry if columns[entry] == i else own
+        total = 0.0
+        own = -1
+        for entry in range(pointers[i], pointers[i + 1] if shares[i] else pointers[i]):
+            other = a[columns[entry]]
+            q = (a[i] - other) / (abs(a[i]) + abs(other) + softening + 1e-300)
+            scaled[entry] = shares[i] * values[entry] * (a[i] + other) / 2 * (1 - q * q)
+            total += scaled[entry]
+            own = entry if columns[entry] == i else own
         if own >= 0:
             scaled[own] -= total
     return scaled
+
+
+@kernel
+def jumps(pointers: Array, columns: Array, a: Array, softening: float) -> Array:
+    """For each row the largest step of `a` to a neighbour. One counts from a ratio of 4 on, and fully from 12."""
+    found = np.zeros(len(pointers) - 1)
+    for i in range(len(found)):
+        for entry in range(pointers[i], pointers[i + 1]):
+            step = abs(a[i] - a[columns[entry]])
+            share = min(max(4 * step / (abs(a[i]) + abs(a[columns[entry]]) + softening + 1e-300) - 2.4, 0.0), 1.0)
+            found[i] = max(found[i], step * share * share * (3 - 2 * share))
+    return found
+
+
+@kernel
+def row_maxima(pointers: Array, columns: Array, values: Array) -> Array:
+    found = np.zeros(len(pointers) - 1)
+    for i in range(len(found)):
+        for entry in range(pointers[i], pointers[i + 1]):
+            found[i] = max(found[i], values[columns[entry]])
+    return found

@@ -31,11 +31,14 @@ def plot_run(
     """Draw a saved run's last state, or this `frame`; or all frames, if `path` ends in .gif. Returns the path."""
     comm, directory = communicator(comm), Path(directory)
     with together(comm):
-        latest = results.pick_frame(directory, frame)
+        checkpoint = results.sound_checkpoint(directory) if comm.rank == 0 else None
+    checkpoint = comm.bcast(checkpoint)
+    with together(comm):
+        latest = results.pick_frame(directory, frame, checkpoint)
         with results.open_versioned(latest) as file:
             names, moves = json.loads(file.attrs["fields"]), "points" in file
         shape = latest if moves else directory / results.SURFACE
-        others = _other_arrays(directory, shape, names)
+        others = _other_arrays(checkpoint, shape, names)
     name = field or names[0]
     if name not in [*names, *others]:
         raise InputError(f"there is no field {name!r}, only {', '.join([*names, *others])}")
@@ -54,13 +57,13 @@ def plot_run(
     return output
 
 
-def _other_arrays(directory: Path, shape: Path, fields: list[str]) -> dict[str, tuple[Path, str]]:
+def _other_arrays(checkpoint: Path | None, shape: Path, fields: list[str]) -> dict[str, tuple[Path, str]]:
     """The file and the dataset of all that can be drawn besides the fields."""
     with results.open_versioned(shape) as file:
         found = {results.data_name(name): (shape, f"data/{name}") for name in file.get("data", ())}
-    if (path := directory / results.CHECKPOINT).exists() and not results.is_damaged(path):
-        with results.open_versioned(path) as file:
-            found |= {f"arrival_{name}": (path, f"arrival/{name}") for name in file.get("arrival", ())}
+    if checkpoint:
+        with results.open_versioned(checkpoint) as file:
+            found |= {f"arrival_{name}": (checkpoint, f"arrival/{name}") for name in file.get("arrival", ())}
     return found | {degree_name([*fields, *found]): (shape, "degree")}
 
 

@@ -286,7 +286,7 @@ def local_field(surface: Surface, name: str, given: Any) -> Array:
     with together(surface.comm):
         values = nodal(name, given(surface.points) if callable(given) else given, len(surface.ids))
         if not np.isfinite(values).all():
-            raise InputError(f"{name} must be finite, but there is NaN or infinity")
+            raise InputError(f"{name} must be finite, but there is NaN, infinity or a masked value")
     return values.copy()
 
 
@@ -307,9 +307,14 @@ def read_only(array: Array) -> Array:
     return view
 
 
+def unmasked(values: Any) -> Array:
+    """What lies under a NumPy mask is no data, and becomes NaN."""
+    return np.where(values.mask, np.nan, values.data) if np.ma.is_masked(values) else np.asarray(values)
+
+
 def nodal(name: str, values: Any, count: int) -> Array:
     """`values` as one real number for each of `count` local nodes."""
-    array = np.asarray(values)
+    array = unmasked(values)
     if array.dtype.kind not in "fiub":
         raise InputError(f"{name} must be real numbers, not {type(values).__name__} ({array.dtype})")
     if array.shape not in ((), (count,)):

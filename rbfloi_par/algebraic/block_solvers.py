@@ -1,0 +1,179 @@
+"""Solvers for (shift − J) x = r on one field, or on several together, from the sparse blocks of J.
+
+At held nodes x = r instead.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from functools import reduce as fold
+from typing import Any
+
+import numpy as np
+
+from .._types import Array
+from ..forms.jacobian import Coupling
+from ..linear.matrices import Mat, to_petsc, to_scipy
+from ..linear.solver import ShiftedSolver
+from ..operators.conduction import Conduction
+from ..parallel.exchange import Layout
+from ..parallel.indices import check_index_range
+from ..parallel.sparse import Rows, diagonal, scale_rows
+from ..parallel.world import reduce
+
+Inverse = Callable[[Array, float], Array]  # of a right-hand side [field, node], and an error that is negligible
+
+
+def _rows(layout: Layout, coupling: Coupling, low_order: bool) -> Rows:
+    factors = [np.broadcast_to(factor, layout.count) for factor in coupling.factors]
+    blocks = [op.elements() if low_order else to_scipy(op.matrix) for op in coupling.operators]
+    blocks = [scale_rows(block, factor) for block, factor in zip(blocks, factors, strict=False)]
+    blocks[-1].data *= (
+        layout.fetch(factors[-1].copy(), blocks[-1].indices) if np.ndim(coupling.factors[-1]) else coupling.factors[-1]
+    )
+    if len(blocks) == 1:
+        return blocks[0]
+    return to_scipy(fold(lambda left, right: left.matMult(right), [to_petsc(layout.comm, block) for block in blocks]))
+
+
+def _assemble(layout: Layout, fields: list[int], couplings: list[Coupling], pointwise: Array, low_order: bool) -> Mat:
+    """One matrix with each node's `fields` side by side. It has an entry for every pair of them at a node."""
+    width = len(fields)
+    blocks = [(fields.index(c.row), fields.index(c.column), _rows(layout, c, low_order)) for c in couplings]
+    blocks += [(i, j, diagonal(layout, pointwise[i, j])) for i, j in np.ndindex(width, width)]
+    check_index_range(layout.comm, width * layout.size, sum(block.nnz for *_, block in blocks))
+    rows = np.concatenate([(width * np.arange(layout.count) + i).repeat(np.diff(b.indptr)) for i, _, b in blocks])
+    columns = np.concatenate([width * block.indices.astype(np.int64) + j for _, j, block in blocks])
+    values = np.concatenate([block.data for *_, block in blocks])
+    return to_petsc(layout.comm, Rows((values, (rows, columns)), shape=(width * layout.count, width * layout.size)))
+
+
+class BlockSolvers:
+    """Makes the solvers, and keeps each while it is asked for again, with its factors while the shift stays."""
+
+    def __init__(self, layout: Layout, is_held: Array, solves: float) -> None:
+        self.layout = layout
+        self.is_held = is_held
+        self.solves = solves
+        self.accuracy = 1e-10
+        self.solvers: dict[Any, tuple[Any, ShiftedSolver]] = {}
+        self.used: set[Any] = set()
+        self.retired = {"setups": 0, "solves": 0, "iterations": 0}
+        self.descriptions: set[str] = set()
+        self.has_held = reduce(layout.comm, is_held.sum(axis=1)) > 0
+        # Fields with one set of held nodes can share a solver.
+        self.twin = (reduce(layout.comm, (is_held[:, None] != is_held).sum(axis=2)) == 0).argmax(axis=1)
+
+    def _solver(self, key: Any, source: Any, make: Callable[[], ShiftedSolver]) -> ShiftedSolver:
+        if key in self.solvers and self.solvers[key][0] is not source:
+            self._retire(key)
+        if key not in self.solvers:
+            self.solvers[key] = source, make()
+        self.used.add(key)
+        return self.solvers[key][1]
+
+    def _of_operator(self, operator: Conduction, field: int, label: Any) -> ShiftedSolver:
+        held = self.is_held[field] if self.has_held[field] else None
+        return self._solver(
+            (id(operator), label, self.twin[field], self.accuracy),
+            operator,
+            lambda: ShiftedSolver(operator.matrix, operator.low_order, held, self.accuracy, self.solves),
+        )
+
+    def _mean(self, values: Any) -> float:
+        return float(reduce(self.layout.comm, np.broadcast_to(values, self.layout.count).sum())) / self.layout.size
+
+    def second_order(
+        self, fields: list[int], couplings: list[Coupling], pointwise: Array | None, shifts: Array, source: Any
+    ) -> Inverse:
+        """For any blocks. A matrix that has to be assembled for them is built again when `source` is another object."""
+        if not couplings:
+            return self._nodal(fields, pointwise, shifts)
+        first = couplings[0]
+        if len(fields) == len(couplings) == first.power == 1 and not any(map(np.ndim, first.factors)):
+            factor = float(math.prod(first.factors))
+            if factor > 0 or not shifts[0]:
+                return self._scalar(first, factor, None if pointwise is None else pointwise[0, 0], shifts[0])
+        return self._assembled(fields, couplings, pointwise, shifts, source)
+
+    def _nodal(self, fields: list[int], pointwise: Array | None, shifts: Array) -> Inverse:
+        matrices = np.diag(shifts) - (0.0 if pointwise is None else pointwise.transpose(2, 0, 1))
+        matrices = np.where(self.is_held[fields].T[:, :, None], np.eye(len(fields)), matrices)
+        if len(fields) == 1:  # where an algebraic equation ignores its field, the outer iteration must find it
+            own = np.where(matrices, matrices, 1.0).ravel()
+            return lambda right, _: right / own
+        try:
+            inverses = np.linalg.inv(matrices)
+        except np.linalg.LinAlgError:
+            inverses = np.linalg.pinv(matrices)
+        return lambda right, _: np.einsum("nij,jn->in", inverses, right)
+
+    def _scalar(self, coupling: Coupling, factor: float, own: Array | None, shift: float) -> Inverse:
+        """For one field with a constant factor, whose pointwise derivative is `own`."""
+        label = (factor, shift == 0) if own is None else coupling.row
+        solver = self._of_operator(coupling.operators[0], coupling.row, label)
+        solver.prepare(shift / factor, None if own is None else -own / factor)
+        divisor = np.where(self.is_held[coupling.row], 1.0, factor)
+        return lambda right, negligible: solver(right[0] / divisor, negligible)[None]
+
+    def higher_order(self, coupling: Coupling, shift: float) -> Inverse:
+        """shift + κ(−K)ᵖ is within a factor 2ᵖ⁻¹ of (shift^(1/p) − κ^(1/p) K)ᵖ, at the sparsity of K."""
+        operator = coupling.operators[0]
+        held = self.is_held[coupling.row]
+        strength = self._mean(np.abs(coupling.strength)) / self._mean(np.abs(operator.strength)) ** coupling.power
+        solver = self._of_operator(operator, coupling.row, f"power {coupling.row}")
+        solver.prepare((shift / strength) ** (1 / coupling.power) or solver.diagonal / self.layout.size)
+
+        def inverse(right: Array, _: float) -> Array:
+            values = np.where(held, 0, right[0])
+            for _ in range(coupling.power):
+                values = solver(values)
+            return np.where(held, right[0], values / strength)[None]
+
+        return inverse
+
+    def _assembled(
+        self, fields: list[int], couplings: list[Coupling], pointwise: Array | None, shifts: Array, source: Any
+    ) -> Inverse:
+        def make() -> ShiftedSolver:
+            local = np.zeros((len(fields), len(fields), self.layout.count)) if pointwise is None else pointwise
+            held = self.is_held[fields].T.ravel() if self.has_held[fields].any() else None
+            matrix, low_order = (
+                partial(_assemble, self.layout, fields, couplings, local, low) for low in (False, True)
+            )
+            solver = ShiftedSolver(matrix(), low_order, held, self.accuracy, self.solves)
+            solver.owns_operator = True
+            diffusing = {c.row for c in couplings if c.row == c.column}
+            solver.needs_direct = any(c.power > 1 or c.column not in diffusing for c in couplings)
+            own = [c.operators[0].diagonal * self._mean(np.abs(math.prod(c.factors))) for c in couplings]
+            solver.diagonal = sum(own) / len(fields)
+            return solver
+
+        solver = self._solver((*fields, self.accuracy), source, make)
+        if shifts.all():
+            solver.prepare(shifts[0])
+        else:
+            solver.prepare(0.0, np.tile(shifts, self.layout.count))
+        return lambda right, negligible: solver(right.T.ravel(), negligible).reshape(-1, len(fields)).T
+
+    def drop_unused(self) -> None:
+        for key in [key for key in self.solvers if key not in self.used]:
+            self._retire(key)
+        self.used = set()
+
+    def _retire(self, key: Any) -> None:
+        solver = self.solvers.pop(key)[1]
+        self.retired = {name: total + solver.counts[name] for name, total in self.retired.items()}
+        self.descriptions |= {solver.description} if solver.ksp is not None else set()
+        solver.destroy()
+
+    def statistics(self) -> dict[str, Any]:
+        solvers = [solver for _, solver in self.solvers.values() if solver.ksp is not None]
+        counts = {f"linear_{key}": total + sum(s.counts[key] for s in solvers) for key, total in self.retired.items()}
+        return counts | {
+            "linear_solver": "; ".join(sorted({solver.description for solver in solvers} or self.descriptions))
+        }
+
+    def destroy(self) -> None:
+        self.used = set()
+        self.drop_unused()

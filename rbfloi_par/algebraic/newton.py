@@ -1,0 +1,208 @@
+"""Newton's method for shift · M (x − base) = F(t, x), by PETSc's SNES.
+
+Every implicit stage is such an equation. So is a steady state, with a small shift, and a constraint, with a large one.
+"""
+
+import math
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._errors import InputError, SolverError, StepFailure
+from .._types import Array
+from ..forms.jacobian import Jacobian
+from ..forms.system import System
+from ..linear.callbacks import DeferredErrors
+from ..linear.matrices import Shell, Vec, shell_matrix, vector_of
+from ..linear.options import defaults, given_options, reason_name, unread
+from ..parallel.world import PETSc
+from .shifted_system import ROUGHLY, ShiftedSystem
+from .tolerance import Tolerance
+
+CONVERGED = 0.02  # of the tolerance: the error that may be left
+SLOW = 0.1  # the ratio of successive residuals above which the Jacobian is renewed
+_READ_LATER = ("-snes_view", "-snes_converged_reason")
+
+
+class Function(Protocol):
+    def rate(self, t: float, state: Array) -> Array: ...
+    def jacobian(self, t: float, state: Array) -> Jacobian: ...
+
+
+class Newton:
+    """The Jacobian is kept from solve to solve until the iteration slows, and its blocks until Krylov's method does.
+
+    If it `is_patient`, no shorter step stands ready. With a `line_search` the first guess may be far off.
+    """
+
+    def __init__(
+        self, system: System, tolerance: Tolerance, solves: float, is_patient: bool, line_search: bool = False
+    ) -> None:
+        self.system = system
+        self.tolerance = tolerance
+        self.is_patient = is_patient
+        self.line_search = line_search
+        self.function: Function = system
+        self.accuracy = ROUGHLY
+        self.steps = 0
+        self.linearised_at = math.nan
+        self.errors = DeferredErrors(system.comm)
+        self.linear = ShiftedSystem(system, tolerance, solves, 150 if is_patient else 30)
+        self.forget()
+        self.state = np.zeros(len(system.mass))
+        self.vector = vector_of(system.comm, self.state)
+        self.weights: Array | float = 1.0  # of the residual, as SNES sees it
+        self.matrix = shell_matrix(
+            system.comm, len(self.state), lambda change: self.weights * self.linear.apply(change)
+        )
+        self.snes = PETSc.SNES().create(system.comm)
+        self.snes.setFunction(self.errors.zeroing(self._residual), self.vector.duplicate())
+        self.snes.setJacobian(
+            self.errors(lambda _, x, *matrices: self.linearise(self.t, x.array_r, self.shift)), self.matrix
+        )
+        self.handles = [self.matrix, self.snes]
+        try:
+            self.configure(self.snes, self.snes)
+        except PETSc.Error as error:
+            self.destroy()
+            raise InputError(f"PETSc rejected the options of Newton's method.\n{error}") from None
+        if refused := [name for name in unread("snes_") if not name.startswith(_READ_LATER)] + [
+            f"-{name}" for name in given_options("snes_mf", "snes_fd")
+        ]:
+            self.destroy()
+            raise InputError(f"Newton's method cannot honour PETSc's option {', '.join(refused)}")
+
+    def configure(self, snes: Any, owner: Any) -> None:
+        """Make a SNES iterate this way, and have its `owner` read the options. It sees our linear solver as an exact
+        preconditioner, so that the user's KSP options reach the solvers inside."""
+        inverse = Shell(self._solve_linear)
+        inverse.apply = self.errors.zeroing(inverse.apply)  # type: ignore[method-assign]
+        ksp = snes.getKSP()
+        ksp.setOptionsPrefix("stage_")
+        ksp.setType("preonly")
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(inverse)
+        self.handles.append(ksp)
+        snes.setTolerances(rtol=1e-9, atol=1e-290, stol=0, max_it=40 if self.is_patient else 8)
+        if not given_options("snes_rtol", "snes_atol", "snes_stol"):
+            snes.setConvergenceTest(self._has_converged)
+        search = {"max_it": 8, "maxstep": 1e300} if self.line_search else {"type": "none"}
+        prefix = owner.getOptionsPrefix() or ""
+        with defaults(**{f"{prefix}snes_linesearch_{name}": value for name, value in search.items()}):
+            owner.setFromOptions()
+        if snes.getType() == "ksponly":  # nothing corrects its one linear solve
+            self.accuracy = 1e-8
+
+    def forget(self) -> None:
+        """Start the next solve with a new Jacobian and new blocks."""
+        self.jacobian: Jacobian | None = None
+        self.is_slow = self.needs_krylov = False
+        self.fewest = math.inf  # iterations that a linear solve has taken with the present blocks
+        self.update = self.residual = math.inf
+
+    def solve(self, t: float, shift: float, base: Array, guess: Array) -> Array:
+        self.t = t
+        self.shift = shift
+        self.base = base
+        self.state[:] = guess
+        self.vector.scale(1.0)  # tells PETSc that the array has changed
+        self.update = math.inf
+        if self.line_search:
+            self.linearise(t, guess, shift)
+            self.weights = self.linear.weights
+        self.snes.solve(None, self.vector)
+        self.steps += self.snes.getIterationNumber()
+        self.errors.raise_any()
+        # At round-off a line search finds no descent, though the update shows that nothing is left to do.
+        if self.snes.getConvergedReason() < 0 and not (self.line_search and self.update < 0.5):
+            self.forget()
+            raise StepFailure(f"Newton's method failed with {reason_name(self.snes)}")
+        return self.state + self._lost_mass()
+
+    def _residual(self, _: Any, x: Vec, out: Vec) -> None:
+        self.rate = self.function.rate(self.t, x.array_r)
+        out.setArray(self.weights * (self.shift * self.system.mass * (x.array_r - self.base) - self.rate))
+
+    def linearise(self, t: float, state: Array, shift: float) -> None:
+        """Before each linear solve."""
+        linear = self.linear
+        is_costly = self.jacobian is not None and self.jacobian.is_costly
+        if self.is_slow and is_costly and self.jacobian is linear.factored and self.linearised_at == t:
+            self.needs_krylov = True  # even fresh blocks do not do by themselves
+        by_blocks = is_costly and not self.needs_krylov
+        is_worn = self.is_slow if by_blocks else linear.iterations > 1.5 * self.fewest + 2
+        renew_blocks = self.jacobian is None or is_worn or not linear.has_shift(shift)
+        if self.jacobian is None or renew_blocks or self.is_slow or self.accuracy < ROUGHLY:
+            self.jacobian = self.function.jacobian(t, state)
+            self.linearised_at = t
+            self.is_slow = False
+        if renew_blocks:
+            self.fewest = math.inf
+        self.iterate = state.copy()
+        # The blocks are then nearly all of it, so a tight tolerance is cheaper by Krylov's method than by Newton's.
+        is_cheap = self.is_patient and self.jacobian.is_local
+        linear.prepare(self.jacobian, shift, min(self.accuracy, ROUGHLY**2 if is_cheap else 1), renew_blocks)
+
+    def _solve_linear(self, right: Array) -> Array:
+        assert self.jacobian is not None
+        by_blocks = self.jacobian.is_costly and not self.needs_krylov and self.accuracy == ROUGHLY
+        change = self.linear.solve(right / self.weights, by_blocks)
+        if not self.linear.has_converged and not self.is_patient:
+            raise StepFailure("the linear solver is too slow at this step")
+        self.fewest = min(self.fewest, self.linear.iterations)
+        self.allowed = self.tolerance.within(self.iterate - change)
+        self.update = self.tolerance.norm(change, self.allowed) if self.linear.has_converged else math.inf
+        self.residual = self.tolerance.norm(
+            right / self.weights / self.system.layout.each(self.linear.rates), self.allowed
+        )
+        return change
+
+    def _has_converged(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
+        """What is left is about the last update times the ratio of the residuals. At round-off they stop falling."""
+        reasons = PETSc.SNES.ConvergedReason
+        if norms[2] == 0 or self.errors.error:
+            return int(reasons.CONVERGED_FNORM_ABS)
+        if iteration == 0:
+            return 0
+        ratio = self._ratio(snes.getFunction()[0].array_r)
+        self.is_slow = ratio > SLOW or iteration > 1
+        left = self.update * (ratio / (1 - ratio) if ratio < 0.99 else 100)
+        if left < CONVERGED or (iteration > 2 and self.update < 0.5):
+            self.is_slow = self.is_slow and self.update > 1
+            return int(reasons.CONVERGED_SNORM_RELATIVE)
+        is_hopeless = iteration > 1 and self.update > 1 and not ratio < (1e3 if self.is_patient else 2)
+        return int(reasons.DIVERGED_MAX_IT if is_hopeless or iteration >= snes.getTolerances()[3] else 0)
+
+    def _ratio(self, residual: Array) -> float:
+        scaled = residual / self.weights / self.system.layout.each(self.linear.rates)
+        return self.tolerance.norm(scaled, self.allowed) / (self.residual or math.inf)
+
+    def _lost_mass(self) -> Array | float:
+        """The iteration stops a little short. Where a field's rate has no integral, what that costs it is known."""
+        layout = self.system.layout
+        rate, change = layout.table(self.rate), layout.table(self.base - self.state)
+        net, gross, lost = np.split(layout.means(np.vstack([rate, abs(rate), change])), 3)
+        may_keep = (layout.masses > 0) & ~self.linear.preconditioner.solvers.has_held
+        kept = layout.means.spread(lost * (abs(net) < 1e-11 * gross) * may_keep[:, None])
+        return np.broadcast_to(kept, rate.shape).ravel()
+
+    def destroy(self) -> None:
+        for held in (*self.handles, self.linear):
+            held.destroy()
+
+
+def solve_constraints(system: System, t: float, state: Array, rtol: float, instant: float) -> None:
+    """Bring the algebraic fields into line with the others, by an implicit step of an `instant`."""
+    tolerance = Tolerance(system, rtol, follows_variation=False)
+    tolerance.update(state)
+    newton = Newton(system, tolerance, 3, is_patient=True, line_search=True)
+    try:
+        state[:] = np.where(system.mass > 0, state, newton.solve(t, 1 / instant, state, state))
+    except StepFailure as failure:
+        names = [field.name for field in system.layout.rows if not field.mass]
+        raise SolverError(
+            f"the algebraic fields {names} could not be solved for at t = {t:g}: {failure}. Their equations must "
+            "determine them when the other fields are given; if they do, start from a nearer guess"
+        ) from None
+    finally:
+        newton.destroy()

@@ -1,0 +1,138 @@
+"""An approximate inverse of (shift M − J), from the blocks of J.
+
+Fields that drive each other strongly form a group, and are solved together. The groups are solved in turn, each with
+what the earlier ones have found, as in a multiplicative field split.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components, shortest_path
+
+from .._types import Array
+from ..forms.jacobian import Along, Coupling, Jacobian
+from ..forms.system import System
+from ..linear.solver import LARGEST_DIRECT
+from ..parallel.world import MPI, reduce
+from .block_solvers import BlockSolvers, Inverse
+
+WEAK = 0.15  # of the shift: an iteration converges without a pointwise derivative that is smaller
+
+
+@dataclass
+class _Group:
+    rows: list[int]
+    inverse: Inverse
+    pointwise: Array | None  # within the group
+    keeps_constants: bool
+    earlier: list[Coupling]  # to the rows of earlier groups
+
+
+class Preconditioner:
+    """`solves` is the number that one matrix is expected to serve."""
+
+    def __init__(self, system: System, solves: float) -> None:
+        self.layout = system.layout
+        self.comm = system.comm
+        self.is_held = self.layout.table(system.is_held)
+        self.solvers = BlockSolvers(system.ops.surface.mesh.layout, self.is_held, solves)
+        # A product of Laplacians is dense. Its factors pay only if they serve very many steps.
+        self.may_form_powers = solves > 100 and system.ops.surface.size * len(self.is_held) <= LARGEST_DIRECT // 10
+        self.shift = math.nan
+
+    def prepare(self, jacobian: Jacobian, shift: float, accuracy: float, is_whole: bool) -> None:
+        """If the blocks are to be inverted `is_whole`, none is left out for being weak."""
+        self.shift = shift
+        self.shifts = shift * self.layout.masses
+        self.solvers.accuracy = accuracy
+        high = [c for c in sorted(jacobian.couplings, key=lambda c: c.power) if c.power > 1]
+        factored = [] if is_whole and self.may_form_powers else high
+        powers = {c.row: c for c in factored if c.row == c.column}
+        couplings = [c for c in jacobian.couplings if not any(c is other for other in factored) and c.row not in powers]
+        self.is_exact = is_whole and not factored
+        self.pointwise = None if jacobian.pointwise is None else jacobian.pointwise * ~self.is_held[:, None]
+        strong = self._strong_links(couplings, is_whole)
+        strong[list(powers)] = False
+        links = strong.copy()
+        for c in couplings:
+            links[c.row, c.column] = True
+        self.groups = []
+        pieces = self.layout.means.number
+        for rows in _in_order(links):
+            inside = [c for c in couplings if c.row in rows and c.column in rows]
+            within = np.ix_(rows, rows)
+            local = self.pointwise[within] if self.pointwise is not None and strong[within].any() else None
+            if rows[0] in powers:
+                inverse = self.solvers.higher_order(powers[rows[0]], self.shifts[rows[0]])
+            else:
+                inverse = self.solvers.second_order(rows, inside, local, self.shifts[rows], jacobian)
+            keeps_constants = bool(inside) and not any(np.ndim(c.factors[-1]) for c in inside)
+            # A constant must not be spread across a scar.
+            keeps_constants &= all(op.pieces is None or op.pieces[1] == pieces for c in inside for op in c.operators)
+            earlier = [c for c in couplings if c.row in rows and c.column not in rows]
+            self.groups.append(
+                _Group(rows, inverse, local, keeps_constants and not self.solvers.has_held[rows].any(), earlier)
+            )
+        self.along: list[tuple[Along, Inverse]] = []
+        for block in jacobian.along:
+            rows = [block.couplings[0].row]
+            self.along.append(
+                (block, self.solvers.second_order(rows, block.couplings, None, self.shifts[rows], jacobian))
+            )
+        self.solvers.drop_unused()
+
+    def _strong_links(self, couplings: list[Coupling], is_whole: bool) -> Array:
+        """[rate, field]: the pointwise derivatives that count. They are judged by round trips, which have no units."""
+        count = len(self.shifts)
+        if self.pointwise is None:
+            return np.zeros((count, count), bool)
+        sizes = reduce(self.comm, abs(self.pointwise).max(axis=2, initial=0), MPI.MAX)
+        diffusion = Jacobian(couplings).sizes(self.comm, count, 1.0)
+        limits = 0.0 * self.shifts if is_whole else WEAK * self.shifts
+        is_stiff = sizes.diagonal() >= limits
+        strong = (sizes * sizes.T > np.outer(limits, limits)) | np.outer(is_stiff, is_stiff)
+        # Back through a second derivative, as in a wave, unless the field's own diffusion makes up for that.
+        strong |= sizes * diffusion.T > np.outer(diffusion.diagonal(), limits)
+        return np.asarray(strong & (sizes > 0))
+
+    def __call__(self, right: Array, negligible: Array) -> Array:
+        """`negligible` is, for each row, a norm of the error at which iterative solvers may stop."""
+        right = self.layout.table(right)
+        solution = np.zeros_like(right)
+        for number, group in enumerate(self.groups):
+            part = right[group.rows]
+            held = self.is_held[group.rows]
+            if number and self.pointwise is not None:
+                part += np.einsum("ijn,jn->in", self.pointwise[group.rows], solution)
+            for c in group.earlier:
+                part[group.rows.index(c.row)] += c(solution[c.column])
+            if self.solvers.has_held[group.rows].any():
+                part = np.where(held, right[group.rows] / self.shift, part)
+            even, part = self._constants(group, part)
+            solution[group.rows] = even + group.inverse(part, negligible[group.rows].min())
+        for block, inverse in self.along:
+            solution[block.rows] += block.direction * (inverse(block.part(right)[None], 0.0) - block.part(solution))
+        return solution.ravel()
+
+    def _constants(self, group: _Group, right: Array) -> tuple[Array | float, Array]:
+        """The means are solved apart, so that an iterative solver leaves no noise on a uniform state. Returns their
+        solution, and the rest of the right-hand side."""
+        means, shifts = self.layout.means, self.shifts[group.rows]
+        if not group.keeps_constants or (group.pointwise is None and not shifts.all()):
+            return 0.0, right
+        if group.pointwise is None:
+            level = means.spread(means(right))
+            return level / shifts[:, None], right - level
+        size = len(group.rows)
+        blocks = np.diag(shifts) - means(group.pointwise.reshape(size**2, -1)).T.reshape(-1, size, size)
+        even = means.spread((np.linalg.pinv(blocks) @ means(right).T[..., None])[..., 0].T)
+        return even, right - shifts[:, None] * even + (group.pointwise * even).sum(axis=1)
+
+
+def _in_order(links: Array) -> list[list[int]]:
+    """The groups of rows that follow each other by `links` [rate, field], each after those that it follows."""
+    labels = connected_components(links, connection="strong")[1]
+    followed = np.isfinite(shortest_path(1.0 * links)).sum(axis=1)
+    firsts = dict.fromkeys(labels[np.argsort(followed, kind="stable")])
+    return [np.flatnonzero(labels == label).tolist() for label in firsts]

@@ -1,0 +1,87 @@
+"""Solving (shift M − J) x = r: by FGMRES on the exact product, preconditioned by the sparse blocks."""
+
+import numpy as np
+
+from .._types import Array
+from ..forms.jacobian import Jacobian
+from ..forms.system import System
+from ..linear.callbacks import DeferredErrors
+from ..linear.matrices import Shell, shell_matrix
+from ..linear.options import option
+from ..parallel.world import PETSc
+from .preconditioner import Preconditioner
+from .tolerance import Tolerance
+
+ROUGHLY = 1e-3  # the accuracy of a solve that an outer iteration corrects
+UNNOTICED = 1e-4  # of the tolerance: the error at which a solve that nothing corrects may stop
+STALE = 0.3  # the change of the shift up to which the blocks are kept
+
+
+class ShiftedSystem:
+    def __init__(self, system: System, tolerance: Tolerance, solves: float, most_iterations: int) -> None:
+        self.system = system
+        self.layout = system.layout
+        self.tolerance = tolerance
+        self.preconditioner = Preconditioner(system, solves)
+        self.jacobian = self.factored = Jacobian()
+        self.errors = DeferredErrors(system.comm)
+        self.iterations = 0  # of the last solve
+        self.has_converged = True
+        # In units of each field's size, so that none is overlooked.
+        matrix = shell_matrix(system.comm, len(system.mass), lambda change: self.weights * self.apply(change))
+        inverse = Shell(lambda right: self.preconditioner(right / self.weights, 0 * self.layout.masses))
+        for shell, method in ((matrix.getPythonContext(), "mult"), (inverse, "apply")):
+            setattr(shell, method, self.errors.zeroing(getattr(shell, method)))
+        self.source, self.solution = matrix.createVecs()
+        self.ksp = PETSc.KSP().create(system.comm)
+        self.ksp.setOptionsPrefix("outer_")
+        self.ksp.setOperators(matrix)
+        self.ksp.setType("fgmres")
+        self.ksp.setTolerances(atol=1e-290, max_it=most_iterations)
+        self.ksp.getPC().setType("python")
+        self.ksp.getPC().setPythonContext(inverse)
+        self.ksp.setFromOptions()
+        matrix.destroy()  # the KSP's is then the last reference
+
+    def prepare(self, jacobian: Jacobian, shift: float, accuracy: float, renew_blocks: bool) -> None:
+        """A Jacobian that is nothing but its blocks is inverted whole, and they then follow every change."""
+        self.jacobian = jacobian
+        self.shift = shift
+        self.accuracy = accuracy
+        is_whole = jacobian.product is None
+        is_other = is_whole != (self.factored.product is None) or (is_whole and jacobian is not self.factored)
+        if renew_blocks or is_other or not self.has_shift(shift, 1e-11 if is_whole else STALE):
+            self.factored = jacobian
+            self.preconditioner.prepare(jacobian, shift, accuracy if is_whole else ROUGHLY, is_whole)
+            # An algebraic row is in other units than its field.
+            own = self.system.slow_rates(jacobian).diagonal() if self.system.has_constraints else 1.0
+            self.rates = np.where(self.layout.masses > 0, 1.0, np.where(own, own, shift) / shift)
+        sizes = self.tolerance.scales[0]
+        self.weights = self.layout.each(1 / (self.rates * np.where(sizes > 0, sizes, sizes.max() or 1.0)))
+
+    def has_shift(self, shift: float, within: float = STALE) -> bool:
+        return bool(abs(shift - self.preconditioner.shift) <= within * shift)
+
+    def apply(self, change: Array) -> Array:
+        return np.asarray(self.shift * self.system.mass * change - self.system.product(self.jacobian, change))
+
+    def solve(self, right: Array, by_blocks: bool = False) -> Array:
+        """`by_blocks` leaves the correction of their error to the caller."""
+        if by_blocks or self.preconditioner.is_exact:
+            self.iterations = 1
+            self.has_converged = True
+            unnoticed = min(UNNOTICED, 1e4 * self.accuracy) * self.system.ops.surface.size**0.5
+            return self.preconditioner(right, unnoticed * self.tolerance.by_row() * (not by_blocks))
+        self.source.setArray(self.weights * right)
+        if option("outer_ksp_rtol") is None:
+            self.ksp.setTolerances(rtol=self.accuracy)
+        self.ksp.solve(self.source, self.solution)
+        self.errors.raise_any()
+        self.iterations = self.ksp.getIterationNumber()
+        self.has_converged = self.ksp.getConvergedReason() > 0
+        return np.array(self.solution.array_r)
+
+    def destroy(self) -> None:
+        """An object with a Python context must not be left to PETSc, which would free it after Python has ended."""
+        self.preconditioner.solvers.destroy()
+        self.ksp.destroy()

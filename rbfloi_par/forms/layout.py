@@ -1,0 +1,97 @@
+"""Where each field lies in the state, which is one flat local array."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._types import Array
+from ..operators import Operators
+from ..parallel.world import MPI, reduce
+
+MOST_PIECES = 64  # beyond this the surface has one mean
+
+
+def field_names(what: str, mapping: Any) -> list[str]:
+    """Names become HDF5 paths, XDMF references and file names."""
+    if not isinstance(mapping, Mapping) or not mapping:
+        raise InputError(f"{what} must be a dict with an entry for each field, such as {{'u': 1.0}}, not {mapping!r}")
+    for name in mapping:
+        if not isinstance(name, str) or name != name.strip() or name in ("", ".") or not name.isprintable():
+            raise InputError(f"a field's name must be printable text without outer spaces, not {name!r}")
+        if "/" in name or ":" in name:
+            raise InputError(f"a field's name cannot contain / or :, as {name!r} does")
+    return list(mapping)
+
+
+@dataclass(frozen=True)
+class Field:
+    """`mass` multiplies its time derivative, and is 0 for an algebraic field. A change below `floor` is slight."""
+
+    name: str
+    place: Operators
+    shape: tuple[int, ...] = ()
+    mass: float = 1.0
+    floor: float = 0.0
+
+
+class Means:
+    """Weighted means over the pieces of a surface: from [row, node] to [row, piece], and back."""
+
+    def __init__(self, ops: Operators) -> None:
+        labels, number = ops.surface.mesh.components
+        self.comm = ops.surface.comm
+        self.labels: Array = labels * (number <= MOST_PIECES)
+        self.number = number if number <= MOST_PIECES else 1
+        self.shares = ops.weights / ops.surface.mesh.piece_sums(ops.weights, (self.labels, self.number))
+        self.counts = reduce(self.comm, np.bincount(self.labels, minlength=self.number))
+
+    def __call__(self, values: Array) -> Array:
+        if self.number == 1:
+            return np.asarray(reduce(self.comm, values @ self.shares))[:, None]
+        sums = [np.bincount(self.labels, self.shares * row, self.number) for row in values]
+        return np.asarray(reduce(self.comm, np.array(sums, float)))
+
+    def spread(self, means: Array) -> Array:
+        return means if self.number == 1 else means[:, self.labels]
+
+
+class FieldLayout:
+    """The state holds one row of nodal values after another, for each component of each field.
+
+    All fields have one place so far. Time stepping does not rely on that: it never asks for the `table`.
+    """
+
+    def __init__(self, fields: list[Field]) -> None:
+        (self.place,) = {field.place for field in fields}
+        self.comm = self.place.surface.comm
+        self.rows = [field for field in fields for _ in range(math.prod(field.shape))]
+        self.masses = np.array([field.mass for field in self.rows])
+        self.means = Means(self.place)
+        self.nodes = len(self.place.surface.ids)
+
+    def table(self, state: Array) -> Array:
+        """A view [row, node]."""
+        return state.reshape(len(self.rows), self.nodes)
+
+    def each(self, by_row: Array) -> Array:
+        """A state with one value in each row."""
+        return by_row.repeat(self.nodes)
+
+    def largest(self, *states: Array) -> Array:
+        """[state, row]: the largest modulus on any rank. NaN counts as infinite."""
+        found = np.array([abs(self.table(state)).max(axis=1, initial=0) for state in states])
+        found[np.isnan(found)] = np.inf
+        return np.asarray(reduce(self.comm, found, MPI.MAX))
+
+    def split(self, state: Array) -> tuple[Array, Array]:
+        """The variation about each piece's mean, and those means [row, piece]."""
+        means = self.means(self.table(state))
+        return (self.table(state) - self.means.spread(means)).ravel(), means
+
+    def noise(self, low: float = -1.0) -> Array:
+        """A state between `low` and 1 that is the same on any number of ranks."""
+        return np.concatenate([field.place.surface.random(row, low) for row, field in enumerate(self.rows)])

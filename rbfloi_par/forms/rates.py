@@ -1,0 +1,197 @@
+"""A user's function of (t, x, *fields) as a term."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._types import Array
+from ..operators.conduction import Modulated
+from ..parallel.world import count, say, together
+from ..surface.surface import nodal
+from .inspection import TimeDependence
+from .jacobian import Jacobian
+from .linearisation import Linearisation, inward_steps, outputs
+from .notation import Gradient, Nodal, present
+from .operator_cache import OperatorCache
+from .record import Call, FluxTensor, OtherBranch, Record, Replay
+from .term import Term
+
+
+@dataclass
+class Part:
+    """A function whose rates add to those of an equation's other parts.
+
+    `order` names its fields, if they are not the equation's in turn. A plain one uses no notation, and is given plain
+    arrays. `sources` are the user's functions that it calls, and `returns` names its results if they are no rates.
+    """
+
+    what: str
+    function: Callable[..., Any]
+    order: list[str] | None = None
+    is_plain: bool = False
+    is_linear: bool = False
+    is_explicit: bool = False
+    sources: list[Any] | None = None
+    returns: list[str] | None = None
+
+
+class Rates(Term):
+    def __init__(self, cache: OperatorCache, part: Part, names: list[str]) -> None:
+        self.cache = cache
+        self.comm = cache.comm
+        self.part = part
+        self.what = part.what
+        self.is_linear = part.is_linear
+        self.is_explicit = part.is_explicit
+        self.is_spatial = not part.is_plain
+        self.places = [names.index(name) for name in part.order or names]
+        self.returns = part.returns or names
+        self.time_dependence = TimeDependence(self.comm, [part.function] if part.sources is None else part.sources)
+        self.tensors: dict[int, list[FluxTensor]] = {}  # by the number of a divergence, as last measured
+        self.has_first_derivatives = False  # in any call so far
+        self._signalled: list[Call] = []
+        self._constant: Jacobian | None = None
+
+    def use(self, cache: OperatorCache) -> None:
+        """Go on with other operators."""
+        self.cache = cache
+        self._signalled = []
+        self._constant = None
+
+    def evaluate(self, t: float, fields: Array, calculus: Record | Replay) -> Array:
+        """The function gets copies, which it may change in place."""
+        rates = np.zeros((len(self.returns), calculus.count))
+        rows = range(len(rates)) if self.part.returns else self.places
+        kind = np.ndarray if self.part.is_plain else Nodal
+        token = present.set(None if self.part.is_plain else calculus)
+        try:
+            with together(self.comm):
+                if calculus.count == 0 and self.part.is_plain:
+                    return rates
+                given = self.part.function(t, calculus.points.copy().view(kind), *fields[self.places].view(kind))
+                if not isinstance(given, tuple | list):
+                    is_table = isinstance(given, np.ndarray) and given.ndim == 2 and len(given) == len(rates)
+                    given = given if is_table else [given]
+                if len(given) != len(rates):
+                    listed = [self.returns[row] for row in rows]
+                    raise InputError(
+                        f"the {self.what} must return one array for each of the fields {listed}, not {len(given)}"
+                    )
+                for row, rate in zip(rows, given, strict=True):
+                    name = self.returns[row]
+                    if isinstance(rate, Gradient) or np.shape(rate) == calculus.points.shape:
+                        raise InputError(
+                            f"the rate of {name!r} is a vector, where a scalar belongs; div(w) or dot(a, b) gives one"
+                        )
+                    rates[row] = nodal(f"the {self.what} of {name!r}", rate, calculus.count)
+        finally:
+            present.reset(token)
+        return rates
+
+    def record(self, t: float, fields: Array, earlier: list[Call] | None = None) -> tuple[Array, list[Call]]:
+        record = Record(self.cache, self.tensors, earlier or [])
+        rates = self.evaluate(t, fields, record)
+        self.has_first_derivatives |= any(map(_may_carry, record.calls))
+        return rates, record.calls
+
+    def replay(
+        self, t: float, fields: Array, kinds: list[str], results: list[Any], points: Array | None = None
+    ) -> list[Array] | None:
+        """The `outputs` of a call that is handed these results. None if it fails, or takes another branch."""
+        replay = Replay(self.cache.ops.surface.points if points is None else points, kinds, results)
+        try:
+            with together(self.comm):
+                rates = self.evaluate(t, fields, replay)
+                if len(replay.calls) != len(kinds):
+                    raise OtherBranch
+        except Exception:  # such as a table's, just beyond its end; a true fault shows in the true call
+            return None
+        return outputs(rates, replay.calls)
+
+    def rate(self, t: float, fields: Array) -> Array:
+        return self.record(t, fields)[0]
+
+    fingerprint = rate
+
+    def signal(self, t: float, fields: Array) -> Array:
+        rates, self._signalled = self.record(t, fields, self._signalled)
+        return rates
+
+    def varies(self, t: float, fields: Array) -> bool:
+        return self.time_dependence(t, lambda time: self.signal(time, fields))
+
+    def linearise(self, t: float, fields: Array) -> Linearisation:
+        rates, calls = self.record(t, fields)
+        kinds = [call.kind for call in calls]
+        return Linearisation(
+            self.cache, lambda *changed: self.replay(t, changed[0], kinds, changed[1]), fields, rates, calls
+        )
+
+    def jacobian(self, t: float, fields: Array) -> Jacobian:
+        if self._constant:
+            return self._constant
+        # Differences of a linear function are exact about zero, and nowhere else.
+        found = self.linearise(t, 0 * fields if self.is_linear else fields).jacobian()
+        self._constant = found if self.is_linear else None
+        return found
+
+    def restart(self, t: float, soon: float, fields: Array) -> None:
+        """Coefficients that are shown to be constant get stencils of their own."""
+        self._signalled = []
+        if self.is_linear or not self.is_spatial:
+            return
+        rates, later = self.record(soon, fields)
+        self._check_repeatable(soon, fields, rates, later)
+        if any(np.ndim(call.coefficient) for call in later):
+            self.cache.assemble(self.linearise(t, fields).constant_coefficients(later))
+            self.has_first_derivatives = False
+            self.record(t, fields)
+
+    def _check_repeatable(self, t: float, fields: Array, rates: Array, calls: list[Call]) -> None:
+        """Differences of noise mean nothing. A function without operators can do without them, and stay explicit."""
+        again = self.replay(t, fields, [call.kind for call in calls], [call.result for call in calls])
+        if again and count(self.comm, not np.allclose(rates, again[0], 1e-12, 0, True)):
+            if calls:
+                raise InputError(
+                    f"the {self.what} is not repeatable: two calls with the same arguments differ, as with random "
+                    "numbers. Draw those in a `monitor`, once a step, and give a fixed dt"
+                )
+            self._constant = Jacobian()
+
+    def warn_unless_pointwise(self, t: float, fields: Array) -> None:
+        """Change half the nodes a little, and see whether the others notice."""
+        rates, calls = self.record(t, fields)
+        kinds = [call.kind for call in calls]
+        surface = self.cache.ops.surface
+        steps = 1e3 * inward_steps(self.comm, fields) * surface.random(4, 0.5)
+        for changed in (surface.random(3) < 0, surface.random(3) >= 0):
+            found = self.replay(t, fields + steps * changed, kinds, [call.result for call in calls])
+            if found and count(self.comm, abs(found[0] - rates)[:, ~changed] > 1e-12 * abs(rates)[:, ~changed]):
+                self._check_repeatable(t, fields, rates, calls)
+                say(
+                    self.comm,
+                    f"warning: the {self.what} is not pointwise: its value at a node depends on other nodes, as with "
+                    "u.mean(), or on chance. That sees only this rank's nodes, so the answer depends on the number of "
+                    "ranks. In an Equation use rl.integral(u)",
+                )
+                return
+
+    def holds_local_arrays(self, t: float, fields: Array) -> bool:
+        """Whether any value stays with its place in the arrays when the nodes are reordered."""
+        fields = fields + 1e3 * inward_steps(self.comm, fields)
+        rates, calls = self.record(t, fields)
+        order = np.roll(np.arange(fields.shape[1])[::-1], fields.shape[1] // 3)
+        results = [call.result[order] if np.ndim(call.result) else call.result for call in calls]
+        points = self.cache.ops.surface.points[order]
+        found = self.replay(t, fields[:, order], [call.kind for call in calls], results, points)
+        pairs = [(a[..., order], b) for a, b in zip(outputs(rates, calls), found or [], strict=False) if a.ndim]
+        differs = [not np.allclose(a, b, 1e-8, 1e-12 * abs(a).max(initial=0), True) for a, b in pairs]
+        return count(self.comm, differs) > 0
+
+
+def _may_carry(call: Call) -> bool:
+    """Whether first derivatives may carry a field along."""
+    return call.kind in ("gradient", "divergence") or isinstance(call.operator, Modulated)

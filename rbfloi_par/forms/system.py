@@ -1,0 +1,157 @@
+"""M u′ = F(t, u): an equation as solvers see it. Its states are flat local arrays."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._types import Array
+from ..operators import Operators
+from ..parallel.world import count, reduce
+from .jacobian import Jacobian, total
+from .layout import FieldLayout
+from .term import HeldValues, Term
+from .well_posed import short_waves
+
+SAMPLES = (1 - np.cos(np.linspace(0, np.pi, 5))) / 2  # shares of a step at which held values are read
+_TO_POWERS = np.linalg.inv(np.vander(SAMPLES, increasing=True))
+INSIDE = 1e-9  # of a step: so that a value which switches just as the step begins or ends is read from within
+
+
+class System:
+    """F is the sum of the terms. They are only ever asked about times in `window`, from one jump to the next."""
+
+    moves = False
+    for_waves: Callable[[], "System"]  # the same on the operators that waves need
+
+    def __init__(
+        self, layout: FieldLayout, terms: list[Term], held: HeldValues | None, span: tuple[float, float]
+    ) -> None:
+        self.layout = layout
+        self.comm = layout.comm
+        self.ops = layout.place
+        self.terms = terms
+        self.held = held
+        self.is_held = np.zeros(len(layout.rows) * layout.nodes, bool) if held is None else held.is_held.ravel()
+        self.mass = np.where(self.is_held, 1.0, layout.each(layout.masses))
+        self.has_constraints = not layout.masses.all()
+        self.span = self.window = span
+        self.varying: list[Term] = []
+        self.revision = 0  # counts the changes to F, or to the state, between steps
+        self.fault: tuple[float, str] | None = None  # the latest time at which a rate was not finite, and its field
+        self._course: tuple[float, float, Array] | None = None
+
+    @property
+    def sources(self) -> list[Term]:
+        """All that the user's functions enter, as terms of the fields that `view` gives."""
+        return self.terms + ([] if self.held is None else [self.held])
+
+    def view(self, t: float, state: Array) -> tuple[Operators, Array]:
+        """The operators, and the user's fields [field, node], as they now are."""
+        return self.ops, self.layout.table(state)
+
+    def clamped(self, t: float) -> float:
+        return min(max(t, self.window[0]), self.window[1])
+
+    def rate(self, t: float, state: Array) -> Array:
+        fields = self.layout.table(state)
+        rates = np.zeros(fields.shape)
+        for term in self.terms:
+            rates += term.rate(self.clamped(t), fields)
+        flat = rates.ravel()
+        if self.held is not None:
+            flat[self.is_held] = self.held_slope(t)
+        if not np.isfinite(flat @ flat) and np.isfinite(state @ state):
+            self.fault = t, self.layout.rows[int(abs(rates).max(axis=1).argmax())].name
+        return flat
+
+    def jacobian(self, t: float, state: Array) -> Jacobian:
+        return total(self.jacobians(t, state))
+
+    def jacobians(self, t: float, state: Array) -> list[Jacobian]:
+        """One for each term."""
+        return [term.jacobian(self.clamped(t), self.layout.table(state).copy()) for term in self.terms]
+
+    def product(self, jacobian: Jacobian, change: Array) -> Array:
+        flat = jacobian(self.layout.table(change)).ravel()
+        return flat if self.held is None else np.where(self.is_held, 0.0, flat)
+
+    def slow_rates(self, jacobian: Jacobian) -> Array:
+        """[rate, field]: how strongly each rate follows a change of each field that is as wide as the surface."""
+        surface = self.ops.surface
+        return jacobian.sizes(self.comm, len(self.layout.rows), 8 * np.pi / (surface.size * surface.spacing**2))
+
+    def has_waves(self, jacobian: Jacobian, slack: float) -> bool:
+        """Also refuses an equation that is ill-posed, by more than this share of its strongest diffusion."""
+        names = [field.name for field in self.layout.rows]
+        return short_waves(self.comm, jacobian, names, (len(names), self.layout.nodes), self.layout.masses > 0, slack)
+
+    def amplifies(self, t: float, state: Array) -> bool:
+        """Whether small variations of a field may grow."""
+        jacobian = self.jacobian(t, state)
+        if not jacobian.is_local or any(c.row != c.column or c.power > 1 for c in jacobian.couplings):
+            return True
+        if (pointwise := jacobian.pointwise) is None:
+            return False
+        own = np.einsum("iin->in", pointwise)
+        others = (abs(pointwise + pointwise.transpose(1, 0, 2)).sum(axis=1) / 2 - abs(own)) * (1 - 1e-5)
+        return bool(count(self.comm, own + others > 0))  # by Gershgorin's circles
+
+    def require_finite(self, t: float, state: Array) -> None:
+        fields = self.view(t, state)[1]
+        for term in self.sources:
+            bad = reduce(self.comm, (~np.isfinite(term.rate(t, fields))).sum(axis=1))
+            if bad.any():
+                name = getattr(term, "returns", [field.name for field in self.layout.rows])[int(bad.argmax())]
+                raise InputError(f"the {term.what} is not finite (NaN or infinity) at t = {t:g}, for {name!r}")
+
+    def find_varying(self, t: float, state: Array) -> None:
+        terms = self.terms + ([] if self.held is None else [self.held])
+        self.varying = [term for term in terms if term.varies(self.clamped(t), self.layout.table(state))]
+
+    def signal(self, t: float, state: Array) -> Array:
+        """The part of the rate that changes with the time itself."""
+        found = np.zeros_like(state)
+        for term in self.varying:
+            values = term.signal(self.clamped(t), self.layout.table(state)).ravel()
+            found += values if term is self.held else np.where(self.is_held, 0, values)
+        return found
+
+    def restart(self, t: float, state: Array) -> None:
+        self.revision += 1
+        start = self.clamped(t)
+        soon = start + 1e-4 * (self.window[1] - start)
+        for term in self.terms:
+            term.restart(start, soon, self.layout.table(state))
+
+    def begin_step(self, t: float, dt: float, state: Array) -> None:
+        start, end = self.clamped(t), self.clamped(t + dt)
+        self.revision += sum(term.begin_step(start, end - start, self.layout.table(state)) for term in self.terms)
+
+    def end_step(self, start: float, end: float, state: Array, memory: dict[str, Any]) -> None:
+        for term in self.terms:
+            term.end_step(self.clamped(start), self.clamped(end), self.layout.table(state), memory)
+        self.impose(end, state)
+
+    def impose(self, t: float, state: Array) -> None:
+        if self.held is not None:
+            state[self.is_held] = self.held.values(min(max(t, self.span[0]), self.span[1])).ravel()[self.is_held]
+
+    def plan_held_values(self, t: float, dt: float, state: Array) -> None:
+        """Held nodes follow the polynomial through their values in this step, and so end on the value itself. Their
+        stages then err just as the others' do. Exact values at the stages would cost a Runge–Kutta scheme its order.
+        """
+        if self.held is None:
+            return
+        shares = SAMPLES.clip(INSIDE, 1 - INSIDE) if self.held in self.varying else [0.5]
+        values = np.array([self.held.values(self.clamped(t + share * dt)).ravel()[self.is_held] for share in shares])
+        state[self.is_held] = values[0]
+        self._course = (t, dt, _TO_POWERS[1:] @ (values - values[0])) if len(shares) > 1 else None
+        self.revision += 1
+
+    def held_slope(self, t: float) -> Array | float:
+        if self._course is None:
+            return 0.0
+        start, dt, powers = self._course
+        return np.asarray((np.arange(1, 5) * ((t - start) / dt) ** np.arange(4) / dt) @ powers)

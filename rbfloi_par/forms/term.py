@@ -1,0 +1,102 @@
+"""What a part of an equation offers. It works on `fields`, an array [field, local node]."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._types import Array
+from ..parallel.world import MPI, Comm, largest, reduce
+from .jacobian import Jacobian
+
+
+class Term(ABC):
+    """A part of the rate of change. All ranks call its methods together."""
+
+    comm: Comm
+    what = "equation"  # its name in messages and checkpoints
+    is_linear = False  # by construction, with a Jacobian that never changes
+    is_explicit = False  # under an IMEX scheme, however stiff it is
+    is_spatial = True  # couples nodes
+    limits_step = False  # the longest stable step is also an accurate one
+    follows_paths = False
+    oscillates = False
+
+    @abstractmethod
+    def rate(self, t: float, fields: Array) -> Array: ...
+
+    def jacobian(self, t: float, fields: Array) -> Jacobian:
+        sizes = field_sizes(self.comm, fields)
+        product = difference_product(self.comm, lambda moved: self.rate(t, moved), fields, sizes)
+        return Jacobian(product=product, is_local=False)
+
+    def varies(self, t: float, fields: Array) -> bool:
+        """Whether the rate may depend on the time itself."""
+        return False
+
+    def signal(self, t: float, fields: Array) -> Array:
+        """What changes with the time as the rate does. It is asked for many times at one state."""
+        return self.rate(t, fields)
+
+    def fingerprint(self, t: float, fields: Array) -> Array:
+        """Rows of values that tell this term from another, when a run is resumed."""
+        return fields[:0]
+
+    def restart(self, t: float, soon: float, fields: Array) -> None:
+        """At the start, and after each jump in time. There is no other jump until `soon`."""
+        return
+
+    def begin_step(self, t: float, dt: float, fields: Array) -> bool:
+        """Returns whether the rate may now be another than at the end of the step before."""
+        return False
+
+    def end_step(self, start: float, end: float, fields: Array, memory: dict[str, Any]) -> None:
+        """May correct the new fields. `memory` is saved with the run."""
+        return
+
+    def carry(self, start: float, end: float, states: Array) -> Array:
+        """If it `follows_paths`: states [age, field, node] at `start`, as their material is at `end`."""
+        return states
+
+    def longest_step(self) -> float:
+        """At which the term is stable if it is explicit."""
+        return math.inf
+
+
+@dataclass(frozen=True)
+class Request:
+    """Asks for the terms of a run over `span`, whose scheme `follows_paths` of a flow or not."""
+
+    names: list[str]
+    span: tuple[float, float]
+    follows_paths: bool = False
+
+
+class HeldValues(Term):
+    """Values that are imposed on the nodes `is_held` of each field, in place of any rate."""
+
+    is_held: Array
+    is_spatial = False
+
+    @abstractmethod
+    def values(self, t: float) -> Array: ...
+
+
+def field_sizes(comm: Comm, fields: Array) -> Array:
+    sizes = reduce(comm, abs(fields).max(axis=1, initial=0), MPI.MAX)
+    return np.asarray(np.where(sizes > 0, sizes, 1.0))
+
+
+def difference_product(comm: Comm, rate: Callable[[Array], Array], fields: Array, sizes: Array) -> Callable[..., Array]:
+    """The derivative of `rate` in any direction, by a step of 1e-7 of the fields' `sizes`."""
+    fields = fields.copy()
+    base = rate(fields)
+
+    def product(change: Array) -> Array:
+        step = 1e-7 / (largest(comm, abs(change) / sizes[:, None]) or 1.0)
+        return np.asarray((rate(fields + step * change) - base) / step)
+
+    return product

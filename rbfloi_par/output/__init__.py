@@ -1,0 +1,1 @@
+"""The events that record a run: frames, checkpoints, probes and progress."""

@@ -1,0 +1,121 @@
+"""Writing checkpoints, and resuming from one."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError, Stopped
+from .._types import Array
+from ..forms.system import System
+from ..io import results
+from ..io.xdmf import Outline
+from ..motion.remeshing import Remeshing
+from ..motion.storage import motion_arrays, restore_motion
+from ..parallel.world import say, together
+from ..surface.storage import read_attributes, read_nodal, require_same_surface
+from ..timestepping.run import Event, Run, Snapshot
+from .fingerprints import differing_rows, fingerprint, fingerprints, require_same_terms
+from .migrations import upgrade
+from .recorder import Recorder
+from .signals import CheckpointTimer
+
+_SCALARS = ("t_start", "step", "dt", "memory", "past_times")
+
+
+class Checkpoints(Event):
+    """`initial` is the fingerprint of the initial data."""
+
+    def __init__(self, recorder: Recorder, timer: CheckpointTimer, remeshing: Remeshing | None, initial: Array) -> None:
+        self.recorder = recorder
+        self.timer = timer
+        self.remeshing = remeshing
+        self.initial = fingerprint(recorder.ops, initial)
+
+    def start(self, run: Run) -> None:
+        if run.now.step == 0:
+            self.finish(run)
+
+    def after_step(self, run: Run) -> None:
+        is_due, reason = (False, None) if run.is_over else self.timer.look()
+        if is_due or reason:
+            self.finish(run)
+        if reason:
+            say(run.comm, f"\nstopped by {reason} at t = {run.now.t:g}, with a checkpoint; resume to go on")
+            raise Stopped(run.now.t)
+
+    def finish(self, run: Run) -> None:
+        now, recorder = run.now, self.recorder
+        scalars = {name: getattr(now, name) for name in _SCALARS}
+        scalars["fingerprints"], arrays = fingerprints(run.system, now.t, now.state)
+        scalars |= {"frames": recorder.times, "peaks": run.tolerance.peaks.tolist(), "initial": self.initial}
+        scalars["outlines"] = recorder.outlines if self.remeshing else [recorder.outline]
+        arrays |= {f"history/{age}": run.system.layout.table(past).T for age, past in enumerate(now.past_states)}
+        arrays |= {f"arrival/{name}": times for name, times in now.arrival.items()}
+        if self.remeshing:
+            scalars["motion"] = self.remeshing.notes
+            arrays |= motion_arrays(self.remeshing, now.state)
+        rest: dict[str, Any] = {"previous": recorder.directory / results.PREVIOUS}
+        if now.samples:
+            rest["probes"] = np.array(now.samples)[: None if run.comm.rank == 0 else 0]
+        recorder.write(run, recorder.checkpoint, {"stepper": json.dumps(scalars)}, arrays, **rest)
+
+    def read(self) -> Snapshot:
+        recorder, surface = self.recorder, self.recorder.ops.surface
+        require_same_surface(surface, recorder.directory / results.SURFACE)
+        self.path = recorder.sound_checkpoint()
+        attributes = read_attributes(surface, self.path)
+        if (names := json.loads(attributes["fields"])) != recorder.names:
+            raise InputError(f"cannot resume: the model's fields have changed from {names} to {recorder.names}")
+        then, scalars = upgrade(attributes, surface.size)
+        _require_same_parameters(then, json.loads(json.dumps(recorder.parameters)))
+        outlines = [Outline(n, faces, tuple(map(tuple, data)), moves) for n, faces, data, moves in scalars["outlines"]]
+        recorder.times = scalars["frames"]
+        recorder.outline = outlines[0]
+        recorder.outlines = outlines if self.remeshing else outlines * len(recorder.times)
+        recorder.require_frames()
+        self.stored = scalars["fingerprints"]
+        self._compare_initial_data(scalars["initial"])
+        if self.remeshing:
+            state = restore_motion(self.remeshing, self.path, scalars["motion"])
+        else:
+            state = np.ravel(self._arrays([f"fields/{name}" for name in names]))
+        now = Snapshot(float(attributes["t"]), state, **{name: scalars[name] for name in _SCALARS})
+        now.peaks = np.array(scalars["peaks"])
+        now.past_states = [
+            past.T.flatten() for past in self._arrays([f"history/{k}" for k in range(len(now.past_times))])
+        ]
+        now.arrival = {name: self._arrays([f"arrival/{name}"])[0] for name in then["observers"]["arrival"]}
+        with together(recorder.comm), results.open_versioned(self.path) as file:
+            now.samples = list(file["probes"][()]) if "probes" in file else []
+        return now
+
+    def _arrays(self, names: list[str]) -> list[Array]:
+        return read_nodal((self.remeshing or self.recorder).ops.surface, self.path, names)
+
+    def _compare_initial_data(self, stored: list[Any]) -> None:
+        recorder, given = self.recorder, self.initial
+        if not stored:
+            first = results.frame_path(recorder.directory, 0)
+            fields = read_nodal(recorder.ops.surface, first, [f"fields/{name}" for name in recorder.names])
+            stored = fingerprint(recorder.ops, np.array(fields))
+        self.initial = stored
+        if changed := [recorder.names[row] for row in differing_rows(stored, given)]:
+            say(
+                recorder.comm,
+                f"warning: the initial data of {changed} is not that of the stored run, which goes on without it; pass "
+                "overwrite=True in place of resume to start afresh",
+            )
+
+    def require_same_equation(self, system: System, now: Snapshot) -> None:
+        """After `read`."""
+        system.restart(now.t, now.state)
+        require_same_terms(system, now.t, now.state, self.stored, self._arrays)
+
+
+def _require_same_parameters(then: dict[str, Any], now: dict[str, Any]) -> None:
+    for section in ("model", "operators", "stepping", "observers"):
+        old, new = then[section], now[section]
+        if changed := [name for name in old | new if old.get(name) != new.get(name)]:
+            changes = "; ".join(f"{name} was {old.get(name)} and is now {new.get(name)}" for name in changed)
+            raise InputError(f"cannot resume: the {section} changed: {changes}")

@@ -1,0 +1,121 @@
+"""Whether a resumed run has the same equation. Functions cannot be compared, but their values can.
+
+Those values pass through the operators, which may differ a little from run to run. So a checkpoint also keeps the
+results of the operators, and a function that is handed them again must give the same outputs.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._types import Array
+from ..forms.linearisation import outputs
+from ..forms.rates import Rates
+from ..forms.system import System
+from ..forms.term import Term
+from ..operators import Operators
+from ..parallel.world import largest, reduce, say
+
+UNNAMED = ""  # stands for all the terms, in format 1
+
+
+def fingerprint(ops: Operators, values: Array) -> list[list[float]]:
+    """A random projection and the size of each row."""
+    values = np.nan_to_num(values)
+    return list(reduce(ops.surface.comm, np.c_[values @ ops.surface.random(7), abs(values).sum(axis=1)]).tolist())
+
+
+def differing_rows(then: Any, present: Any) -> Array:
+    if len(then) != len(present):
+        return np.arange(len(present))
+    return np.flatnonzero((abs(np.subtract(then, present)) > 1e-6 * np.array(present)[:, 1:]).any(axis=1))
+
+
+def _of_outputs(ops: Operators, found: list[Array]) -> list[list[float]]:
+    count = len(ops.surface.ids)
+    rows = [
+        np.broadcast_to(part, (*part.shape[:-1], count)).reshape(math.prod(part.shape[:-1]), count) for part in found
+    ]
+    return fingerprint(ops, np.vstack(rows))
+
+
+def _nearby(system: System, t: float, state: Array) -> tuple[Operators, Array]:
+    """At an equilibrium all equations look alike, so the fields are changed a little, if the functions bear that."""
+    ops, fields = system.view(t, state)
+    moved = fields * (1 + 1e-3 * ops.surface.random(7))
+    try:
+        for term in system.sources:
+            term.fingerprint(t, moved)
+    except Exception:
+        return ops, fields
+    return ops, moved
+
+
+def fingerprints(system: System, t: float, state: Array) -> tuple[dict[str, Any], dict[str, Array]]:
+    """For each term; and the results of its operators, as arrays to be stored."""
+    ops, fields = _nearby(system, t, state)
+    found: dict[str, Any] = {}
+    arrays = {}
+    for term in system.sources:
+        if rows := fingerprint(ops, term.fingerprint(t, fields)):
+            found[term.what] = {"values": rows}
+        if isinstance(term, Rates) and not term.is_linear:
+            rates, calls = term.record(t, fields)
+            found[term.what] |= {
+                "kinds": [call.kind for call in calls],
+                "outputs": _of_outputs(ops, outputs(rates, calls)),
+            }
+            for number, call in enumerate(calls):
+                arrays[f"record/{term.what}/{number}"] = (
+                    call.result + np.zeros_like(fields[0]) if call.kind == "integral" else call.result
+                )
+    return found, arrays
+
+
+def require_same_terms(
+    system: System, t: float, state: Array, stored: dict[str, Any], read: Callable[..., Any]
+) -> None:
+    """`read` gives stored arrays by their names."""
+    ops, fields = _nearby(system, t, state)
+    terms = {term.what: term for term in system.sources if len(term.fingerprint(t, fields))}
+    if system.moves and all("rates" in entry for entry in stored.values()):
+        return say(
+            system.comm, "warning: this older checkpoint cannot tell whether the equation or the motion has changed"
+        )
+    if UNNAMED in stored:  # the operators have been mended since, so only the user's own functions can be compared
+        blocks = np.reshape(stored[UNNAMED]["rates"], (-1, len(fields), 2))
+        stored = {what: {"any": blocks} for what in terms} if len(blocks) == len(terms) else stored
+    if set(stored) != set(terms):
+        raise InputError("cannot resume: the model changed: a term was added or removed")
+    for what, term in terms.items():
+        compare = _differences if "values" in stored[what] else _older_differences
+        for row in compare(ops, term, t, fields, stored[what], read):
+            names = getattr(term, "returns", [field.name for field in system.layout.rows])
+            raise InputError(f"cannot resume: the model changed: the {what} of {names[row]!r} differs")
+
+
+def _differences(ops: Operators, term: Term, t: float, fields: Array, stored: Any, read: Callable[..., Any]) -> Any:
+    rows = differing_rows(stored["values"], fingerprint(ops, term.fingerprint(t, fields)))
+    if not len(rows) or not isinstance(term, Rates) or not stored.get("kinds"):
+        return rows
+    results = read([f"record/{term.what}/{number}" for number in range(len(stored["kinds"]))])
+    for number, kind in enumerate(stored["kinds"]):
+        results[number] = largest(term.comm, results[number]) if kind == "integral" else results[number]
+    found = term.replay(t, fields, stored["kinds"], results)
+    return rows if found is None or len(differing_rows(stored["outputs"], _of_outputs(ops, found))) else []
+
+
+def _older_differences(ops: Operators, term: Term, t: float, fields: Array, stored: Any, _: Any) -> Any:
+    """Formats 1 and 2 hold the rates of most terms, and no results."""
+    if "any" in stored and term.is_spatial:
+        return []
+    present = [fingerprint(ops, values(t, fields)) for values in (term.rate, term.signal, term.fingerprint)]
+    pairs = [(then, rows) for then in stored.get("any", [stored.get("rates")]) for rows in present]
+    rows = min((differing_rows(*pair) for pair in pairs), key=len)
+    if len(rows) and isinstance(term, Rates) and term.has_first_derivatives:  # their operators have changed
+        say(term.comm, f"warning: this older checkpoint cannot tell whether the {term.what} has changed")
+        return []
+    return rows

@@ -1,0 +1,124 @@
+"""A run's directory: which files it holds, and writing them."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from .._errors import InputError
+from .._types import Array
+from ..io import results
+from ..io.slices import PARTIAL, write_whole
+from ..io.xdmf import Outline, time_series
+from ..operators import Operators
+from ..parallel.phases import phase
+from ..parallel.world import together
+from ..surface.storage import surface_arrays, write_nodal, write_surface
+from ..timestepping.run import Run
+
+
+class Recorder:
+    def __init__(self, ops: Operators, directory: Path, names: list[str], parameters: dict[str, Any]) -> None:
+        self.ops = ops
+        self.comm = ops.surface.comm
+        self.directory = directory
+        self.names = names
+        self.parameters = parameters
+        self.checkpoint = directory / results.CHECKPOINT
+        self.times: list[float] = []
+        self.outlines: list[Outline] = []
+        self.outline = Outline(0, 0)  # of the surface at the start
+        self.is_damaged = False  # the checkpoint is, and the one before it stands in
+
+    def _on_root(self, action: Any) -> Any:
+        with together(self.comm):
+            try:
+                outcome = action() if self.comm.rank == 0 else None
+            except (PermissionError, FileExistsError, NotADirectoryError, FileNotFoundError) as error:
+                raise InputError(f"cannot use {self.directory} for output: {error.strerror}") from None
+        return self.comm.bcast(outcome)
+
+    def can_resume(self, resume: bool, overwrite: bool) -> bool:
+        """Also refuses a directory whose results would be lost."""
+        frames, has_checkpoint = self._on_root(
+            lambda: (len(results.frame_paths(self.directory)), any(path.exists() for path in self._checkpoints()))
+        )
+        if resume and not has_checkpoint and frames > 1 and not overwrite:
+            raise InputError(f"cannot resume: {self.directory} has results but no checkpoint")
+        if not resume and not overwrite and (frames or has_checkpoint):
+            raise InputError(
+                f"{self.directory} already holds results: choose another output, or pass --resume or --overwrite "
+                "(resume=True or overwrite=True in Python)"
+            )
+        if not overwrite and self._on_root(self._has_foreign_surface):
+            raise InputError(
+                f"{self.directory / results.SURFACE} is not ours and would be replaced: choose another output"
+            )
+        self._on_root(lambda: (self.directory / results.FRAMES).mkdir(parents=True, exist_ok=True))
+        return bool(resume and has_checkpoint)
+
+    def _checkpoints(self) -> list[Path]:
+        return [self.checkpoint, self.directory / results.PREVIOUS]
+
+    def sound_checkpoint(self) -> Path:
+        if (path := self._on_root(lambda: results.sound_checkpoint(self.directory))) is None:
+            damaged = " and ".join(self._on_root(lambda: [str(path) for path in self._checkpoints() if path.exists()]))
+            raise InputError(f"cannot resume: {damaged} is damaged, and there is no sound checkpoint before it")
+        self.is_damaged = path != self.checkpoint and self._on_root(self.checkpoint.exists)
+        return Path(path)
+
+    def require_frames(self) -> None:
+        if self._on_root(lambda: len(results.frame_paths(self.directory))) < len(self.times):
+            raise InputError(f"cannot resume: frames are missing from {self.directory / results.FRAMES}")
+
+    def _has_foreign_surface(self) -> bool:
+        try:
+            results.open_versioned(self.directory / results.SURFACE).close()
+        except InputError:
+            return (self.directory / results.SURFACE).exists()
+        return False
+
+    def begin(self) -> None:
+        for path in self._checkpoints()[::-1]:
+            self._on_root(lambda path=path: path.unlink(missing_ok=True))
+        self.discard_later_frames()
+        degrees = self.ops.degrees
+        with phase("output"):
+            self.outline = write_surface(self.ops.surface, self.directory / results.SURFACE, degrees)
+
+    def discard_later_frames(self) -> None:
+        """Frames written after the checkpoint will be computed again."""
+
+        def discard() -> None:
+            if self.is_damaged:
+                self.checkpoint.replace(self.directory / results.DAMAGED)
+            self._write_series()
+            for path in [*reversed(results.frame_paths(self.directory)[len(self.times) :]), *self._partial_files()]:
+                path.unlink()
+
+        self._on_root(discard)
+
+    def _partial_files(self) -> list[Path]:
+        return [
+            path
+            for name in (results.SURFACE, results.CHECKPOINT, results.SERIES, f"{results.FRAMES}/*.h5")
+            for path in self.directory.glob(f"{name}*{PARTIAL}")
+        ]
+
+    def _write_series(self) -> None:
+        write_whole(self.directory / results.SERIES, time_series(self.outlines, self.names, self.times))
+
+    def write(self, run: Run, path: Path, attributes: dict[str, Any], arrays: dict[str, Array], **rest: Any) -> Outline:
+        """The fields, and with them `arrays` of one row a node. The `rest` goes to `write_nodal`."""
+        ops, fields = run.system.view(run.now.t, run.now.state)
+        attributes |= {"t": run.now.t, "fields": json.dumps(self.names), "parameters": json.dumps(self.parameters)}
+        arrays |= {f"fields/{name}": values for name, values in zip(self.names, fields, strict=True)}
+        shape, faces, outline = surface_arrays(ops.surface, ops.degrees) if run.system.moves else ({}, {}, self.outline)
+        with phase("output"):
+            write_nodal(ops.surface, path, attributes, arrays | shape, **(rest | faces))
+        return outline._replace(moves=run.system.moves)
+
+    def write_frame(self, run: Run) -> None:
+        self.outlines.append(self.write(run, results.frame_path(self.directory, len(self.times)), {}, {}))
+        self.times.append(run.now.t)
+        with phase("output"):
+            self._on_root(self._write_series)

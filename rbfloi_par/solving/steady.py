@@ -1,0 +1,65 @@
+"""`solve_steady`: the state at which all rates vanish."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from .._errors import InputError, SolverError, finite, positive
+from .._types import Array
+from ..algebraic.steady import SteadyState
+from ..forms.system import System
+from ..forms.term import Request
+from ..linear.options import given_options, hidden
+from ..parallel.phases import take_report
+from ..parallel.world import release_dropped, say
+from ..terms.equation import Equation
+from ..timestepping.loop import TimeLoop
+from ..timestepping.options import Settings
+from ..timestepping.run import Event, Run, Snapshot
+from ..timestepping.stiffness import StiffnessSwitching
+from .result import Result
+from .transient import initial_fields, solving
+
+MOST_PSEUDO_STEPS = 1000  # in one stretch of time
+
+
+def solve_steady(problem: Equation, initial: Mapping[str, Any], *, t: float = 0.0, rtol: float = 1e-9) -> Result:
+    """The state at which all rates vanish at time `t`, by Newton's method from the first guess `initial`.
+
+    Whatever the equation conserves keeps its value in the guess. If Newton's method fails, or would not keep it, the
+    equation is followed in time for a while first.
+    """
+    names, fields = initial_fields(problem, initial)
+    if problem.motion is not None:
+        raise InputError("solve_steady needs a surface at rest: leave the motion out, or use solve")
+    comm = problem.ops.surface.comm
+    state = fields.ravel()
+    with solving(comm, "solving"):
+        system = problem.discretise(Request(names, (finite("t", t), t)), state)
+        system.impose(t, state)
+        steady = SteadyState(system, t, positive("rtol", rtol))
+        try:
+            state = steady.solve(state, lambda *arguments: _evolve(system, *arguments))
+            summary = {"newton_steps": steady.newton.steps, "pseudo_steps": steady.pseudo_steps}
+            summary |= steady.newton.linear.preconditioner.solvers.statistics()
+        finally:
+            steady.newton.destroy()
+    release_dropped(comm)
+    in_time = f" and {steady.pseudo_steps} steps in pseudo-time" if steady.pseudo_steps else ""
+    say(comm, f"steady after {steady.newton.steps} Newton steps{in_time}")
+    report = {**summary, "ranks": comm.size, "phases": take_report(comm)}
+    return Result(t, dict(zip(names, system.layout.table(state), strict=True)), problem.ops.surface, report)
+
+
+class _StepLimit(Event):
+    def after_step(self, run: Run) -> None:
+        if run.now.step > MOST_PSEUDO_STEPS:
+            raise SolverError("the solution does not settle")
+
+
+def _evolve(system: System, state: Array, duration: float, rtol: float) -> tuple[Array, int]:
+    """The system's own time stands still."""
+    now = Snapshot(0.0, state.copy(), 0.0)
+    events = [StiffnessSwitching(is_stiff=True, may_go_explicit=False), _StepLimit()]
+    with hidden(given_options("ts_")):
+        TimeLoop(Run(now, system, Settings(0.0, duration, "arkimex", rtol), events)).integrate()
+    return now.state, now.step

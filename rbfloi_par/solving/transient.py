@@ -1,0 +1,201 @@
+"""`solve`: a time-dependent problem from initial data to its result."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import __version__
+from .._errors import InputError, SolverError, Stopped, finite, non_negative, positive
+from .._types import Array
+from ..forms.term import Request
+from ..io.results import probe_table
+from ..linear.options import mark_unread, option, unread
+from ..motion.movie import Movie
+from ..motion.remeshing import Remeshing
+from ..output.checkpoints import Checkpoints
+from ..output.frames import Frames
+from ..output.observers import Arrival, Monitor, Probes, checked_requests
+from ..output.progress import Progress
+from ..output.recorder import Recorder
+from ..output.signals import CheckpointTimer
+from ..parallel.phases import format_report, phase, take_report
+from ..parallel.world import Comm, say, together
+from ..terms.equation import Equation
+from ..timestepping.checks import Mass, NoiseCheck
+from ..timestepping.discontinuities import Discontinuities
+from ..timestepping.loop import TimeLoop
+from ..timestepping.options import Settings, checked_settings
+from ..timestepping.run import Event, Run, Snapshot
+from ..timestepping.schemes import petsc_type
+from ..timestepping.stiffness import SLACK, StiffnessSwitching
+from .result import Result
+
+_OPTIONS = ("ts_", "snes_", "ksp_", "pc_", "outer_", "start_")
+
+
+def solve(
+    problem: Equation,
+    initial: Mapping[str, Any],
+    t_end: float,
+    dt: float | None = None,
+    scheme: str | None = None,
+    output: str | os.PathLike[str] | None = None,
+    *,
+    rtol: float = 1e-5,
+    save_every: float | None = None,
+    monitor: Callable[[float, dict[str, Array]], Any] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    checkpoint_every: float = 600.0,
+    wall_time: float | None = None,
+    t_start: float = 0.0,
+    stops: Iterable[float] = (),
+    max_step: float | None = None,
+    probes: Any = None,
+    arrival: Mapping[str, float] | None = None,
+) -> Result:
+    """Advance `problem` from `t_start` to `t_end`. `initial` maps each field to a number, a local array or f(x).
+
+    A given `dt` is fixed; otherwise the step is chosen to keep its error within `rtol`. `scheme` is "arkimex" (the
+    default), "rk4" (the default for `Advection`), "bdf1" to "bdf4" (the default on a moving surface), "sbdf1" to
+    "sbdf4", "rkc" or "semi-lagrangian". From `rtol` = 1e-4 up, the default gives way to "rkc" while that is cheaper.
+    `monitor(t, fields)` is called at the start and after every step. Steps land on the `stops` and start afresh
+    there, and are at most `max_step` long. After each, the fields are noted at the points `probes`, and the time at
+    which each node first rises through a field's level in `arrival`.
+
+    With `output`, a frame is saved every `save_every` units of t, and a checkpoint every `checkpoint_every`
+    seconds. SIGTERM, SIGUSR1 or nearing `wall_time` seconds write one too, and raise `Stopped`. `resume` goes on
+    from the checkpoint, on any number of ranks, or starts afresh if there is none yet.
+    """
+    names, fields = initial_fields(problem, initial)
+    comm = problem.ops.surface.comm
+    with solving(comm, "time stepping"), contextlib.ExitStack() as stack:
+        with together(comm):
+            settings = checked_settings(
+                t_start, t_end, dt, problem.default_scheme if scheme is None else scheme, rtol, max_step
+            )
+            follows_paths = petsc_type(settings.scheme) is None and settings.scheme == "semi-lagrangian"
+            stops = _checked_stops(problem, stops, settings.t_end)
+            _check_output(output, resume, save_every, checkpoint_every, wall_time)
+        requests = checked_requests(problem.ops, names, probes, arrival)
+        span = settings.t_start, settings.t_end
+        remeshing = None if problem.motion is None else Remeshing(problem, Request(names, span), fields)
+        now = Snapshot(span[0], remeshing.system.state_of(fields) if remeshing else fields.flatten(), span[0])
+
+        mass = Mass(problem.conserve_mass and not remeshing)
+        events: list[Event] = [mass, NoiseCheck()]
+        events += [Probes(requests["probes"])] if requests["probes"] else []
+        events += [Arrival(name, names.index(name), level) for name, level in requests["arrival"].items()]
+        events += [remeshing] if remeshing else []
+        events += [Discontinuities(stops)]
+        events += [Monitor(monitor, names)] if monitor else []
+        events += [StiffnessSwitching(problem.stiff, may_go_explicit=scheme is None), Progress()]
+        is_resumed = False
+        if output is not None:
+            recorder = Recorder(problem.ops, Path(output), names, _parameters(problem, settings, requests))
+            timer = CheckpointTimer(comm, checkpoint_every, wall_time)
+            checkpoints = Checkpoints(recorder, timer, remeshing, fields)
+            events += [Frames(recorder, save_every), checkpoints]
+            if is_resumed := recorder.can_resume(resume, overwrite):
+                now = _resumed(comm, checkpoints.read(), settings)
+            elif resume:
+                say(comm, f"no checkpoint in {output} yet: starting at t = {now.t:g}")
+            stack.enter_context(timer.catching_signals())
+        if settings.dt and (settings.is_fixed or not is_resumed):
+            now.dt = settings.dt
+
+        request = Request(names, (now.t, max(settings.t_end, now.t)), follows_paths)
+        system = remeshing.system if remeshing else problem.discretise(request, now.state, SLACK * is_resumed)
+        if is_resumed:
+            checkpoints.require_same_equation(system, now)
+        run = Run(now, system, settings, events)
+        try:
+            summary = TimeLoop(run).integrate()
+        except Stopped:
+            say(comm, format_report(take_report(comm)))
+            raise
+        except SolverError as error:
+            if output is None or not recorder.times:
+                raise
+            raise type(error)(f"{str(error).rstrip('.')}. Earlier output is kept in {output}.") from None
+        summary["mass_drift"] = dict(zip(names, mass.drift(run), strict=True))
+    summary |= {"resamplings": remeshing.notes["resamplings"]} if remeshing else {}
+    summary |= {"ranks": comm.size, "phases": take_report(comm)}
+    _report(comm, summary)
+    last = dict(zip(names, run.system.view(now.t, now.state)[1], strict=True))
+    return Result(now.t, last, run.system.ops.surface, summary, probe_table(names, now.samples), now.arrival)
+
+
+def initial_fields(problem: Equation, initial: Mapping[str, Any]) -> tuple[list[str], Array]:
+    if not isinstance(problem, Equation):
+        raise InputError(f"solve needs a problem such as Equation or ReactionDiffusion, not {type(problem).__name__}")
+    return problem.given_fields("initial", initial)
+
+
+@contextlib.contextmanager
+def solving(comm: Comm, name: str) -> Iterator[None]:
+    """Trial steps may overflow. Afterwards, name PETSc's options for solvers that the run did not have."""
+    mark_unread(*_OPTIONS)
+    with phase(name), np.errstate(all="ignore"):
+        yield
+    if ignored := unread(*_OPTIONS):
+        say(comm, f"warning: PETSc's option {', '.join(ignored)} had no effect: no solver in this run takes it")
+
+
+def _checked_stops(problem: Equation, stops: Any, t_end: float) -> list[float]:
+    listed = stops if isinstance(stops, Iterable) else [] if stops is None else [stops]
+    times = [finite("each of the stops", stop) for stop in listed]
+    if isinstance(problem.motion, Movie):
+        problem.motion.interval(t_end)
+        times += problem.motion.times
+    return times
+
+
+def _check_output(output: Any, resume: bool, save_every: Any, checkpoint_every: Any, wall_time: Any) -> None:
+    non_negative("checkpoint_every", checkpoint_every)
+    for name, value in (("save_every", save_every), ("wall_time", wall_time)):
+        if value is not None:
+            positive(name, value)
+    if output is None and (resume or wall_time):
+        raise InputError("resume and wall_time need an output directory, for the checkpoint")
+
+
+def _parameters(problem: Equation, settings: Settings, requests: dict[str, Any]) -> dict[str, Any]:
+    """What a run's files say of it."""
+    model = {"equation": type(problem).__name__, **problem.description}
+    model |= {"moves": True} if problem.motion is not None else {}
+    model |= {"algebraic": sorted(set(problem.algebraic))} if problem.algebraic else {}
+    surface = problem.ops.surface
+    run = {"t_end": settings.t_end, "dt": settings.dt, "rtol": settings.rtol}
+    return {
+        "model": model,
+        "operators": problem.ops.settings,
+        "stepping": {"scheme": option("ts_type") or settings.scheme},
+        "observers": requests,
+        "run": run | {"nodes": surface.size, "ranks": surface.comm.size, "version": __version__},
+    }
+
+
+def _resumed(comm: Comm, now: Snapshot, settings: Settings) -> Snapshot:
+    if now.t > settings.t_end + 1e-12 * abs(settings.t_end):
+        raise InputError(f"cannot resume: the checkpoint is at t = {now.t:g}, past t_end = {settings.t_end:g}")
+    if now.t < settings.t_start:
+        raise InputError(f"cannot resume: the checkpoint is at t = {now.t:g}, before t_start = {settings.t_start:g}")
+    say(comm, f"resuming at t = {now.t:g}")
+    if settings.dt and now.past_times and not 0.5 < settings.dt / (now.t - now.past_times[0]) < 2:
+        now.past_times, now.past_states = [], []  # a history at a very different step is worse than none
+    now.dt = now.dt if now.step else 0.0
+    return now
+
+
+def _report(comm: Comm, summary: dict[str, Any]) -> None:
+    line = f"{summary['steps']} steps of {summary['scheme']} ({summary['rejected_steps']} rejected)"
+    if solves := summary["linear_solves"]:
+        line += f"; {solves} linear solves ({summary['linear_solver']})"
+        line += f", {summary['linear_iterations'] / solves:.1f} iterations each"
+    drift = ", ".join(f"{name} {value:+.1e}" for name, value in summary["mass_drift"].items())
+    say(comm, f"{line}\nmass drift: {drift}\n{format_report(summary['phases'])}")

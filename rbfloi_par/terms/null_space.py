@@ -1,0 +1,73 @@
+"""The constant that an algebraic equation such as Δc + f = 0 leaves free."""
+
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._types import Array
+from ..forms.jacobian import Jacobian, total
+from ..forms.layout import FieldLayout
+from ..forms.rates import Rates
+from ..forms.term import Term
+from ..parallel.world import extremes
+from .conditions import Flux, Placed
+
+INCOMPATIBLE = 1e-2  # of the source's size: a larger mean is no error of the quadrature
+
+
+class NullSpace(Term):
+    """Where such a field's rate ignores a constant, this term ties its mean to that of the first guess."""
+
+    what = "null space"
+
+    def __init__(self, layout: FieldLayout, functions: list[Rates], conditions: list[Placed]) -> None:
+        self.comm = layout.comm
+        self.means = layout.means
+        self.functions = functions
+        self.names = functions[0].returns
+        surface = layout.place.surface
+        self.lowest = 8 * np.pi / (surface.size * surface.spacing**2)  # about the first eigenvalue of −Δ
+        is_fixed = np.zeros((len(self.names), layout.nodes))
+        for placed in conditions:
+            is_fixed[self.names.index(placed.name)] += placed.nodes * (not isinstance(placed.condition, Flux))
+        self.may_float = (layout.masses[: len(self.names), None] == 0) & (self.means(is_fixed) == 0)
+        self.strengths = self.levels = np.zeros(self.may_float.shape)  # [field, piece]
+
+    def restart(self, t: float, soon: float, fields: Array) -> None:
+        self.levels = self.means(fields)
+        jacobian = total(function.jacobian(t, fields) for function in self.functions)
+        self.sizes = jacobian.sizes(self.comm, len(fields), self.lowest)
+        self.strengths = self.lowest * self.means(np.einsum("iin->in", jacobian.strengths(fields.shape, 1)))
+        for row in range(len(fields)):
+            response = jacobian(np.eye(len(fields))[:, row, None] * np.ones_like(fields))[row]
+            floats = self.may_float[row] & (self.means(abs(response)[None])[0] < 1e-9 * abs(self.strengths[row]))
+            self.strengths[row] *= floats
+
+    def begin_step(self, t: float, dt: float, fields: Array) -> bool:
+        if floats := self.strengths.any():
+            self.restart(t + dt / 2, t + dt, fields)
+        return bool(floats)
+
+    def rate(self, t: float, fields: Array) -> Array:
+        return self._product(fields - self.means.spread(self.levels))
+
+    def _product(self, change: Array) -> Array:
+        return np.broadcast_to(-self.means.spread(self.strengths * self.means(change)), change.shape)
+
+    def jacobian(self, t: float, fields: Array) -> Jacobian:
+        diagonal = np.broadcast_to(-self.means.spread(self.strengths), fields.shape)
+        return Jacobian([], np.eye(len(fields))[:, :, None] * diagonal, self._product)
+
+    def end_step(self, start: float, end: float, fields: Array, memory: dict[str, Any]) -> None:
+        """What the term took up was the mean of the source."""
+        drift = (self.means(fields) - self.levels) * (self.strengths != 0)
+        low, high = extremes(self.comm, fields, axis=1)
+        scales = np.where(np.eye(len(fields)), high - low, np.maximum(high, -low))
+        excess = abs(self.strengths * drift).max(axis=1) > INCOMPATIBLE * (self.sizes * scales).sum(axis=1)
+        if excess.any():
+            raise InputError(
+                f"the equation of {self.names[int(excess.argmax())]!r} has no solution at t = {end:g}: nothing in it "
+                "fixes a constant, so its source needs a mean of zero. Subtract integral(source) / integral(1)"
+            )
+        fields -= self.means.spread(drift)

@@ -1,0 +1,98 @@
+"""What first derivatives in a user's function need to be stable. It is small on smooth fields, to high order."""
+
+import math
+
+import numpy as np
+
+from .._types import Array
+from ..forms.jacobian import Jacobian
+from ..forms.linearisation import Linearisation
+from ..forms.operator_cache import OperatorCache
+from ..forms.rates import Rates
+from ..forms.term import Term
+from ..geometry.frames import dots
+from ..operators.conduction import without_net_source
+from ..operators.operators import centred
+from ..parallel.world import MPI, largest, reduce, say
+from .conditions import Placed
+from .flow import CROSSING
+from .hyperviscosity import Damping, stable_step
+from .stabilised import stabilised
+
+PECLET = 1.0  # speed × spacing over diffusivity, up to which diffusion keeps transport stable
+EVERY, WHILE_IDLE = 4, 32  # the most steps between measurements
+
+
+class Stabilisation(Term):
+    """Hyperviscosity on the fields that are carried faster than their own diffusion can smooth. It also keeps the
+    function's flux tensors up to date. `cache` has the operators of the surface at rest."""
+
+    what = "damping"
+
+    def __init__(self, rates: Rates, cache: OperatorCache, held: list[Placed]) -> None:
+        self.rates = rates
+        self.cache = cache
+        self.comm = cache.comm
+        self.is_held = np.any([placed.nodes for placed in held], axis=0)
+        self.damping: Damping | None = None
+        self.speeds = np.zeros(len(rates.returns))
+        self.age = self.interval = 0
+
+    @property
+    def oscillates(self) -> bool:  # type: ignore[override]
+        return self.rates.has_first_derivatives
+
+    def restart(self, t: float, soon: float, fields: Array) -> None:
+        self.interval = 0
+
+    def begin_step(self, t: float, dt: float, fields: Array) -> bool:
+        self.age += 1
+        if not self.rates.has_first_derivatives or self.age < self.interval:
+            return False
+        self.age = 0
+        found = self.rates.linearise(t + dt / 2, fields)
+        self.rates.tensors = found.flux_tensors
+        velocities = found.velocities()
+        speeds = np.linalg.norm(velocities, axis=2)
+        self.speeds = self._unresolved(np.sqrt(speeds * speeds.transpose(1, 0, 2)).max(axis=1), found.jacobian())
+        if self.speeds.any() and self.damping is None:
+            fastest = reduce(self.comm, speeds.max(axis=2, initial=0), MPI.MAX).argmax()
+            self._choose_damping(velocities[np.unravel_index(fastest, speeds.shape[:2])].T, found)
+        if self.speeds.any():
+            self.interval = 1 if self.rates.time_dependence.seen else EVERY
+        else:
+            self.interval = min(2 * self.interval or 1, EVERY if self.rates.tensors else WHILE_IDLE)
+        return True
+
+    def _unresolved(self, speeds: Array, jacobian: Jacobian) -> Array:
+        """Each field's top speed among the nodes where diffusion is too weak for it."""
+        surface = self.cache.ops.surface
+        second, fourth = (np.einsum("iin->in", jacobian.strengths(speeds.shape, power)) for power in (1, 2))
+        diffusivity = abs(second) - fourth / surface.spacing**2
+        unresolved = speeds * (speeds * surface.mesh.nodes.spacing > PECLET * diffusivity)
+        return np.asarray(reduce(self.comm, unresolved.max(axis=1, initial=0), MPI.MAX))
+
+    def _choose_damping(self, velocity: Array, found: Linearisation) -> None:
+        """From now on first derivatives are those that the damping makes stable."""
+        surface = self.cache.ops.surface
+        flow = np.cross(surface.normals, np.cross(velocity, surface.normals))
+        across = abs(dots(flow, surface.mesh.across_boundary)) * ~self.is_held
+        is_flux = any(call.kind == "divergence" for call in found.calls)
+        is_dammed = is_flux and largest(self.comm, across) > CROSSING * largest(self.comm, abs(flow))
+        self.cache.transport, self.damping = stabilised(centred(self.cache.ops), flow.T.copy(), is_dammed)
+        say(self.comm, f"transport: {self.damping.name}")
+
+    def rate(self, t: float, fields: Array) -> Array:
+        rates = np.zeros_like(fields)
+        if self.damping:
+            for row in np.flatnonzero(self.speeds):
+                rates[row] = without_net_source(self.cache.ops, self.speeds[row] * self.damping(fields[row]))
+        return rates
+
+    def jacobian(self, t: float, fields: Array) -> Jacobian:
+        return Jacobian(product=lambda change: self.rate(t, change))
+
+    def longest_step(self) -> float:
+        if self.damping is None or not (speed := self.speeds.max()):
+            return math.inf
+        return stable_step(speed * self.cache.transport.radius, speed * self.damping.radius)

@@ -1,0 +1,186 @@
+"""Finding what the user's functions will do within the next step, which error control sees only at its stages.
+
+With the state held still, they are sampled more finely than a thousandth of the run. A fifth difference D at spacing δ
+says how long a step H can follow them: its error is about D (H/δ)⁵ H / C. Where that allows no step at all there may be
+a jump, which is found by bisection. Steps then end just before it and start afresh just after.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Array
+from ..parallel.world import largest, say
+from .run import Event, Run
+
+SAMPLES = 1300  # over the whole run
+SURVEY = 160  # samples that show how strong the sources will be
+FIFTH = (-1, 5, -10, 10, -5, 1)
+NOISE = 1e-11  # of a signal's size
+SOON = 1e-2  # of what a source brings between two samples: a field smaller than that has not begun yet
+SHARP = 0.3  # the share of a change that must be left after any number of bisections, in a jump
+# C. Under error control the samples need only bring a change to the scheme's notice. For a fixed step it makes up for
+# the tolerance of Newton's method, and finds the jumps that matter to five digits.
+LENIENCY = {"error": 2e3, "stability": 1e2, "fixed": 2e6}
+
+
+class Jump(NamedTuple):
+    """A step ends at `time`. Functions are read up to `before` on one side of it, and from `after` on the other."""
+
+    time: float
+    before: float
+    after: float
+
+
+class Discontinuities(Event):
+    """`stops` are jumps that are known beforehand. Searches are rationed, so a source that never rests costs little."""
+
+    def __init__(self, stops: Iterable[float]) -> None:
+        self.stops = sorted(set(stops))
+        self.searches = 50.0
+        self.has_warned = False
+
+    def start(self, run: Run) -> None:
+        self.run = run
+        self.spacing = run.duration / SAMPLES
+        t_end = run.settings.t_end
+        ahead = [time for time in self.stops if run.now.t + run.instant < time < t_end - run.instant]
+        self.jumps = [Jump(time, time - run.margin, time + run.margin) for time in [*ahead, t_end]]
+        run.system.window = run.now.t + run.margin, self.jumps[0].before
+        run.system.find_varying(run.now.t, run.now.state)
+        if run.system.varying and run.tolerance.is_faint:
+            self._survey()
+
+    def restart(self, run: Run) -> None:
+        self.clear_until = -math.inf  # the time up to which the samples have shown no jump
+        self.limit = math.inf
+        # An algebraic equation is no rate. It acts as if its field followed within a hundredth of the run.
+        self.scales: Array | float = 1.0
+        if run.system.has_constraints:
+            own = run.system.slow_rates(run.system.jacobian(run.now.t, run.now.state)).diagonal()
+            by_row = np.where((run.system.layout.masses == 0) & (own > 0), 100 / run.duration / own, 1.0)
+            self.scales = np.where(run.system.is_held, 1.0, run.system.layout.each(by_row))
+
+    def _signal(self, t: float) -> Array:
+        return np.nan_to_num(self.scales * self.run.system.signal(t, self.run.now.state), posinf=0, neginf=0)
+
+    def _survey(self) -> None:
+        """A field that starts from nothing would otherwise follow the faintest tail of a pulse to full accuracy."""
+        run, layout = self.run, self.run.system.layout
+        self.restart(run)
+        window = run.system.window
+        run.system.window = window[0], self.jumps[-1].before
+        first = self._signal(run.now.t)
+        varied, even = np.zeros_like(first), np.zeros(len(layout.rows))
+        for time in np.linspace(run.now.t, run.settings.t_end, SURVEY)[1:]:
+            variation, means = layout.split(self._signal(time) - first)
+            varied = np.maximum(varied, abs(variation))
+            even = np.maximum(even, abs(means).max(axis=1))
+        run.system.window = window
+        varied = layout.largest(varied)[0]
+        share = 1.0 if run.control == "fixed" else SOON
+        run.tolerance.expect(share * self.spacing * np.array([varied + even, varied]))
+
+    def next_time(self, run: Run) -> float:
+        return self.jumps[0].time
+
+    def after_step(self, run: Run) -> None:
+        self.searches += 0.25 if run.control == "fixed" else 3 * run.taken / self.spacing
+        self._pass_jumps()
+
+    def _pass_jumps(self) -> None:
+        run = self.run
+        while len(self.jumps) > 1 and self.jumps[0].time <= run.now.t + run.instant:
+            run.system.window = self.jumps.pop(0).after, self.jumps[0].before
+            run.now.past_times, run.now.past_states = [], []
+            run.restart()
+            for event in run.events:
+                event.restart(run)
+
+    def longest_step(self, run: Run, dt: float) -> float:
+        run.system.find_varying(run.now.t, run.now.state)
+        while run.system.varying and isinstance(found := self._look(dt), Jump):
+            if self.jumps[0].time - found.time < run.instant:
+                self.jumps[0] = self.jumps[0]._replace(before=found.before)
+            else:
+                self.jumps.insert(0, found)
+            run.system.window = run.system.window[0], self.jumps[0].before
+            self.clear_until = -math.inf
+            self._pass_jumps()
+        if not run.system.varying:
+            return math.inf
+        assert not isinstance(found, Jump)
+        is_too_long = run.control == "fixed" and found < dt / 5 and dt > 2 * self.spacing
+        if is_too_long and not self.has_warned and not any(term.follows_paths for term in run.system.terms):
+            self.has_warned = True
+            say(
+                run.comm,
+                f"warning: near t = {run.now.t:g} the equation changes faster than dt = {dt:g} can follow; leave dt "
+                "out, for error control",
+            )
+        return max(found, self.spacing / (2 if run.control == "error" else 50))
+
+    def _look(self, dt: float) -> float | Jump:
+        """The longest step, or a jump within it. Under a fixed step all of dt is looked through."""
+        run, tolerance = self.run, self.run.tolerance
+        t, last = max(run.now.t, run.system.window[0]), run.system.window[1]
+        if min(t + dt, last) <= self.clear_until:
+            return self.limit
+        end = min(t + max(dt, 5 * self.spacing), last)
+        if not end - t > 1e-6 * self.spacing:
+            return math.inf
+        times = np.linspace(t, end, max(5, math.ceil((end - t) / self.spacing - 1e-9)) + 1)
+        delta = times[1] - t
+        limit = reach = math.inf
+        recent = deque[Array](maxlen=6)
+        for k, time in enumerate(times):
+            recent.append(self._signal(time))
+            if k < 5:
+                continue
+            longest = self._longest(recent, delta)
+            if longest < 3 * delta:
+                tolerance.expect(tolerance.magnitudes(SOON * delta * (recent[-1] - recent[0])))
+                if self.searches >= 1 and (jump := self._bisect(times[k - 5 : k + 1], list(recent))):
+                    self.searches -= 1
+                    return jump
+                longest = self._longest(recent, delta)
+            limit = min(limit, longest)
+            reach = min(reach, max(longest, times[k - 5] - t))
+            if time - t >= reach and run.control != "fixed":
+                break
+        self.clear_until = time
+        self.limit = limit
+        return limit if run.control == "fixed" else reach
+
+    def _longest(self, recent: deque[Array], delta: float) -> float:
+        difference = np.dot(FIFTH, recent)
+        noise = NOISE * self.run.system.layout.largest(recent[-1])[0]
+        excess = self.run.tolerance.worst(difference, noise) * delta
+        return delta * (LENIENCY[self.run.control] / excess) ** (1 / 6) if excess > 0 else math.inf
+
+    def _bisect(self, times: Array, samples: list[Array]) -> Jump | None:
+        """Follows the one change that stands out most from its node's steady drift."""
+        layout = self.run.system.layout
+        changes = np.diff(samples, axis=0)
+        drift = np.median(changes, axis=0)
+        scales = layout.each(self.run.tolerance.sizes)
+        oddness = layout.largest(*((changes - drift) / scales)).max(axis=1)
+        k = int(oddness.argmax())
+        watched = abs(changes[k] - drift) / scales > oddness[k] / 2
+        slope = drift / (times[1] - times[0])
+        low, high = times[k : k + 2]
+        at_low, at_high = samples[k : k + 2]
+        while high - low > 1e-13 * self.spacing and low < (middle := (low + high) / 2) < high:
+            values = self._signal(middle)
+            halves = values - at_low - slope * (middle - low), at_high - values - slope * (high - middle)
+            first, second = (largest(self.run.comm, (abs(half) / scales)[watched]) for half in halves)
+            if not max(first, second) > SHARP * oddness[k]:
+                return None
+            if first >= second:
+                high, at_high = middle, values
+            else:
+                low, at_low = middle, values
+        return Jump(float(high), float(low), float(high))

@@ -1,0 +1,192 @@
+"""The time loop, as a Python type of PETSc's TS."""
+
+import contextlib
+import math
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from .._errors import Collapse, InputError, PetscFailure, SolverError
+from ..algebraic.tolerance import Tolerance
+from ..forms.system import System
+from ..linear.callbacks import DeferredErrors
+from ..linear.matrices import vector_of
+from ..linear.options import given_options, hidden, unread
+from ..parallel.world import PETSc, release_dropped
+from .options import OF_THE_LOOP
+from .run import NodeChange, Run
+from .schemes import make_scheme
+from .splitting import Splitting
+from .step_control import StepController
+
+TIDY_EVERY = 16  # steps between releases of dropped PETSc objects
+LARGEST = 1e80
+
+
+class TimeLoop:
+    def __init__(self, run: Run) -> None:
+        self.run = run
+        self.now = run.now
+        self.errors = DeferredErrors(run.comm)
+        self.counts = Counter(dict.fromkeys(("linear_setups", "linear_solves", "linear_iterations", "newton_steps"), 0))
+        self.solver = ""
+        self.schemes: dict[str, None] = {}
+        self.resources = contextlib.ExitStack()
+        run.replace = self._replace
+
+    def integrate(self) -> dict[str, Any]:
+        """To the end. Returns counts of the work."""
+        run = self.run
+        with self.resources:
+            self._use(run.system)
+            for event in run.events:
+                event.start(run)
+            for event in run.events:
+                event.restart(run)
+            self.controller = StepController(run)
+            try:
+                while not run.is_over and self._solve():
+                    pass
+            except Collapse:
+                self._finish()
+                raise
+            except SolverError as error:
+                raise SolverError(self._diagnosis(error)) from None
+            self._finish()
+        scheme = " and ".join(self.schemes) or run.scheme.name
+        steps = {"steps": self.now.step, "rejected_steps": run.rejections}
+        return {"t": self.now.t, "scheme": scheme, **steps, **self.counts, "linear_solver": self.solver}
+
+    def _finish(self) -> None:
+        for event in self.run.events:
+            event.finish(self.run)
+
+    def _replace(self, system: System, change: NodeChange | None = None) -> None:
+        """Go on with another system. If its nodes are new, the snapshot must be on them already."""
+        system.window = self.run.system.window
+        floors = self.run.tolerance.floors * [field.floor == 0 for field in system.layout.rows]
+        self.resources.close()
+        self._use(system)
+        self.run.tolerance.expect(floors)
+        for event in self.run.events if change else ():
+            event.new_nodes(self.run, change)  # type: ignore[arg-type]
+        for event in () if self.run.is_over else self.run.events:
+            event.restart(self.run)
+
+    def _use(self, system: System) -> None:
+        run, now, settings = self.run, self.now, self.run.settings
+        run.system = system
+        run.tolerance = Tolerance(system, settings.rtol, now.peaks)
+        run.tolerance.atol = settings.atol
+        now.peaks = run.tolerance.peaks
+        steps = (settings.t_end - now.t) / (settings.dt or run.duration) if settings.is_fixed else None
+        run.splitting = Splitting(system, run.tolerance, steps)
+        self.resources.callback(self._release, run.splitting)
+        run.scheme = make_scheme(run)
+        self.resources.callback(run.scheme.destroy)
+        is_limited = run.scheme.may_follow_stability and all(term.limits_step for term in system.sources)
+        run.control = "fixed" if settings.is_fixed else "stability" if is_limited and system.terms else "error"
+        system.impose(now.t, now.state)
+        run.restart()
+        rates = system.layout.largest(system.mass * system.rate(now.t, now.state))[0]
+        self._expect_sizes(rates)
+        now.dt = now.dt or self._first_step(rates)
+
+    def _release(self, splitting: Splitting) -> None:
+        counts = splitting.close()
+        self.solver = counts.pop("linear_solver", "") or self.solver
+        self.counts.update(counts)
+        release_dropped(self.run.comm)
+
+    def _expect_sizes(self, rates: Any) -> None:
+        """A field that is zero is measured against what the others will make of it in a millionth of the run."""
+        run, tolerance = self.run, self.run.tolerance
+        if tolerance.scales[0].all():
+            return
+        links = run.system.slow_rates(run.system.jacobian(self.now.t, self.now.state))
+        times = 1 / np.maximum(links.diagonal(), run.system.layout.masses / run.duration).clip(1e-100)
+        sizes = tolerance.scales[0]
+        for _ in sizes:
+            sizes = np.where(sizes > 0, sizes, times * (rates + links @ sizes))
+        tolerance.expect(np.outer([1e-6, 0], sizes * (tolerance.scales[0] == 0)))
+
+    def _first_step(self, rates: Any) -> float:
+        """A hundredth of the time in which a field changes by its own size, and at most a thousandth of the run."""
+        sizes = self.run.tolerance.scales[0]
+        pace = (rates[sizes > 0] / sizes[sizes > 0]).max(initial=0)
+        return float(min(0.01 / pace if pace else math.inf, 1e-3 * (self.run.settings.t_end - self.now.t)))
+
+    def _solve(self) -> bool:
+        """Step while the system stays the same. Returns False if a limit of PETSc's has ended the run."""
+        run, now = self.run, self.now
+        ts = PETSc.TS().createPython(_Context(self), run.comm)
+        try:
+            ts.setTime(now.t)
+            ts.setTimeStep(now.dt)
+            ts.setStepNumber(now.step)
+            ts.setMaxTime(run.settings.t_end)
+            ts.setMaxSteps(2**31 - 1)
+            ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
+            if given_options(*OF_THE_LOOP):
+                with hidden(
+                    name for name in given_options("ts_", "snes_", "ksp_", "pc_") if not name.startswith(OF_THE_LOOP)
+                ):
+                    ts.setFromOptions()
+                if refused := [name for name in unread(*OF_THE_LOOP) if not name.startswith("-ts_view")]:
+                    raise InputError(f"solve cannot honour PETSc's option {refused[0]}")
+            ts.solve(vector_of(run.comm, now.state))
+            self.errors.raise_any()
+            return bool(ts.getConvergedReason() != PETSc.TS.ConvergedReason.CONVERGED_ITS)
+        except PETSc.Error as error:
+            self.errors.raise_any()
+            raise PetscFailure(f"PETSc stopped the run.\n{error}") from None
+        finally:
+            ts.destroy()
+
+    def step(self, ts: Any) -> None:
+        run, now, system = self.run, self.now, self.run.system
+        self.schemes[run.scheme.name] = None
+        self.controller.advance()
+        ts.getSolution().scale(1.0)  # tells PETSc that the array has changed
+        ts.setTime(now.t)
+        ts.setTimeStep(now.dt)
+        if not (sizes := system.layout.largest(now.state)[0]).max() < LARGEST:
+            raise SolverError(f"the field {system.layout.rows[int(sizes.argmax())].name!r} is no longer finite")
+        run.tolerance.update(now.state, lambda: run.control == "error" and system.amplifies(now.t, now.state))
+        for event in run.events:
+            event.after_step(run)
+        if now.step % TIDY_EVERY == 0 or system.moves:
+            release_dropped(run.comm)
+        if run.system is not system or run.is_over:
+            _stop(ts)
+
+    def _diagnosis(self, error: SolverError) -> str:
+        run, now = self.run, self.now
+        if isinstance(error, PetscFailure):
+            return f"the run failed at t = {now.t:.6g}, step {now.step}: {error}."
+        faults = [fault for fault in run.comm.allgather(run.system.fault) if fault and fault[0] >= now.t - run.taken]
+        causes = [f"the rate of {name!r} is NaN or infinite at t = {t:.6g}" for t, name in sorted(faults)[:1]]
+        if run.control == "fixed":
+            causes.append(f"dt = {now.dt:g} is too long (leave it out, for error control)")
+            if (stable := min((term.longest_step() for term in run.system.terms), default=math.inf)) < now.dt:
+                causes.append(f"transport is unstable (it needs dt ≤ {stable:.2g})")
+        if not run.system.ops.adaptive:
+            causes.append("the published Laplacian has a growing mode (use adaptive=True)")
+        causes.append(f"the solution itself blows up (it had reached {run.tolerance.peaks[0].max():.2g})")
+        return f"the run diverged at t = {now.t:.6g}, step {now.step}: {error}. Likely causes: {'; or '.join(causes)}."
+
+
+def _stop(ts: Any) -> None:
+    ts.setConvergedReason(PETSc.TS.ConvergedReason.CONVERGED_USER)
+
+
+class _Context:
+    """What TS calls."""
+
+    def __init__(self, loop: TimeLoop) -> None:
+        self.run = loop.run
+        self.step = loop.errors(loop.step, _stop)
+
+    def view(self, _: Any, viewer: Any) -> None:
+        viewer.printfASCII(f"  rbfloi_par scheme {self.run.scheme.name}\n")

@@ -1,0 +1,176 @@
+"""The length of each step, and whether it stands."""
+
+import math
+from collections import deque
+
+from .._errors import SolverError, StepFailure
+from ..parallel.world import say
+from .run import Run, Trial
+
+WORTH_GROWING = 1.5  # an implicit step is held until it can grow this much, since a new one needs new factors
+TRUSTED = 1e-5  # the relative error of a fixed step up to which nobody asks whether it is stable
+GROSS = 0.05  # the same, above which a step that is stable only for being all implicit draws a warning
+STALL = 100  # failed steps, within a ten-thousandth of the run
+MOST_HALVINGS = 12  # of a fixed step that Newton's method cannot take
+
+
+class StepController:
+    def __init__(self, run: Run) -> None:
+        self.run = run
+        self.now = run.now
+        self.settings = run.settings
+        self.trusted = TRUSTED / run.settings.rtol
+        self.halvings = 0
+        self.failures = 0
+        self.has_warned = False
+        self.failed_at = deque[float](maxlen=STALL)
+        self.origin = self.now.t_start  # of the grid of fixed steps
+        if run.settings.is_fixed and not _is_whole((self.now.t - self.origin) / self.now.dt):
+            self.origin = self.now.t
+
+    def advance(self) -> None:
+        """Take one step, and choose the next."""
+        run, now = self.run, self.now
+        longest = self._longest()
+        run.system.begin_step(now.t, min(longest, self._next_time() - now.t), now.state)
+        rejections = 0
+        while True:
+            dt, end = self._fit(longest if run.control == "fixed" else min(longest, self._stable()))
+            trial, failure = self._attempt(dt)
+            stands = self._fixed_step_stands(end, trial, failure) if run.control == "fixed" else self._error(trial) <= 1
+            if self.settings.reports:
+                verdict = "accepted" if stands else "rejected"
+                say(
+                    run.comm, f"step {now.step} {verdict}: t = {now.t:g}, dt = {dt:.3e}, error {self._error(trial):.3g}"
+                )
+            if stands:
+                break
+            rejections += 1
+            run.rejections += 1
+            if run.control != "fixed":
+                longest = now.dt = self._shorter(dt, end, trial)
+            if self._is_hopeless(rejections, longest, trial):
+                raise SolverError(str(failure or "no step was short enough to meet the tolerance"))
+        if run.control == "error":
+            self._propose(dt, trial, may_grow=not rejections)
+        run.scheme.accept(now.t, now.state)
+        now.state[:] = trial.state
+        run.system.end_step(now.t, end, now.state, now.memory)
+        run.taken = dt
+        now.t = end
+        now.step += 1
+
+    def _is_hopeless(self, rejections: int, dt: float, trial: Trial) -> bool:
+        settings, t = self.settings, self.now.t
+        shortest = max(min(1e-13 * (t - self.now.t_start), self.run.instant), 1e-30 * self.run.duration)
+        if trial.error == math.inf:
+            self.failures += 1
+            self.failed_at.append(t)
+        # Steps so short that they change nothing may pass, between others that all fail.
+        is_stalled = len(self.failed_at) == STALL and t - self.failed_at[0] < 1e-4 * self.run.duration
+        is_over_limit = rejections > settings.most_rejections or self.failures > settings.most_failures
+        return is_stalled or is_over_limit or dt < max(shortest, settings.min_step)
+
+    def _error(self, trial: Trial) -> float:
+        return 0.0 if trial.error is None else trial.error
+
+    def _attempt(self, dt: float) -> tuple[Trial, StepFailure | None]:
+        run, now = self.run, self.now
+        # A field that grows from nothing as a high power of t has the same relative error in any first step.
+        run.tolerance.ignores_new_fields = run.control == "error" and dt < 1e-7 * run.duration
+        run.system.plan_held_values(now.t, dt, now.state)
+        try:
+            return run.scheme.attempt(now.t, dt, now.state), None
+        except StepFailure as failure:
+            return Trial(now.state, math.inf), failure
+
+    def _stable(self) -> float:
+        run = self.run
+        is_all_implicit = run.scheme.implicit != "nothing" and run.splitting.linear is None
+        terms = [term for term in run.system.terms if term.follows_paths or not is_all_implicit]
+        limits = [run.scheme.longest_step(), *(term.longest_step() for term in terms)]
+        return min(self.settings.max_step, run.duration, *limits)
+
+    def _longest(self) -> float:
+        """What the last step proposed, cut to what the events allow."""
+        run, now = self.run, self.now
+        if run.control != "fixed":
+            now.dt = self._stable() if run.control == "stability" else min(now.dt, self._stable())
+        limit = min((event.longest_step(run, now.dt) for event in run.events), default=math.inf)
+        if run.control != "fixed" and limit < now.dt:
+            now.dt = run.taken if run.taken <= limit < WORTH_GROWING * run.taken else 0.85 * limit
+        return now.dt if run.control == "fixed" else max(now.dt, self.settings.min_step)
+
+    def _next_time(self) -> float:
+        return min([self.settings.t_end, *(event.next_time(self.run) for event in self.run.events)])
+
+    def _fit(self, longest: float) -> tuple[float, float]:
+        """The step and its end. Equal steps lead to the next event, or to the next point of a fixed step's grid."""
+        now, target = self.now, self._next_time()
+        if self.run.control == "fixed":
+            on_grid = self.origin + (math.floor((now.t - self.origin) / now.dt + 1e-6) + 1) * now.dt
+            target = target if target < on_grid + 1e-6 * now.dt else on_grid
+            if not self.halvings and abs(target - now.t - now.dt) < 1e-6 * now.dt:
+                return now.dt, target
+            longest /= 2**self.halvings
+        count = max(math.ceil((target - now.t) / longest * (1 - 1e-9)), 1)
+        dt = (target - now.t) / count
+        return dt, target if count == 1 else now.t + dt
+
+    def _reconsider(self, end: float, trial: Trial) -> bool:
+        run = self.run
+        state = trial.state if self._error(trial) < math.inf else None
+        return run.scheme.reconsider(end, self._error(trial)) or any(e.reconsider(run, end, state) for e in run.events)
+
+    def _fixed_step_stands(self, end: float, trial: Trial, failure: StepFailure | None) -> bool:
+        """An error that leaps may be an instability, which another choice of what is implicit would cure."""
+        error = self._error(trial)
+        if error > self.trusted and self._reconsider(end, trial):
+            return False
+        if failure and self.halvings < MOST_HALVINGS:
+            self._warn(f"{failure}, so such steps are taken in parts")
+            self.halvings += 1
+            return False
+        if failure:
+            raise failure
+        is_forced = self.run.scheme.implicit == "stiff" and self.run.splitting.linear is None
+        if is_forced and error * self.settings.rtol > GROSS:
+            self._warn(
+                f"the solution changes faster than dt = {self.now.dt:g} can follow; leave dt out, for error control"
+            )
+        floor = TRUSTED / self.settings.rtol
+        self.trusted = 4 * error if error > self.trusted else max(min(self.trusted, 30 * error), floor)
+        self.halvings = max(self.halvings - 1, 0)
+        return True
+
+    def _warn(self, text: str) -> None:
+        if not self.has_warned:
+            say(self.run.comm, f"warning: at t = {self.now.t:g} {text}")
+        self.has_warned = True
+
+    def _factor(self, trial: Trial) -> float:
+        return float(self.settings.safety * (self._error(trial) + 1e-30) ** (-1 / trial.power))
+
+    def _shorter(self, dt: float, end: float, trial: Trial) -> float:
+        self._reconsider(end, trial)
+        if trial.proposal is not None:
+            return trial.proposal if 0 < trial.proposal < dt else dt / 4
+        return dt * (
+            0.25 if trial.error == math.inf else min(max(0.9 * self._factor(trial), self.settings.clip[0]), 0.8)
+        )
+
+    def _propose(self, dt: float, trial: Trial, may_grow: bool) -> None:
+        run, now = self.run, self.now
+        run.wish = dt * self._factor(trial)
+        growth = min(run.scheme.most_growth(dt), self.settings.clip[1]) if may_grow else 1.0
+        proposal = trial.proposal or min(run.wish, growth * dt)
+        if run.scheme.implicit != "nothing" and 0.85 * dt < proposal < WORTH_GROWING * dt:
+            now.dt = max(dt, min(now.dt, proposal))
+        elif dt < now.dt / 2 and proposal > dt:  # a step that was cut short to land says little
+            now.dt = max(proposal, now.dt / 2)
+        else:
+            now.dt = proposal
+
+
+def _is_whole(steps: float) -> bool:
+    return abs(steps - round(steps)) < 1e-6
