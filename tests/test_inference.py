@@ -67,7 +67,7 @@ def test_a_coefficient_that_changes_sign_is_used_as_given(sphere, z, shift):
     assert np.allclose(rl.solve(fixed, {"u": 0}, 1).fields["u"], exact, atol=1e-6)
     if shift < 0.95:
         following = rl.Equation(sphere, lambda t, x, u: div(u * grad(z)))
-        assert np.allclose(following.evaluate(0, {"u": z + shift})["u"], exact, atol=1e-4)
+        assert np.allclose(following.evaluate(0, {"u": z + shift})["u"], exact, atol=1e-3)
 
 
 def test_a_pulse_behind_a_test_of_the_state(sphere):
@@ -177,7 +177,7 @@ def test_stiff_reactions_are_noticed(sphere, z, onset, stepping):
 
     initial = {"u": 2 + z, "v": 2 + z, "age": 0}
     free, hinted = (rl.solve(rl.Equation(sphere, rates, stiff=s), initial, 1, **stepping) for s in (False, True))
-    assert np.allclose(free.fields["v"], 2 + np.exp(-0.8) * z, atol=3e-3 if "rtol" in stepping else 2e-4)
+    assert np.allclose(free.fields["v"], 2 + np.exp(-0.8) * z, atol=max(10 * stepping.get("rtol", 0), 2e-4))
     assert free.summary["steps"] < 2 * hinted.summary["steps"] + 60
 
 

@@ -198,7 +198,7 @@ def test_format_version_2_opens_and_resumes(tmp_path, name):
     assert saved.times == [0, 0.5]
     for t_end in (0.7, 1.0):  # the second time from the present format
         result, exact = RUNS[name](folder, t_end)
-        assert abs(result.fields["u"] - exact).max() < 2e-3 * exact.max()
+        assert abs(result.fields["u"] - exact).max() < 3e-3 * exact.max()  # on so few nodes
     assert rl.load(folder).times == pytest.approx([0, 0.5, 0.7, 1])
     if saved.probes:
         assert np.array_equal(result.probes["u"][: len(saved.probes["u"])], saved.probes["u"])

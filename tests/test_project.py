@@ -21,9 +21,13 @@ LAYERS = [
     "surface",
     "shapes",
     "operators",
-    "equations",
+    "forms",
+    "terms",
+    "algebraic",
+    "timestepping",
     "motion",
-    "solvers",
+    "output",
+    "solving",
     "models",
     "cli",
 ]
@@ -44,10 +48,16 @@ def imported(path):
 def test_imports_point_down(layer):
     paths = [*(ROOT / "rbfloi_par").glob(f"{layer}/**/*.py"), *(ROOT / "rbfloi_par").glob(f"{layer}.py")]
     forbidden = {f"rbfloi_par.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :]}
+    forbidden |= {"rbfloi_par.terms"} if layer in ("algebraic", "timestepping") else set()
     forbidden |= {"mpi4py", "petsc4py"} if layer in LAYERS[:3] else set()
     used = {name for path in paths for name in imported(path)}
     assert "rbfloi_par._errors" in used or "rbfloi_par._types" in used
     assert not used & forbidden
+
+
+def test_every_package_is_a_layer():
+    found = {path.stem for path in (ROOT / "rbfloi_par").iterdir() if path.suffix == ".py" or any(path.glob("*.py"))}
+    assert {name for name in found if not name.startswith("_")} == set(LAYERS)
 
 
 def test_drivers_use_the_public_api_alone():
@@ -90,19 +100,6 @@ def test_no_module_reads_anothers_private_attributes():
         own |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
         names = [alias.name for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names]
         assert not {node.attr for node in attributes} - own and not [n for n in names if re.match("_[a-z]", n)], path
-
-
-def test_solvers_name_no_kind_of_term():
-    from rbfloi_par.equations.problem import Term
-
-    def kinds(base):
-        return {name for kind in base.__subclasses__() for name in (kind.__name__, *kinds(kind))}
-
-    assert rl.solve and len(kinds(Term)) > 8
-    for path in ROOT.glob("rbfloi_par/solvers/*.py"):
-        assert not {node.id for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Name)} & kinds(
-            Term
-        )
 
 
 def test_no_modules_import_each_other():

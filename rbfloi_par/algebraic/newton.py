@@ -86,6 +86,8 @@ class Newton:
         snes.setTolerances(rtol=1e-9, atol=1e-290, stol=0, max_it=40 if self.is_patient else 8)
         if not given_options("snes_rtol", "snes_atol", "snes_stol"):
             snes.setConvergenceTest(self._has_converged)
+        else:
+            snes.setTolerances(stol=CONVERGED * self.tolerance.rtol)
         search = {"max_it": 8, "maxstep": 1e300} if self.line_search else {"type": "none"}
         prefix = owner.getOptionsPrefix() or ""
         with defaults(**{f"{prefix}snes_linesearch_{name}": value for name, value in search.items()}):
@@ -152,30 +154,38 @@ class Newton:
         self.fewest = min(self.fewest, self.linear.iterations)
         self.allowed = self.tolerance.within(self.iterate - change)
         self.update = self.tolerance.norm(change, self.allowed) if self.linear.has_converged else math.inf
-        self.residual = self.tolerance.norm(
-            right / self.weights / self.system.layout.each(self.linear.rates), self.allowed
-        )
+        self.residual = self._norm(right / self.weights)
         return change
 
+    def _norm(self, residual: Array) -> float:
+        return self.tolerance.norm(residual / self.system.layout.each(self.linear.rates), self.allowed)
+
     def _has_converged(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
-        """What is left is about the last update times the ratio of the residuals. At round-off they stop falling."""
         reasons = PETSc.SNES.ConvergedReason
         if norms[2] == 0 or self.errors.error:
             return int(reasons.CONVERGED_FNORM_ABS)
         if iteration == 0:
             return 0
-        ratio = self._ratio(snes.getFunction()[0].array_r)
-        self.is_slow = ratio > SLOW or iteration > 1
-        left = self.update * (ratio / (1 - ratio) if ratio < 0.99 else 100)
-        if left < CONVERGED or (iteration > 2 and self.update < 0.5):
-            self.is_slow = self.is_slow and self.update > 1
+        residual = snes.getFunction()[0].array_r / self.weights
+        size = self._norm(residual)
+        ratio = size / (self.residual or math.inf)
+        is_at_round_off = iteration > 2 and self.update < 0.5
+        self.is_slow = (ratio > SLOW or iteration > 1) and self.update > 1
+        if is_at_round_off or self._is_close(residual, size, ratio):
             return int(reasons.CONVERGED_SNORM_RELATIVE)
+        self.is_slow = ratio > SLOW or iteration > 1
         is_hopeless = iteration > 1 and self.update > 1 and not ratio < (1e3 if self.is_patient else 2)
         return int(reasons.DIVERGED_MAX_IT if is_hopeless or iteration >= snes.getTolerances()[3] else 0)
 
-    def _ratio(self, residual: Array) -> float:
-        scaled = residual / self.weights / self.system.layout.each(self.linear.rates)
-        return self.tolerance.norm(scaled, self.allowed) / (self.residual or math.inf)
+    def _is_close(self, residual: Array, size: float, ratio: float) -> bool:
+        """What is left is about the last update times the ratio of the residuals. But that ratio follows the stiffest
+        part, which may hide the error of another, so the blocks must confirm it unless the residual itself is small."""
+        rest = 1 / max(1 - ratio, 0.01)
+        if not self.update * min(ratio, 1) * rest < CONVERGED:
+            return False
+        if size / self.linear.shift < CONVERGED or self.update < CONVERGED:
+            return True
+        return self.tolerance.norm(self.linear.preconditioner(residual), self.allowed) < 5 * CONVERGED
 
     def _lost_mass(self) -> Array | float:
         """The iteration stops a little short. Where a field's rate has no integral, what that costs it is known."""
@@ -197,7 +207,12 @@ def solve_constraints(system: System, t: float, state: Array, rtol: float, insta
     tolerance.update(state)
     newton = Newton(system, tolerance, 3, is_patient=True, line_search=True)
     try:
-        state[:] = np.where(system.mass > 0, state, newton.solve(t, 1 / instant, state, state))
+        solution = newton.solve(t, 1 / instant, state, state)
+        if (system.layout.largest(system.mass * (solution - state))[0] > 1e-3 * tolerance.scales[0])[
+            tolerance.scales[0] > 0
+        ].any():
+            raise StepFailure("the other fields would have to jump")
+        state[:] = np.where(system.mass > 0, state, solution)
     except StepFailure as failure:
         names = [field.name for field in system.layout.rows if not field.mass]
         raise SolverError(

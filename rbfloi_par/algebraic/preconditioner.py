@@ -96,7 +96,7 @@ class Preconditioner:
         strong |= sizes * diffusion.T > np.outer(diffusion.diagonal(), limits)
         return np.asarray(strong & (sizes > 0))
 
-    def __call__(self, right: Array, negligible: Array) -> Array:
+    def __call__(self, right: Array, negligible: Array | None = None) -> Array:
         """`negligible` is, for each row, a norm of the error at which iterative solvers may stop."""
         right = self.layout.table(right)
         solution = np.zeros_like(right)
@@ -110,7 +110,9 @@ class Preconditioner:
             if self.solvers.has_held[group.rows].any():
                 part = np.where(held, right[group.rows] / self.shift, part)
             even, part = self._constants(group, part)
-            solution[group.rows] = even + group.inverse(part, negligible[group.rows].min())
+            solution[group.rows] = even + group.inverse(
+                part, 0.0 if negligible is None else negligible[group.rows].min()
+            )
         for block, inverse in self.along:
             solution[block.rows] += block.direction * (inverse(block.part(right)[None], 0.0) - block.part(solution))
         return solution.ravel()

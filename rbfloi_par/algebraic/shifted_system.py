@@ -6,6 +6,7 @@ from .._types import Array
 from ..forms.jacobian import Jacobian
 from ..forms.system import System
 from ..linear.callbacks import DeferredErrors
+from ..linear.krylov import norm
 from ..linear.matrices import Shell, shell_matrix
 from ..linear.options import option
 from ..parallel.world import PETSc
@@ -29,7 +30,7 @@ class ShiftedSystem:
         self.has_converged = True
         # In units of each field's size, so that none is overlooked.
         matrix = shell_matrix(system.comm, len(system.mass), lambda change: self.weights * self.apply(change))
-        inverse = Shell(lambda right: self.preconditioner(right / self.weights, 0 * self.layout.masses))
+        inverse = Shell(lambda right: self.preconditioner(right / self.weights))
         for shell, method in ((matrix.getPythonContext(), "mult"), (inverse, "apply")):
             setattr(shell, method, self.errors.zeroing(getattr(shell, method)))
         self.source, self.solution = matrix.createVecs()
@@ -71,7 +72,7 @@ class ShiftedSystem:
             self.iterations = 1
             self.has_converged = True
             unnoticed = min(UNNOTICED, 1e4 * self.accuracy) * self.system.ops.surface.size**0.5
-            return self.preconditioner(right, unnoticed * self.tolerance.by_row() * (not by_blocks))
+            return self.preconditioner(right, None if by_blocks else unnoticed * self.tolerance.by_row())
         self.source.setArray(self.weights * right)
         if option("outer_ksp_rtol") is None:
             self.ksp.setTolerances(rtol=self.accuracy)
@@ -79,7 +80,11 @@ class ShiftedSystem:
         self.errors.raise_any()
         self.iterations = self.ksp.getIterationNumber()
         self.has_converged = self.ksp.getConvergedReason() > 0
-        return np.array(self.solution.array_r)
+        solution = np.array(self.solution.array_r)
+        if self.ksp.getResidualNorm() == 0:  # as FGMRES also reports if the matrix is singular
+            comm = self.system.comm
+            self.has_converged = norm(comm, self.weights * (self.apply(solution) - right)) <= 0.1 * self.source.norm()
+        return solution
 
     def destroy(self) -> None:
         """An object with a Python context must not be left to PETSc, which would free it after Python has ended."""

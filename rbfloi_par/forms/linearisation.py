@@ -42,7 +42,8 @@ def _coefficient(number: int) -> int:
 def inward_steps(comm: Comm, fields: Array) -> Array:
     """Small changes towards the middle of each field's range, where a function is most surely defined."""
     low, high = extremes(comm, fields, axis=1)
-    steps = STEP * (abs(fields) + 1e-2 * field_sizes(comm, fields)[:, None])
+    wanted = STEP * (abs(fields) + 1e-2 * field_sizes(comm, fields)[:, None])
+    steps = np.ldexp(0.5, np.frexp(wanted)[1])  # powers of two are added without rounding
     return np.where(fields > ((low + high) / 2)[:, None], -steps, steps)
 
 

@@ -14,12 +14,14 @@ from ..parallel.exchange import Lookup
 from ..parallel.partition import bounding_box
 from ..parallel.phases import phase
 from ..parallel.sparse import Rows, row_products, with_diagonal
-from ..parallel.world import count, reduce, say
+from ..parallel.world import extremes, reduce, say
 from ..stencils.rows import edge_mean_values, jumps, row_maxima
 from .conductivity import Conductivity, tangential
 from .ladder import Ladder
 from .operators import Operators
 from .rungs import cotangent_laplacian, graph_laplacian
+
+Pattern = tuple[Rows, Lookup]  # with the means to read a field at the rows' columns
 
 
 class Conduction:
@@ -57,10 +59,16 @@ class Conduction:
         return mean_diagonal(self.matrix)
 
     @cached_property
-    def patterns(self) -> list[tuple[Rows, Lookup]]:
-        """The matrix and the linear elements, each with the means to read a field at its columns."""
-        blocks = to_scipy(self.matrix), self.elements()
-        return [(rows, Lookup(self.ops.surface.mesh.layout, rows.indices)) for rows in blocks]
+    def pattern(self) -> Pattern:
+        return _pattern(self.ops, to_scipy(self.matrix))
+
+    @cached_property
+    def edges(self) -> Pattern:
+        return _pattern(self.ops, self.elements())
+
+
+def _pattern(ops: Operators, rows: Rows) -> Pattern:
+    return rows, Lookup(ops.surface.mesh.layout, rows.indices)
 
 
 class Modulated(Conduction):
@@ -81,43 +89,41 @@ class Modulated(Conduction):
         self.heeds_jumps = heeds_jumps
 
     @cached_property
-    def values(self) -> list[Array]:
-        """The entries of the rows of high order, and those of the linear elements if any are used."""
-        (rows, columns), (edges, neighbours) = self.base.patterns
+    def parts(self) -> list[Pattern]:
+        """The rows of high order, and the linear elements if any are used."""
+        base, comm = self.base, self.ops.surface.comm
+        low, high = extremes(comm, self.a)
+        if not self.heeds_jumps or 4 * low > high:
+            return [self._scaled(base.pattern, self.softening, np.ones(len(self.a)))]
+        (rows, columns), (edges, neighbours) = base.pattern, base.edges
         steps = jumps(edges.indptr, neighbours.places, neighbours.extend(self.a), self.softening)
-        if not self.heeds_jumps or not count(self.ops.surface.comm, steps):
-            return [self._scaled(0, self.softening, np.ones(len(steps)))]
         # A jump matters from a fifth of the row's own coefficient on, and fully from three fifths.
-        share = (
-            2.5 * row_maxima(rows.indptr, columns.places, columns.extend(steps)) / (abs(self.a) + 1e-300) - 0.5
-        ).clip(0, 1)
+        nearby = row_maxima(rows.indptr, columns.places, columns.extend(steps)) / (abs(self.a) + 1e-300)
+        share = (2.5 * nearby - 0.5).clip(0, 1)
         share = share * share * (3 - 2 * share)
-        return [self._scaled(0, self.softening, 1 - share), self._scaled(1, np.inf, share)]
+        return [self._scaled(base.pattern, self.softening, 1 - share), self._scaled(base.edges, np.inf, share)]
 
-    def _scaled(self, pattern: int, softening: float, shares: Array) -> Array:
-        rows, columns = self.base.patterns[pattern]
-        return edge_mean_values(rows.indptr, columns.places, rows.data, columns.extend(self.a), softening, shares)
+    def _scaled(self, pattern: Pattern, softening: float, shares: Array) -> Pattern:
+        rows, columns = pattern
+        values = edge_mean_values(rows.indptr, columns.places, rows.data, columns.extend(self.a), softening, shares)
+        return Rows((values, rows.indices, rows.indptr), shape=rows.shape), columns
 
     def __call__(self, values: Array) -> Array:
-        total = np.zeros(len(values))
-        for entries, (rows, columns) in zip(self.values, self.base.patterns, strict=False):
-            total += row_products(rows.indptr, columns.places, entries, columns.extend(values))
-        return total
+        first, *others = (
+            row_products(r.indptr, columns.places, r.data, columns.extend(values)) for r, columns in self.parts
+        )
+        return sum(others, first)
 
     def balanced(self, rate: Array) -> Array:
         return without_net_source(self.ops, rate, abs(self.a), self.pieces)
 
-    def _rows(self, pattern: int, values: Array) -> Rows:
-        rows = self.base.patterns[pattern][0]
-        return Rows((values, rows.indices, rows.indptr), shape=rows.shape)
-
     @cached_property
     def matrix(self) -> Mat:  # type: ignore[override]
-        first, *others = (self._rows(*numbered) for numbered in enumerate(self.values))
+        first, *others = (rows for rows, _ in self.parts)
         return _shiftable(self.ops, sum(others, first))
 
     def elements(self) -> Rows:  # type: ignore[override]
-        return self._rows(1, self._scaled(1, np.inf, np.ones(len(self.a))))
+        return self._scaled(self.base.edges, np.inf, np.ones(len(self.a)))[0]
 
     @cached_property
     def diagonal(self) -> float:

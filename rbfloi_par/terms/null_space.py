@@ -9,7 +9,7 @@ from .._types import Array
 from ..forms.jacobian import Jacobian, total
 from ..forms.layout import FieldLayout
 from ..forms.rates import Rates
-from ..forms.term import Term
+from ..forms.term import Term, field_sizes
 from ..parallel.world import extremes
 from .conditions import Flux, Placed
 
@@ -28,6 +28,7 @@ class NullSpace(Term):
         self.names = functions[0].returns
         surface = layout.place.surface
         self.lowest = 8 * np.pi / (surface.size * surface.spacing**2)  # about the first eigenvalue of −Δ
+        self.round_off = 1e-10 * surface.size  # of such a difference, against that eigenvalue
         is_fixed = np.zeros((len(self.names), layout.nodes))
         for placed in conditions:
             is_fixed[self.names.index(placed.name)] += placed.nodes * (not isinstance(placed.condition, Flux))
@@ -39,10 +40,12 @@ class NullSpace(Term):
         jacobian = total(function.jacobian(t, fields) for function in self.functions)
         self.sizes = jacobian.sizes(self.comm, len(fields), self.lowest)
         self.strengths = self.lowest * self.means(np.einsum("iin->in", jacobian.strengths(fields.shape, 1)))
-        for row in range(len(fields)):
-            response = jacobian(np.eye(len(fields))[:, row, None] * np.ones_like(fields))[row]
-            floats = self.may_float[row] & (self.means(abs(response)[None])[0] < 1e-9 * abs(self.strengths[row]))
-            self.strengths[row] *= floats
+        self.strengths *= self.may_float
+        for row in np.flatnonzero(self.strengths.any(axis=1)):
+            step = 1e-4 * field_sizes(self.comm, fields)[row]
+            raised = fields + step * np.eye(len(fields))[:, row, None]
+            response = sum(f.rate(t, raised)[row] - f.rate(t, fields)[row] for f in self.functions) / step
+            self.strengths[row] *= self.means(np.abs([response]))[0] < self.round_off * abs(self.strengths[row])
 
     def begin_step(self, t: float, dt: float, fields: Array) -> bool:
         if floats := self.strengths.any():

@@ -83,7 +83,7 @@ STEPPING = [
     {"scheme": "bdf4"},
     {"dt": 0.01},
     {"dt": 0.01},
-    {"dt": 0.001, "scheme": "sbdf2"},
+    {"dt": 0.0025, "scheme": "sbdf2"},
 ]
 
 

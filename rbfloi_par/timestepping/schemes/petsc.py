@@ -34,6 +34,7 @@ class PetscScheme(Scheme):
             raise InputError(f"algebraic fields need a -ts_type among {', '.join(_FOR_CONSTRAINTS)}, not {ts_type}")
         self.state, self.atol, self.rtol = np.zeros((3, len(run.now.state)))
         self.errors = DeferredErrors(run.comm) if self.implicit == "nothing" else run.splitting.newton.errors
+        self.is_pending = False  # PETSc's history holds an attempt that has not been accepted
         self.ts = PETSc.TS().create(run.comm)
         try:
             self._configure(ts_type, prefix)
@@ -101,8 +102,9 @@ class PetscScheme(Scheme):
         self.state[:] = state
         ts.getSolution().scale(1.0)  # tells PETSc that the array has changed
         self._set_tolerances(state)
-        if ts.getType() in _WITHOUT_HISTORY:
+        if ts.getType() in _WITHOUT_HISTORY or self.is_pending:
             ts.restartStep()
+        self.is_pending = True
         ts.setTime(t)
         ts.setTimeStep(dt)
         ts.step()
@@ -114,6 +116,9 @@ class PetscScheme(Scheme):
             return Trial(self.state.copy())
         is_sound = ts.getConvergedReason() >= 0 and self.system.layout.largest(self.state).max() < np.inf
         return Trial(self.state.copy(), 0.0 if is_sound else np.inf, proposal=ts.getTimeStep())
+
+    def accept(self, t: float, state: Array) -> None:
+        self.is_pending = False
 
     def destroy(self) -> None:
         self.ts.destroy()
