@@ -187,6 +187,22 @@ def test_a_stiff_pool_is_noticed(sphere, z):
     assert np.allclose(result.fields["u"], np.cos(1) + np.exp(-2) * z, atol=1e-4) and result.summary["steps"] < 100
 
 
+@pytest.mark.parametrize("stepping", [{}, {"dt": 0.02}, {"scheme": "sbdf2", "dt": 0.005}], ids=str)
+def test_a_reaction_that_ignites_within_a_step(sphere, stepping):
+    problem = rl.Equation(sphere, lambda t, x, u: lap(u) + (1 - u) * np.exp(14 * u))
+    assert np.allclose(rl.solve(problem, {"u": 0}, 1.0, **stepping).fields["u"], 1)
+
+
+def test_robertsons_kinetics_over_eight_decades():
+    def kinetics(t, x, a, b, c):
+        return 1e4 * b * c - 0.04 * a, 0.04 * a - 1e4 * b * c - 3e7 * b * b, 3e7 * b * b
+
+    exact = solve_ivp(lambda t, y: kinetics(t, None, *y), (0, 1e5), [1, 0, 0], "Radau", rtol=1e-9, atol=1e-20).y[:, -1]
+    result = rl.solve(rl.Equation(rl.Operators(rl.shapes.sphere(100)), kinetics), {"a": 1, "b": 0, "c": 0}, 1e5)
+    assert np.allclose(np.transpose(list(result.fields.values())), exact, rtol=1e-4, atol=0)
+    assert result.summary["steps"] < 200 and result.summary["rejected_steps"] < 20
+
+
 def test_mild_reactions_need_no_iteration(sphere, z):
     summary = rl.solve(rl.Equation(sphere, lambda t, x, u: 0.1 * lap(u) + u * (1 - u)), {"u": z**2}, 2.0).summary
     assert summary["newton_steps"] == 0 < summary["linear_solves"]

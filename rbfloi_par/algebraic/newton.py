@@ -98,7 +98,7 @@ class Newton:
     def forget(self) -> None:
         """Start the next solve with a new Jacobian and new blocks."""
         self.jacobian: Jacobian | None = None
-        self.is_slow = self.needs_krylov = False
+        self.is_slow = self.is_stalling = self.needs_krylov = False
         self.fewest = math.inf  # iterations that a linear solve has taken with the present blocks
         self.update = self.residual = math.inf
 
@@ -132,7 +132,7 @@ class Newton:
         if self.is_slow and is_costly and self.jacobian is linear.factored and self.linearised_at == t:
             self.needs_krylov = True  # even fresh blocks do not do by themselves
         by_blocks = is_costly and not self.needs_krylov
-        is_worn = self.is_slow if by_blocks else linear.iterations > 1.5 * self.fewest + 2
+        is_worn = self.is_slow if by_blocks else self.is_stalling or linear.iterations > 1.5 * self.fewest + 2
         renew_blocks = self.jacobian is None or is_worn or not linear.has_shift(shift)
         if self.jacobian is None or renew_blocks or self.is_slow or self.accuracy < ROUGHLY:
             self.jacobian = self.function.jacobian(t, state)
@@ -140,6 +140,7 @@ class Newton:
             self.is_slow = False
         if renew_blocks:
             self.fewest = math.inf
+            self.is_stalling = False
         self.iterate = state.copy()
         # The blocks are then nearly all of it, so a tight tolerance is cheaper by Krylov's method than by Newton's.
         is_cheap = self.is_patient and self.jacobian.is_local
@@ -153,12 +154,13 @@ class Newton:
             raise StepFailure("the linear solver is too slow at this step")
         self.fewest = min(self.fewest, self.linear.iterations)
         self.allowed = self.tolerance.within(self.iterate - change)
+        self.update_before = self.update
         self.update = self.tolerance.norm(change, self.allowed) if self.linear.has_converged else math.inf
         self.residual = self._norm(right / self.weights)
         return change
 
     def _norm(self, residual: Array) -> float:
-        return self.tolerance.norm(residual / self.system.layout.each(self.linear.rates), self.allowed)
+        return self.tolerance.norm(residual / self.system.layout.each(self.linear.units), self.allowed)
 
     def _has_converged(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
         reasons = PETSc.SNES.ConvergedReason
@@ -174,7 +176,9 @@ class Newton:
         if is_at_round_off or self._is_close(residual, size, ratio):
             return int(reasons.CONVERGED_SNORM_RELATIVE)
         self.is_slow = ratio > SLOW or iteration > 1
-        is_hopeless = iteration > 1 and self.update > 1 and not ratio < (1e3 if self.is_patient else 2)
+        self.is_stalling = iteration == 2  # a Krylov solve with old blocks may leave all but the stiffest part
+        growth = min(ratio, self.update / (self.update_before or math.inf))
+        is_hopeless = iteration > 2 and self.update > 1 and not growth < (1e3 if self.is_patient else 1)
         return int(reasons.DIVERGED_MAX_IT if is_hopeless or iteration >= snes.getTolerances()[3] else 0)
 
     def _is_close(self, residual: Array, size: float, ratio: float) -> bool:

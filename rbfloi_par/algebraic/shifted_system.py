@@ -54,11 +54,11 @@ class ShiftedSystem:
         if renew_blocks or is_other or not self.has_shift(shift, 1e-11 if is_whole else STALE):
             self.factored = jacobian
             self.preconditioner.prepare(jacobian, shift, accuracy if is_whole else ROUGHLY, is_whole)
-            # An algebraic row is in other units than its field.
-            own = self.system.slow_rates(jacobian).diagonal() if self.system.has_constraints else 1.0
-            self.rates = np.where(self.layout.masses > 0, 1.0, np.where(own, own, shift) / shift)
+            own = self.system.slow_rates(jacobian).diagonal() / shift + self.layout.masses
+            self.diagonal = np.where(own, own, 1.0)  # of each row, over the shift
+            self.units = np.where(self.layout.masses > 0, 1.0, self.diagonal)  # an algebraic row is no rate
         sizes = self.tolerance.scales[0]
-        self.weights = self.layout.each(1 / (self.rates * np.where(sizes > 0, sizes, sizes.max() or 1.0)))
+        self.weights = self.layout.each(1 / (self.diagonal * np.where(sizes > 0, sizes, sizes.max() or 1.0)))
 
     def has_shift(self, shift: float, within: float = STALE) -> bool:
         return bool(abs(shift - self.preconditioner.shift) <= within * shift)

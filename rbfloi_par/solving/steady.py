@@ -19,7 +19,7 @@ from ..timestepping.stiffness import StiffnessSwitching
 from .result import Result
 from .transient import initial_fields, solving
 
-MOST_PSEUDO_STEPS = 1000  # in one stretch of time
+MOST_PSEUDO_STEPS = 500  # in one stretch of time
 
 
 def solve_steady(problem: Equation, initial: Mapping[str, Any], *, t: float = 0.0, rtol: float = 1e-9) -> Result:

@@ -9,7 +9,7 @@ from .run import Run, Trial
 
 WORTH_GROWING = 1.5  # an implicit step is held until it can grow this much, since a new one needs new factors
 TRUSTED = 1e-5  # the relative error of a fixed step up to which nobody asks whether it is stable
-GROSS = 0.05  # the same, above which a step that is stable only for being all implicit draws a warning
+GROSS = 0.05  # the same, above which it is no approximation at all
 STALL = 100  # failed steps, within a ten-thousandth of the run
 MOST_HALVINGS = 12  # of a fixed step that Newton's method cannot take
 
@@ -119,7 +119,10 @@ class StepController:
 
     def _reconsider(self, end: float, trial: Trial) -> bool:
         run = self.run
-        state = trial.state if self._error(trial) < math.inf else None
+        is_wild = self._error(trial) == math.inf
+        if self._error(trial) * self.settings.rtol > GROSS:
+            is_wild |= bool((run.system.layout.largest(trial.state)[0] > 2 * run.tolerance.scales[0]).any())
+        state = None if is_wild else trial.state
         return run.scheme.reconsider(end, self._error(trial)) or any(e.reconsider(run, end, state) for e in run.events)
 
     def _fixed_step_stands(self, end: float, trial: Trial, failure: StepFailure | None) -> bool:
