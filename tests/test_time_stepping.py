@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-from rbfloi_par.timestepping.schemes import SCHEMES
 from support import LEVEL_SETS, fibonacci, matrix, order, plane_wave, relative
 
 import rbfloi_par as rl
 from rbfloi_par.linear import krylov
 from rbfloi_par.linear import solver as linear
 from rbfloi_par.operators.operators import shifted_solver
+from rbfloi_par.timestepping.schemes import SCHEMES
 
 
 def exact(t, x):

@@ -194,7 +194,8 @@ class Newton:
     def _lost_mass(self) -> Array | float:
         """The iteration stops a little short. Where a field's rate has no integral, what that costs it is known."""
         layout = self.system.layout
-        rate, change = layout.table(self.rate), layout.table(self.base - self.state)
+        rate = layout.table(self.rate)
+        change = layout.table(self.base - self.state)
         net, gross, lost = np.split(layout.means(np.vstack([rate, abs(rate), change])), 3)
         may_keep = (layout.masses > 0) & ~self.linear.preconditioner.solvers.has_held
         kept = layout.means.spread(lost * (abs(net) < 1e-11 * gross) * may_keep[:, None])

@@ -120,7 +120,8 @@ class Preconditioner:
     def _constants(self, group: _Group, right: Array) -> tuple[Array | float, Array]:
         """The means are solved apart, so that an iterative solver leaves no noise on a uniform state. Returns their
         solution, and the rest of the right-hand side."""
-        means, shifts = self.layout.means, self.shifts[group.rows]
+        means = self.layout.means
+        shifts = self.shifts[group.rows]
         if not group.keeps_constants or (group.pointwise is None and not shifts.all()):
             return 0.0, right
         if group.pointwise is None:

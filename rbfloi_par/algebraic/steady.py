@@ -81,7 +81,8 @@ class SteadyState:
         self.offset = 0.0
         least = LEAST_SHIFT / SHIFT * shift
         elapsed = 0.0
-        before, difference_before = None, np.inf
+        before = None
+        difference_before = np.inf
         for _ in range(MOST_STEPS):
             self.tolerance.update(state)
             self.system.begin_step(self.t, 0.0, state)
@@ -98,9 +99,11 @@ class SteadyState:
             if difference < 1 and self._is_quadrature_error(shift * change, state):
                 self.offset = self.offset + shift * change * self.system.mass
                 state = state - elapsed * shift * change
-                elapsed, before = 0.0, None
+                elapsed = 0.0
+                before = None
             elif difference < 1 or difference_before < 3 * difference < np.inf:
-                shift, before = 1e-3 * shift, None
+                shift *= 1e-3
+                before = None
                 if shift < least:
                     break
             difference_before = np.inf if before is None else difference
@@ -116,7 +119,8 @@ class SteadyState:
     def _depends_on_the_way(self, start: Array, steady: Array) -> bool:
         """Steady states may form a family, among which only the equation's own course can choose. It does not matter
         if the rate at the start has no part along the family, as when a linear quantity is conserved."""
-        linear, shift = self.newton.linear, self.newton.shift
+        linear = self.newton.linear
+        shift = self.newton.shift
         self.newton.forget()
         self.newton.linearise(self.t, steady, shift)
         rate = self.rate(self.t, start)

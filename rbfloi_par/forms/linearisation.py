@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, StepFailure
+from .._errors import StepFailure
 from .._types import Array
 from ..operators.conductivity import principal_values
 from ..parallel.world import Comm, count, extremes, largest, reduce

@@ -108,7 +108,8 @@ class Remeshing(Event):
 
     def _remesh(self, run: Run) -> None:
         """The present state goes to the new nodes, and so do earlier ones where they still serve."""
-        now, t = run.now, run.now.t
+        now = run.now
+        t = run.now.t
         moved, fields = self.system.view(t, now.state)
         at_frame = self._is_at_frame(t)
         old_ops = self.ops
@@ -159,7 +160,8 @@ class Remeshing(Event):
         with quietly():
             new = source.resample(size, noise=0)
         assert new.source is not None
-        anchors, new.source = new.source[1].anchors if source is old else None, None
+        anchors = new.source[1].anchors if source is old else None
+        new.source = None
         if new.mesh.components[1] != old.mesh.components[1] and not self.movie:
             raise Collapse(f"the surface pinches off or meets itself at t = {t:.6g}")
         say(self.comm, f"t = {t:.6g}: resampled to {new.size} nodes")
@@ -184,7 +186,9 @@ def _marks_of(placed: list[Placed]) -> dict[str, Array]:
 
 def _conditions_of(placed: list[Placed], marks: dict[str, Array], surface: Surface) -> list[Placed]:
     """A new boundary node whose nearest old one lay inside takes the condition of the boundary nodes beside it."""
-    nodes, found, taken = surface.mesh.nodes, [], {p.name: np.zeros(len(surface.ids), bool) for p in placed}
+    nodes = surface.mesh.nodes
+    found = []
+    taken = {p.name: np.zeros(len(surface.ids), bool) for p in placed}
     for number, p in enumerate(placed):
         taken[p.name] |= marks[f"{number} nodes"]
     for number, p in enumerate(placed):

@@ -45,7 +45,8 @@ class Checkpoints(Event):
             raise Stopped(run.now.t)
 
     def finish(self, run: Run) -> None:
-        now, recorder = run.now, self.recorder
+        now = run.now
+        recorder = self.recorder
         scalars = {name: getattr(now, name) for name in _SCALARS}
         scalars["fingerprints"], arrays = fingerprints(run.system, now.t, now.state)
         scalars |= {"frames": recorder.times, "peaks": run.tolerance.peaks.tolist(), "initial": self.initial}
@@ -55,13 +56,13 @@ class Checkpoints(Event):
         if self.remeshing:
             scalars["motion"] = self.remeshing.notes
             arrays |= motion_arrays(self.remeshing, now.state)
-        rest: dict[str, Any] = {"previous": recorder.directory / results.PREVIOUS}
-        if now.samples:
-            rest["probes"] = np.array(now.samples)[: None if run.comm.rank == 0 else 0]
-        recorder.write(run, recorder.checkpoint, {"stepper": json.dumps(scalars)}, arrays, **rest)
+        rest = {"probes": np.array(now.samples)[: None if run.comm.rank == 0 else 0]} if now.samples else {}
+        previous = recorder.directory / results.PREVIOUS
+        recorder.write(run, recorder.checkpoint, {"stepper": json.dumps(scalars)}, arrays, previous, **rest)
 
     def read(self) -> Snapshot:
-        recorder, surface = self.recorder, self.recorder.ops.surface
+        recorder = self.recorder
+        surface = self.recorder.ops.surface
         require_same_surface(surface, recorder.directory / results.SURFACE)
         self.path = recorder.sound_checkpoint()
         attributes = read_attributes(surface, self.path)
@@ -94,7 +95,8 @@ class Checkpoints(Event):
         return read_nodal((self.remeshing or self.recorder).ops.surface, self.path, names)
 
     def _compare_initial_data(self, stored: list[Any]) -> None:
-        recorder, given = self.recorder, self.initial
+        recorder = self.recorder
+        given = self.initial
         if not stored:
             first = results.frame_path(recorder.directory, 0)
             fields = read_nodal(recorder.ops.surface, first, [f"fields/{name}" for name in recorder.names])

@@ -9,7 +9,8 @@ from .fingerprints import UNNAMED
 
 def upgrade(attributes: dict[str, Any], nodes: int) -> tuple[dict[str, Any], dict[str, Any]]:
     """A checkpoint's parameters and its stepper's scalars, as the present format has them."""
-    parameters, scalars = json.loads(attributes["parameters"]), json.loads(attributes["stepper"])
+    parameters = json.loads(attributes["parameters"])
+    scalars = json.loads(attributes["stepper"])
     if attributes["format_version"] < 2:
         parameters["operators"].setdefault("symmetric", False)
         parameters["observers"] = {"probes": [], "arrival": {}}

@@ -83,9 +83,11 @@ class Arrival(Event):
         run.now.arrival[self.name] = change.carry(run.now.arrival[self.name])
 
     def after_step(self, run: Run) -> None:
-        now, then, old, first = run.now, self.then, self.old, self.slope
+        now = run.now
+        then, old, first = self.then, self.old, self.slope  # at the step's start
         self.restart(run)
-        new, times = self.old, now.arrival[self.name]
+        new = self.old
+        times = now.arrival[self.name]
         crossed = np.isnan(times) & (old[self.row] < self.level) & (new[self.row] >= self.level)
         if not count(run.comm, crossed):
             return
@@ -104,7 +106,8 @@ def _crossing(level: float, start: Array, end: Array, first_slope: Array, last_s
     are cut."""
     rise = end - start
     a, b = (np.nan_to_num(slope / rise).clip(0, 3) for slope in (first_slope, last_slope))
-    share, wanted = np.full(len(start), 0.5), (level - start) / rise
+    share = np.full(len(start), 0.5)
+    wanted = (level - start) / rise
     for halving in range(2, 42):
         value = share * (a + share * (3 - 2 * a - b + share * (a + b - 2)))
         share += np.where(value < wanted, 1, -1) * 0.5**halving

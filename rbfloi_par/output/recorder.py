@@ -107,14 +107,22 @@ class Recorder:
     def _write_series(self) -> None:
         write_whole(self.directory / results.SERIES, time_series(self.outlines, self.names, self.times))
 
-    def write(self, run: Run, path: Path, attributes: dict[str, Any], arrays: dict[str, Array], **rest: Any) -> Outline:
-        """The fields, and with them `arrays` of one row a node. The `rest` goes to `write_nodal`."""
+    def write(
+        self,
+        run: Run,
+        path: Path,
+        attributes: dict[str, Any],
+        arrays: dict[str, Array],
+        previous: Path | None = None,
+        **rest: Array,
+    ) -> Outline:
+        """The fields, and with them `arrays` of one row a node, and the `rest` as they lie."""
         ops, fields = run.system.view(run.now.t, run.now.state)
         attributes |= {"t": run.now.t, "fields": json.dumps(self.names), "parameters": json.dumps(self.parameters)}
         arrays |= {f"fields/{name}": values for name, values in zip(self.names, fields, strict=True)}
         shape, faces, outline = surface_arrays(ops.surface, ops.degrees) if run.system.moves else ({}, {}, self.outline)
         with phase("output"):
-            write_nodal(ops.surface, path, attributes, arrays | shape, **(rest | faces))
+            write_nodal(ops.surface, path, attributes, arrays | shape, previous, **rest, **faces)
         return outline._replace(moves=run.system.moves)
 
     def write_frame(self, run: Run) -> None:

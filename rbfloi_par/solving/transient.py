@@ -187,7 +187,7 @@ def _resumed(comm: Comm, now: Snapshot, settings: Settings) -> Snapshot:
         raise InputError(f"cannot resume: the checkpoint is at t = {now.t:g}, before t_start = {settings.t_start:g}")
     say(comm, f"resuming at t = {now.t:g}")
     if settings.dt and now.past_times and not 0.5 < settings.dt / (now.t - now.past_times[0]) < 2:
-        now.past_times, now.past_states = [], []  # a history at a very different step is worse than none
+        now.forget_past()  # a history at a very different step is worse than none
     now.dt = now.dt if now.step else 0.0
     return now
 

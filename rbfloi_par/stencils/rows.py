@@ -62,7 +62,7 @@ def edge_mean_values(
     """The entries of ∇·(a∇u) from a Laplacian's, times each row's share, for CSR rows that are the first nodes of `a`.
 
     Each is multiplied by a mean of a_i and a_j, and the diagonal makes the row add up to zero. With q = (a_i − a_j) /
-    (|a_i| + |a_j| + `softening`), that is the arithmetic mean times 1 − q², which without softening is the harmonic one.
+    (|a_i| + |a_j| + `softening`), that is the arithmetic mean times 1 − q², which is harmonic without softening.
     """
     scaled = np.zeros(len(values))
     for i in range(len(pointers) - 1):

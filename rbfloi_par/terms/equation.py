@@ -114,7 +114,8 @@ class Equation:
         return checked(self._system(self.ops, request), request.span[0], state, slack)
 
     def _system(self, ops: Operators, request: Request) -> System:
-        names, span = request.names, request.span
+        names = request.names
+        span = request.span
         cache = OperatorCache(ops)
         layout = FieldLayout(self.fields_on(ops, names))
         held = [placed for placed in self.conditions if isinstance(placed.condition, Dirichlet)]

@@ -69,12 +69,14 @@ class Discontinuities(Event):
 
     def _survey(self) -> None:
         """A field that starts from nothing would otherwise follow the faintest tail of a pulse to full accuracy."""
-        run, layout = self.run, self.run.system.layout
+        run = self.run
+        layout = self.run.system.layout
         self.restart(run)
         window = run.system.window
         run.system.window = window[0], self.jumps[-1].before
         first = self._signal(run.now.t)
-        varied, even = np.zeros_like(first), np.zeros(len(layout.rows))
+        varied = np.zeros_like(first)
+        even = np.zeros(len(layout.rows))
         for time in np.linspace(run.now.t, run.settings.t_end, SURVEY)[1:]:
             variation, means = layout.split(self._signal(time) - first)
             varied = np.maximum(varied, abs(variation))
@@ -95,7 +97,7 @@ class Discontinuities(Event):
         run = self.run
         while len(self.jumps) > 1 and self.jumps[0].time <= run.now.t + run.instant:
             run.system.window = self.jumps.pop(0).after, self.jumps[0].before
-            run.now.past_times, run.now.past_states = [], []
+            run.now.forget_past()
             run.restart()
             for event in run.events:
                 event.restart(run)
@@ -110,6 +112,7 @@ class Discontinuities(Event):
             run.system.window = run.system.window[0], self.jumps[0].before
             self.clear_until = -math.inf
             self._pass_jumps()
+            run.system.find_varying(run.now.t, run.now.state)
         if not run.system.varying:
             return math.inf
         assert not isinstance(found, Jump)
@@ -125,8 +128,10 @@ class Discontinuities(Event):
 
     def _look(self, dt: float) -> float | Jump:
         """The longest step, or a jump within it. Under a fixed step all of dt is looked through."""
-        run, tolerance = self.run, self.run.tolerance
-        t, last = max(run.now.t, run.system.window[0]), run.system.window[1]
+        run = self.run
+        tolerance = self.run.tolerance
+        t = max(run.now.t, run.system.window[0])
+        last = run.system.window[1]
         if min(t + dt, last) <= self.clear_until:
             return self.limit
         end = min(t + max(dt, 5 * self.spacing), last)

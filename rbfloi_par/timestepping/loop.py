@@ -75,7 +75,9 @@ class TimeLoop:
             event.restart(self.run)
 
     def _use(self, system: System) -> None:
-        run, now, settings = self.run, self.now, self.run.settings
+        run = self.run
+        now = self.now
+        settings = self.run.settings
         run.system = system
         run.tolerance = Tolerance(system, settings.rtol, now.peaks)
         run.tolerance.atol = settings.atol
@@ -101,7 +103,8 @@ class TimeLoop:
 
     def _expect_sizes(self, rates: Any) -> None:
         """A field that is zero is measured against what the others will make of it in a millionth of the run."""
-        run, tolerance = self.run, self.run.tolerance
+        run = self.run
+        tolerance = self.run.tolerance
         if tolerance.scales[0].all():
             return
         links = run.system.slow_rates(run.system.jacobian(self.now.t, self.now.state))
@@ -119,7 +122,8 @@ class TimeLoop:
 
     def _solve(self) -> bool:
         """Step while the system stays the same. Returns False if a limit of PETSc's has ended the run."""
-        run, now = self.run, self.now
+        run = self.run
+        now = self.now
         ts = PETSc.TS().createPython(_Context(self), run.comm)
         try:
             ts.setTime(now.t)
@@ -145,7 +149,9 @@ class TimeLoop:
             ts.destroy()
 
     def step(self, ts: Any) -> None:
-        run, now, system = self.run, self.now, self.run.system
+        run = self.run
+        now = self.now
+        system = self.run.system
         self.schemes[run.scheme.name] = None
         self.controller.advance()
         ts.getSolution().scale(1.0)  # tells PETSc that the array has changed
@@ -162,7 +168,8 @@ class TimeLoop:
             _stop(ts)
 
     def _diagnosis(self, error: SolverError) -> str:
-        run, now = self.run, self.now
+        run = self.run
+        now = self.now
         if isinstance(error, PetscFailure):
             return f"the run failed at t = {now.t:.6g}, step {now.step}: {error}."
         faults = [fault for fault in run.comm.allgather(run.system.fault) if fault and fault[0] >= now.t - run.taken]

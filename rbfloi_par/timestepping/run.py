@@ -32,6 +32,10 @@ class Snapshot:
     samples: list[Array] = field(default_factory=list)  # after each step: t, and each field at each probe
     arrival: dict[str, Array] = field(default_factory=dict)
 
+    def forget_past(self) -> None:
+        self.past_times = []
+        self.past_states = []
+
 
 class Run:
     """`control` is "fixed", "error", or "stability" where the longest stable step is also accurate."""

@@ -30,7 +30,8 @@ class StepController:
 
     def advance(self) -> None:
         """Take one step, and choose the next."""
-        run, now = self.run, self.now
+        run = self.run
+        now = run.now
         longest = self._longest()
         run.system.begin_step(now.t, min(longest, self._next_time() - now.t), now.state)
         rejections = 0
@@ -61,7 +62,8 @@ class StepController:
         now.step += 1
 
     def _is_hopeless(self, rejections: int, dt: float, trial: Trial) -> bool:
-        settings, t = self.settings, self.now.t
+        settings = self.settings
+        t = self.now.t
         shortest = max(min(1e-13 * (t - self.now.t_start), self.run.instant), 1e-30 * self.run.duration)
         if trial.error == math.inf:
             self.failures += 1
@@ -75,7 +77,8 @@ class StepController:
         return 0.0 if trial.error is None else trial.error
 
     def _attempt(self, dt: float) -> tuple[Trial, StepFailure | None]:
-        run, now = self.run, self.now
+        run = self.run
+        now = run.now
         # A field that grows from nothing as a high power of t has the same relative error in any first step.
         run.tolerance.ignores_new_fields = run.control == "error" and dt < 1e-7 * run.duration
         run.system.plan_held_values(now.t, dt, now.state)
@@ -93,7 +96,8 @@ class StepController:
 
     def _longest(self) -> float:
         """What the last step proposed, cut to what the events allow."""
-        run, now = self.run, self.now
+        run = self.run
+        now = run.now
         if run.control != "fixed":
             now.dt = self._stable() if run.control == "stability" else min(now.dt, self._stable())
         limit = min((event.longest_step(run, now.dt) for event in run.events), default=math.inf)
@@ -106,7 +110,8 @@ class StepController:
 
     def _fit(self, longest: float) -> tuple[float, float]:
         """The step and its end. Equal steps lead to the next event, or to the next point of a fixed step's grid."""
-        now, target = self.now, self._next_time()
+        now = self.now
+        target = self._next_time()
         if self.run.control == "fixed":
             on_grid = self.origin + (math.floor((now.t - self.origin) / now.dt + 1e-6) + 1) * now.dt
             target = target if target < on_grid + 1e-6 * now.dt else on_grid
@@ -163,7 +168,8 @@ class StepController:
         )
 
     def _propose(self, dt: float, trial: Trial, may_grow: bool) -> None:
-        run, now = self.run, self.now
+        run = self.run
+        now = run.now
         run.wish = dt * self._factor(trial)
         growth = min(run.scheme.most_growth(dt), self.settings.clip[1]) if may_grow else 1.0
         proposal = trial.proposal or min(run.wish, growth * dt)

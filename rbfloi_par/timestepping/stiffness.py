@@ -163,7 +163,8 @@ def _is_same(run: Run, first: Jacobian, second: Jacobian) -> bool:
 
 def _radius_of_rest(run: Run, jacobians: list[Jacobian], linear: Jacobian) -> float:
     """The spectral radius of what would be explicit, by power iteration. The maximum norm sees a single stiff node."""
-    system, layout = run.system, run.system.layout
+    system = run.system
+    layout = run.system.layout
     whole = total(j for term, j in zip(system.terms, jacobians, strict=True) if not term.is_explicit)
     if all(term.is_linear or term.is_explicit for term in system.terms):
         return 0.0

@@ -24,7 +24,8 @@ STRICTER = 12.0  # than a scheme of fourth order, for the same error at the end
 def _chebyshev(stages: int, w0: float) -> Array:
     """[T, T′ or T″, degree] at w₀"""
     table = np.zeros((3, stages + 1))
-    table[0, 0], table[:2, 1] = 1, (w0, 1)
+    table[0, 0] = 1
+    table[:2, 1] = (w0, 1)
     for j in range(2, stages + 1):
         table[:, j] = 2 * w0 * table[:, j - 1] - table[:, j - 2] + [0, 2 * table[0, j - 1], 4 * table[1, j - 1]]
     return table
@@ -34,9 +35,11 @@ class Stages:
     """The coefficients of one scheme, whose stability function is a + b T(w₀ + w₁z)."""
 
     def __init__(self, count: int, damping: float) -> None:
-        self.count, self.w0 = count, math.cosh(damping)
+        self.count = count
+        self.w0 = math.cosh(damping)
         self.table = value, slope, bend = _chebyshev(count, self.w0)
-        self.w1, self.b = slope[-1] / bend[-1], np.pad(bend[2:] / slope[2:] ** 2, (2, 0), "edge")
+        self.w1 = slope[-1] / bend[-1]
+        self.b = np.pad(bend[2:] / slope[2:] ** 2, (2, 0), "edge")
         self.a = 1 - self.b * value
 
     def reach(self, spectrum: Array) -> float:
@@ -51,8 +54,10 @@ class Stages:
     @cached_property
     def rows(self) -> list[tuple[float, float, float, float, float]]:
         """For each stage from the second: the time of the rate it uses, and μ, ν, μ̃ and γ̃."""
-        b, times = self.b, np.pad(self.w1 * self.table[2, 2:] / self.table[1, 2:], (2, 0))
-        times[1], ratios = b[1] * self.w1, 2 * b[2:] / b[1:-1]
+        b = self.b
+        times = np.pad(self.w1 * self.table[2, 2:] / self.table[1, 2:], (2, 0))
+        times[1] = b[1] * self.w1
+        ratios = 2 * b[2:] / b[1:-1]
         columns = times[1:-1], ratios * self.w0, -b[2:] / b[:-2], ratios * self.w1, -self.a[1:-1] * ratios * self.w1
         return list(zip(*(column.tolist() for column in columns), strict=True))
 

@@ -47,14 +47,15 @@ class Multistep(Scheme):
         if self.run.control != "fixed":
             return self.step(t, dt, [state, *now.past_states], max(len(now.past_times), 1))
         if now.past_times and dt > UNEVEN * (t - now.past_times[0]):
-            now.past_times, now.past_states = [], []
+            now.forget_past()
         if len(now.past_times) + 1 < self.order:
             return self.starter.attempt(t, dt, state)
         return self.step(t, dt, [state, *now.past_states], self.order)
 
     def step(self, t: float, dt: float, states: list[Array], order: int) -> Trial:
         """From `states`, which are at t and at the past times."""
-        system, splitting = self.system, self.run.splitting
+        system = self.system
+        splitting = self.run.splitting
         times = [t, *self.run.now.past_times][: len(states)]
         nodes = tuple(round((time - t) / dt - 1, 9) for time in times)
         shift, *others = _weights((0.0, *nodes[:order]), 1) / dt

@@ -43,7 +43,8 @@ class PetscScheme(Scheme):
             raise InputError(f"PETSc rejected the time stepper's options.\n{error}") from None
 
     def _configure(self, ts_type: str, prefix: str) -> None:
-        run, ts = self.run, self.ts
+        run = self.run
+        ts = self.ts
         ts.setOptionsPrefix(prefix)
         ts.setType(ts_type)
         ts.setSolution(vector_of(run.comm, self.state))
@@ -87,7 +88,8 @@ class PetscScheme(Scheme):
 
     def _set_tolerances(self, state: Array) -> None:
         """PETSc goes entry by entry, so a field's mean is held to the tolerance of its variation, if it has any."""
-        tolerance, each = self.run.tolerance, self.system.layout.each
+        tolerance = self.run.tolerance
+        each = self.system.layout.each
         allowed = tolerance.within(state)
         is_uniform = each(tolerance.scales[1] <= 1e-13 * tolerance.scales[0])
         self.atol[:] = np.where(is_uniform, each(allowed.means.min(axis=1)), allowed.variation).clip(0, 1e150)

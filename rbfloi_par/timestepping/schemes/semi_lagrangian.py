@@ -20,7 +20,8 @@ class SemiLagrangian(Multistep):
         self.has_more = len(run.system.sources) > 1
 
     def attempt(self, t: float, dt: float, state: Array) -> Trial:
-        system, now = self.system, self.run.now
+        system = self.system
+        now = self.run.now
         tables = np.array([system.layout.table(past) for past in [state, *now.past_states]])
         self.carried = [table.ravel() for table in self.paths.carry(system.clamped(t), system.clamped(t + dt), tables)]
         if not self.has_more:
