@@ -86,8 +86,9 @@ def test_an_algebraic_field_follows_pulses_and_boundary_values(dt):
         return c, 1e-8 * (lap(c) + 2 * x * (0.33 < t < 0.34))
 
     held = {"c": rl.Dirichlet(lambda t, _: x * (0.33 < t < 0.34) + t)}
-    fields = rl.solve(rl.Equation(ops, rates, boundary=held, algebraic=["c"]), {"total": 0, "c": 0}, 1, dt).fields
-    assert np.allclose(fields["total"], 0.5 + 0.01 * x, atol=1e-5) and np.allclose(fields["c"], 1)
+    result = rl.solve(rl.Equation(ops, rates, boundary=held, algebraic=["c"]), {"total": 0, "c": 0}, 1, dt)
+    assert np.allclose(result.fields["total"], 0.5 + 0.01 * x, atol=1e-5) and np.allclose(result.fields["c"], 1)
+    assert result.summary["steps"] < 50
 
 
 @pytest.mark.parametrize(

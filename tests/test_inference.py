@@ -166,7 +166,9 @@ def test_coefficients_are_assembled_at_most_once(monkeypatch, flux, assemblies):
     assert len(calls) == assemblies and 0 < result.fields["u"].max() < 0.4
 
 
-@pytest.mark.parametrize("stepping", [{}, {"rtol": 1e-3}, {"dt": 0.02}, {"scheme": "sbdf2", "dt": 0.005}], ids=str)
+@pytest.mark.parametrize(
+    "stepping", [{}, {"rtol": 1e-3, "max_step": 0.1}, {"dt": 0.02}, {"scheme": "sbdf2", "dt": 0.005}], ids=str
+)
 @pytest.mark.parametrize("onset", [-1, 0.3])
 def test_stiff_reactions_are_noticed(sphere, z, onset, stepping):
     """A fast exchange ties v to u, so that both diffuse at half the rate."""
@@ -177,7 +179,7 @@ def test_stiff_reactions_are_noticed(sphere, z, onset, stepping):
 
     initial = {"u": 2 + z, "v": 2 + z, "age": 0}
     free, hinted = (rl.solve(rl.Equation(sphere, rates, stiff=s), initial, 1, **stepping) for s in (False, True))
-    assert np.allclose(free.fields["v"], 2 + np.exp(-0.8) * z, atol=max(10 * stepping.get("rtol", 0), 2e-4))
+    assert np.allclose(free.fields["v"], 2 + np.exp(-0.8) * z, atol=stepping.get("rtol", 2e-4))
     assert free.summary["steps"] < 2 * hinted.summary["steps"] + 60
 
 

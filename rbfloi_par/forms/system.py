@@ -14,9 +14,9 @@ from .layout import FieldLayout
 from .term import HeldValues, Term
 from .well_posed import short_waves
 
-SAMPLES = (1 - np.cos(np.linspace(0, np.pi, 5))) / 2  # shares of a step at which held values are read
-_TO_POWERS = np.linalg.inv(np.vander(SAMPLES, increasing=True))
 INSIDE = 1e-9  # of a step: so that a value which switches just as the step begins or ends is read from within
+SAMPLES = ((1 - np.cos(np.linspace(0, np.pi, 5))) / 2).clip(INSIDE, 1 - INSIDE)  # of a step, where held values are read
+_TO_POWERS = np.linalg.inv(np.vander(SAMPLES, increasing=True))
 
 
 class System:
@@ -144,10 +144,11 @@ class System:
         """
         if self.held is None:
             return
-        shares = SAMPLES.clip(INSIDE, 1 - INSIDE) if self.held in self.varying else [0.5]
+        shares = SAMPLES if self.held in self.varying else [0.5]
         values = np.array([self.held.values(self.clamped(t + share * dt)).ravel()[self.is_held] for share in shares])
-        state[self.is_held] = values[0]
-        self._course = (t, dt, _TO_POWERS[1:] @ (values - values[0])) if len(shares) > 1 else None
+        powers = _TO_POWERS[:, : len(shares)] @ (values - values[0])
+        state[self.is_held] = values[0] + powers[0]
+        self._course = t, dt, powers[1:]
         self.revision += 1
 
     def held_slope(self, t: float) -> Array | float:
