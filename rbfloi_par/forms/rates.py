@@ -1,5 +1,6 @@
 """A user's function of (t, x, *fields) as a term."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -47,6 +48,7 @@ class Rates(Term):
         self.is_linear = part.is_linear
         self.is_explicit = part.is_explicit
         self.is_spatial = not part.is_plain
+        self.is_ours = part.is_linear and not part.is_plain  # it calls nothing of the user's, and needs no safeguards
         self.places = [names.index(name) for name in part.order or names]
         self.returns = part.returns or names
         self.time_dependence = TimeDependence(self.comm, [part.function] if part.sources is None else part.sources)
@@ -66,12 +68,13 @@ class Rates(Term):
         rates = np.zeros((len(self.returns), calculus.count))
         rows = range(len(rates)) if self.part.returns else self.places
         kind = np.ndarray if self.part.is_plain else Nodal
+        points = calculus.points if self.is_ours else calculus.points.copy()
         token = present.set(None if self.part.is_plain else calculus)
         try:
-            with together(self.comm):
+            with contextlib.nullcontext() if self.is_ours else together(self.comm):
                 if calculus.count == 0 and self.part.is_plain:
                     return rates
-                given = self.part.function(t, calculus.points.copy().view(kind), *fields[self.places].view(kind))
+                given = self.part.function(t, points.view(kind), *fields[self.places].view(kind))
                 if not isinstance(given, tuple | list):
                     is_table = isinstance(given, np.ndarray) and given.ndim == 2 and len(given) == len(rates)
                     given = given if is_table else [given]
@@ -92,7 +95,7 @@ class Rates(Term):
         return rates
 
     def record(self, t: float, fields: Array, earlier: list[Call] | None = None) -> tuple[Array, list[Call]]:
-        record = Record(self.cache, self.tensors, earlier or [])
+        record = Record(self.cache, self.tensors, earlier or [], checks_ranks=not self.is_ours)
         rates = self.evaluate(t, fields, record)
         self.has_first_derivatives |= any(map(_may_carry, record.calls))
         return rates, record.calls

@@ -58,17 +58,21 @@ class Call:
 class Record:
     """Carries the operations out. It takes results from `earlier` calls whose inputs were the same."""
 
-    def __init__(self, cache: OperatorCache, tensors: dict[int, list[FluxTensor]], earlier: list[Call]) -> None:
+    def __init__(
+        self, cache: OperatorCache, tensors: dict[int, list[FluxTensor]], earlier: list[Call], checks_ranks: bool
+    ) -> None:
         self.cache = cache
         self.tensors = tensors
         self.earlier = earlier
+        self.checks_ranks = checks_ranks  # that all of them make the same calls
         self.points = cache.ops.surface.points
         self.count = len(self.points)
         self.calls: list[Call] = []
 
     def call(self, kind: str, argument: Array, coefficient: Array | float = 1.0) -> Any:
-        with in_step(self.cache.comm, 1 + KINDS.index(kind)):
-            pass
+        if self.checks_ranks:
+            with in_step(self.cache.comm, 1 + KINDS.index(kind)):
+                pass
         number = len(self.calls)
         call = Call(kind, argument, coefficient)
         if number < len(self.earlier) and not count(self.cache.comm, not call.same_inputs(self.earlier[number])):

@@ -14,7 +14,7 @@ from ..parallel.exchange import Lookup
 from ..parallel.partition import bounding_box
 from ..parallel.phases import phase
 from ..parallel.sparse import Rows, row_products, with_diagonal
-from ..parallel.world import extremes, reduce, say
+from ..parallel.world import count, reduce, say
 from ..stencils.rows import edge_mean_values, jumps, row_maxima
 from .conductivity import Conductivity, tangential
 from .ladder import Ladder
@@ -91,11 +91,12 @@ class Modulated(Conduction):
     @cached_property
     def parts(self) -> list[Pattern]:
         """The rows of high order, and the linear elements if any are used."""
-        base, comm = self.base, self.ops.surface.comm
-        low, high = extremes(comm, self.a)
-        if not self.heeds_jumps or 4 * low > high:
+        base = self.base
+        rows, columns = base.pattern
+        is_smooth = row_maxima(rows.indptr, columns.places, columns.extend(self.a)) < 4 * self.a
+        if not self.heeds_jumps or not count(self.ops.surface.comm, ~is_smooth):
             return [self._scaled(base.pattern, self.softening, np.ones(len(self.a)))]
-        (rows, columns), (edges, neighbours) = base.pattern, base.edges
+        edges, neighbours = base.edges
         steps = jumps(edges.indptr, neighbours.places, neighbours.extend(self.a), self.softening)
         # A jump matters from a fifth of the row's own coefficient on, and fully from three fifths.
         nearby = row_maxima(rows.indptr, columns.places, columns.extend(steps)) / (abs(self.a) + 1e-300)
