@@ -88,7 +88,9 @@ class Newton:
             snes.setConvergenceTest(self._has_converged)
         else:
             snes.setTolerances(stol=CONVERGED * self.tolerance.rtol)
-        search = {"max_it": 8, "maxstep": 1e300} if self.line_search else {"type": "none"}
+        search: dict[str, Any] = {"max_it": 8} if self.line_search else {"type": "none"}
+        if self.line_search and PETSc.Sys.getVersion() < (3, 24):  # which cuts an update of over 1e8, in any units
+            search["maxstep"] = 1e300
         prefix = owner.getOptionsPrefix() or ""
         with defaults(**{f"{prefix}snes_linesearch_{name}": value for name, value in search.items()}):
             owner.setFromOptions()
