@@ -66,9 +66,9 @@ class Newton:
         except PETSc.Error as error:
             self.destroy()
             raise InputError(f"PETSc rejected the options of Newton's method.\n{error}") from None
-        if refused := [name for name in unread("snes_") if not name.startswith(_READ_LATER)] + [
-            f"-{name}" for name in given_options("snes_mf", "snes_fd")
-        ]:
+        refused = [name for name in unread("snes_") if not name.startswith(_READ_LATER)]
+        refused += [f"-{name}" for name in given_options("snes_mf", "snes_fd")]
+        if refused:
             self.destroy()
             raise InputError(f"Newton's method cannot honour PETSc's option {', '.join(refused)}")
 
@@ -144,6 +144,7 @@ class Newton:
             self.fewest = math.inf
             self.is_stalling = False
         self.iterate = state.copy()
+        self.iterated_at = t
         # The blocks are then nearly all of it, so a tight tolerance is cheaper by Krylov's method than by Newton's.
         is_cheap = self.is_patient and self.jacobian.is_local
         linear.prepare(self.jacobian, shift, min(self.accuracy, ROUGHLY**2 if is_cheap else 1), renew_blocks)
@@ -159,10 +160,15 @@ class Newton:
         self.update_before = self.update
         self.update = self.tolerance.norm(change, self.allowed) if self.linear.has_converged else math.inf
         self.residual = self._norm(right / self.weights)
+        self.row_residuals = self._largest(right / self.weights)
         return change
 
     def _norm(self, residual: Array) -> float:
         return self.tolerance.norm(residual / self.system.layout.each(self.linear.units), self.allowed)
+
+    def _largest(self, residual: Array) -> Array:
+        """In each row, as the change of its field that it would bring in a step."""
+        return np.asarray(self.system.layout.largest(residual)[0] / self.linear.units / self.linear.shift)
 
     def _has_converged(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
         reasons = PETSc.SNES.ConvergedReason
@@ -175,9 +181,13 @@ class Newton:
         ratio = size / (self.residual or math.inf)
         is_at_round_off = iteration > 2 and self.update < 0.5
         self.is_slow = (ratio > SLOW or iteration > 1) and self.update > 1
-        if is_at_round_off or self._is_close(residual, size, ratio):
+        # An old Jacobian that is too stiff gives small updates, however wrong a field is.
+        left = self._largest(residual)
+        is_stuck = ((left > self.row_residuals / 2) & (left > self.tolerance.by_row())).any()
+        is_doubted = is_stuck and self.linearised_at != self.iterated_at
+        if not is_doubted and (is_at_round_off or self._is_close(residual, size, ratio)):
             return int(reasons.CONVERGED_SNORM_RELATIVE)
-        self.is_slow = ratio > SLOW or iteration > 1
+        self.is_slow = is_doubted or ratio > SLOW or iteration > 1
         self.is_stalling = iteration == 2  # a Krylov solve with old blocks may leave all but the stiffest part
         growth = min(ratio, self.update / (self.update_before or math.inf))
         is_hopeless = iteration > 2 and self.update > 1 and not growth < (1e3 if self.is_patient else 1)
@@ -215,9 +225,8 @@ def solve_constraints(system: System, t: float, state: Array, rtol: float, insta
     newton = Newton(system, tolerance, 3, is_patient=True, line_search=True)
     try:
         solution = newton.solve(t, 1 / instant, state, state)
-        if (system.layout.largest(system.mass * (solution - state))[0] > 1e-3 * tolerance.scales[0])[
-            tolerance.scales[0] > 0
-        ].any():
+        jumps = system.layout.largest(system.mass * (solution - state))[0]
+        if ((jumps > 1e-3 * tolerance.scales[0]) & (tolerance.scales[0] > 0)).any():
             raise StepFailure("the other fields would have to jump")
         state[:] = np.where(system.mass > 0, state, solution)
     except StepFailure as failure:

@@ -16,7 +16,7 @@ from ..linear.matrices import Product, to_petsc
 from ..parallel.exchange import Lookup
 from ..parallel.sparse import Rows, row_sums
 from ..parallel.world import Comm, reduce
-from ..stencils.freedom import (
+from ..stencils.null_space import (
     Preserved,
     add_changes,
     column_moments,
@@ -43,7 +43,7 @@ class Group:
     kept: Preserved
 
 
-class Freedom:
+class RowNullSpace:
     """The projections of a group's stencils, on arrays whose rows have one entry for each node of each stencil."""
 
     def __init__(self, nodes: Nodes, matrix: Rows, group: Group) -> None:
@@ -97,17 +97,17 @@ def conserve(nodes: Nodes, matrix: Rows, mass: Array, groups: list[Group], steps
     """Change the groups' rows in place. A few steps remove the imbalance from node to node, which is nearly all."""
     comm, imbalance, parts, diagonal = nodes.comm, _imbalance(nodes, matrix, mass), [], np.zeros(len(mass))
     for group in groups:
-        freedom = Freedom(nodes, matrix, group)
-        places, frames = freedom.columns.places, freedom.shape[1]
+        null_space = RowNullSpace(nodes, matrix, group)
+        places, frames = null_space.columns.places, null_space.shape[1]
         offsets, grams = (
-            tangent_offsets(nodes.points[group.rows], frames[freedom.stencil_of]),
+            tangent_offsets(nodes.points[group.rows], frames[null_space.stencil_of]),
             np.empty((len(frames), 3, 3)),
         )
         for a, b in np.ndindex(3, 3):
-            grams[:, a, b] = np.bincount(freedom.stencil_of, offsets[:, a] * offsets[:, b], len(frames))
-        shared = grams[:, 0, 0].repeat(np.diff(freedom.pointers)) * freedom.diagonal
-        diagonal += freedom.columns.fold(np.bincount(places, shared, freedom.columns.length).astype(float))
-        parts.append((freedom, offsets, grams))
+            grams[:, a, b] = np.bincount(null_space.stencil_of, offsets[:, a] * offsets[:, b], len(frames))
+        shared = grams[:, 0, 0].repeat(np.diff(null_space.pointers)) * null_space.diagonal
+        diagonal += null_space.columns.fold(np.bincount(places, shared, null_space.columns.length).astype(float))
+        parts.append((null_space, offsets, grams))
     if not (mean := reduce(comm, diagonal.sum()) / max(reduce(comm, np.count_nonzero(diagonal)), 1)):
         return
 
@@ -115,8 +115,8 @@ def conserve(nodes: Nodes, matrix: Rows, mass: Array, groups: list[Group], steps
         moments[:, 1:] -= dots(moments[:, 1:], nodes.normals)[:, None] * nodes.normals
         return moments
 
-    def spread(freedom: Freedom, multipliers: Array) -> Array:
-        return spread_moments(*freedom.shape, freedom.columns.extend(multipliers))
+    def spread(null_space: RowNullSpace, multipliers: Array) -> Array:
+        return spread_moments(*null_space.shape, null_space.columns.extend(multipliers))
 
     def apply(multipliers: Array) -> Array:
         sums = (
@@ -128,8 +128,8 @@ def conserve(nodes: Nodes, matrix: Rows, mass: Array, groups: list[Group], steps
     multipliers = least_residual(
         comm, apply, tangential(imbalance), scale / (diagonal + DAMPING * mean)[:, None], steps
     )
-    for freedom, offsets, _ in parts:
-        freedom.add_to(matrix, spread(freedom, multipliers), -offsets / mass[freedom.rows, None])
+    for null_space, offsets, _ in parts:
+        null_space.add_to(matrix, spread(null_space, multipliers), -offsets / mass[null_space.rows, None])
 
 
 def local_imbalance(comm: Comm, matrix: Rows, mass: Array) -> Array:

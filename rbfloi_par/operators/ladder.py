@@ -10,8 +10,8 @@ from .._types import Array
 from ..geometry.neighbours import SHEET_SEARCH
 from ..parallel.sparse import Rows, interleaved, row_of_entries, row_sums
 from ..parallel.world import count, largest, smallest
-from ..stencils.freedom import preserved
 from ..stencils.method import Method, tuned
+from ..stencils.null_space import preserved
 from ..surface.connectivity import Connectivity
 from .conductivity import Conductivity
 from .conservation import Group, conserve, local_imbalance

@@ -11,8 +11,8 @@ from ..geometry.neighbours import SHEET_SEARCH, chunks
 from ..parallel.exchange import Layout, Lookup
 from ..parallel.sparse import Rows, row_of_entries, row_sums, scale_rows, summed_rows
 from ..parallel.world import count
-from ..stencils.freedom import preserved
-from .conservation import Freedom, Group, least_residual
+from ..stencils.null_space import preserved
+from .conservation import Group, RowNullSpace, least_residual
 from .ladder import Ladder
 from .probe import rough_remainder
 from .quadrature import cell_quadrature
@@ -62,7 +62,9 @@ def _nearly_symmetric(ladder: Ladder, rows: Rows, size: int) -> tuple[Rows, Arra
         entries, summed_rows(layout, matrix.indices, tails + layout.start, 1.0 * entries.rows).data.astype(np.int64)
     )
     high = np.flatnonzero(is_high)
-    freedom = Freedom(nodes, matrix, Group(high, layout.rows[high], preserved(ladder.method.degree, 2, size, 1)))
+    null_space = RowNullSpace(
+        nodes, matrix, Group(high, layout.rows[high], preserved(ladder.method.degree, 2, size, 1))
+    )
     movable = is_high[tails]
     judged = movable & mirror(movable)  # an edge to any other row is blended away
 
@@ -71,15 +73,15 @@ def _nearly_symmetric(ladder: Ladder, rows: Rows, size: int) -> tuple[Rows, Arra
 
     def changed(multipliers: Array) -> Array:
         change = np.zeros(matrix.nnz)
-        change[movable] = freedom.roughly(multipliers[movable][None])[0]
+        change[movable] = null_space.roughly(multipliers[movable][None])[0]
         return skew(change)
 
     for steps in (STEPS // 3, 2 * STEPS // 3):  # the second round also removes what the stored bases got wrong
         scale = np.zeros(matrix.nnz)
-        scale[movable] = freedom.diagonal
+        scale[movable] = null_space.diagonal
         scale = 1 / (scale + mirror(scale) + 1e-6)
         multipliers = least_residual(layout.comm, changed, skew(matrix.data), scale, steps)
-        freedom.add_to(matrix, multipliers[movable][None], -np.ones((len(high), 1)))
+        null_space.add_to(matrix, multipliers[movable][None], -np.ones((len(high), 1)))
     is_high &= row_sums(matrix, abs(skew(matrix.data))) < SKEW * row_sums(matrix, abs(matrix.data))
     matrix.data = np.where(matrix.indices == tails + layout.start, 0, (matrix.data + mirror(matrix.data)) / 2)
     return matrix, is_high
