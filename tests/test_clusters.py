@@ -26,6 +26,16 @@ def test_an_exit_with_the_status_of_main_ends_the_job():
     script(2, source, status=3)
 
 
+@pytest.mark.parametrize("ranks", [0, 2])
+def test_a_run_with_failed_steps_exits_cleanly(ranks):
+    """Each failure is an exception within PETSc's callbacks, whose traceback may last until the end."""
+    source = """
+        problem = rl.Equation(rl.Operators(rl.shapes.sphere(100)), lambda t, x, u: -rl.lap(rl.lap(u)))
+        assert rl.solve(problem, {"u": lambda x: np.exp(x[:, 2])}, 2e-4).summary["rejected_steps"] > 5
+    """
+    assert "steps of arkimex" in script(ranks, source, "-outer_ksp_max_it", 2)
+
+
 def test_srun_without_pmi_is_detected():
     assert "--mpi=pmix" in script(0, "rl.shapes.sphere(100)", status=None, SLURM_STEP_NUM_TASKS="4")
 

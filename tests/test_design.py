@@ -1,5 +1,6 @@
 """The design, checked by what runs: one loop, one controller, one Newton iteration, and events for the rest."""
 
+import inspect
 import sys
 from collections import Counter
 
@@ -51,7 +52,9 @@ def test_one_function_moves_the_clock_under_every_scheme(ops, monkeypatch, tmp_p
 def test_one_test_judges_every_newton_iteration(ops, monkeypatch):
     class Noting(PETSc.SNES):
         def setConvergenceTest(self, test):
-            super().setConvergenceTest(lambda *arguments: judges.update([test.__code__]) or test(*arguments))
+            super().setConvergenceTest(
+                lambda *arguments: judges.update([inspect.unwrap(test).__code__]) or test(*arguments)
+            )
 
     monkeypatch.setattr(PETSc, "SNES", Noting)
     problem, judges = rl.Equation(ops, porous), Counter()

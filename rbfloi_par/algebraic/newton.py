@@ -85,7 +85,8 @@ class Newton:
         self.handles.append(ksp)
         snes.setTolerances(rtol=1e-9, atol=1e-290, stol=0, max_it=40 if self.is_patient else 8)
         if not given_options("snes_rtol", "snes_atol", "snes_stol"):
-            snes.setConvergenceTest(self._has_converged)
+            give_up = PETSc.SNES.ConvergedReason.DIVERGED_MAX_IT
+            snes.setConvergenceTest(self.errors(self._has_converged, lambda *_: give_up))
         else:
             snes.setTolerances(stol=CONVERGED * self.tolerance.rtol)
         search: dict[str, Any] = {"max_it": 8} if self.line_search else {"type": "none"}
@@ -172,7 +173,7 @@ class Newton:
 
     def _has_converged(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
         reasons = PETSc.SNES.ConvergedReason
-        if norms[2] == 0 or self.errors.error:
+        if norms[2] == 0:
             return int(reasons.CONVERGED_FNORM_ABS)
         if iteration == 0:
             return 0

@@ -64,7 +64,8 @@ class Preconditioner:
             within = np.ix_(rows, rows)
             local = self.pointwise[within] if self.pointwise is not None and strong[within].any() else None
             if rows[0] in powers:
-                inverse = self.solvers.higher_order(powers[rows[0]], self.shifts[rows[0]])
+                decay = 0.0 if self.pointwise is None else -self.layout.means(self.pointwise[within][0]).mean()
+                inverse = self.solvers.higher_order(powers[rows[0]], self.shifts[rows[0]] + max(decay, 0.0))
             else:
                 inverse = self.solvers.second_order(rows, inside, local, self.shifts[rows], jacobian)
             keeps_constants = bool(inside) and not any(np.ndim(c.factors[-1]) for c in inside)

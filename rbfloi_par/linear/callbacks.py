@@ -16,24 +16,22 @@ class DeferredErrors:
         self.comm = comm
         self.error: BaseException | None = None
 
-    def __call__(
-        self, callback: Callable[..., None], idle: Callable[..., None] = lambda *_: None
-    ) -> Callable[..., None]:
+    def __call__(self, callback: Callable[..., Any], idle: Callable[..., Any] = lambda *_: None) -> Callable[..., Any]:
         @functools.wraps(callback)
-        def wrapped(*arguments: Any) -> None:
+        def wrapped(*arguments: Any) -> Any:
             try:
-                if self.error is None:
-                    return callback(*arguments)
+                return idle(*arguments) if self.error else callback(*arguments)
             except BaseException as error:
                 shared = isinstance(error, SolverError | InputError | Stopped) or hasattr(error, "on_every_rank")
                 if self.comm.size > 1 and not shared:
                     abort_with(error)
                 self.error = error
-            idle(*arguments)
-            # The traceback keeps the arguments, whose references would outlive Python.
-            for argument in arguments:
-                if isinstance(argument, PETSc.Object) and argument.getRefCount() > 1:
-                    argument.destroy()
+                return idle(*arguments)
+            finally:
+                # Any traceback from within keeps the arguments, and an object that outlives Python crashes the exit.
+                for argument in arguments:
+                    if isinstance(argument, PETSc.Object) and argument.getRefCount() > 1:
+                        argument.destroy()
 
         return wrapped
 

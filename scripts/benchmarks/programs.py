@@ -1,6 +1,7 @@
 """Five hundred generated equations on 1,000 nodes, each against a spectral solver."""
 
 import os
+import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -30,9 +31,18 @@ def batch(first):
     return rows
 
 
+def in_a_process(first):
+    try:
+        rows = call(__file__, "batch", first)
+    except subprocess.CalledProcessError as failure:
+        rows = [{"seed": first, "error": np.inf, "failure": f"its batch ended with {failure.returncode}", "seconds": 0}]
+    print(f"from {first}: largest error {max(row['error'] for row in rows):.1e}", file=sys.stderr, flush=True)
+    return rows
+
+
 def main():
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        batches = pool.map(lambda first: call(__file__, "batch", first), range(0, COUNT, BATCH))
+        batches = pool.map(in_a_process, range(0, COUNT, BATCH))
         rows = [row for found in batches for row in found]
     errors, seconds = ([row[name] for row in rows] for name in ("error", "seconds"))
     wrong = sum(not error < ALLOWED for error in errors)
