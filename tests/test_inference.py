@@ -210,10 +210,24 @@ def test_mild_reactions_need_no_iteration(sphere, z):
     assert summary["newton_steps"] == 0 < summary["linear_solves"]
 
 
-def test_a_fixed_step_far_too_long_for_a_reaction_says_so(sphere, capsys):
+@pytest.mark.parametrize("scheme", ["arkimex", "sbdf2"])
+def test_a_fixed_step_far_too_long_for_a_reaction_is_taken_in_parts(sphere, capsys, scheme):
     problem = rl.ReactionDiffusion(sphere, {"u": 0.1}, lambda t, x, u: -1e5 * u**3)
-    u = rl.solve(problem, {"u": 1 + sphere.surface.random()}, 1.0, 0.1).fields["u"]
-    assert abs(u).max() < 3e-3 and "faster than dt = 0.1" in capsys.readouterr().err
+    u = rl.solve(problem, {"u": 1 + sphere.surface.random() / 2}, 1.0, 0.1, scheme).fields["u"]
+    assert abs(u - 2e5**-0.5).max() < 5e-4 and "taken in parts" in capsys.readouterr().err
+
+
+def test_a_long_fixed_step_does_not_settle_on_a_false_root(sphere, z):
+    """A stage of this equation also has a negative solution, from which u blows up."""
+    problem = rl.Equation(sphere, lambda t, x, u: 0.1 * lap(u**2) + 3e3 * u * (1 + 0.25 * z - u))
+    u = rl.solve(problem, {"u": 1 - 0.25 * z}, 0.1, 0.01).fields["u"]
+    assert np.allclose(u, 1 + 0.25 * z, atol=1e-3)
+
+
+def test_a_fixed_step_is_not_cut_for_what_decays_within_it(sphere, z):
+    problem = rl.Equation(sphere, lambda t, x, u: lap(u) + 1e5 * (1 - u), stiff=True)
+    result = rl.solve(problem, {"u": 3 * z}, 1.0, 0.1)
+    assert result.summary["steps"] == 10 and np.allclose(result.fields["u"], 1)
 
 
 @pytest.mark.parametrize("stepping", [{}, {"dt": 0.01}, {"scheme": "rk4"}, {"scheme": "bdf2"}, {"rtol": 1e-3}], ids=str)

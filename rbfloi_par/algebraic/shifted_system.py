@@ -86,6 +86,10 @@ class ShiftedSystem:
             self.has_converged = norm(comm, self.weights * (self.apply(solution) - right)) <= 0.1 * self.source.norm()
         return solution
 
+    def damped(self, change: Array) -> Array:
+        """What an implicit stage leaves of a change."""
+        return self.solve(self.shift * self.system.mass * change)
+
     def destroy(self) -> None:
         """An object with a Python context must not be left to PETSc, which would free it after Python has ended."""
         self.preconditioner.solvers.destroy()

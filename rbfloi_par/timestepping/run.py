@@ -112,13 +112,15 @@ class Event:
 class Trial(NamedTuple):
     """The outcome of a step. Its `error` is in units of the tolerance, and goes as dt to the `power`.
 
-    A scheme that PETSc controls gives the next step's length as its `proposal`.
+    An implicit scheme also gives the `estimate` that this is the norm of. A scheme that PETSc controls gives the next
+    step's length as its `proposal`.
     """
 
     state: Array
     error: float | None = None
     power: int = 1
     proposal: float | None = None
+    estimate: Array | None = None
 
 
 class Scheme(ABC):
@@ -135,6 +137,12 @@ class Scheme(ABC):
         self.name = name
         self.system = run.system
         self._slope: tuple[int, float, Array] | None = None
+
+    @property
+    def follows_stability(self) -> bool:
+        """Whether the longest stable step is also accurate."""
+        sources = self.system.sources
+        return self.may_follow_stability and bool(sources) and all(term.limits_step for term in sources)
 
     @abstractmethod
     def attempt(self, t: float, dt: float, state: Array) -> Trial:

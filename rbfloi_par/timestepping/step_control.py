@@ -11,7 +11,7 @@ WORTH_GROWING = 1.5  # an implicit step is held until it can grow this much, sin
 TRUSTED = 1e-5  # the relative error of a fixed step up to which nobody asks whether it is stable
 GROSS = 0.05  # the same, above which it is no approximation at all
 STALL = 100  # failed steps, within a ten-thousandth of the run
-MOST_HALVINGS = 12  # of a fixed step that Newton's method cannot take
+MOST_HALVINGS = 20  # of a fixed step that cannot be taken whole
 
 
 class StepController:
@@ -135,21 +135,28 @@ class StepController:
         error = self._error(trial)
         if error > self.trusted and self._reconsider(end, trial):
             return False
-        if failure and self.halvings < MOST_HALVINGS:
-            self._warn(f"{failure}, so such steps are taken in parts")
+        # Where we made a step implicit or cut it up, its equations may have a root that is far from the solution.
+        is_ours = self.halvings or (self.run.scheme.implicit == "stiff" and self.run.splitting.linear is None)
+        if (failure or (is_ours and self._is_gross(trial))) and self.halvings < MOST_HALVINGS:
+            cause = failure or f"the solution changes faster than dt = {self.now.dt:g} can follow"
+            self._warn(f"{cause}, so such steps are taken in parts; leave dt out, for error control")
             self.halvings += 1
             return False
         if failure:
             raise failure
-        is_forced = self.run.scheme.implicit == "stiff" and self.run.splitting.linear is None
-        if is_forced and error * self.settings.rtol > GROSS:
-            self._warn(
-                f"the solution changes faster than dt = {self.now.dt:g} can follow; leave dt out, for error control"
-            )
         floor = TRUSTED / self.settings.rtol
         self.trusted = 4 * error if error > self.trusted else max(min(self.trusted, 30 * error), floor)
         self.halvings = max(self.halvings - 1, 0)
         return True
+
+    def _is_gross(self, trial: Trial) -> bool:
+        """An estimate overrates what decays within the step, so it is first passed through an implicit stage."""
+        run = self.run
+        if trial.estimate is None or self._error(trial) * self.settings.rtol < GROSS:
+            return False
+        has_begun = run.system.layout.each(run.tolerance.present[0] > 0)
+        damped = run.splitting.newton.linear.damped(trial.estimate * has_begun)
+        return run.scheme.error_norm(damped, trial.state) * self.settings.rtol > GROSS
 
     def _warn(self, text: str) -> None:
         if not self.has_warned:

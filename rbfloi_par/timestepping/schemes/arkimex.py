@@ -75,4 +75,5 @@ class AdditiveRungeKutta(Scheme):
                 linear[i] = splitting.rate(time, stage)
                 explicit[i] = self.system.rate(time, stage) - linear[i]
         new = stage + dt * (WEIGHTS - [*EXPLICIT[-1], 0]) @ explicit
-        return Trial(new, self.error_norm(dt * (WEIGHTS - EMBEDDED) @ (slopes + explicit), new), 4)
+        estimate = dt * (WEIGHTS - EMBEDDED) @ (slopes + explicit)
+        return Trial(new, self.error_norm(estimate, new), 4, estimate=estimate)

@@ -71,10 +71,11 @@ class Multistep(Scheme):
             system.impose(t + (1 - INSIDE) * dt, guess)
             base[system.is_held] = guess[system.is_held] - system.held_slope(t + dt) / shift
         new = splitting.solve(t + dt, shift, base, guess)
-        error = self.error_norm(new - guess, new)
+        estimate = (new - guess) / (order + 1)
+        error = self.error_norm(estimate, new)
         if is_split and self.run.control == "error":  # the past cannot foretell a source that has just set in
-            error = max(error, dt * self.error_norm(splitting.explicit(t + dt, new) - foretold, new))
-        return Trial(new, error / (order + 1), order + 1)
+            error = max(error, dt / (order + 1) * self.error_norm(splitting.explicit(t + dt, new) - foretold, new))
+        return Trial(new, error, order + 1, estimate=estimate)
 
     def _explicit_rates(self, times: list[float], states: list[Array]) -> Array:
         splitting = self.run.splitting
