@@ -9,7 +9,8 @@ import sys
 from typing import Any, NoReturn
 
 statuses: list[Any] = []
-_LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+MPIEXEC_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
+SRUN_SIZE = "SLURM_STEP_NUM_TASKS"
 
 
 def _noted_exit(code: Any = None) -> NoReturn:
@@ -18,7 +19,7 @@ def _noted_exit(code: Any = None) -> NoReturn:
 
 
 def note_exits(is_parallel: bool = False) -> None:
-    if not is_parallel and all(os.environ.get(name, "1") == "1" for name in _LAUNCHER_SIZES):
+    if not is_parallel and all(os.environ.get(name, "1") == "1" for name in (*MPIEXEC_SIZES, SRUN_SIZE)):
         return
     original = sys.exit
     for module in (sys, sys.modules["__main__"]):  # the second may hold `from sys import exit`

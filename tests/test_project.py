@@ -2,12 +2,14 @@
 
 import ast
 import graphlib
+import importlib
 import re
 
 import pytest
 from support import ROOT, launch
 
 import rbfloi_par as rl
+from rbfloi_par.forms.term import Term
 
 # A package imports only from those before it.
 LAYERS = [
@@ -53,6 +55,15 @@ def test_imports_point_down(layer):
     used = {name for path in paths for name in imported(path)}
     assert "rbfloi_par._errors" in used or "rbfloi_par._types" in used
     assert not used & forbidden
+
+
+@pytest.mark.parametrize("layer", ["algebraic", "timestepping", "output"])
+def test_solvers_know_no_kind_of_term(layer):
+    """By what the modules hold, under whatever name."""
+    paths = (ROOT / "rbfloi_par").glob(f"{layer}/**/*.py")
+    modules = [importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts)) for path in paths]
+    classes = {value for module in modules for value in vars(module).values() if isinstance(value, type)}
+    assert len(classes) > 5 and not {kind for kind in classes if issubclass(kind, Term)} - {Term}
 
 
 def test_every_package_is_a_layer():

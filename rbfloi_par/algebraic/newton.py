@@ -4,6 +4,7 @@ Every implicit stage is such an equation. So is a steady state, with a small shi
 """
 
 import math
+from enum import IntEnum
 from typing import Any, Protocol
 
 import numpy as np
@@ -22,6 +23,14 @@ from .tolerance import Tolerance
 CONVERGED = 0.02  # of the tolerance: the error that may be left
 SLOW = 0.1  # the ratio of successive residuals above which the Jacobian is renewed
 _READ_LATER = ("-snes_view", "-snes_converged_reason")
+
+
+class Renewal(IntEnum):
+    """What the next linear solve makes afresh. The blocks come with a new Jacobian."""
+
+    NOTHING = 0
+    JACOBIAN = 1
+    BLOCKS = 2
 
 
 class Function(Protocol):
@@ -101,7 +110,8 @@ class Newton:
     def forget(self) -> None:
         """Start the next solve with a new Jacobian and new blocks."""
         self.jacobian: Jacobian | None = None
-        self.is_slow = self.is_stalling = self.needs_krylov = False
+        self.renewal = Renewal.BLOCKS
+        self.needs_krylov = False
         self.fewest = math.inf  # iterations that a linear solve has taken with the present blocks
         self.update = self.residual = math.inf
 
@@ -131,30 +141,33 @@ class Newton:
     def linearise(self, t: float, state: Array, shift: float) -> None:
         """Before each linear solve."""
         linear = self.linear
-        is_costly = self.jacobian is not None and self.jacobian.is_costly
-        if self.is_slow and is_costly and self.jacobian is linear.factored and self.linearised_at == t:
-            self.needs_krylov = True  # even fresh blocks do not do by themselves
-        by_blocks = is_costly and not self.needs_krylov
-        is_worn = self.is_slow if by_blocks else self.is_stalling or linear.iterations > 1.5 * self.fewest + 2
-        renew_blocks = self.jacobian is None or is_worn or not linear.has_shift(shift)
-        if self.jacobian is None or renew_blocks or self.is_slow or self.accuracy < ROUGHLY:
+        renewal = self.renewal
+        if renewal and self._by_blocks:
+            # Without Krylov's method only new blocks help, and if they are new already, only that method does.
+            self.needs_krylov = self.jacobian is linear.factored and self.linearised_at == t
+            renewal = Renewal.JACOBIAN if self.needs_krylov else Renewal.BLOCKS
+        if not linear.has_shift(shift) or linear.iterations > 1.5 * self.fewest + 2:
+            renewal = Renewal.BLOCKS
+        if self.jacobian is None or renewal or self.accuracy < ROUGHLY:
             self.jacobian = self.function.jacobian(t, state)
             self.linearised_at = t
-            self.is_slow = False
-        if renew_blocks:
+        if renew_blocks := renewal == Renewal.BLOCKS:
             self.fewest = math.inf
-            self.is_stalling = False
+        self.renewal = Renewal.NOTHING
         self.iterate = state.copy()
         self.iterated_at = t
         # The blocks are then nearly all of it, so a tight tolerance is cheaper by Krylov's method than by Newton's.
         is_cheap = self.is_patient and self.jacobian.is_local
         linear.prepare(self.jacobian, shift, min(self.accuracy, ROUGHLY**2 if is_cheap else 1), renew_blocks)
 
+    @property
+    def _by_blocks(self) -> bool:
+        """Whether the blocks stand in for a Jacobian whose product is costly."""
+        return bool(self.jacobian and self.jacobian.is_costly and not self.needs_krylov and self.accuracy == ROUGHLY)
+
     def _solve_linear(self, right: Array) -> Array:
-        assert self.jacobian is not None
-        by_blocks = self.jacobian.is_costly and not self.needs_krylov and self.accuracy == ROUGHLY
-        change = self.linear.solve(right / self.weights, by_blocks)
-        if not self.linear.has_converged and not self.is_patient:
+        change = self.linear.solve(right / self.weights, self._by_blocks)
+        if not self.linear.has_converged and not self.line_search:
             raise StepFailure("the linear solver is too slow at this step")
         self.fewest = min(self.fewest, self.linear.iterations)
         self.allowed = self.tolerance.within(self.iterate - change)
@@ -181,15 +194,16 @@ class Newton:
         size = self._norm(residual)
         ratio = size / (self.residual or math.inf)
         is_at_round_off = iteration > 2 and self.update < 0.5
-        self.is_slow = (ratio > SLOW or iteration > 1) and self.update > 1
+        is_slow = ratio > SLOW or iteration > 1
         # An old Jacobian that is too stiff gives small updates, however wrong a field is.
         left = self._largest(residual)
         is_stuck = ((left > self.row_residuals / 2) & (left > self.tolerance.by_row())).any()
         is_doubted = is_stuck and self.linearised_at != self.iterated_at
         if not is_doubted and (is_at_round_off or self._is_close(residual, size, ratio)):
+            self.renewal = Renewal(is_slow and self.update > 1)
             return int(reasons.CONVERGED_SNORM_RELATIVE)
-        self.is_slow = is_doubted or ratio > SLOW or iteration > 1
-        self.is_stalling = iteration == 2  # a Krylov solve with old blocks may leave all but the stiffest part
+        # A Krylov solve with old blocks may leave all but the stiffest part.
+        self.renewal = Renewal.BLOCKS if iteration == 2 else Renewal(bool(is_slow or is_doubted))
         growth = min(ratio, self.update / (self.update_before or math.inf))
         is_hopeless = iteration > 2 and self.update > 1 and not growth < (1e3 if self.is_patient else 1)
         return int(reasons.DIVERGED_MAX_IT if is_hopeless or iteration >= snes.getTolerances()[3] else 0)

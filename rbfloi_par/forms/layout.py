@@ -69,9 +69,11 @@ class FieldLayout:
         (self.place,) = {field.place for field in fields}
         self.comm = self.place.surface.comm
         self.rows = [field for field in fields for _ in range(math.prod(field.shape))]
+        self.names = [field.name for field in self.rows]
         self.masses = np.array([field.mass for field in self.rows])
         self.means = Means(self.place)
         self.nodes = len(self.place.surface.ids)
+        self.lowest_eigenvalue = 8 * np.pi / (self.place.surface.size * self.place.surface.spacing**2)  # of −Δ, roughly
 
     def table(self, state: Array) -> Array:
         """A view [row, node]."""

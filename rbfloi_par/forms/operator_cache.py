@@ -16,6 +16,7 @@ from ..operators.conduction import (
     fixed_conduction,
     inflow_vectors,
     plain_conduction,
+    variation,
     without_net_source,
 )
 from ..operators.conductivity import principal_values
@@ -111,7 +112,8 @@ class OperatorCache:
         """
         correction = strongest * (self.plain.of_variation(values) - self.divergence(self.gradient(values)))
         residual, diagonal = self.residual
-        correction -= residual.transposed(DAMPING * diagonal * (strongest - weakest) * residual(self._centred(values)))
+        misses = residual(variation(self.ops, values))
+        correction -= residual.transposed(DAMPING * diagonal * (strongest - weakest) * misses)
         return without_net_source(self.ops, correction, abs(strongest))
 
     @cached_property
@@ -132,13 +134,10 @@ class OperatorCache:
     def _inflow(self) -> Array:
         return inflow_vectors(self.ops)
 
-    def _centred(self, values: Array) -> Array:
-        return np.asarray(values - reduce(self.comm, values.sum()) / self.ops.surface.size)
-
     def gradient(self, values: Array) -> Array:
+        values = variation(self.ops, values)
         if self.transport:
-            return np.asarray(self.transport.gradient(self._centred(values)))
-        values = self._centred(values)
+            return np.asarray(self.transport.gradient(values))
         return np.stack([part(values) for part in self._slopes], axis=1)
 
     def divergence(self, vectors: Array) -> Array:

@@ -50,10 +50,9 @@ class Rates(Term):
         self.is_spatial = not part.is_plain
         self.is_ours = part.is_linear and not part.is_plain  # it calls nothing of the user's, and needs no safeguards
         self.places = [names.index(name) for name in part.order or names]
-        self.returns = part.returns or names
+        self.returns: list[str] = part.returns or names
         self.time_dependence = TimeDependence(self.comm, [part.function] if part.sources is None else part.sources)
         self.tensors: dict[int, list[FluxTensor]] = {}  # by the number of a divergence, as last measured
-        self.has_first_derivatives = False  # in any call so far
         self._signalled: list[Call] = []
         self._constant: Jacobian | None = None
 
@@ -117,7 +116,8 @@ class Rates(Term):
     def rate(self, t: float, fields: Array) -> Array:
         return self.record(t, fields)[0]
 
-    fingerprint = rate
+    def fingerprint(self, t: float, fields: Array) -> tuple[Array, list[Call]]:
+        return self.record(t, fields)
 
     def signal(self, t: float, fields: Array) -> Array:
         rates, self._signalled = self.record(t, fields, self._signalled)

@@ -63,7 +63,7 @@ class System:
         if self.held is not None:
             flat[self.is_held] = self.held_slope(t)
         if not np.isfinite(flat @ flat) and np.isfinite(state @ state):
-            self.fault = t, self.layout.rows[int(abs(rates).max(axis=1).argmax())].name
+            self.fault = t, self.layout.names[int(abs(rates).max(axis=1).argmax())]
         return flat
 
     def jacobian(self, t: float, state: Array) -> Jacobian:
@@ -79,13 +79,11 @@ class System:
 
     def slow_rates(self, jacobian: Jacobian) -> Array:
         """[rate, field]: how strongly each rate follows a change of each field that is as wide as the surface."""
-        surface = self.ops.surface
-        return jacobian.sizes(self.comm, len(self.layout.rows), 8 * np.pi / (surface.size * surface.spacing**2))
+        return jacobian.sizes(self.comm, len(self.layout.rows), self.layout.lowest_eigenvalue)
 
     def has_waves(self, jacobian: Jacobian, slack: float) -> bool:
         """Also refuses an equation that is ill-posed, by more than this share of its strongest diffusion."""
-        names = [field.name for field in self.layout.rows]
-        return short_waves(self.comm, jacobian, names, (len(names), self.layout.nodes), self.layout.masses > 0, slack)
+        return short_waves(self.layout, jacobian, slack)
 
     def amplifies(self, t: float, state: Array) -> bool:
         """Whether small variations of a field may grow."""
@@ -103,7 +101,7 @@ class System:
         for term in self.sources:
             bad = reduce(self.comm, (~np.isfinite(term.rate(t, fields))).sum(axis=1))
             if bad.any():
-                name = getattr(term, "returns", [field.name for field in self.layout.rows])[int(bad.argmax())]
+                name = (term.returns or self.layout.names)[int(bad.argmax())]
                 raise InputError(f"the {term.what} is not finite (NaN or infinity) at t = {t:g}, for {name!r}")
 
     def find_varying(self, t: float, state: Array) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from .._types import Array
 from ..parallel.world import MPI, Comm, largest, reduce
 from .jacobian import Jacobian
+from .record import Call
 
 
 class Term(ABC):
@@ -24,6 +25,8 @@ class Term(ABC):
     limits_step = False  # the longest stable step is also an accurate one
     follows_paths = False
     oscillates = False
+    has_first_derivatives = False  # in any call so far
+    returns: list[str] | None = None  # the names of its rows, if they are not the system's
 
     @abstractmethod
     def rate(self, t: float, fields: Array) -> Array: ...
@@ -41,9 +44,13 @@ class Term(ABC):
         """What changes with the time as the rate does. It is asked for many times at one state."""
         return self.rate(t, fields)
 
-    def fingerprint(self, t: float, fields: Array) -> Array:
-        """Rows of values that tell this term from another, when a run is resumed."""
-        return fields[:0]
+    def fingerprint(self, t: float, fields: Array) -> tuple[Array, list[Call]]:
+        """Rows of values that tell this term from another when a run is resumed, and the operators' part in them."""
+        return fields[:0], []
+
+    def replay(self, t: float, fields: Array, kinds: list[str], results: list[Any]) -> list[Array] | None:
+        """Its outputs if its operators gave these results. None if it would make other calls."""
+        return None
 
     def restart(self, t: float, soon: float, fields: Array) -> None:
         """At the start, and after each jump in time. There is no other jump until `soon`."""

@@ -6,6 +6,7 @@ from .._errors import InputError
 from .._types import Array
 from ..parallel.world import MPI, Comm, count, largest, reduce
 from .jacobian import Jacobian
+from .layout import FieldLayout
 
 NOISE = 1e-5  # of the strongest diffusion: the error of a difference
 RINGING = 0.05  # of it: how far a coefficient that follows the fields may dip below zero beside a front
@@ -28,14 +29,15 @@ def _eigenvalues(matrices: Array) -> Array:
     return np.linalg.eigvals(matrices) if np.triu(matrices, 1).any() and np.tril(matrices, -1).any() else diagonal
 
 
-def short_waves(
-    comm: Comm, jacobian: Jacobian, names: list[str], shape: tuple[int, ...], evolves: Array, slack: float
-) -> bool:
+def short_waves(layout: FieldLayout, jacobian: Jacobian, slack: float) -> bool:
     """Whether they oscillate. Raises if they grow without bound, beyond the `slack`."""
+    comm = layout.comm
+    names = layout.names
+    shape = len(names), layout.nodes
     oscillates = False
     slack = max(slack, RINGING if jacobian.is_quasilinear else NOISE)
     pointwise = jacobian.strengths(shape, 0)
-    for power, damping, undamped in _by_power(comm, jacobian, shape, evolves):
+    for power, damping, undamped in _by_power(comm, jacobian, shape, layout.masses > 0):
         if not (size := largest(comm, abs(damping))):
             continue
         values = _eigenvalues(damping)

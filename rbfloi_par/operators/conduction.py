@@ -45,8 +45,7 @@ class Conduction:
         return self.product(values)
 
     def of_variation(self, values: Array) -> Array:
-        """Rows add up to zero only to round-off, which a large constant would magnify."""
-        return self(values - reduce(self.ops.surface.comm, values.sum()) / self.ops.surface.size)
+        return self(variation(self.ops, values))
 
     def balanced(self, rate: Array) -> Array:
         return rate if self.pieces is None else without_net_source(self.ops, rate, pieces=self.pieces)
@@ -65,6 +64,11 @@ class Conduction:
     @cached_property
     def edges(self) -> Pattern:
         return _pattern(self.ops, self.elements())
+
+
+def variation(ops: Operators, values: Array) -> Array:
+    """Rows add up to zero only to round-off, which a large constant would magnify."""
+    return np.asarray(values - reduce(ops.surface.comm, values.sum()) / ops.surface.size)
 
 
 def _pattern(ops: Operators, rows: Rows) -> Pattern:

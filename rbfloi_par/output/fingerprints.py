@@ -13,7 +13,7 @@ import numpy as np
 from .._errors import InputError
 from .._types import Array
 from ..forms.linearisation import outputs
-from ..forms.rates import Rates
+from ..forms.record import Call
 from ..forms.system import System
 from ..forms.term import Term
 from ..operators import Operators
@@ -42,36 +42,33 @@ def _of_outputs(ops: Operators, found: list[Array]) -> list[list[float]]:
     return fingerprint(ops, np.vstack(rows))
 
 
-def _nearby(system: System, t: float, state: Array) -> tuple[Operators, Array]:
-    """At an equilibrium all equations look alike, so the fields are changed a little, if the functions bear that."""
+def _nearby(system: System, t: float, state: Array) -> tuple[Array, dict[Term, tuple[Array, list[Call]]]]:
+    """Fields, and the terms' fingerprints there. At an equilibrium all equations look alike, so the fields are changed
+    a little, if the functions bear that."""
     ops, fields = system.view(t, state)
     moved = fields * (1 + 1e-3 * ops.surface.random(7))
     try:
-        for term in system.sources:
-            term.fingerprint(t, moved)
+        found = {term: term.fingerprint(t, moved) for term in system.sources}
     except Exception:
-        return ops, fields
-    return ops, moved
+        moved = fields
+        found = {term: term.fingerprint(t, fields) for term in system.sources}
+    return moved, {term: pair for term, pair in found.items() if len(pair[0])}
 
 
 def fingerprints(system: System, t: float, state: Array) -> tuple[dict[str, Any], dict[str, Array]]:
     """For each term; and the results of its operators, as arrays to be stored."""
-    ops, fields = _nearby(system, t, state)
-    found: dict[str, Any] = {}
+    ops = system.ops
+    found = {}
     arrays = {}
-    for term in system.sources:
-        if rows := fingerprint(ops, term.fingerprint(t, fields)):
-            found[term.what] = {"values": rows}
-        if isinstance(term, Rates) and not term.is_linear:
-            rates, calls = term.record(t, fields)
-            found[term.what] |= {
-                "kinds": [call.kind for call in calls],
-                "outputs": _of_outputs(ops, outputs(rates, calls)),
-            }
-            for number, call in enumerate(calls):
-                arrays[f"record/{term.what}/{number}"] = (
-                    call.result + np.zeros_like(fields[0]) if call.kind == "integral" else call.result
-                )
+    for term, (values, calls) in _nearby(system, t, state)[1].items():
+        found[term.what] = {
+            "values": fingerprint(ops, values),
+            "kinds": [call.kind for call in calls],
+            "outputs": _of_outputs(ops, outputs(values, calls)),
+        }
+        for number, call in enumerate(calls):
+            is_number = call.kind == "integral"
+            arrays[f"record/{term.what}/{number}"] = np.full(values.shape[1], call.result) if is_number else call.result
     return found, arrays
 
 
@@ -79,8 +76,8 @@ def require_same_terms(
     system: System, t: float, state: Array, stored: dict[str, Any], read: Callable[..., Any]
 ) -> None:
     """`read` gives stored arrays by their names."""
-    ops, fields = _nearby(system, t, state)
-    terms = {term.what: term for term in system.sources if len(term.fingerprint(t, fields))}
+    fields, present = _nearby(system, t, state)
+    terms = {term.what: term for term in present}
     if system.moves and all("rates" in entry for entry in stored.values()):
         return say(
             system.comm, "warning: this older checkpoint cannot tell whether the equation or the motion has changed"
@@ -92,14 +89,14 @@ def require_same_terms(
         raise InputError("cannot resume: the model changed: a term was added or removed")
     for what, term in terms.items():
         compare = _differences if "values" in stored[what] else _older_differences
-        for row in compare(ops, term, t, fields, stored[what], read):
-            names = getattr(term, "returns", [field.name for field in system.layout.rows])
+        for row in compare(system.ops, term, t, fields, stored[what], read):
+            names = term.returns or system.layout.names
             raise InputError(f"cannot resume: the model changed: the {what} of {names[row]!r} differs")
 
 
 def _differences(ops: Operators, term: Term, t: float, fields: Array, stored: Any, read: Callable[..., Any]) -> Any:
-    rows = differing_rows(stored["values"], fingerprint(ops, term.fingerprint(t, fields)))
-    if not len(rows) or not isinstance(term, Rates) or not stored.get("kinds"):
+    rows = differing_rows(stored["values"], fingerprint(ops, term.fingerprint(t, fields)[0]))
+    if not len(rows) or not stored.get("kinds"):
         return rows
     results = read([f"record/{term.what}/{number}" for number in range(len(stored["kinds"]))])
     for number, kind in enumerate(stored["kinds"]):
@@ -112,10 +109,11 @@ def _older_differences(ops: Operators, term: Term, t: float, fields: Array, stor
     """Formats 1 and 2 hold the rates of most terms, and no results."""
     if "any" in stored and term.is_spatial:
         return []
-    present = [fingerprint(ops, values(t, fields)) for values in (term.rate, term.signal, term.fingerprint)]
+    candidates = term.rate(t, fields), term.signal(t, fields), term.fingerprint(t, fields)[0]
+    present = [fingerprint(ops, values) for values in candidates]
     pairs = [(then, rows) for then in stored.get("any", [stored.get("rates")]) for rows in present]
     rows = min((differing_rows(*pair) for pair in pairs), key=len)
-    if len(rows) and isinstance(term, Rates) and term.has_first_derivatives:  # their operators have changed
+    if len(rows) and term.has_first_derivatives:  # their operators have changed
         say(term.comm, f"warning: this older checkpoint cannot tell whether the {term.what} has changed")
         return []
     return rows

@@ -16,6 +16,7 @@ from mpi4py import MPI
 
 from .._command_line import split_petsc_options
 from .._errors import InputError
+from .._exit_status import MPIEXEC_SIZES, SRUN_SIZE
 from .._types import Array
 from .exits import abort_on_lone_exit, abort_on_uncaught_exception, abort_with, finishes
 
@@ -26,7 +27,6 @@ from petsc4py import PETSc  # noqa: E402  (after init, so that PETSc sees the co
 
 Comm = Any
 STARTED = time.monotonic()
-_LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
 _PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, copy: copy.Free())
 
 
@@ -43,12 +43,12 @@ def communicator(comm: Comm = None) -> Comm:
 
 def launch_problem() -> str | None:
     size = MPI.COMM_WORLD.size
-    launched = max(int(os.environ.get(name, 1)) for name in _LAUNCHER_SIZES)
+    launched = max(int(os.environ.get(name, 1)) for name in MPIEXEC_SIZES)
     if size == 1 < launched:
         return f"{launched} ranks were launched but mpi4py sees one: this mpiexec belongs to another MPI library"
-    tasks = int(os.environ.get("SLURM_STEP_NUM_TASKS", 1))
+    tasks = int(os.environ.get(SRUN_SIZE, 1))
     # Under srun, mpiexec's daemons are the step's tasks, and the ranks that they start may well be alone.
-    if size == 1 < tasks and not any(name in os.environ for name in _LAUNCHER_SIZES):
+    if size == 1 < tasks and not any(name in os.environ for name in MPIEXEC_SIZES):
         return (
             f"srun started {tasks} tasks but MPI sees one, so each would run the whole job and write the same files: "
             "give srun --mpi=pmix (see srun --mpi=list), or use mpiexec. "

@@ -10,6 +10,7 @@ from .._errors import InputError
 from .._types import Array
 from ..forms.inspection import TimeDependence
 from ..forms.jacobian import Jacobian
+from ..forms.record import Call
 from ..forms.term import HeldValues, Term
 from ..operators import Operators
 from ..operators.conduction import inflow_rates
@@ -145,8 +146,8 @@ class DirichletValues(HeldValues):
         """How a value would act on the nodes beside it, if they followed within a hundredth of the run."""
         return self.pace * self.values(t)
 
-    def fingerprint(self, t: float, fields: Array) -> Array:
-        return self.given(t, "value", masked=False)
+    def fingerprint(self, t: float, fields: Array) -> tuple[Array, list[Call]]:
+        return self.given(t, "value", masked=False), []
 
     def varies(self, t: float, fields: Array) -> bool:
         return self.given.time_dependence(t, self.values)
@@ -172,9 +173,9 @@ class Inflow(Term):
         value = self.given(t, "value")
         return self.per_length * (self.is_flux * value + self.given(t, "rate") * (value - fields))
 
-    def fingerprint(self, t: float, fields: Array) -> Array:
+    def fingerprint(self, t: float, fields: Array) -> tuple[Array, list[Call]]:
         value = self.given(t, "value")
-        return self.is_flux * value + self.given(t, "rate") * (value - fields)
+        return self.is_flux * value + self.given(t, "rate") * (value - fields), []
 
     def jacobian(self, t: float, fields: Array) -> Jacobian:
         loss = self.per_length * self.given(t, "rate")

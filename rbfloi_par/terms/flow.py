@@ -9,6 +9,7 @@ import numpy as np
 from .._errors import InputError
 from .._types import Array
 from ..forms.inspection import TimeDependence
+from ..forms.record import Call
 from ..forms.term import Term
 from ..geometry.frames import dots, lengths
 from ..linear.matrices import Product, divergence, to_petsc
@@ -158,9 +159,9 @@ class Carrying(Term):
             rates += np.where(self.surface.boundary, self.entering(t), 0) * speed / self.surface.spacing
         return np.asarray(rates)
 
-    def fingerprint(self, t: float, state: Array) -> Array:
+    def fingerprint(self, t: float, state: Array) -> tuple[Array, list[Call]]:
         directions = np.array([self.surface.random(seed) for seed in range(3)])
-        return np.asarray((self.flow(t)[0] * directions).sum(axis=0) * (1 + self.entering(t) ** 2))
+        return (self.flow(t)[0] * directions).sum(axis=0) * (1 + self.entering(t) ** 2), []
 
     def begin_step(self, t: float, dt: float, state: Array) -> bool:
         if self.bounds:

@@ -26,9 +26,8 @@ class NullSpace(Term):
         self.means = layout.means
         self.functions = functions
         self.names = functions[0].returns
-        surface = layout.place.surface
-        self.lowest = 8 * np.pi / (surface.size * surface.spacing**2)  # about the first eigenvalue of −Δ
-        self.round_off = 1e-10 * surface.size  # of such a difference, against that eigenvalue
+        self.lowest = layout.lowest_eigenvalue
+        self.round_off = 1e-10 * layout.place.surface.size  # of such a difference, against that eigenvalue
         is_fixed = np.zeros((len(self.names), layout.nodes))
         for placed in conditions:
             is_fixed[self.names.index(placed.name)] += placed.nodes * (not isinstance(placed.condition, Flux))

@@ -87,8 +87,7 @@ class TimeLoop:
         self.resources.callback(self._release, run.splitting)
         run.scheme = make_scheme(run)
         self.resources.callback(run.scheme.destroy)
-        is_limited = run.scheme.may_follow_stability and all(term.limits_step for term in system.sources)
-        run.control = "fixed" if settings.is_fixed else "stability" if is_limited and system.terms else "error"
+        run.control = "fixed" if settings.is_fixed else "stability" if run.scheme.follows_stability else "error"
         system.impose(now.t, now.state)
         run.restart()
         rates = system.layout.largest(system.mass * system.rate(now.t, now.state))[0]
@@ -158,7 +157,7 @@ class TimeLoop:
         ts.setTime(now.t)
         ts.setTimeStep(now.dt)
         if not (sizes := system.layout.largest(now.state)[0]).max() < LARGEST:
-            raise SolverError(f"the field {system.layout.rows[int(sizes.argmax())].name!r} is no longer finite")
+            raise SolverError(f"the field {system.layout.names[int(sizes.argmax())]!r} is no longer finite")
         run.tolerance.update(now.state, lambda: run.control == "error" and system.amplifies(now.t, now.state))
         for event in run.events:
             event.after_step(run)

@@ -36,7 +36,8 @@ def in_a_process(first):
         rows = call(__file__, "batch", first)
     except subprocess.CalledProcessError as failure:
         rows = [{"seed": first, "error": np.inf, "failure": f"its batch ended with {failure.returncode}", "seconds": 0}]
-    print(f"from {first}: largest error {max(row['error'] for row in rows):.1e}", file=sys.stderr, flush=True)
+    worst = max(rows, key=lambda row: row["error"])
+    print(f"from {first}: largest error {worst['error']:.1e}, at seed {worst['seed']}", file=sys.stderr, flush=True)
     return rows
 
 

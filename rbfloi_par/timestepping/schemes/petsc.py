@@ -58,8 +58,7 @@ class PetscScheme(Scheme):
         if _IMPLICIT.get(ts_type):
             # Even if it is zero: without one, newer ARKIMEX solves for the first slope with a Jacobian we do not form.
             ts.setRHSFunction(self.errors.zeroing(self._explicit), ts.getSolution().duplicate())
-        is_limited = self.may_follow_stability and all(term.limits_step for term in run.system.sources)
-        is_controlled = self.has_error_estimate and not is_limited
+        is_controlled = self.has_error_estimate and not self.follows_stability
         chosen = {"ts_adapt_type": "basic" if is_controlled else "none", "ts_arkimex_type": "4"}
         chosen["ts_rk_type"] = "5dp" if is_controlled else "4"
         ours = given_options(*OF_THE_LOOP, *OF_THE_RUN)
