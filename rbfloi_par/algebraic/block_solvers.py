@@ -19,7 +19,7 @@ from ..operators.conduction import Conduction
 from ..parallel.exchange import Layout
 from ..parallel.indices import check_index_range
 from ..parallel.sparse import Rows, diagonal, scale_rows
-from ..parallel.world import reduce
+from ..parallel.world import count, extremes, reduce
 
 Inverse = Callable[[Array, float], Array]  # of a right-hand side [field, node], and an error that is negligible
 
@@ -94,7 +94,39 @@ class BlockSolvers:
             factor = float(math.prod(first.factors))
             if factor > 0 or not shifts[0]:
                 return self._scalar(first, factor, None if pointwise is None else pointwise[0, 0], shifts[0])
+        if len(fields) == 2 and pointwise is not None and (wave := self._wave(fields, couplings, pointwise, shifts)):
+            return wave
         return self._assembled(fields, couplings, pointwise, shifts, source)
+
+    def _wave(self, fields: list[int], couplings: list[Coupling], pointwise: Array, shifts: Array) -> Inverse | None:
+        """For u′ = a u + b v, v′ = f K u + c u + d v. Eliminating v leaves one field, with a square for its shift."""
+        coupling = couplings[0]
+        if len(couplings) > 1 or coupling.power > 1 or coupling.row == coupling.column or np.ndim(coupling.factors[1]):
+            return None
+        order = [fields.index(coupling.column), fields.index(coupling.row)]
+        (a, b), (c, d) = pointwise[np.ix_(order, order)]
+        u_held, v_held = self.is_held[[coupling.column, coupling.row]]
+        factor = math.prod(coupling.factors)
+        u_shift = shifts[order[0]] - a
+        v_shift = shifts[order[1]] - d
+        if count(self.layout.comm, ~u_held & (v_held | ~(b * factor > 0) | ~(u_shift * v_shift > abs(b * c)))):
+            return None
+        b = np.where(u_held, 1.0, b)
+        factor = np.where(u_held, 1.0, factor)
+        shift = (u_shift * v_shift / b - c) / factor
+        least, most = extremes(self.layout.comm, shift[~u_held])
+        solver = self._of_operator(coupling.operators[0], coupling.column, f"wave {coupling.row}")
+        solver.prepare(least, None if most - least < 1e-12 * least else shift - least)
+
+        def inverse(right: Array, _: float) -> Array:
+            of_u, of_v = right[order]
+            u = solver(np.where(u_held, of_u, (of_v + v_shift * of_u / b) / factor))
+            v = (u_shift * u - of_u) / b
+            if self.has_held[coupling.column]:
+                v = np.where(u_held, np.where(v_held, of_v, (of_v + coupling(u) + c * u) / v_shift), v)
+            return np.array([u, v])[order]
+
+        return inverse
 
     def _nodal(self, fields: list[int], pointwise: Array | None, shifts: Array) -> Inverse:
         matrices = np.diag(shifts) - (0.0 if pointwise is None else pointwise.transpose(2, 0, 1))

@@ -9,7 +9,7 @@ from ..algebraic.eigen import rightmost_eigenvalue
 from ..linear.matrices import to_scipy
 from ..linear.solver import mean_diagonal
 from ..operators import Operators
-from ..operators.probe import rough_remainder
+from ..operators.probe import spurious_modes
 from ..parallel.partition import bounding_box
 from ..parallel.world import count, largest, smallest
 from ..surface.surface import input_size, noise_advice
@@ -35,7 +35,7 @@ def _stability(ops: Operators) -> tuple[str, bool]:
             )
     if not ops.ladder.settled:
         mesh = ops.surface.mesh
-        if rough := count(mesh.layout.comm, rough_remainder(mesh.nodes, mesh.cotangent[0], to_scipy(ops.laplacian), 0)):
+        if rough := count(mesh.layout.comm, spurious_modes(mesh.nodes, mesh.cotangent[0], to_scipy(ops.laplacian), 0)):
             return f"UNSTABLE, most likely: noise does not decay at {rough} nodes", False
     return "stable by the row checks and the noise probe; rl.rightmost_eigenvalue gives the rate", True
 

@@ -72,7 +72,9 @@ def _add_surface(command: argparse.ArgumentParser) -> None:
     group.add_argument("--columns", help="what a table's columns are, as in _,x,y,z,nx,ny,nz")
     group.add_argument("--dataset", help="the array of points in an NPZ, MAT or HDF5 file")
     group.add_argument("--estimate-normals", action="store_true", help="ignore the file's normals")
-    group.add_argument("--degree", type=int, default=4, help="polynomial degree, 2 to 8 (default 4)")
+    group.add_argument(
+        "--degree", type=int, default=4, help="polynomial degree, up to 8; 1 is linear elements (default 4)"
+    )
     group.add_argument("--published", action="store_true", help="the paper's method, with no adaptation")
     group.add_argument(
         "--operators", metavar="FILE", help="load operators from this file, or save them if it is not there"

@@ -1,9 +1,9 @@
 """M u′ = F(t, u): an equation as solvers see it. Its states are flat local arrays."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.polynomial import polyder, polyval
 
 from .._errors import InputError
 from .._types import Array
@@ -12,6 +12,7 @@ from ..parallel.world import count, reduce
 from .jacobian import Jacobian, total
 from .layout import FieldLayout
 from .term import HeldValues, Term
+from .waves import WaveDamping
 from .well_posed import short_waves
 
 INSIDE = 1e-9  # of a step: so that a value which switches just as the step begins or ends is read from within
@@ -23,7 +24,6 @@ class System:
     """F is the sum of the terms. They are only ever asked about times in `window`, from one jump to the next."""
 
     moves = False
-    for_waves: Callable[[], "System"]  # the same on the operators that waves need
 
     def __init__(
         self, layout: FieldLayout, terms: list[Term], held: HeldValues | None, span: tuple[float, float]
@@ -36,6 +36,7 @@ class System:
         self.is_held = np.zeros(len(layout.rows) * layout.nodes, bool) if held is None else held.is_held.ravel()
         self.mass = np.where(self.is_held, 1.0, layout.each(layout.masses))
         self.has_constraints = not layout.masses.all()
+        self.waves = WaveDamping(layout, self.is_held)
         self.span = self.window = span
         self.varying: list[Term] = []
         self.revision = 0  # counts the changes to F, or to the state, between steps
@@ -59,6 +60,8 @@ class System:
         rates = np.zeros(fields.shape)
         for term in self.terms:
             rates += term.rate(self.clamped(t), fields)
+        if self.waves.links:
+            self.waves.add_to(rates, None if self.held is None else self._held_derivatives(t))
         flat = rates.ravel()
         if self.held is not None:
             flat[self.is_held] = self.held_slope(t)
@@ -67,10 +70,10 @@ class System:
         return flat
 
     def jacobian(self, t: float, state: Array) -> Jacobian:
-        return total(self.jacobians(t, state))
+        return self.waves.of(total(self.jacobians(t, state)))
 
     def jacobians(self, t: float, state: Array) -> list[Jacobian]:
-        """One for each term."""
+        """One for each term, without the damping of waves."""
         return [term.jacobian(self.clamped(t), self.layout.table(state).copy()) for term in self.terms]
 
     def product(self, jacobian: Jacobian, change: Array) -> Array:
@@ -81,9 +84,11 @@ class System:
         """[rate, field]: how strongly each rate follows a change of each field that is as wide as the surface."""
         return jacobian.sizes(self.comm, len(self.layout.rows), self.layout.lowest_eigenvalue)
 
-    def has_waves(self, jacobian: Jacobian, slack: float) -> bool:
+    def damp_waves(self, jacobian: Jacobian, slack: float) -> None:
         """Also refuses an equation that is ill-posed, by more than this share of its strongest diffusion."""
-        return short_waves(self.layout, jacobian, slack)
+        waves = short_waves(self.layout, jacobian, slack)
+        self.revision += bool(waves or self.waves.links)
+        self.waves.follow(jacobian, waves)
 
     def amplifies(self, t: float, state: Array) -> bool:
         """Whether small variations of a field may grow."""
@@ -146,11 +151,18 @@ class System:
         values = np.array([self.held.values(self.clamped(t + share * dt)).ravel()[self.is_held] for share in shares])
         powers = _TO_POWERS[:, : len(shares)] @ (values - values[0])
         state[self.is_held] = values[0] + powers[0]
-        self._course = t, dt, powers[1:]
+        self._course = t, dt, powers
         self.revision += 1
 
-    def held_slope(self, t: float) -> Array | float:
+    def held_slope(self, t: float, derivative: int = 1) -> Array | float:
         if self._course is None:
             return 0.0
         start, dt, powers = self._course
-        return np.asarray((np.arange(1, 5) * ((t - start) / dt) ** np.arange(4) / dt) @ powers)
+        return np.asarray(polyval((t - start) / dt, polyder(powers, derivative, 1 / dt)))
+
+    def _held_derivatives(self, t: float) -> Array:
+        """[first or second, field, node]"""
+        found = np.zeros((2, len(self.is_held)))
+        found[0, self.is_held] = self.held_slope(t)
+        found[1, self.is_held] = self.held_slope(t, 2)
+        return found.reshape(2, len(self.layout.rows), self.layout.nodes)

@@ -5,7 +5,7 @@ import numpy as np
 from .._errors import InputError
 from .._types import Array
 from ..parallel.world import MPI, Comm, count, largest, reduce
-from .jacobian import Jacobian
+from .jacobian import Coupling, Jacobian
 from .layout import FieldLayout
 
 NOISE = 1e-5  # of the strongest diffusion: the error of a difference
@@ -29,12 +29,15 @@ def _eigenvalues(matrices: Array) -> Array:
     return np.linalg.eigvals(matrices) if np.triu(matrices, 1).any() and np.tril(matrices, -1).any() else diagonal
 
 
-def short_waves(layout: FieldLayout, jacobian: Jacobian, slack: float) -> bool:
-    """Whether they oscillate. Raises if they grow without bound, beyond the `slack`."""
+def short_waves(layout: FieldLayout, jacobian: Jacobian, slack: float) -> list[Coupling]:
+    """The couplings by which they oscillate, one for each pair of fields.
+
+    Raises if they grow without bound, beyond the `slack`.
+    """
     comm = layout.comm
     names = layout.names
     shape = len(names), layout.nodes
-    oscillates = False
+    oscillating: dict[tuple[int, int], Coupling] = {}
     slack = max(slack, RINGING if jacobian.is_quasilinear else NOISE)
     pointwise = jacobian.strengths(shape, 0)
     for power, damping, undamped in _by_power(comm, jacobian, shape, layout.masses > 0):
@@ -55,6 +58,9 @@ def short_waves(layout: FieldLayout, jacobian: Jacobian, slack: float) -> bool:
             raise InputError(
                 f"the wave in the fields {names} has a negative squared speed, so the problem is ill-posed"
             )
-        is_dispersive = abs(values.imag) > 3 * abs(values.real) + NOISE * size
-        oscillates |= bool(count(comm, squared_speeds > 0) or count(comm, is_dispersive))
-    return oscillates
+        is_dispersive = (abs(values.imag) > 3 * abs(values.real) + NOISE * size).any(axis=1)
+        pairs = reduce(comm, (squared_speeds > 0).sum(axis=0) + (damping[is_dispersive] != 0).sum(axis=0))
+        for coupling in jacobian.couplings:
+            if coupling.power == power and coupling.row != coupling.column and pairs[coupling.row, coupling.column]:
+                oscillating.setdefault((coupling.row, coupling.column), coupling)
+    return list(oscillating.values())

@@ -9,7 +9,6 @@ import numpy as np
 from .._errors import Collapse
 from .._types import Array
 from ..forms.rates import Rates
-from ..forms.system import System
 from ..forms.term import Request
 from ..geometry.frames import lengths
 from ..operators import Operators
@@ -18,7 +17,7 @@ from ..parallel.world import count, exact_sum, largest, quietly, reduce, say, sm
 from ..surface import Surface
 from ..surface.surface import on_same_nodes
 from ..terms.conditions import Placed
-from ..terms.equation import Equation, checked, for_waves
+from ..terms.equation import Equation, checked
 from ..timestepping.run import Event, NodeChange, Run
 from .collapse import CollapseCheck
 from .movie import Movie
@@ -67,12 +66,7 @@ class Remeshing(Event):
             motion = velocity_part(self.problem.motion, self.request.names)
         placed = _conditions_of(self.problem.conditions, self.marks, self.ops.surface)
         self.system = MovingSystem(self.problem, self.ops, self.request, placed, motion)
-        self.system.for_waves = self._for_waves
         return self.system
-
-    def _for_waves(self) -> System:
-        self.ops = for_waves(self.ops)
-        return self._discretise()
 
     def _follow_movie(self, t: float) -> None:
         assert self.movie is not None

@@ -67,7 +67,9 @@ class Atlas:
     def _charts(self) -> list[tuple[Array, Array, Array]]:
         ops, mesh, top = self.ops, self.mesh, min(self.ops.degree + 2, 8)
         at_rim = mesh.nodes.with_ghosts(mesh.boundary)[mesh.nodes.near[:, :7]].any(axis=1)
-        smooth, self.rough, entries = ops.degrees >= min(ops.degree, 3), np.ones(self.layout.count, bool), []
+        smooth = ops.degrees >= np.clip(ops.degree, 2, 3)
+        self.rough = np.ones(self.layout.count, bool)
+        entries = []
         around = mesh.neighbourhood(SHEET_SEARCH * SIZES[top])
         cloud = around.cloud
 
@@ -75,7 +77,7 @@ class Atlas:
             padded = np.pad(rows.transpose(0, 2, 1), ((0, 0), (0, 0), (0, 6 - rows.shape[1]))).reshape(-1, 6)
             entries.append((nodes.repeat(stencils.shape[1]), cloud.index[stencils].ravel(), padded))
 
-        for degree, allowed in ((top, (ops.degrees == ops.degree) & ~at_rim), (4, smooth)):
+        for degree, allowed in ((top, smooth & (ops.degrees == ops.degree) & ~at_rim), (4, smooth)):
             wanted = np.flatnonzero(self.rough & allowed & (SIZES[degree] <= self.layout.size))
             for nodes in (wanted[part] for part in chunks(len(wanted))):
                 stencils, sound = around.stencils(nodes, SIZES[degree], 0.6)
@@ -88,7 +90,7 @@ class Atlas:
         nodes = np.flatnonzero(self.rough)
         stencils, normals = around.reached(nodes, 10), mesh.nodes.normals[nodes]
         slopes = np.zeros((3, *stencils.shape))
-        correct_rows(cloud.points, cloud.normals, stencils, 1, 0 * normals, np.empty((0, 4, 3)), slopes)
+        correct_rows(cloud.points, cloud.normals, stencils, 1, np.empty((0, 4, 3)), slopes)
         first = np.cross(normals, np.eye(3)[abs(normals).argmin(axis=1)])
         keep(nodes, stencils, np.einsum("asx,xsj->saj", np.array([first, np.cross(normals, first)]), slopes))
         return entries

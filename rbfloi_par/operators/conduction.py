@@ -161,11 +161,11 @@ def fixed_conduction(plain: Conduction, coefficient: Array) -> Conduction:
     medium = Conductivity(mesh, tangential(mesh.nodes.normals, coefficient), ops.weights, inflow_vectors(ops))
 
     def elements() -> Rows:
-        return graph_laplacian(mesh, medium.edges, medium.mass)
+        return graph_laplacian(mesh, medium.edges, medium.areas)
 
     with phase("operators"):
         ladder = Ladder(mesh, ops.ladder.method, ops.adaptive, medium)
-        matrix = _shiftable(ops, elements() if ops.symmetric else ladder.assemble(1)[0])
+        matrix = _shiftable(ops, elements() if ops.has_linear_elements else ladder.assemble(1)[0])
     if ladder.chosen and ops.adaptive and not ladder.settled:
         say(mesh.layout.comm, "warning: the diffusion may still have a growing mode; smooth its coefficient")
     strength = np.trace(medium.tensors, axis1=1, axis2=2) / 2
@@ -185,7 +185,7 @@ def inflow_rates(ops: Operators, where: Array) -> Array:
     mesh, smooth = ops.surface.mesh, lengths(inflow_vectors(ops))
     rows, ends = mesh.boundary_edges
     halves = lengths(mesh.layout.fetch(mesh.nodes.points, ends) - mesh.nodes.points[rows]) / 2
-    # A corner has no one direction, and of its two edges only one may belong to the part.
+    # A corner has no one direction. Each half of an edge at it belongs to the part of the node at the other end.
     length = np.bincount(rows, halves * mesh.layout.fetch(where, ends), len(where))
-    is_corner = ~mesh.conormals.any(axis=1) & (length > 0) & (ops.degrees == 1)
-    return np.asarray(np.where(is_corner, length / mesh.cotangent[1], smooth) * where)
+    is_corner = ~mesh.conormals.any(axis=1) & (length > 0) & mesh.boundary
+    return np.asarray(np.where(is_corner, length / mesh.cotangent[1], smooth * where))

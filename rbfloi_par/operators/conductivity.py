@@ -29,11 +29,13 @@ def principal_values(normals: Array, tensors: Array) -> tuple[Array, Array]:
 class Conductivity:
     """`edges` are the weights of linear elements, and `rough` marks the nodes where nothing better will do.
 
-    The rows are to conserve `mass`, and to let in flux at the boundary by the plain Laplacian's `inflow`.
+    The rows are to conserve `mass`, and to let in flux at the boundary by the plain Laplacian's `inflow`. Linear
+    elements do the second with the nodes' own `areas`, so beside the boundary they have those.
     """
 
     def __init__(self, mesh: Connectivity, tensors: Array, mass: Array, inflow: Array) -> None:
         self.tensors, self.mass, self.inflow = np.ascontiguousarray(tensors), mass, inflow
+        self.areas = np.where(mesh.within(mesh.boundary, 1), mesh.cotangent[1], mass)
         self.edges = _element_weights(mesh, self.tensors)
         flat, tails = self.tensors.reshape(-1, 9), row_of_entries(mesh.cotangent[0])
         size = np.linalg.norm(flat, axis=1)
@@ -46,7 +48,8 @@ class Conductivity:
 
 
 def _element_weights(mesh: Connectivity, tensors: Array) -> Rows:
-    """Each corner adds a third of its triangle's matrix, so the sum has no growing mode even where stars disagree.
+    """Each corner adds its triangle's matrix, times its share of the angles. So the sum has no growing mode where stars
+    disagree, and covers the cells of a lattice just once.
 
     A triangle takes the harmonic mean of its corners' sizes: a node that does not conduct stops the flow.
     """
@@ -59,7 +62,8 @@ def _element_weights(mesh: Connectivity, tensors: Array) -> Rows:
     normal = np.cross(sides[:, 0], sides[:, 1])
     twice_area = np.where(lengths(normal) > 2e-9 * dots(sides, sides).sum(axis=1), lengths(normal), np.inf)
     slopes = np.cross((normal / twice_area[:, None])[:, None], sides)  # of the hat functions, times twice the area
-    weights = -dots(slopes @ mean, np.roll(slopes, 1, axis=1)) / (6 * twice_area[:, None])
+    share = np.arctan2(lengths(normal), -dots(sides[:, 1], sides[:, 2])) / np.pi
+    weights = -dots(slopes @ mean, np.roll(slopes, 1, axis=1)) * (share / (2 * twice_area))[:, None]
     tails, heads, weights = corners.ravel(), np.roll(corners, 1, axis=1).ravel(), weights.ravel()
     edges = summed_rows(layout, np.append(tails, heads), np.append(heads, tails), np.append(weights, weights))
     # The seams of thin parts and nodes without triangles have edges of their own.

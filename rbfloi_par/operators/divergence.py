@@ -13,12 +13,11 @@ from ..geometry.neighbours import SHEET_SEARCH, chunks
 from ..linear.matrices import Product, to_petsc
 from ..parallel.sparse import Rows, diagonal, interleaved, row_of_entries, row_sums, scale_rows
 from ..stencils.fitted import fitted_rows
-from ..stencils.rows import roughness
 from ..surface.connectivity import Connectivity
 from .rungs import Standard, graph_laplacian, piece_of
 
 DEGREE, SIZE, RIM_SIZE = 4, 40, 60  # a one-sided fit needs more nodes to be stable
-MISFIT, SWEEPS = 0.03, 40
+SWEEPS = 40
 RESOLVED = Standard(0.1, 0.4, 0.0)  # lenient: a trial has the last word
 
 
@@ -81,18 +80,15 @@ class Creases:
         return lambda c: (laplacian(potential * c) - potential * laplacian(c) + c * change) / 2
 
 
-def creased(mesh: Connectivity) -> Array:
-    """Where chords and normals do not fit a smooth surface, whether the normals jump or were fitted across."""
-    cloud = mesh.nodes.cloud
-    return np.asarray(roughness(cloud.points, cloud.normals, mesh.nodes.near)[1] > MISFIT)
+def upwinding(mesh: Connectivity, where: Array) -> Rows:
+    """Its diffusion at unit speed, where normals jump and along the edges that touch the boundary.
 
-
-def crease_viscosity(mesh: Connectivity, where: Array) -> Rows:
-    """The diffusion of upwinding at unit speed where normals jump, and next to none where they turn smoothly.
-
-    A velocity jumps with the normals, and the cells beside the jump would overfill.
+    A velocity jumps with the normals, and the cells beside the jump would overfill. What piles up at a boundary would
+    oscillate and grow.
     """
-    turn, weights = lengths(mesh.along_edges(mesh.nodes.normals)), mesh.cotangent[0].copy()
+    weights = mesh.cotangent[0].copy()
+    at_rim = mesh.boundary[row_of_entries(weights)] | mesh.layout.fetch(mesh.boundary, weights.indices)
+    turn = np.maximum(lengths(mesh.along_edges(mesh.nodes.normals)), at_rim)
     weights.data = abs(weights.data) * lengths(mesh.along_edges(mesh.nodes.points)) * np.minimum(turn**4, 1) / 2
     weights.data *= where[row_of_entries(weights)] | mesh.layout.fetch(where, weights.indices)
     return graph_laplacian(mesh, weights)

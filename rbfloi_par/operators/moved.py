@@ -103,4 +103,4 @@ class Moved(Operators):
         return Conduction(self, matrix, lambda: scale_rows(self.elements(), strength), strength, pieces)
 
 
-_SHARED = ("degree", "adaptive", "symmetric", "ladder", "settings", "variants")
+_SHARED = ("degree", "adaptive", "symmetric", "has_linear_elements", "ladder", "settings", "variants")

@@ -1,7 +1,6 @@
 """The `Operators` class."""
 
 import os
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, cast
@@ -23,7 +22,6 @@ from .conductivity import principal_values
 from .ladder import Ladder
 from .quadrature import cell_quadrature, conserved_weights
 from .rungs import cotangent_laplacian
-from .symmetric import symmetric_laplacian
 
 
 class Operators:
@@ -31,7 +29,8 @@ class Operators:
 
     By default each node gets the highest degree, up to `degree`, that is stable there. `adaptive=False` is the
     published method. `tolerance` (τ), `overlap` (δ), `stencil_size` (n) and `power` (m) override the rules.
-    With `symmetric`, diag(`weights`) · `laplacian` is symmetric, as waves need.
+    `degree=1` is linear elements. With `symmetric`, diag(`weights`) · `laplacian` is exactly symmetric, which it is
+    only with those: the Laplacian is then of second order, whatever the `degree`.
     """
 
     def __init__(
@@ -67,8 +66,8 @@ class Operators:
         self.surface, self.degree, self.adaptive = surface, method.degree, bool(adaptive)
         self.symmetric = bool(symmetric)
         # For the package's own layers.
-        self.ladder = Ladder(surface.mesh, replace(method, overlap=1.0) if symmetric else method, self.adaptive)
-        self.ladder.conservative = self.adaptive and not symmetric
+        self.ladder = Ladder(surface.mesh, method, self.adaptive)
+        self.has_linear_elements = self.symmetric or self.degree == 1
         self.settings: dict[str, Any] = {
             "degree": method.degree,
             "adaptive": self.adaptive,
@@ -79,6 +78,8 @@ class Operators:
             "axis_rule": method.axis_rule,
             "symmetric": self.symmetric,
         }
+        if self.degree == 1:
+            self.settings |= dict.fromkeys(("tolerance", "overlap", "stencil_size", "power"))
         self.variants: dict[Any, Any] = {}
         self._held: dict[str, Any] = {}  # what was built on the way to something else, or loaded
 
@@ -88,8 +89,7 @@ class Operators:
         if not self.symmetric:
             return self._assemble(1)[0]
         with phase("operators"):
-            rows, self._held["weights"], self._held["degrees"] = symmetric_laplacian(self.ladder)
-            return to_petsc(self.surface.comm, rows)
+            return to_petsc(self.surface.comm, cotangent_laplacian(self.surface.mesh))
 
     @cached_property
     def gradient(self) -> tuple[Mat, ...]:
@@ -99,9 +99,11 @@ class Operators:
     @cached_property
     def weights(self) -> Array:
         """Quadrature weights of the local nodes. The Laplacian keeps the integral that they give."""
-        laplacian = self.laplacian if self.adaptive else None
         if "weights" in self._held:
             return read_only(self._held["weights"])
+        if self.has_linear_elements:
+            return read_only(self.surface.mesh.cotangent[1].copy())
+        laplacian = self.laplacian if self.adaptive else None
         with phase("quadrature"):
             areas = cell_quadrature(self.surface.mesh, self.degrees)
             return read_only(
@@ -118,9 +120,13 @@ class Operators:
     @property
     def degrees(self) -> Array:
         """The polynomial degree of each local node's row; 1 stands for cotangent weights."""
-        if self.symmetric or (self.adaptive and not self.ladder.chosen):
+        if "degrees" in self._held:
+            return np.asarray(self._held["degrees"])
+        if self.has_linear_elements:
+            return np.ones(len(self.surface.ids), np.int8)
+        if self.adaptive and not self.ladder.chosen:
             _ = self.laplacian
-        return np.asarray(self._held.get("degrees", self.ladder.degrees))
+        return self.ladder.degrees
 
     def _assemble(self, layers: int) -> list[Mat]:
         comm, first_time = self.surface.comm, not self.ladder.chosen
@@ -166,8 +172,7 @@ class Operators:
     def summary(self) -> dict[str, Any]:
         """The parameters, the share of nodes at each degree, and the full-degree stencils' averages."""
         comm, method, top = self.surface.comm, self.ladder.method, self.ladder.top
-        if not self.ladder.chosen:
-            _ = self.laplacian
+        _ = self.laplacian
         counts = reduce(comm, np.bincount(self.degrees, minlength=self.degree + 1))
         stencils, polynomials, rows = reduce(comm, [top.stencils, top.polynomials, np.sum(self.ladder.level == 0)])
         return self.settings | {
@@ -241,5 +246,5 @@ def variant(ops: Operators, conservative: bool = True, **changes: Any) -> Operat
 
 def centred(ops: Operators) -> Operators:
     """Without overlap, unless the user chose one. Off-centre rows need far more hyperviscosity."""
-    has_default = ops.adaptive and ops.settings["overlap"] == tuned(ops.degree).overlap
+    has_default = ops.adaptive and ops.degree > 1 and ops.settings["overlap"] == tuned(ops.degree).overlap
     return variant(ops, conservative=False, overlap=1.0, symmetric=False) if has_default else ops

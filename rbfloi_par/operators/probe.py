@@ -16,10 +16,11 @@ from ..surface.nodes import Nodes
 
 SWEEPS = 150
 ROUGH = 0.008  # a sound operator leaves about 0.001
+PEAK = 0.6  # of the roughest neighbour
 
 
-def rough_remainder(nodes: Nodes, edges: Rows, laplacian: Rows, seed: int) -> Array:
-    """How far each node's relaxed noise is from its mean over the `edges`; zero where that is unremarkable."""
+def spurious_modes(nodes: Nodes, edges: Rows, laplacian: Rows, seed: int) -> Array:
+    """The nodes at which relaxed noise is furthest from its mean over the `edges`, if that is remarkably far."""
     comm = nodes.comm
     operator, neighbours = Grouped(to_petsc(comm, laplacian), SWEEPS), Product(to_petsc(comm, edges))
     step = 1.5 / (row_sums(laplacian, abs(laplacian.data)) + 1e-300)
@@ -29,4 +30,4 @@ def rough_remainder(nodes: Nodes, edges: Rows, laplacian: Rows, seed: int) -> Ar
     rough = abs(neighbours(u) - u * row_sums(edges, edges.data)) / (row_sums(edges, abs(edges.data)) + 1e-300)
     operator.destroy()
     neighbours.destroy()
-    return np.where(rough > ROUGH, rough, 0.0)
+    return np.asarray((rough > ROUGH) & (rough >= PEAK * nodes.with_ghosts(rough)[nodes.near].max(axis=1)))

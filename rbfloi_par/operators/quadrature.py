@@ -3,12 +3,14 @@
 import numpy as np
 
 from .._types import Array
-from ..geometry.frames import lengths
+from ..geometry.frames import dots, lengths
 from ..geometry.neighbours import SHEET_SEARCH, chunks
 from ..linear.matrices import Mat, Product, to_petsc
 from ..linear.solver import LinearSolver, pin_rows
+from ..parallel.exchange import Lookup
 from ..parallel.world import PETSc, count, say
 from ..stencils.cells import cell_weights
+from ..stencils.cotangent import corner_weights
 from ..stencils.rows import roughness
 from ..surface.connectivity import Connectivity
 
@@ -63,8 +65,27 @@ def cell_quadrature(mesh: Connectivity, degrees: Array) -> Array:
             waiting[nodes[sound]] = False
     weights = weights[: layout.count] + layout.add(cloud.index[layout.count :], weights[layout.count :])
     if count(layout.comm, waiting):
-        weights[waiting] += mesh.cotangent[1][waiting]
+        weights[waiting] += _flat_cells(mesh)[waiting]
     return _made_positive(mesh, weights)
+
+
+def _flat_cells(mesh: Connectivity) -> Array:
+    """The nodes' areas. At a smooth boundary, what the inner nodes' Voronoi cells leave, out to the curve itself."""
+    layout = mesh.layout
+    mass = mesh.cotangent[1]
+    if not count(layout.comm, mesh.boundary):
+        return mass
+    corners = mesh.corners()[0]
+    corners = corners[mesh.boundary[corners[:, 0] - layout.start]]
+    lookup = Lookup(layout, corners)
+    parts = corner_weights(lookup.extend(mesh.nodes.points), lookup.places, np.ones(len(corners), bool))[1]
+    cells = np.bincount(corners[:, 0] - layout.start, parts, layout.count)
+    # An arc of length ℓ whose end lies d inside the tangent at its start bulges by ℓd/6, half of which is this node's.
+    rows, ends = mesh.boundary_edges
+    chords = layout.fetch(mesh.nodes.points, ends) - mesh.nodes.points[rows]
+    outward = mesh.across_boundary * mesh.conormals.any(axis=1)[:, None]
+    bulges = np.bincount(rows, -lengths(chords) * dots(chords, outward[rows]) / 12, layout.count)
+    return np.asarray(np.where(abs(cells - mass) < mass / 2, cells, mass) + bulges)
 
 
 def _made_positive(mesh: Connectivity, weights: Array) -> Array:

@@ -25,6 +25,7 @@ from .conductivity import Conductivity
 from .cover import choose_centres
 
 GRAPH = 0.4  # the least cosine between a stencil's normals, at which it is still a tame graph over its tangent plane
+MISFIT = 0.03  # the angle by which chords miss circular arcs
 FRAGILE = 3e-5  # a polynomial's size on the nodes: about the error of a well estimated normal
 
 
@@ -49,12 +50,21 @@ class Standard:
         return (stencils[:, -1] != stencils[:, 0]) & (cosine >= self.cosine) & (miss <= self.miss)
 
 
-class Medium:
-    """A conductivity on all nodes of the present cloud; or none, for the plain Laplacian."""
+def creased(mesh: Connectivity) -> Array:
+    """Where chords and normals do not fit a smooth surface, whether the normals jump or were fitted across."""
+    cloud = mesh.nodes.cloud
+    return np.asarray(roughness(cloud.points, cloud.normals, mesh.nodes.near)[1] > MISFIT)
 
-    def __init__(self, nodes: Nodes, conductivity: Conductivity | None) -> None:
-        self.tensors = np.empty((0, 3, 3)) if conductivity is None else nodes.with_ghosts(conductivity.tensors)
-        self.rough = None if conductivity is None else nodes.with_ghosts(conductivity.rough)
+
+class Medium:
+    """A conductivity on all nodes of the present cloud, if there is one; and the nodes that stencils must avoid."""
+
+    def __init__(self, nodes: Nodes, conductivity: Conductivity | None, avoided: Array | None = None) -> None:
+        self.tensors = np.empty((0, 3, 3))
+        if conductivity is not None:
+            self.tensors = nodes.with_ghosts(conductivity.tensors)
+            avoided = conductivity.rough if avoided is None else conductivity.rough | avoided
+        self.rough = None if avoided is None else nodes.with_ghosts(avoided)
 
     def is_smooth_on(self, stencils: Array) -> Array | bool:
         return self.rough is None or ~self.rough[stencils].any(axis=1)
@@ -89,16 +99,26 @@ class SplineRung:
         standard: Standard | None,
         centre: Array,
         conductivity: Conductivity | None,
+        may_flatten: bool = False,
     ) -> None:
+        self.mesh = mesh
+        self.method = method
+        self.degree = method.degree
+        self.standard = standard
+        self.centre = centre
         self.conductivity = conductivity
-        self.mesh, self.method, self.standard, self.degree, self.centre = mesh, method, standard, method.degree, centre
+        self.may_flatten = may_flatten
         self.stencils = self.polynomials = 0
         self.least_dominance = np.inf
 
     def rows(self, wanted: Array, layers: int, judge: bool) -> Iterator[Piece]:
+        if self.may_flatten:
+            self._allow_for_normals()
+            self.may_flatten = False
         layout, size = self.mesh.layout, self.method.size
         around = Neighbourhood(self.mesh.nodes.cloud, None) if self.standard is None else self.mesh.neighbourhood()
-        cloud, medium = around.cloud, Medium(self.mesh.nodes, self.conductivity)
+        cloud = around.cloud
+        medium = Medium(self.mesh.nodes, self.conductivity, self._avoided() if judge else None)
         if judge:
             order = self.mesh.nodes.ids if self.standard is None else self.mesh.order
             self.centre[wanted] = choose_centres(self.mesh.nodes, order, wanted, self.method)[wanted]
@@ -115,7 +135,13 @@ class SplineRung:
         nodes, columns, weights = layout.deliver(*map(np.concatenate, zip(*foreign, strict=True)))
         yield piece_of(nodes, columns, weights.swapaxes(0, 1), layout.size)
 
-    def allow_for_normals(self) -> None:
+    def _avoided(self) -> Array | None:
+        """In a wide stencil a crease would pass unnoticed. The widest are also too lopsided at a boundary."""
+        if self.standard is None or self.degree <= 4:
+            return None
+        return np.asarray(creased(self.mesh) | (self.mesh.boundary & (self.degree > 6)))
+
+    def _allow_for_normals(self) -> None:
         """On fine, smooth stencils many polynomials of space nearly vanish. Those magnify the least error in a normal.
 
         A larger τ drops them. If a sample has them, and bears it, more polynomials of the plane take their place.
@@ -158,7 +184,8 @@ class SplineRung:
             stencils = cloud.nearest(centres, self.method.size)
         else:
             stencils = around.stencils(centres, self.method.size, self.SLACK)[0]
-            stencils = stencils[self.standard.met_by(cloud, stencils) & medium.is_smooth_on(stencils)]
+            if judge:
+                stencils = stencils[self.standard.met_by(cloud, stencils) & medium.is_smooth_on(stencils)]
         nodes, stencil_of, row_of = claimed_rows(stencils, centre_of)
         columns = cloud.index[stencils].astype(PETSc.IntType)
         ascending = np.argsort(columns, axis=1)
@@ -195,17 +222,22 @@ class CotangentRung:
         self, mesh: Connectivity, degree: int, size: int, standard: Standard | None, conductivity: Conductivity | None
     ) -> None:
         self.conductivity = conductivity
-        self.mesh, self.degree, self.size, self.standard = mesh, degree, min(size, mesh.layout.size), standard
+        self.mesh = mesh
+        self.degree = degree
+        self.size = min(size, mesh.layout.size)
+        self.standard = standard
+        self.stencils = self.polynomials = 0  # it solves no stencil of splines
 
     def rows(self, wanted: Array, layers: int, judge: bool) -> Iterator[Piece]:
         around, everyone = self.mesh.neighbourhood(), np.flatnonzero(wanted)
         cloud, conductivity, medium = around.cloud, self.conductivity, Medium(self.mesh.nodes, self.conductivity)
-        weighting = self.mesh.cotangent if conductivity is None else (conductivity.edges, conductivity.mass)
+        weighting = self.mesh.cotangent if conductivity is None else (conductivity.edges, conductivity.areas)
         plain = graph_laplacian(self.mesh, *weighting) if layers == 1 else None
         if plain is not None and self.degree == 1:
             yield Piece(everyone, [plain[everyone]])
             return
-        conormals, near = self.mesh.conormals, self.mesh.nodes.near
+        near = self.mesh.nodes.near
+        inflow = self.mesh.inflow if conductivity is None else conductivity.inflow
         yield Piece(everyone[:0], [Rows((0, self.mesh.layout.size))] * layers)
         for part in chunks(len(everyone)):
             nodes = everyone[part]
@@ -218,17 +250,11 @@ class CotangentRung:
                 resolved = self.standard.met_by(cloud, stencils) & medium.is_smooth_on(stencils)
                 nodes, stencils = nodes[resolved], stencils[resolved]
             columns = cloud.index[stencils].astype(PETSc.IntType)
-            weights, towards = np.zeros((layers, *stencils.shape)), np.zeros((len(nodes), 3))
+            weights = np.zeros((layers, *stencils.shape))
             if plain is not None and len(nodes):
                 weights[0] = np.asarray(plain[nodes.repeat(self.size), columns.ravel()]).reshape(columns.shape)
-                towards = conormals[nodes]
-            targets = np.empty((0, 4, 3))
-            if conductivity is not None:
-                targets, towards = (
-                    self._targets(cloud, stencils, medium.tensors, conductivity.inflow[nodes]),
-                    0 * towards,
-                )
-            determined = correct_rows(cloud.points, cloud.normals, stencils, self.degree, towards, targets, weights)
+            targets = self._targets(cloud, stencils, medium.tensors, inflow[nodes])
+            determined = correct_rows(cloud.points, cloud.normals, stencils, self.degree, targets, weights)
             keep = np.ones(len(nodes), bool)
             if judge and self.standard is not None:
                 keep = determined & (dominance(weights[0], columns, cloud.index[nodes]) >= self.standard.dominance)
@@ -236,7 +262,10 @@ class CotangentRung:
 
     def _targets(self, cloud: Cloud, stencils: Array, tensors: Array, inflow: Array) -> Array:
         """∇·(D∇u) = D:∇∇u + (∇·D)·∇u. At the boundary the flux ν·D∇u is left out, by the share that `inflow` gives."""
-        slopes, own = np.zeros((3, *stencils.shape)), tensors[stencils[:, 0]]
-        correct_rows(cloud.points, cloud.normals, stencils, self.degree, 0 * inflow, np.empty((0, 4, 3)), slopes)
+        if self.conductivity is None:
+            return np.concatenate([np.broadcast_to(np.eye(3), (len(inflow), 3, 3)), -inflow[:, None]], axis=1)
+        slopes = np.zeros((3, *stencils.shape))
+        own = tensors[stencils[:, 0]]
+        correct_rows(cloud.points, cloud.normals, stencils, self.degree, np.empty((0, 4, 3)), slopes)
         drift = np.einsum("asj,sjab->sb", slopes, tensors[stencils]) - np.einsum("sa,sab->sb", inflow, own)
         return np.concatenate([own, drift[:, None]], axis=1)

@@ -15,6 +15,7 @@ from ..parallel.exchange import Layout
 from ..parallel.phases import phase
 from ..parallel.sparse import Rows, row_of_entries
 from ..parallel.world import count, reduce, together
+from ..stencils.method import tuned
 from ..surface.storage import read_attributes, read_nodal, require_same_surface, write_nodal
 from ..surface.surface import Surface
 from .ladder import Ladder
@@ -52,7 +53,15 @@ def settings(surface: Surface, path: Path) -> dict[str, Any]:
     attributes = read_attributes(surface, path)
     if "operators" not in attributes:
         raise InputError(f"{path} holds no operators")
-    return dict(json.loads(attributes["operators"]))
+    return present_settings(json.loads(attributes["operators"]), attributes["format_version"])
+
+
+def present_settings(stored: dict[str, Any], version: int) -> dict[str, Any]:
+    """Settings that an earlier format holds, with what were then the defaults replaced by the present ones."""
+    settings = {"symmetric": False, **stored}
+    if version < 3 and stored["adaptive"] and stored["power"] == 2 * stored["degree"] + 1:
+        settings["power"] = tuned(stored["degree"]).power
+    return settings
 
 
 def restore(surface: Surface, ladder: Ladder, path: Path) -> tuple[dict[str, Mat], dict[str, Array]]:
@@ -65,12 +74,24 @@ def restore(surface: Surface, ladder: Ladder, path: Path) -> tuple[dict[str, Mat
         if count(comm, order != surface.ids):
             raise InputError(f"the surface has changed: its nodes are in another order than those in {path}")
         counts = attributes["counts"].tolist()
-        ladder.level, ladder.centre[:] = read_nodal(surface, path, ["level", "centre"])
+        levels, ladder.centre[:] = read_nodal(surface, path, ["level", "centre"])
+        ladder.level = levels
         ladder.top.stencils, ladder.top.polynomials = counts[:2] if comm.rank == 0 else (0, 0)
-        ladder.repairs, ladder.chosen, ladder.conservative = counts[2], True, bool(attributes.get("conservative"))
+        ladder.repairs = counts[2]
+        ladder.conservative = bool(attributes.get("conservative"))
+        ladder.chosen = attributes["format_version"] >= 3 or not ladder.adaptive
         names = [name for name in ("weights", "degrees") if name in held]
+        arrays = dict(zip(names, read_nodal(surface, path, names), strict=True))
+        if not ladder.chosen:  # its rungs were others, so a gradient that it lacks gets rungs of its own
+            arrays.setdefault("degrees", _earlier_degrees(ladder.method.degree)[levels])
         matrices = {name: _read_matrix(surface, path, name) for name in ("laplacian", *GRADIENT) if name in held}
-        return matrices, dict(zip(names, read_nodal(surface, path, names), strict=True))
+        return matrices, arrays
+
+
+def _earlier_degrees(top: int) -> Array:
+    """Of the rungs in formats 1 and 2."""
+    splines = [top, top, *(degree for degree in (6, 4) if degree < top)]
+    return np.array([*splines, *(degree for degree in (4, 4, 3, 2, 2, 1) if degree <= top)], np.int8)
 
 
 def _read_matrix(surface: Surface, path: Path, name: str) -> Mat:

@@ -12,6 +12,7 @@ from ..io import results
 from ..io.xdmf import Outline
 from ..motion.remeshing import Remeshing
 from ..motion.storage import motion_arrays, restore_motion
+from ..operators.storage import present_settings
 from ..parallel.world import say, together
 from ..surface.storage import read_attributes, read_nodal, require_same_surface
 from ..timestepping.run import Event, Run, Snapshot
@@ -69,7 +70,9 @@ class Checkpoints(Event):
         if (names := json.loads(attributes["fields"])) != recorder.names:
             raise InputError(f"cannot resume: the model's fields have changed from {names} to {recorder.names}")
         then, scalars = upgrade(attributes, surface.size)
-        _require_same_parameters(then, json.loads(json.dumps(recorder.parameters)))
+        given = json.loads(json.dumps(recorder.parameters))
+        given["operators"] = present_settings(given["operators"], attributes["format_version"])
+        _require_same_parameters(then, given)
         outlines = [Outline(n, faces, tuple(map(tuple, data)), moves) for n, faces, data, moves in scalars["outlines"]]
         recorder.times = scalars["frames"]
         recorder.outline = outlines[0]

@@ -17,7 +17,7 @@ from ..forms.record import Call
 from ..forms.system import System
 from ..forms.term import Term
 from ..operators import Operators
-from ..parallel.world import largest, reduce, say
+from ..parallel.world import count, largest, reduce, say
 
 UNNAMED = ""  # stands for all the terms, in format 1
 
@@ -89,12 +89,13 @@ def require_same_terms(
         raise InputError("cannot resume: the model changed: a term was added or removed")
     for what, term in terms.items():
         compare = _differences if "values" in stored[what] else _older_differences
-        for row in compare(system.ops, term, t, fields, stored[what], read):
+        for row in compare(system, term, t, fields, stored[what], read):
             names = term.returns or system.layout.names
             raise InputError(f"cannot resume: the model changed: the {what} of {names[row]!r} differs")
 
 
-def _differences(ops: Operators, term: Term, t: float, fields: Array, stored: Any, read: Callable[..., Any]) -> Any:
+def _differences(system: System, term: Term, t: float, fields: Array, stored: Any, read: Callable[..., Any]) -> Any:
+    ops = system.ops
     rows = differing_rows(stored["values"], fingerprint(ops, term.fingerprint(t, fields)[0]))
     if not len(rows) or not stored.get("kinds"):
         return rows
@@ -105,15 +106,27 @@ def _differences(ops: Operators, term: Term, t: float, fields: Array, stored: An
     return rows if found is None or len(differing_rows(stored["outputs"], _of_outputs(ops, found))) else []
 
 
-def _older_differences(ops: Operators, term: Term, t: float, fields: Array, stored: Any, _: Any) -> Any:
+def _older_differences(system: System, term: Term, t: float, fields: Array, stored: Any, _: Any) -> Any:
     """Formats 1 and 2 hold the rates of most terms, and no results."""
     if "any" in stored and term.is_spatial:
         return []
     candidates = term.rate(t, fields), term.signal(t, fields), term.fingerprint(t, fields)[0]
-    present = [fingerprint(ops, values) for values in candidates]
+    present = [fingerprint(system.ops, values) for values in candidates]
     pairs = [(then, rows) for then in stored.get("any", [stored.get("rates")]) for rows in present]
     rows = min((differing_rows(*pair) for pair in pairs), key=len)
-    if len(rows) and term.has_first_derivatives:  # their operators have changed
+    if len(rows) and term.is_spatial and not _has_older_operators(system, term.fingerprint(t, fields)[1]):
         say(term.comm, f"warning: this older checkpoint cannot tell whether the {term.what} has changed")
         return []
     return rows
+
+
+def _has_older_operators(system: System, calls: list[Call]) -> bool:
+    """Whether these calls give what they gave in format 2. The plain Laplacian does, on an even, closed surface."""
+    ops = system.ops
+    ladder = ops.ladder
+    if not all(
+        call.kind == "integral" or (call.kind == "diffusion" and not np.ndim(call.coefficient)) for call in calls
+    ):
+        return False
+    is_regular = not (count(system.comm, ~ladder.is_spline) or ladder.repairs or ladder.is_rebalanced)
+    return not ops.adaptive or (is_regular and ops.degree <= 4 and not ops.symmetric and not system.waves.links)

@@ -4,6 +4,7 @@ import json
 from typing import Any
 
 from ..io.xdmf import Outline
+from ..operators.storage import present_settings
 from .fingerprints import UNNAMED
 
 
@@ -11,8 +12,8 @@ def upgrade(attributes: dict[str, Any], nodes: int) -> tuple[dict[str, Any], dic
     """A checkpoint's parameters and its stepper's scalars, as the present format has them."""
     parameters = json.loads(attributes["parameters"])
     scalars = json.loads(attributes["stepper"])
+    parameters["operators"] = present_settings(parameters["operators"], attributes["format_version"])
     if attributes["format_version"] < 2:
-        parameters["operators"].setdefault("symmetric", False)
         parameters["observers"] = {"probes": [], "arrival": {}}
         scalars["outlines"] = [Outline(nodes, scalars.pop("triangles"))]
         scalars["peaks"] = [scalars["peaks"], [0.0] * len(scalars["peaks"])]

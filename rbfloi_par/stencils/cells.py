@@ -10,7 +10,7 @@ import numpy as np
 from .._compiled import kernel, step
 from .._types import Array
 from ..dense.factors import lu_factor, lu_solve
-from ..geometry.fits import monomials, normal_equations
+from ..geometry.fits import monomials, normal_equations, slope_variance
 from ..geometry.frames import Vector, dot, frame_at, local_coordinates, offset, row
 
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(4)
@@ -65,7 +65,10 @@ def cell_moments(ring: Array, coefficients: Array, degree: int) -> Array:
 
 @kernel
 def cell_weights(points: Array, normals: Array, stencils: Array, corners: Array, spans: Array, degree: int) -> Array:
-    """Weights on each stencil for its centre's cell, whose closed star is `corners[spans[s, 0]:spans[s, 1]]`."""
+    """Weights on each stencil for its centre's cell, whose closed star is `corners[spans[s, 0]:spans[s, 1]]`.
+
+    They are NaN where the nodes do not determine a fit.
+    """
     count, k = stencils.shape
     weights = np.empty((count, k))
     for s in range(count):
@@ -80,6 +83,7 @@ def cell_weights(points: Array, normals: Array, stencils: Array, corners: Array,
         lower, order = lu_factor(gram)
         coefficients = lu_solve(lower, gram, order, np.dot(weighted.T, x[2].reshape(k, 1)))
         flat = np.dot(weighted, lu_solve(lower, gram, order, cell_moments(ring, coefficients, degree)))
+        area = radius**2 if slope_variance(lower, gram, order) < np.inf else np.nan
         for j in range(k):
-            weights[s, j] = flat[j, 0] * radius**2 / dot(row(normals, stencil[j]), row(axes, 2))
+            weights[s, j] = flat[j, 0] * area / dot(row(normals, stencil[j]), row(axes, 2))
     return weights

@@ -6,7 +6,7 @@ from .._compiled import kernel, step
 from .._types import Array
 from ..dense.factors import lu_factor, lu_solve
 from ..geometry.fits import normal_equations, slope_variance
-from ..geometry.frames import cross, dot, frame, frame_at, local_coordinates, offset, row
+from ..geometry.frames import cross, dot, frame_at, local_coordinates, offset, row
 
 
 @kernel
@@ -42,56 +42,39 @@ def unroll(x: Array, normals: Array, stencil: Array, axes: Array) -> None:
 
 
 @kernel
-def correct_rows(
-    points: Array, normals: Array, stencils: Array, degree: int, towards: Array, targets: Array, rows: Array
-) -> Array:
-    """Make Laplacian rows (one layer) or gradient rows (three) exact up to `degree`, in place.
+def correct_rows(points: Array, normals: Array, stencils: Array, degree: int, targets: Array, rows: Array) -> Array:
+    """Make rows exact up to `degree`, in place. Returns which stencils determine a polynomial of that degree.
 
-    `towards` is zero, or the direction in which a node's surface ends. The slope in that direction is
-    then left free, so the row is exact for the functions that have no flux there. With `targets`, a tensor D
-    and then a vector b for each stencil, the operator is D:∇∇ + b·∇. Returns which stencils determine a polynomial
-    of that degree.
+    Three layers of rows are the gradient. One layer is D:∇∇ + b·∇, where `targets` holds a tensor D and then a vector b
+    for each stencil.
     """
     layers, count, k = rows.shape
     determined = np.empty(count, np.bool_)
     for s in range(count):
-        on_boundary = dot(row(towards, s), row(towards, s)) > 0
-        axes = (
-            frame(row(normals, stencils[s, 0]), row(towards, s))
-            if on_boundary
-            else frame_at(points, normals, stencils[s])
-        )
+        axes = frame_at(points, normals, stencils[s])
         x, radius = local_coordinates(points, stencils[s], axes)
         unroll(x, normals, stencils[s], axes)
         values, weighted, gram = normal_equations(x, stencils[s], degree, 0.5)
         terms = len(gram)
         gram[0, 0] += 1e3  # the node's own weight is free to change
-        unconstrained = gram.copy()  # judged before the boundary's slope is freed below
-        lower, order = lu_factor(unconstrained)
-        determined[s] = slope_variance(lower, unconstrained, order) < np.inf
+        for t in range(1, terms if degree == 1 else 0):
+            gram[t, t] += 1e-12  # the last resort must give a row even for collinear neighbours
+        lower, order = lu_factor(gram)
+        determined[s] = slope_variance(lower, gram, order) < np.inf
         defect = np.zeros((terms, layers))
         for d in range(layers):
-            if len(targets):
+            if layers == 1:
                 for a in range(2):
                     defect[1 + a, d] = dot(row(targets[s], 3), row(axes, a)) / radius
                     for b in range(2):
                         for c in range(3):
                             part = axes[a, c] * dot(row(targets[s], c), row(axes, b)) / radius**2
                             defect[3 + a + b, d] += 2 * part if a == b else part
-            elif layers == 1:
-                defect[3, d] = defect[5, d] = 2 / radius**2
             else:
                 defect[1, d], defect[2, d] = axes[0, d] / radius, axes[1, d] / radius
             for j in range(k):
                 for t in range(terms):
                     defect[t, d] -= rows[d, s, j] * values[j, t]
-        if on_boundary or degree == 1:
-            gram[1, 1] += 1e30 if on_boundary else 0.0
-            for t in range(1, terms if degree == 1 else 0):
-                gram[t, t] += 1e-12  # the last resort must give a row even for collinear neighbours
-            lower, order = lu_factor(gram)
-        else:
-            gram = unconstrained
         change = np.dot(weighted, lu_solve(lower, gram, order, defect))
         for d in range(layers):
             rows[d, s, 0] = 0.0

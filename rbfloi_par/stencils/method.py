@@ -7,6 +7,11 @@ from typing import Any
 from .._errors import InputError, finite, positive, whole_number
 from .loi import graded_exponents
 
+# A spline's system is definite only with all polynomials of space up to half its power. Large stencils keep fewer, and
+# then higher powers give wild weights. With polynomials of the plane that begins sooner.
+HIGHEST_POWER = 13
+HIGHEST_FLAT_POWER = 9
+
 
 @dataclass(frozen=True)
 class Method:
@@ -18,6 +23,7 @@ class Method:
     own_frame: bool  # work in the centre's tangent frame, tangent polynomials first
     axis_rule: bool = False
     flat_degree: int = 0  # if given, polynomials of the tangent plane up to this degree stand in for those of space
+    resizing: float = 1.0  # of the lower rungs' stencils
 
     def kernel_arguments(self) -> tuple[Any, ...]:
         most = max(int(0.6 * self.size), math.comb(self.degree + 2, 2)) if self.own_frame else self.size - 1
@@ -37,19 +43,25 @@ def published(degree: int) -> Method:
 def tuned(degree: int) -> Method:
     """Above degree 4, stencils are sized for the polynomials that a surface tells apart: about ℓ², not ℓ³."""
     size = published(degree).size if degree <= 4 else round(2.55 * (degree + 1) ** 2)
-    return Method(degree, size, 2 * degree + 1, 1e-10, {2: 0.66, 3: 0.66, 4: 0.56}.get(degree, 0.62), True)
+    overlap = {2: 0.66, 3: 0.66, 4: 0.56}.get(degree, 0.62)
+    return Method(degree, size, min(2 * degree + 1, HIGHEST_POWER), 1e-10, overlap, True)
 
 
 def flattened(method: Method) -> Method:
     """With about as many polynomials, none of which is nearly zero on the nodes."""
     degree = max(d for d in range(method.degree, 20) if math.comb(d + 2, 2) <= 0.62 * method.size)
-    return replace(
-        method, flat_degree=degree if method.degree > 4 else min(degree, 2 * method.degree - 1), tolerance=1e-7
-    )
+    degree = degree if method.degree > 4 else min(degree, 2 * method.degree - 1)
+    power = HIGHEST_FLAT_POWER if method.power == HIGHEST_POWER else method.power
+    return replace(method, flat_degree=degree, power=power, tolerance=1e-7)
 
 
 def choose(degree: Any, adaptive: bool, size: Any, power: Any, tolerance: Any, overlap: Any, axis_rule: bool) -> Method:
-    degree = whole_number("degree", degree, 2, 8)
+    degree = whole_number("degree", degree, 1, 8)
+    if degree == 1 and (not adaptive or any(given is not None for given in (size, power, tolerance, overlap))):
+        raise InputError(
+            "degree=1 is linear elements, which have no stencils to set: leave out adaptive=False, tolerance, overlap, "
+            "stencil_size and power"
+        )
     rule = tuned(degree) if adaptive else published(degree)
     size = rule.size if size is None else whole_number("stencil_size", size, (degree + 1) ** 2 + 1, 2000)
     power = rule.power if power is None else whole_number("power", power, 3, 2 * degree + 1)

@@ -215,6 +215,20 @@ class Connectivity:
         return np.where(conormals.any(axis=1)[:, None], conormals * np.sign(dots(conormals, outward))[:, None], outward)
 
     @cached_property
+    def inflow(self) -> Array:
+        """βν at the boundary, where ν points out of the surface and β is a node's length of boundary over its area.
+
+        Cotangent weights give Δu − β ∂u/∂ν there. So β turns a flux through the boundary into a rate.
+        """
+        edges, mass = self.cotangent
+        normals = self.nodes.normals
+        chords = self.along_edges(self.nodes.points)
+        vectors = -np.stack([row_sums(edges, edges.data * part) for part in chords.T], axis=1)
+        vectors -= dots(vectors, normals)[:, None] * normals
+        across = dots(vectors, self.conormals)[:, None] * self.conormals
+        return np.where(self.conormals.any(axis=1)[:, None], across, vectors) * (self.boundary / mass)[:, None]
+
+    @cached_property
     def outward_signs(self) -> Array:
         """1 on the pieces whose normals point away from their middle on the whole, and −1 on the others."""
         mass, x = self.cotangent[1], self.nodes.points

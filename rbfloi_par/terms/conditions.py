@@ -1,6 +1,7 @@
 """Boundary conditions, and the terms that carry them out."""
 
-from collections.abc import Mapping
+import unicodedata
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,8 +9,10 @@ import numpy as np
 
 from .._errors import InputError
 from .._types import Array
-from ..forms.inspection import TimeDependence
+from ..forms.inspection import TimeDependence, field_arguments
 from ..forms.jacobian import Jacobian
+from ..forms.operator_cache import OperatorCache
+from ..forms.rates import Part, Rates
 from ..forms.record import Call
 from ..forms.term import HeldValues, Term
 from ..operators import Operators
@@ -32,7 +35,10 @@ class Dirichlet:
 
 @dataclass(eq=False)
 class Flux:
-    """Lets in `value` per unit length of the boundary."""
+    """Lets in `value` per unit length of the boundary, as the whole flux through it.
+
+    `value` is a number, a local array, or f(t, x, u, …) whose arguments after x are fields, by name.
+    """
 
     value: Any
     where: Any = None
@@ -40,7 +46,7 @@ class Flux:
 
 @dataclass(eq=False)
 class Robin:
-    """Lets in `rate` · (`value` − u) per unit length of the boundary."""
+    """Lets in `rate` · (`value` − u) per unit length of the boundary. Both may be given as the value of a `Flux`."""
 
     rate: Any
     value: Any
@@ -104,30 +110,47 @@ def _nodes(surface: Surface, name: str, condition: Condition) -> Array:
     return np.asarray(nodes)
 
 
-class _Given:
-    """Values of some conditions at a time."""
+def fields_read(condition: Condition) -> list[str]:
+    """By its functions. An argument that has a default keeps it."""
+    functions = [given for name in ("value", "rate") if callable(given := getattr(condition, name, None))]
+    return [name for function in functions for name in _required(function)]
 
-    def __init__(self, surface: Surface, placed: list[Placed], names: list[str], attributes: tuple[str, ...]) -> None:
+
+def _required(function: Callable[..., Any]) -> list[str]:
+    return [name for name, parameter in field_arguments(function).items() if parameter.default is parameter.empty]
+
+
+class _Given:
+    """Reads the values of some conditions, without communication."""
+
+    def __init__(self, surface: Surface, placed: list[Placed], names: list[str]) -> None:
         self.surface = surface
         self.placed = placed
         self.names = names
-        functions = [getattr(p.condition, name, None) for p in placed for name in attributes]
+        self.rows = {unicodedata.normalize("NFKC", name): row for row, name in enumerate(names)}  # as identifiers
+        functions = [getattr(p.condition, name, None) for p in placed for name in ("value", "rate")]
         self.time_dependence = TimeDependence(surface.comm, functions)
+        self.arguments = {id(function): _required(function) for function in functions if callable(function)}
+        for p in placed:
+            what = f"the {type(p.condition).__name__} condition on {p.name!r}"
+            if isinstance(p.condition, Dirichlet) and fields_read(p.condition):
+                raise InputError(f"{what} takes f(t, x) alone; only Flux and Robin may follow the fields")
+            if unknown := [name for name in fields_read(p.condition) if name not in self.rows]:
+                raise InputError(f"{what} has the argument {unknown[0]!r}, but the fields are {names}")
 
-    def __call__(self, t: float, attribute: str, masked: bool = True) -> Array:
-        values = np.zeros((len(self.names), len(self.surface.ids)))
-        with together(self.surface.comm):
-            for p in self.placed:
-                given = getattr(p.condition, attribute, 0.0)
-                given = given(t, self.surface.points) if callable(given) else given
-                given = nodal(f"the boundary {attribute} of {p.name!r}", given, values.shape[1])
-                values[self.names.index(p.name)] += np.where(p.nodes | (not masked), given, 0)
-        return values
+    def __call__(self, placed: Placed, attribute: str, t: float, fields: Any = None) -> Array:
+        given = getattr(placed.condition, attribute)
+        if callable(given):
+            given = given(
+                t, self.surface.points, *(fields[self.rows[name]].copy() for name in self.arguments[id(given)])
+            )
+        return nodal(f"the boundary {attribute} of {placed.name!r}", given, len(self.surface.ids))
 
-    def on_nodes(self, weights: list[Array]) -> Array:
+    def by_field(self, parts: Iterable[Array]) -> Array:
+        """The sums [field, node] of one array for each condition."""
         values = np.zeros((len(self.names), len(self.surface.ids)))
-        for p, weight in zip(self.placed, weights, strict=True):
-            values[self.names.index(p.name)] += weight
+        for p, part in zip(self.placed, parts, strict=True):
+            values[self.names.index(p.name)] += part
         return values
 
 
@@ -135,19 +158,21 @@ class DirichletValues(HeldValues):
     what = "boundary value"
 
     def __init__(self, surface: Surface, placed: list[Placed], names: list[str], duration: float) -> None:
-        self.given = _Given(surface, placed, names, ("value",))
+        self.given = _Given(surface, placed, names)
         self.pace = 100 / duration
-        self.is_held = self.given.on_nodes([p.nodes for p in placed]) > 0
+        self.is_held = self.given.by_field(p.nodes for p in placed) > 0
 
     def values(self, t: float) -> Array:
-        return self.given(t, "value")
+        with together(self.given.surface.comm):
+            return self.given.by_field(np.where(p.nodes, self.given(p, "value", t), 0) for p in self.given.placed)
 
     def rate(self, t: float, fields: Array) -> Array:
         """How a value would act on the nodes beside it, if they followed within a hundredth of the run."""
         return self.pace * self.values(t)
 
     def fingerprint(self, t: float, fields: Array) -> tuple[Array, list[Call]]:
-        return self.given(t, "value", masked=False), []
+        with together(self.given.surface.comm):
+            return self.given.by_field(self.given(p, "value", t) for p in self.given.placed), []
 
     def varies(self, t: float, fields: Array) -> bool:
         return self.given.time_dependence(t, self.values)
@@ -164,22 +189,51 @@ class Inflow(Term):
             raise InputError(
                 "Flux and Robin conditions need the default operators: the published method has no boundary"
             )
-        self.given = _Given(ops.surface, placed, names, ("value", "rate"))
-        self.per_length = self.given.on_nodes([inflow_rates(ops, p.nodes) for p in placed])
-        self.is_flux = self.given.on_nodes([p.nodes & isinstance(p.condition, Flux) for p in placed])
-        self.is_linear = not any(callable(getattr(p.condition, "rate", None)) for p in placed)
+        self.ops = ops
+        self.comm = ops.surface.comm
+        self.placed = placed
+        self.given = _Given(ops.surface, placed, names)
+        self.per_length = [inflow_rates(ops, p.nodes) for p in placed]
+        self.follows_fields = any(fields_read(p.condition) for p in placed)
+        self.is_linear = not self.follows_fields and not any(callable(getattr(p.condition, "rate", 0)) for p in placed)
+
+    def _flux(self, placed: Placed, t: float, fields: Array) -> Array:
+        value = self.given(placed, "value", t, fields)
+        if isinstance(placed.condition, Flux):
+            return value
+        return self.given(placed, "rate", t, fields) * (value - fields[self.given.names.index(placed.name)])
+
+    def _rates(self, fluxes: Iterable[Array]) -> Array:
+        """A corner takes a share from each of its two sides, if their values reach it."""
+        triples = zip(self.placed, self.per_length, fluxes, strict=True)
+        return self.given.by_field(np.where(p.nodes | np.isfinite(flux), share * flux, 0) for p, share, flux in triples)
+
+    def _local_rate(self, t: float, fields: Array) -> Array:
+        return self._rates(self._flux(p, t, fields) for p in self.placed)
 
     def rate(self, t: float, fields: Array) -> Array:
-        value = self.given(t, "value")
-        return self.per_length * (self.is_flux * value + self.given(t, "rate") * (value - fields))
+        with together(self.comm):
+            return self._local_rate(t, fields)
 
     def fingerprint(self, t: float, fields: Array) -> tuple[Array, list[Call]]:
-        value = self.given(t, "value")
-        return self.is_flux * value + self.given(t, "rate") * (value - fields), []
+        with together(self.comm):
+            return self.given.by_field(np.where(p.nodes, self._flux(p, t, fields), 0) for p in self.placed), []
 
     def jacobian(self, t: float, fields: Array) -> Jacobian:
-        loss = self.per_length * self.given(t, "rate")
-        return Jacobian([], -np.eye(len(fields))[:, :, None] * loss if count(self.given.surface.comm, loss) else None)
+        if self.follows_fields:
+            part = Part(self.what, lambda t, x, *moved: self._local_rate(t, np.array(moved)), is_plain=True)
+            return Jacobian([], Rates(OperatorCache(self.ops), part, self.given.names).jacobian(t, fields).pointwise)
+        with together(self.comm):
+            rates = (self.given(p, "rate", t) if isinstance(p.condition, Robin) else 0.0 for p in self.placed)
+            loss = self._rates(np.asarray(rate) for rate in rates)
+        return Jacobian([], -np.eye(len(fields))[:, :, None] * loss if count(self.comm, loss) else None)
+
+    def drainage(self, t: float, fields: Array) -> Array:
+        """[field, node]: the speed of a flow that would carry out just what the conditions do, or else NaN."""
+        pointwise = self.jacobian(t, fields).pointwise
+        losses = np.zeros(fields.shape) if pointwise is None else -np.einsum("iin->in", pointwise)
+        per_length = self.given.by_field(self.per_length)
+        return np.asarray(losses / np.where(per_length > 0, per_length, np.nan))
 
     def varies(self, t: float, fields: Array) -> bool:
         return self.given.time_dependence(t, lambda time: self.rate(time, fields))

@@ -14,9 +14,9 @@ from ..forms.operator_cache import OperatorCache
 from ..forms.rates import Part, Rates
 from ..forms.system import System
 from ..forms.term import Request, Term
-from ..operators.operators import Operators, require_operators, variant
+from ..operators.operators import Operators, require_operators
 from ..parallel.indices import check_unknowns
-from ..parallel.world import say, together
+from ..parallel.world import together
 from ..surface.surface import local_field
 from .conditions import Dirichlet, DirichletValues, Inflow, place
 from .null_space import NullSpace
@@ -91,6 +91,8 @@ class Equation:
             system.impose(t, state)
             system.restart(t, state)
             system.begin_step(t, 0.0, state)
+            if len(names) > 1:
+                system.damp_waves(system.jacobian(t, state), math.inf)
             return dict(zip(names, system.layout.table(system.rate(t, state)), strict=True))
 
     def given_fields(self, what: str, given: Mapping[str, Any]) -> tuple[list[str], Array]:
@@ -122,31 +124,21 @@ class Equation:
         others = [placed for placed in self.conditions if not isinstance(placed.condition, Dirichlet)]
         terms = [Rates(cache, part, names) if isinstance(part, Part) else part(ops, request) for part in self.parts]
         functions = [term for term in terms if isinstance(term, Rates)]
-        terms += [Stabilisation(rates, cache, held) for rates in functions if rates.is_spatial and not rates.is_linear]
-        terms += [Inflow(ops, others, names)] if others else []
+        inflow = Inflow(ops, others, names) if others else None
+        terms += [Stabilisation(f, cache, held, inflow) for f in functions if f.is_spatial and not f.is_linear]
+        terms += [inflow] if inflow else []
         terms += [NullSpace(layout, functions, self.conditions)] if self.algebraic else []
         values = DirichletValues(ops.surface, held, names, span[1] - span[0] or 1.0) if held else None
-        system = System(layout, terms, values, span)
-        system.for_waves = lambda: self._system(for_waves(ops), request)
-        return system
+        return System(layout, terms, values, span)
 
 
 def checked(system: System, t: float, state: Array, slack: float) -> System:
-    """Name mistakes before the first step. Returns the system, or the one that its waves need."""
+    """Name mistakes before the first step."""
     fields = system.view(t, state)[1]
     if slack < math.inf:
         system.require_finite(t, state)
     for term in system.sources:
         if isinstance(term, Rates) and not term.is_linear:
             term.warn_unless_pointwise(t, fields)
-    has_waves = system.has_waves(system.jacobian(t, state), slack)
-    return system.for_waves() if has_waves and not system.ops.symmetric else system
-
-
-def for_waves(ops: Operators) -> Operators:
-    if not ops.adaptive:
-        raise InputError(
-            "this equation has waves, which grow under the published method: use Operators(symmetric=True)"
-        )
-    say(ops.surface.comm, "the equation has waves, so it is solved with Operators(…, symmetric=True)")
-    return variant(ops, symmetric=True)
+    system.damp_waves(system.jacobian(t, state), slack)
+    return system

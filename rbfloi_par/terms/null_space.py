@@ -11,7 +11,7 @@ from ..forms.layout import FieldLayout
 from ..forms.rates import Rates
 from ..forms.term import Term, field_sizes
 from ..parallel.world import extremes
-from .conditions import Flux, Placed
+from .conditions import Flux, Placed, fields_read
 
 INCOMPATIBLE = 1e-2  # of the source's size: a larger mean is no error of the quadrature
 
@@ -30,7 +30,8 @@ class NullSpace(Term):
         self.round_off = 1e-10 * layout.place.surface.size  # of such a difference, against that eigenvalue
         is_fixed = np.zeros((len(self.names), layout.nodes))
         for placed in conditions:
-            is_fixed[self.names.index(placed.name)] += placed.nodes * (not isinstance(placed.condition, Flux))
+            fixes = not isinstance(placed.condition, Flux) or placed.name in fields_read(placed.condition)
+            is_fixed[self.names.index(placed.name)] += placed.nodes * fixes
         self.may_float = (layout.masses[: len(self.names), None] == 0) & (self.means(is_fixed) == 0)
         self.strengths = self.levels = np.zeros(self.may_float.shape)  # [field, piece]
 

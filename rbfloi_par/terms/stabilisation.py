@@ -14,7 +14,7 @@ from ..geometry.frames import dots
 from ..operators.conduction import without_net_source
 from ..operators.operators import centred
 from ..parallel.world import MPI, largest, reduce, say
-from .conditions import Placed
+from .conditions import Inflow, Placed
 from .flow import CROSSING
 from .hyperviscosity import Damping, stable_step
 from .stabilised import stabilised
@@ -29,8 +29,9 @@ class Stabilisation(Term):
 
     what = "damping"
 
-    def __init__(self, rates: Rates, cache: OperatorCache, held: list[Placed]) -> None:
+    def __init__(self, rates: Rates, cache: OperatorCache, held: list[Placed], inflow: Inflow | None = None) -> None:
         self.rates = rates
+        self.inflow = inflow
         self.cache = cache
         self.comm = cache.comm
         self.is_held = np.any([placed.nodes for placed in held], axis=0)
@@ -57,7 +58,9 @@ class Stabilisation(Term):
         self.speeds = self._unresolved(np.sqrt(speeds * speeds.transpose(1, 0, 2)).max(axis=1), found.jacobian())
         if self.speeds.any() and self.damping is None:
             fastest = reduce(self.comm, speeds.max(axis=2, initial=0), MPI.MAX).argmax()
-            self._choose_damping(velocities[np.unravel_index(fastest, speeds.shape[:2])].T, found)
+            row, column = np.unravel_index(fastest, speeds.shape[:2])
+            drainage = self.inflow.drainage(t, fields)[row] if self.inflow else np.nan
+            self._choose_damping(velocities[row, column].T, found, drainage)
         if self.speeds.any():
             self.interval = 1 if self.rates.time_dependence.seen else EVERY
         else:
@@ -72,11 +75,12 @@ class Stabilisation(Term):
         unresolved = speeds * (speeds * surface.mesh.nodes.spacing > PECLET * diffusivity)
         return np.asarray(reduce(self.comm, unresolved.max(axis=1, initial=0), MPI.MAX))
 
-    def _choose_damping(self, velocity: Array, found: Linearisation) -> None:
+    def _choose_damping(self, velocity: Array, found: Linearisation, drainage: Array | float) -> None:
         """From now on first derivatives are those that the damping makes stable."""
         surface = self.cache.ops.surface
         flow = np.cross(surface.normals, np.cross(velocity, surface.normals))
-        across = abs(dots(flow, surface.mesh.across_boundary)) * ~self.is_held
+        outflow = -dots(flow, surface.mesh.across_boundary)  # `velocity` is the rate's derivative by the gradient
+        across = np.where(np.isnan(drainage), abs(outflow), (outflow - drainage).clip(0)) * ~self.is_held
         is_flux = any(call.kind == "divergence" for call in found.calls)
         is_dammed = is_flux and largest(self.comm, across) > CROSSING * largest(self.comm, abs(flow))
         self.cache.transport, self.damping = stabilised(centred(self.cache.ops), flow.T.copy(), is_dammed)

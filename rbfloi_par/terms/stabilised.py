@@ -10,8 +10,8 @@ from .._types import Array
 from ..linear.krylov import norm
 from ..linear.matrices import Product, to_petsc
 from ..operators import Operators
-from ..operators.divergence import RIM_SIZE, Creases, crease_viscosity, creased, fitted_divergence, volume_divergence
-from ..operators.rungs import cotangent_laplacian
+from ..operators.divergence import RIM_SIZE, Creases, fitted_divergence, upwinding, volume_divergence
+from ..operators.rungs import cotangent_laplacian, creased
 from ..parallel.sparse import Rows, row_sums, scale_rows
 from ..parallel.world import count, say, smallest
 from .hyperviscosity import (
@@ -35,7 +35,7 @@ Stabilised = tuple[Derivatives, Damping]
 def stabilised(ops: Operators, velocity: Array, is_dammed: bool) -> Stabilised:
     """`velocity` [axis, node] is one of the flows that a pair is tried on. Only finite volumes bear one that
     `is_dammed` by the boundary."""
-    if is_dammed and ops.adaptive:
+    if ops.degree == 1 or (is_dammed and ops.adaptive):
         return _finite_volumes(ops)
     own = Derivatives(ops.surface, ops.gradient)
     if not ops.adaptive:
@@ -106,11 +106,11 @@ def _fitted(ops: Operators, velocity: Array) -> Stabilised | None:
 
 
 def _volume_damping(ops: Operators, rates: Array) -> Callable[[Array], Any]:
-    """−L h³ L, and diffusion at creases. Both conserve mass."""
+    """−L h³ L, and upwinding at creases and boundaries. Both conserve mass."""
     mesh, comm = ops.surface.mesh, ops.surface.comm
     rows = cotangent_laplacian(mesh)
-    cube = rates / row_sums(rows, abs(rows.data)) ** 2
-    laplacian, creases = Product(to_petsc(comm, rows)), Product(to_petsc(comm, crease_viscosity(mesh, rates > 0)))
+    cube = rates * ~mesh.boundary / row_sums(rows, abs(rows.data)) ** 2  # rows there would see the slope as a fault
+    laplacian, creases = Product(to_petsc(comm, rows)), Product(to_petsc(comm, upwinding(mesh, rates > 0)))
     return lambda c: creases(c) - laplacian(cube * laplacian(c))
 
 

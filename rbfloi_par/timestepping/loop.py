@@ -62,15 +62,15 @@ class TimeLoop:
         for event in self.run.events:
             event.finish(self.run)
 
-    def _replace(self, system: System, change: NodeChange | None = None) -> None:
-        """Go on with another system. If its nodes are new, the snapshot must be on them already."""
+    def _replace(self, system: System, change: NodeChange) -> None:
+        """Go on with a system on new nodes. The snapshot must be on them already."""
         system.window = self.run.system.window
         floors = self.run.tolerance.floors * [field.floor == 0 for field in system.layout.rows]
         self.resources.close()
         self._use(system)
         self.run.tolerance.expect(floors)
-        for event in self.run.events if change else ():
-            event.new_nodes(self.run, change)  # type: ignore[arg-type]
+        for event in self.run.events:
+            event.new_nodes(self.run, change)
         for event in () if self.run.is_over else self.run.events:
             event.restart(self.run)
 

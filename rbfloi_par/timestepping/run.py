@@ -178,6 +178,14 @@ class Scheme(ABC):
         self._slope = self.system.revision, self.run.now.step + 1, self.system.rate(t, state)
         return self._slope[2]
 
+    def scaled_product(self, t: float) -> Callable[[Array], Array]:
+        """With the Jacobian at the present state, in units of each field's size."""
+        system = self.system
+        jacobian = system.jacobian(t, self.run.now.state)
+        scales = self.run.tolerance.scales[0]
+        sizes = system.layout.each(np.where(scales > 0, scales, 1.0))
+        return lambda change: system.product(jacobian, sizes * change) / sizes
+
     def error_norm(self, error: Array, state: Array) -> float:
         tolerance = self.run.tolerance
         return tolerance.norm(

@@ -3,6 +3,8 @@
 The Jacobian is looked at after every jump, at growing intervals, and when a step goes badly.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._errors import InputError, SolverError, StepFailure
@@ -11,7 +13,8 @@ from ..forms.jacobian import Jacobian, total
 from ..forms.system import System
 from ..linear.options import given_options
 from ..parallel.world import count
-from .run import Event, Run
+from .run import Event, Run, Scheme
+from .schemes.arkimex import ExplicitPart
 from .schemes.chebyshev import Chebyshev
 
 LONGEST_INTERVAL = 32  # steps
@@ -23,6 +26,7 @@ LOOSE = 1e-4  # the least tolerance at which a scheme of second order can be the
 # In longest explicit steps. An implicit step costs about six of those; the gap keeps a run from going to and fro.
 GO_IMPLICIT, GO_EXPLICIT = 8.0, 2.5
 PATIENCE = 4  # steps in a row
+EXPLICIT_NAMES = {Chebyshev: "rkc", ExplicitPart: "rk4"}
 
 
 class StiffnessSwitching(Event):
@@ -33,15 +37,14 @@ class StiffnessSwitching(Event):
         self.may_go_explicit = may_go_explicit and not is_stiff
         self.seen: Jacobian | None = None  # the linear part at the last look
         self.last_look = self.interval = self.votes = 0
-        self.explicit: Chebyshev | None = None
+        self.explicit: Scheme | None = None
 
     def start(self, run: Run) -> None:
         self.implicit = run.scheme
-        is_loose = run.control == "error" and run.settings.rtol >= LOOSE
-        if self.may_go_explicit and is_loose and not given_options("ts_", "ksp_", "pc_", "snes_"):
-            jacobian = run.system.jacobian(run.now.t, run.now.state)
-            if _suits_chebyshev(run.system, jacobian):
-                self.explicit = Chebyshev(run, "rkc")
+        if self.may_go_explicit and run.control == "error" and not given_options("ts_", "ksp_", "pc_", "snes_"):
+            kind = _explicit_kind(run, lambda: run.system.jacobian(run.now.t, run.now.state))
+            if kind is not None:
+                self.explicit = kind(run, EXPLICIT_NAMES[kind])
                 run.scheme = self.explicit if run.now.memory.get("explicit", True) else run.scheme
 
     def restart(self, run: Run) -> None:
@@ -68,7 +71,7 @@ class StiffnessSwitching(Event):
         if self.explicit:
             self._choose_scheme(run, self.explicit)
 
-    def _choose_scheme(self, run: Run, explicit: Chebyshev) -> None:
+    def _choose_scheme(self, run: Run, explicit: Scheme) -> None:
         is_explicit = run.scheme is explicit
         longest = explicit.longest_step()
         is_dearer = run.wish > GO_IMPLICIT * longest if is_explicit else run.now.dt < GO_EXPLICIT * longest
@@ -90,10 +93,9 @@ class StiffnessSwitching(Event):
             jacobians = system.jacobians(t, state)
         except StepFailure:  # the step itself will tell whether that matters
             return run.scheme.implicit == "stiff" and self._use(run, None)
-        if (is_accepted or (is_afresh and run.now.step)) and self._needs_other_operators(run, total(jacobians)):
-            run.replace(system.for_waves())
-            return True
-        if self.explicit and is_accepted and not _suits_chebyshev(system, total(jacobians)):
+        if is_accepted or is_afresh:
+            _damp_waves(system, total(jacobians))
+        if self.explicit and is_accepted and _explicit_kind(run, lambda: total(jacobians)) is not type(self.explicit):
             self.explicit = None
             self._switch(run, False)
             return True
@@ -116,18 +118,25 @@ class StiffnessSwitching(Event):
             self.interval = min(self.interval, 4)
         return has_changed
 
-    def _needs_other_operators(self, run: Run, jacobian: Jacobian) -> bool:
-        try:
-            return run.system.has_waves(jacobian, SLACK) and not run.system.ops.symmetric
-        except InputError as error:
-            raise SolverError(str(error)) from None
+
+def _damp_waves(system: System, jacobian: Jacobian) -> None:
+    try:
+        system.damp_waves(jacobian, SLACK)
+    except InputError as error:
+        raise SolverError(str(error)) from None
 
 
-def _suits_chebyshev(system: System, jacobian: Jacobian) -> bool:
-    """Waves and transport oscillate, which its polynomials do not bear."""
-    is_tame = system.ops.adaptive and not system.ops.symmetric and not any(term.oscillates for term in system.terms)
-    is_diffusion = bool(jacobian.couplings) and all(c.row == c.column for c in jacobian.couplings)
-    return is_tame and is_diffusion and not system.has_constraints and not system.moves
+def _explicit_kind(run: Run, jacobian: Callable[[], Jacobian]) -> type[Scheme] | None:
+    """The explicit scheme that may be the cheaper. Chebyshev's polynomials do not bear oscillations."""
+    system = run.system
+    if system.has_constraints or system.moves or not system.ops.adaptive:
+        return None
+    if system.waves.links:
+        return ExplicitPart
+    if run.settings.rtol < LOOSE or any(term.oscillates for term in system.terms):
+        return None
+    couplings = jacobian().couplings
+    return Chebyshev if couplings and all(c.row == c.column for c in couplings) else None
 
 
 def _linear_part(system: System, jacobians: list[Jacobian]) -> Jacobian | None:
@@ -165,7 +174,7 @@ def _radius_of_rest(run: Run, jacobians: list[Jacobian], linear: Jacobian) -> fl
     """The spectral radius of what would be explicit, by power iteration. The maximum norm sees a single stiff node."""
     system = run.system
     layout = run.system.layout
-    whole = total(j for term, j in zip(system.terms, jacobians, strict=True) if not term.is_explicit)
+    whole = system.waves.of(total(j for term, j in zip(system.terms, jacobians, strict=True) if not term.is_explicit))
     if all(term.is_linear or term.is_explicit for term in system.terms):
         return 0.0
     sizes = np.where(run.tolerance.scales[0] > 0, run.tolerance.scales[0], 1.0)

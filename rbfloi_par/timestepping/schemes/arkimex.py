@@ -7,6 +7,7 @@ stiffly accurate, so algebraic equations hold at the end of each step.
 import numpy as np
 
 from ..._types import Array
+from ...linear.krylov import ritz_values
 from ..run import Scheme, Trial, lagrange_weights
 
 GAMMA = 1 / 4  # the diagonal of the implicit table
@@ -77,3 +78,31 @@ class AdditiveRungeKutta(Scheme):
         new = stage + dt * (WEIGHTS - [*EXPLICIT[-1], 0]) @ explicit
         estimate = dt * (WEIGHTS - EMBEDDED) @ (slopes + explicit)
         return Trial(new, self.error_norm(estimate, new), 4, estimate=estimate)
+
+
+class ExplicitPart(Scheme):
+    """The explicit table alone. It is stable along the imaginary axis, as waves need, and keeps within that limit."""
+
+    order = 4
+    REACH = 3.4  # in the left half-plane, with a margin for the radius's error
+    REFRESH = 50  # steps
+    measured = -REFRESH  # the step at which the spectral radius was
+
+    def restart(self) -> None:
+        now = self.run.now
+        self.measured = now.step
+        product = self.scaled_product(now.t)
+        self.radius = float(abs(ritz_values(self.system.comm, product, self.system.layout.noise(), 24)).max())
+
+    def longest_step(self) -> float:
+        if self.run.now.step >= self.measured + self.REFRESH:
+            self.restart()
+        return self.REACH / (self.radius or 1e-300)
+
+    def attempt(self, t: float, dt: float, state: Array) -> Trial:
+        slopes = np.empty((6, len(state)))
+        slopes[0] = self.system.rate(t, state)
+        for i, weights in enumerate(EXPLICIT, 1):
+            slopes[i] = self.system.rate(t + dt * TIMES[i], state + dt * np.dot(weights, slopes[:i]))
+        new = state + dt * WEIGHTS @ slopes
+        return Trial(new, self.error_norm(dt * (WEIGHTS - EMBEDDED) @ slopes, new), 4)

@@ -92,13 +92,10 @@ class Chebyshev(Scheme):
     def _measure(self, t: float) -> None:
         system = self.system
         self.measured = self.run.now.step
-        jacobian = system.jacobian(t, self.run.now.state)
-        sizes = system.layout.each(np.where(self.run.tolerance.scales[0] > 0, self.run.tolerance.scales[0], 1.0))
+        product = self.scaled_product(t)
 
         def outline(count: int) -> Array:
-            return ritz_values(
-                system.comm, lambda v: system.product(jacobian, sizes * v) / sizes, system.layout.noise(), count
-            )
+            return ritz_values(system.comm, product, system.layout.noise(), count)
 
         if self.outlined:
             self.radius = 1.02 * MARGIN * float(abs(outline(16)).max(initial=1e-300))
