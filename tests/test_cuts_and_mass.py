@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import ball, cotangent_eigenvalues, fibonacci, matrix, plane_wave, plate, relative, unit
+from support import ball, cotangent_eigenvalues, fibonacci, matrix, order, plane_wave, plate, relative, unit
 
 import rbfloi_par as rl
 
@@ -77,12 +77,23 @@ def test_a_source_on_any_node_keeps_its_mass(name):
     assert np.allclose(result.fields["u"], 1 / ops.integrate(1), rtol=1e-3)
 
 
-@pytest.mark.parametrize("shape", [rl.shapes.torus, rl.shapes.hemisphere])
-def test_modes_are_orthonormal_and_solve_their_equation(shape):
-    ops = rl.Operators(shape(1500))
+def residuals(ops):
+    """Of each mode, and of the space that it spans with the lower ones; over the highest eigenvalue."""
     values, modes = rl.eigenpairs(ops, 15)
     assert np.allclose((modes.T * ops.weights) @ modes, np.eye(15), atol=1e-10)
-    assert abs(ops.weights @ (matrix(ops.laplacian) @ modes + values * modes) ** 2).max() ** 0.5 < 5e-3 * values[-1]
+    misfit = (matrix(ops.laplacian) @ modes + values * modes)[:, :13] / values[-1]  # the last two may split a pair
+    beyond = misfit - modes @ ((modes.T * ops.weights) @ misfit)
+    return [(ops.weights @ part**2).max() ** 0.5 for part in (misfit, beyond)]
+
+
+@pytest.mark.parametrize(("shape", "sizes"), [(rl.shapes.torus, [1500, 12000]), (rl.shapes.hemisphere, [1500, 6000])])
+def test_modes_are_orthonormal_and_solve_their_equation(shape, sizes):
+    """Exact eigenvectors of rows that are not symmetric are orthogonal only to the rows' own error. So making them
+    orthonormal mixes them by that much, though their span stays exact."""
+    (coarse, span), (fine, _) = (residuals(rl.Operators(shape(n))) for n in sizes)
+    assert span < 1e-8
+    assert order([coarse, fine], sizes) > 3.5 and fine < 5e-6
+    assert residuals(rl.Operators(shape(1500), symmetric=True))[0] < 1e-8
 
 
 @pytest.mark.parametrize("name", ["sphere", "hemisphere", "bunny"])

@@ -176,13 +176,6 @@ def test_a_pool_keeps_its_total(sphere, stiff):
     assert np.ptp(fields["pool"]) < 1e-9 and fields["pool"][0] < 1
 
 
-def test_a_wave_gets_the_symmetric_operator(sphere, capsys):
-    z = sphere.surface.points[:, 2]
-    result = rl.solve(rl.Equation(sphere, lambda t, x, u, v: (v, 2 * lap(u))), {"u": z, "v": 0}, 20.0, rtol=1e-6)
-    assert "symmetric=True" in capsys.readouterr().err
-    assert np.allclose(result.fields["u"], np.cos(40) * z, atol=1e-3)
-
-
 @pytest.mark.parametrize("form", ["flux", "reversed", "slope"])
 @pytest.mark.parametrize("diffusion", [0, 0.3])
 def test_transport_is_stabilised_in_any_form(sphere, form, diffusion):

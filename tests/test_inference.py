@@ -115,10 +115,10 @@ def test_diffusion_that_turns_backward_stops_the_run(sphere, z):
         rl.solve(rl.Equation(sphere, lambda t, x, u: (1 if t < 0.5 else -1) * lap(u)), {"u": z}, 1, 0.05)
 
 
-def test_a_wave_that_sets_in_later(sphere, z, capsys):
+def test_a_wave_that_sets_in_later(sphere, z):
     problem = rl.Equation(sphere, lambda t, x, u, v: (v, (t > 1) * 2 * lap(u)))
-    u = rl.solve(problem, {"u": z, "v": 0}, 21.0, rtol=1e-6).fields["u"]
-    assert "symmetric=True" in capsys.readouterr().err and np.allclose(u, np.cos(40) * z, atol=1e-3)
+    result = rl.solve(problem, {"u": z, "v": 0}, 21.0, rtol=1e-6)
+    assert "waves" in result.summary["degree_shares"] and np.allclose(result.fields["u"], np.cos(40) * z, atol=1e-3)
 
 
 @pytest.mark.parametrize("dt", [None, 0.05])

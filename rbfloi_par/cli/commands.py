@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import os
 from argparse import Namespace
 from pathlib import Path
@@ -15,12 +16,14 @@ from ..io import results
 from ..io.slices import write_whole
 from ..motion.movie import Movie
 from ..operators import Operators
+from ..operators.operators import shares_text
 from ..parallel.world import communicator, say, together
 from ..solving import solve
+from ..solving.estimate import errors_text
 from ..surface import Surface
 from ..surface.run_pictures import plot_run
 from ..surface.storage import write_nodal
-from .inspection import degree_shares, report
+from .inspection import report
 from .parser import DEFAULT_NODES, MODELS, SHAPES, identifier
 from .user_model import from_file, parameters_of
 
@@ -110,19 +113,24 @@ def run(arguments: Namespace) -> None:
     comm, model, operators = ops.surface.comm, make(ops, **settings), ops.summary()
     t_start, t_end = (movie.times[0], movie.times[-1]) if movie else (0.0, model.t_end)
     t_end, model.problem.motion = t_end if arguments.t_end is None else arguments.t_end, movie or model.problem.motion
-    say(comm, f"{ops.surface.size} nodes on {comm.size} rank{'s' * (comm.size > 1)}; {degree_shares(operators)}")
+    shares = shares_text(operators["degree_shares"])
+    say(comm, f"{ops.surface.size} nodes on {comm.size} rank{'s' * (comm.size > 1)}; {shares}")
     _print(f"{arguments.model} to t = {t_end:g}: " + ", ".join(f"{k}={v:g}" for k, v in model.parameters.items()))
     passed = {
         key: getattr(arguments, key) for key in ("save_every", "resume", "overwrite", "checkpoint_every", "wall_time")
     }
     rtol = model.rtol if arguments.rtol is None else arguments.rtol
     passed |= {"t_start": t_start, "arrival": model.arrival, "probes": model.probes}
+    passed |= {"estimate_error": arguments.estimate_error}
     result = solve(model.problem, model.initial, t_end, arguments.dt, arguments.scheme, output, rtol=rtol, **passed)
     for name in result.fields:
         result.plot(name, output / f"{name}.png")
     for name, times in result.arrival.items():
         result.surface.plot(times, output / f"arrival_{name}.png", label=f"arrival of {name}", colours="turbo")
     summary = {"model": arguments.model, "parameters": model.parameters, "operators": operators, **result.summary}
+    if arguments.estimate_error:
+        summary["errors"] = {name: None if math.isnan(error) else error for name, error in result.errors.items()}
+        _print(f"estimated relative error: {errors_text(result.errors)}")
     with together(comm):
         if comm.rank == 0:
             write_whole(output / "summary.json", json.dumps(summary, indent=2).encode())

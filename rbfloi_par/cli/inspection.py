@@ -1,7 +1,5 @@
 """What `rbfloi inspect` reports, and its advice."""
 
-from typing import Any
-
 import numpy as np
 
 from .._errors import SolverError
@@ -9,16 +7,13 @@ from ..algebraic.eigen import rightmost_eigenvalue
 from ..linear.matrices import to_scipy
 from ..linear.solver import mean_diagonal
 from ..operators import Operators
+from ..operators.operators import shares_text
 from ..operators.probe import spurious_modes
 from ..parallel.partition import bounding_box
 from ..parallel.world import count, largest, smallest
 from ..surface.surface import input_size, noise_advice
 
 LARGEST_EIGENSOLVE = 1500  # beyond this it takes longer than the assembly
-
-
-def degree_shares(summary: dict[str, Any]) -> str:
-    return ", ".join(f"{share:.1%} at degree {degree}" for degree, share in summary["degree_shares"].items())
 
 
 def _stability(ops: Operators) -> tuple[str, bool]:
@@ -57,7 +52,7 @@ def report(ops: Operators) -> str:
         "components": pieces,
         "boundary": f"{boundary} nodes" if boundary else "none: the surface is closed",
         "connectivity": "from the points" if surface.mesh.triangles is None else "from the file's faces",
-        "degrees": degree_shares(summary),
+        "degrees": shares_text(summary["degree_shares"]),
         "stability": stability,
     }
     advice = {

@@ -89,6 +89,7 @@ def _add_run(command: argparse.ArgumentParser) -> None:
     command.add_argument("--dt", type=float, help="a fixed step (default: error control)")
     command.add_argument("--t-end", type=float, help="default: the model's")
     command.add_argument("--rtol", type=float, help="tolerance of error control (default 1e-3)")
+    command.add_argument("--estimate-error", action="store_true", help="by a second, more accurate run")
     command.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="a model parameter")
     command.add_argument("--save-every", type=float, metavar="T", help="time between frames (default: 20 frames)")
     command.add_argument("--checkpoint-every", type=duration, default=600.0, metavar="SECONDS")

@@ -165,6 +165,7 @@ class AnisotropicFlux(Modulated):
         super().__init__(cache.plain, strongest)
         self.cache = cache
         self.tensor = tensor
+        self.degrees = cache.ops.degrees
 
     def __call__(self, values: Array) -> Array:
         flux = np.einsum("iab,ib->ia", self.tensor, self.cache.gradient(values))

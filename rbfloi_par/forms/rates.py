@@ -119,6 +119,18 @@ class Rates(Term):
     def fingerprint(self, t: float, fields: Array) -> tuple[Array, list[Call]]:
         return self.record(t, fields)
 
+    def degrees(self, t: float, fields: Array) -> dict[str, Array]:
+        found: dict[str, Array] = {}
+        for call in self.record(t, fields)[1] if self.is_spatial else ():
+            if call.operator:
+                kind = {0: "diffusion", 1: "coefficient", 3: "tensor"}[np.ndim(call.coefficient)]
+                found[kind] = np.minimum(found.get(kind, call.operator.degrees), call.operator.degrees)
+            elif call.kind in ("gradient", "divergence"):
+                found["transport" if self.cache.transport else "gradient"] = (
+                    self.cache.transport or self.cache.ops
+                ).degrees
+        return found
+
     def signal(self, t: float, fields: Array) -> Array:
         rates, self._signalled = self.record(t, fields, self._signalled)
         return rates

@@ -90,6 +90,16 @@ class System:
         self.revision += bool(waves or self.waves.links)
         self.waves.follow(jacobian, waves)
 
+    def degrees(self, t: float, state: Array) -> dict[str, Array]:
+        """Of each node's row, for each kind of operator in use."""
+        fields = self.view(t, state)[1]
+        found: dict[str, Array] = {}
+        for term in self.sources:
+            found |= term.degrees(self.clamped(t), fields)
+        return found | (
+            {"waves": np.min([link.degrees for link in self.waves.links], axis=0)} if self.waves.links else {}
+        )
+
     def amplifies(self, t: float, state: Array) -> bool:
         """Whether small variations of a field may grow."""
         jacobian = self.jacobian(t, state)

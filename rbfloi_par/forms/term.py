@@ -52,6 +52,10 @@ class Term(ABC):
         """Its outputs if its operators gave these results. None if it would make other calls."""
         return None
 
+    def degrees(self, t: float, fields: Array) -> dict[str, Array]:
+        """Of each node's row, for each kind of operator that the term now uses."""
+        return {}
+
     def restart(self, t: float, soon: float, fields: Array) -> None:
         """At the start, and after each jump in time. There is no other jump until `soon`."""
         return

@@ -15,82 +15,12 @@ import numpy as np
 
 from .._errors import InputError
 from .._types import Array
-from ..linear.krylov import leading_eigenpairs
-from ..linear.matrices import Product, to_petsc
-from ..linear.solver import ShiftedSolver
-from ..operators import Operators
 from ..operators.conduction import Conduction
-from ..operators.residuals import fit_residuals
-from ..parallel.sparse import Rows, row_of_entries, row_sums, scale_rows, summed_rows
-from ..parallel.world import count, reduce
+from ..operators.wave_filter import WaveFilter
 from .jacobian import Coupling, Jacobian
 from .layout import FieldLayout
 
-STRENGTH = 1.8  # about twice what dense spectra call for
-# Linear fits' share in R among even nodes, up to degree 4 and above it. Quadratic ones alone miss the middle scales.
-LINEAR_SHARES = (0.15, 0.06)
-LOWEST, MARGIN = 20, 2.0  # the modes whose growth is measured, and the damping that they get over it
-STIFFEST = 9.0  # times the local eigenvalue: beyond this, close pairs of nodes weaken the damping round them
-
-
-class _Filter:
-    """R among the `free` nodes, and for one operator: its `asymmetry`, and an `eigenvalue` at the nodes' scale."""
-
-    def __init__(self, ops: Operators, operator: Conduction, free: Array) -> None:
-        mesh = ops.surface.mesh
-        self.nodes = mesh.nodes
-        self.weights = ops.weights
-        self.free = free
-        is_low = ~ops.ladder.is_spline | (ops.degrees == 1)
-        is_even = ~mesh.within(is_low | ~free, 1)
-        linear = np.where(is_even, LINEAR_SHARES[ops.degree > 4], 1.0)
-        rows = fit_residuals(mesh, 0, is_low & free) + scale_rows(fit_residuals(mesh, 1, ~is_low), linear)
-        rows += scale_rows(fit_residuals(mesh, 2, is_even), 1 - linear)
-        self.residual = Product(to_petsc(mesh.layout.comm, rows))
-
-        matrix = operator.pattern[0]
-        sizes = row_sums(matrix, abs(matrix.data)) / 3 + 1e-300
-        sizes = np.maximum(np.exp(self._mean_of(np.log(sizes))), self.largest_of(sizes) / STIFFEST)
-        strength = self.largest_of(operator.strength)
-        self.eigenvalue = sizes / np.where(strength, strength, 1)
-        self.asymmetry = self._mean_of(self._skew(matrix) / (3 * self.weights * sizes))
-        self.complex_modes = (
-            _complex_modes(ops, operator, free) if count(ops.surface.comm, self.asymmetry > 1e-9) else []
-        )
-
-    def _skew(self, matrix: Rows) -> Array:
-        """Σ_j |w_i L_ij − w_j L_ji|"""
-        layout = self.nodes.layout
-        weighted = scale_rows(matrix, self.weights)
-        skew = weighted - summed_rows(layout, weighted.indices, row_of_entries(weighted) + layout.start, weighted.data)
-        return row_sums(skew, abs(skew.data))
-
-    def _mean_of(self, values: Array) -> Array:
-        return np.asarray(self.nodes.with_ghosts(values)[self.nodes.near].mean(axis=1))
-
-    def largest_of(self, values: Array | float) -> Array:
-        """The largest modulus among each node's neighbours."""
-        everywhere = self.nodes.with_ghosts(np.abs(values) + np.zeros(len(self.free)))
-        return np.asarray(everywhere[self.nodes.near].max(axis=1))
-
-    def __call__(self, values: Array, factors: Array) -> Array:
-        return self.residual.transposed(self.weights * factors * self.residual(values)) / self.weights
-
-
-def _complex_modes(ops: Operators, operator: Conduction, free: Array) -> list[complex]:
-    """Among the lowest eigenvalues of minus the operator, at unit strength."""
-    surface = ops.surface
-    strength = reduce(surface.comm, ops.weights @ (operator.strength + 0.0 * free)) / ops.integrate(1)
-    shift = strength / (surface.size * surface.spacing**2)
-    wanted = min(LOWEST, count(surface.comm, free) // 4)
-    solver = ShiftedSolver(operator.matrix, operator.low_order, ~free, 1e-10, 4 * LOWEST)
-    try:
-        solver.prepare(shift)
-        found = leading_eigenpairs(surface.comm, lambda u: solver(free * u), surface.random(), wanted, "modulus", 1e-8)
-    finally:
-        solver.destroy()
-    values = (1 / found[0] - shift) / strength
-    return list(values[(values.imag > 1e-8 * abs(values)) & (abs(values) * strength > shift)])
+MARGIN = 2.0  # the damping of long waves that would grow, over their growth
 
 
 @dataclass
@@ -100,7 +30,8 @@ class _Link:
 
     driven: int
     driver: int
-    filter: _Filter
+    degrees: Array
+    filter: WaveFilter
     inner: Array
     uniform: Array
     outer: Array
@@ -113,7 +44,7 @@ class WaveDamping:
     def __init__(self, layout: FieldLayout, is_held: Array) -> None:
         self.ops = layout.place
         self.is_held = layout.table(is_held)
-        self.filters: dict[tuple[int, int], _Filter] = {}
+        self.filters: dict[tuple[int, int], tuple[Conduction | None, WaveFilter]] = {}
         self.links: list[_Link] = []
 
     def follow(self, jacobian: Jacobian, waves: list[Coupling]) -> None:
@@ -126,9 +57,12 @@ class WaveDamping:
         driven = coupling.row
         driver = coupling.column
         free = ~self.is_held[driven] & ~self.is_held[driver]
-        if (driven, driver) not in self.filters:
-            self.filters[driven, driver] = _Filter(self.ops, coupling.operators[0], free)
-        local = self.filters[driven, driver]
+        operator = coupling.operators[0]
+        # A filter serves while a coefficient or the nodes' places change, but not for other stencils.
+        stencils = getattr(operator, "base", operator) if operator.ops is self.ops else None
+        if (driven, driver) not in self.filters or self.filters[driven, driver][0] is not stencils:
+            self.filters[driven, driver] = stencils, WaveFilter(self.ops, operator, free)
+        local = self.filters[driven, driver][1]
 
         gain = jacobian.strengths(self.is_held.shape, 0)[driver, driven]
         front = np.abs(coupling.factors[0])  # the energy weighs each node by it
@@ -148,16 +82,25 @@ class WaveDamping:
             scale = size(driven, driver, eigenvalue) * local.largest_of(front)
             return np.asarray((share * frequency_at(eigenvalue) - own).clip(0) / np.where(scale, scale, np.inf))
 
-        inner = factor(local.eigenvalue, STRENGTH * local.asymmetry)
-        lowest = [
-            factor(abs(value), MARGIN * coupling.power * value.imag / abs(value)) for value in local.complex_modes
-        ]
+        inner = factor(local.eigenvalue, local.share)
+        lowest = [factor(value, 2 * MARGIN * coupling.power * growth) for value, growth in local.growing]
         uniform = np.max([0.0 * free, *lowest], axis=0)
         outer = front * np.sign(coupling.strength) * (-1) ** (coupling.power + 1) * free
         has_condition = any(c.column == driven for c in jacobian.couplings)
         slaved = self.is_held[driver] & ~self.is_held[driven] & (gain != 0) & (not has_condition)
         frequency = frequency_at(local.eigenvalue)[slaved]
-        return _Link(driven, driver, local, inner, uniform, outer, np.flatnonzero(slaved), gain[slaved], frequency)
+        return _Link(
+            driven,
+            driver,
+            operator.degrees,
+            local,
+            inner,
+            uniform,
+            outer,
+            np.flatnonzero(slaved),
+            gain[slaved],
+            frequency,
+        )
 
     def add_to(self, rates: Array, held: Array | None = None) -> Array:
         """Changes the `rates` [field, node] in place. `held` has the held values' first and second derivatives."""

@@ -191,6 +191,11 @@ class MovingSystem(System):
         fields = self.term.fields(t, self.layout.table(state))
         return self.term.ops, fields
 
+    def degrees(self, t: float, state: Array) -> dict[str, Array]:
+        is_rough = self.term.atlas.rough
+        found = super().degrees(t, state) | {"motion": self.ops.degrees}
+        return {kind: np.where(is_rough, 1, degrees) for kind, degrees in found.items()}
+
     def state_of(self, fields: Array, displacement: Array | float = 0.0) -> Array:
         rows = np.vstack([fields, displacement + np.zeros((3, self.layout.nodes))])
         return np.where(self.is_held, 0, rows.ravel())

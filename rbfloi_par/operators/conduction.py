@@ -37,8 +37,10 @@ class Conduction:
         elements: Callable[[], Rows],
         strength: Array | float,
         pieces: tuple[Array, int] | None = None,
+        degrees: Array | None = None,
     ) -> None:
         self.ops, self.matrix, self.elements, self.strength, self.pieces = ops, matrix, elements, strength, pieces
+        self.degrees = ops.degrees if degrees is None else degrees
         self.product = Grouped(matrix)
 
     def __call__(self, values: Array) -> Array:
@@ -93,20 +95,30 @@ class Modulated(Conduction):
         self.heeds_jumps = heeds_jumps
 
     @cached_property
-    def parts(self) -> list[Pattern]:
-        """The rows of high order, and the linear elements if any are used."""
-        base = self.base
-        rows, columns = base.pattern
+    def _low_shares(self) -> Array | None:
+        """Of linear elements in each row, if any are used."""
+        rows, columns = self.base.pattern
         is_smooth = row_maxima(rows.indptr, columns.places, columns.extend(self.a)) < 4 * self.a
         if not self.heeds_jumps or not count(self.ops.surface.comm, ~is_smooth):
-            return [self._scaled(base.pattern, self.softening, np.ones(len(self.a)))]
-        edges, neighbours = base.edges
+            return None
+        edges, neighbours = self.base.edges
         steps = jumps(edges.indptr, neighbours.places, neighbours.extend(self.a), self.softening)
         # A jump matters from a fifth of the row's own coefficient on, and fully from three fifths.
         nearby = row_maxima(rows.indptr, columns.places, columns.extend(steps)) / (abs(self.a) + 1e-300)
         share = (2.5 * nearby - 0.5).clip(0, 1)
-        share = share * share * (3 - 2 * share)
+        return np.asarray(share * share * (3 - 2 * share))
+
+    @cached_property
+    def parts(self) -> list[Pattern]:
+        """The rows of high order, and the linear elements if any are used."""
+        base = self.base
+        if (share := self._low_shares) is None:
+            return [self._scaled(base.pattern, self.softening, np.ones(len(self.a)))]
         return [self._scaled(base.pattern, self.softening, 1 - share), self._scaled(base.edges, np.inf, share)]
+
+    @cached_property
+    def degrees(self) -> Array:  # type: ignore[override]
+        return self.base.degrees if self._low_shares is None else np.where(self._low_shares > 0, 1, self.base.degrees)
 
     def _scaled(self, pattern: Pattern, softening: float, shares: Array) -> Pattern:
         rows, columns = pattern
@@ -169,7 +181,8 @@ def fixed_conduction(plain: Conduction, coefficient: Array) -> Conduction:
     if ladder.chosen and ops.adaptive and not ladder.settled:
         say(mesh.layout.comm, "warning: the diffusion may still have a growing mode; smooth its coefficient")
     strength = np.trace(medium.tensors, axis1=1, axis2=2) / 2
-    return Conduction(ops, matrix, elements, strength, mesh.pieces(medium.edges, medium.edges.data != 0))
+    pieces = mesh.pieces(medium.edges, medium.edges.data != 0)
+    return Conduction(ops, matrix, elements, strength, pieces, ladder.degrees if ladder.chosen else None)
 
 
 def inflow_vectors(ops: Operators) -> Array:

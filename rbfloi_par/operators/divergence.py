@@ -21,13 +21,17 @@ SWEEPS = 40
 RESOLVED = Standard(0.1, 0.4, 0.0)  # lenient: a trial has the last word
 
 
-def fitted_divergence(mesh: Connectivity) -> tuple[list[Rows], Array]:
+def fitted_divergence(mesh: Connectivity, resizing: float = 1.0) -> tuple[list[Rows], Array]:
     """By least squares, followed by the matrix of the fits' residuals; and which nodes have a sound fit."""
-    around, layout, at_rim = mesh.neighbourhood(SHEET_SEARCH * RIM_SIZE), mesh.layout, mesh.within(mesh.boundary, 1)
+    around, layout, at_rim = (
+        mesh.neighbourhood(SHEET_SEARCH * round(resizing * RIM_SIZE)),
+        mesh.layout,
+        mesh.within(mesh.boundary, 1),
+    )
     cloud, pieces, sound = around.cloud, [], np.empty(layout.count, bool)
     for size, group in ((SIZE, np.flatnonzero(~at_rim)), (RIM_SIZE, np.flatnonzero(at_rim))):
         for nodes in [group[part] for part in chunks(len(group))] or [group]:
-            stencils = around.stencils(nodes, size, 0.6)[0]
+            stencils = around.stencils(nodes, min(round(resizing * size), layout.size), 0.6)[0]
             weights = fitted_rows(cloud.points, cloud.normals, stencils, DEGREE)
             sound[nodes] = RESOLVED.met_by(cloud, stencils) & np.isfinite(weights[3, :, 0])
             pieces.append(piece_of(nodes, cloud.index[stencils], np.nan_to_num(weights), layout.size))

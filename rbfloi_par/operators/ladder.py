@@ -64,7 +64,10 @@ def rungs_of(mesh: Connectivity, method: Method, centre: Array, conductivity: Co
     corrected = [(last.degree, size, standard), (last.degree, size + 8, ON_SMOOTH)]
     corrected += [(degree, *CORRECTED[degree]) for degree in range(last.degree - 1, 1, -1)]
     corrected += [(2, 20, ON_SMOOTH)] if last.degree > 2 else []  # a few scan lines determine no higher degree
-    others = [CotangentRung(mesh, degree, resized(size), rule, conductivity) for degree, size, rule in corrected]
+    # Resized twice, so that the narrower rung of a degree is still wider than either was.
+    others = [
+        CotangentRung(mesh, degree, resized(resized(size)), rule, conductivity) for degree, size, rule in corrected
+    ]
     return [*map(spline, methods), *others, linear]
 
 

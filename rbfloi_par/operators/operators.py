@@ -1,6 +1,7 @@
 """The `Operators` class."""
 
 import os
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, cast
@@ -13,8 +14,8 @@ from ..linear.matrices import Mat, Product, divergence, to_petsc
 from ..linear.solver import ShiftedSolver
 from ..parallel.indices import check_index_range
 from ..parallel.phases import phase
-from ..parallel.world import reduce, release_dropped, say, together
-from ..stencils.method import choose, tuned
+from ..parallel.world import Comm, reduce, release_dropped, say, together
+from ..stencils.method import HIGHEST_DEGREE, choose, tuned
 from ..surface.interpolation import Interpolation, near_surface
 from ..surface.surface import Surface, local_field, noise_advice, point_list, read_only
 from . import storage
@@ -22,6 +23,8 @@ from .conductivity import principal_values
 from .ladder import Ladder
 from .quadrature import cell_quadrature, conserved_weights
 from .rungs import cotangent_laplacian
+
+RESIZING = 1.25  # of the stencils that cannot go up in degree for an estimate of the error
 
 
 class Operators:
@@ -171,13 +174,13 @@ class Operators:
 
     def summary(self) -> dict[str, Any]:
         """The parameters, the share of nodes at each degree, and the full-degree stencils' averages."""
-        comm, method, top = self.surface.comm, self.ladder.method, self.ladder.top
+        comm = self.surface.comm
+        top = self.ladder.top
         _ = self.laplacian
-        counts = reduce(comm, np.bincount(self.degrees, minlength=self.degree + 1))
         stencils, polynomials, rows = reduce(comm, [top.stencils, top.polynomials, np.sum(self.ladder.level == 0)])
         return self.settings | {
             "nodes": self.surface.size,
-            "degree_shares": {d: int(counts[d]) / self.surface.size for d in range(method.degree, 0, -1) if counts[d]},
+            "degree_shares": degree_shares(comm, self.degrees),
             "nodes_per_stencil": float(rows / max(stencils, 1)),
             "mean_polynomials": float(polynomials / max(stencils, 1)),
             "repairs": self.ladder.repairs,
@@ -210,6 +213,16 @@ class Operators:
         )
 
 
+def degree_shares(comm: Comm, degrees: Array) -> dict[int, float]:
+    """Of the nodes, from the highest degree down."""
+    counts = reduce(comm, np.bincount(degrees, minlength=HIGHEST_DEGREE + 1))
+    return {int(degree): float(counts[degree] / counts.sum()) for degree in np.flatnonzero(counts)[::-1]}
+
+
+def shares_text(shares: dict[int, float]) -> str:
+    return ", ".join(f"{share:.1%} at degree {degree}" for degree, share in shares.items())
+
+
 def require_operators(ops: Any, user: str = "this") -> None:
     if not isinstance(ops, Operators):
         raise InputError(f"{user} needs Operators, not {type(ops).__name__}")
@@ -239,9 +252,30 @@ def variant(ops: Operators, conservative: bool = True, **changes: Any) -> Operat
         return ops
     key = (conservative, *changes.items())
     if key not in ops.variants:
-        ops.variants[key] = Operators(ops.surface, **(ops.settings | changes))
+        ops.variants[key] = _resized(Operators(ops.surface, **(ops.settings | changes)), ops.ladder.method.resizing)
         ops.variants[key].ladder.conservative &= conservative
     return cast(Operators, ops.variants[key])
+
+
+def _resized(ops: Operators, resizing: float) -> Operators:
+    ops.ladder = Ladder(ops.surface.mesh, replace(ops.ladder.method, resizing=resizing), ops.adaptive)
+    return ops
+
+
+def reference(ops: Operators) -> Operators:
+    """Operators on the same nodes whose difference from these shows these ones' error.
+
+    They are two degrees higher. Where a node does not allow that, its stencil has another size, and so another error.
+    """
+    if "reference" not in ops.variants:
+        degree = 4 if ops.has_linear_elements else min(ops.degree + 2, HIGHEST_DEGREE)
+        while degree > max(ops.degree, 2) and choose(degree, ops.adaptive).size > ops.surface.size:
+            degree -= 1
+        size = min(round(RESIZING * ops.ladder.method.size), ops.surface.size) if degree == ops.degree else None
+        ops.variants["reference"] = _resized(
+            Operators(ops.surface, degree, adaptive=ops.adaptive, stencil_size=size), RESIZING
+        )
+    return cast(Operators, ops.variants["reference"])
 
 
 def centred(ops: Operators) -> Operators:

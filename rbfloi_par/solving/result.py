@@ -13,7 +13,8 @@ from ..surface import Surface
 class Result:
     """The state at time `t`, as local arrays; and a `summary` of steps, solvers, mass drift, time and memory.
 
-    `probes` and `arrival` hold what `solve` was asked to note.
+    `probes` and `arrival` hold what `solve` was asked to note. With `estimate_error`, `errors` has an estimate of each
+    field's relative L² error.
     """
 
     t: float
@@ -22,6 +23,7 @@ class Result:
     summary: dict[str, Any] = field(repr=False)
     probes: dict[str, Array] = field(repr=False, default_factory=dict)
     arrival: dict[str, Array] = field(repr=False, default_factory=dict)
+    errors: dict[str, float] = field(repr=False, default_factory=dict)
 
     def plot(self, name: str, path: str | os.PathLike[str], **style: Any) -> None:
         """Save a picture of one field; see `Surface.plot`."""

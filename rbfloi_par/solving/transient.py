@@ -1,8 +1,10 @@
 """`solve`: a time-dependent problem from initial data to its result."""
 
 import contextlib
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +15,10 @@ from .._errors import InputError, SolverError, Stopped, finite, non_negative, po
 from .._types import Array
 from ..forms.term import Request
 from ..io.results import probe_table
-from ..linear.options import mark_unread, option, unread
+from ..linear.options import given_options, hidden, mark_unread, option, unread
 from ..motion.movie import Movie
 from ..motion.remeshing import Remeshing
+from ..operators.operators import Operators, degree_shares, shares_text
 from ..output.checkpoints import Checkpoints
 from ..output.frames import Frames
 from ..output.observers import Arrival, Monitor, Probes, checked_requests
@@ -23,18 +26,21 @@ from ..output.progress import Progress
 from ..output.recorder import Recorder
 from ..output.signals import CheckpointTimer
 from ..parallel.phases import format_report, phase, take_report
-from ..parallel.world import Comm, say, together
+from ..parallel.world import Comm, count, say, together
 from ..terms.equation import Equation
 from ..timestepping.checks import Mass, NoiseCheck
 from ..timestepping.discontinuities import Discontinuities
 from ..timestepping.loop import TimeLoop
-from ..timestepping.options import Settings, checked_settings
+from ..timestepping.options import OF_THE_LOOP, Settings, checked_settings
 from ..timestepping.run import Event, Run, Snapshot
 from ..timestepping.schemes import petsc_type
+from ..timestepping.sharpness import SharpnessCheck
 from ..timestepping.stiffness import SLACK, StiffnessSwitching
+from .estimate import estimated_errors
 from .result import Result
 
 _OPTIONS = ("ts_", "snes_", "ksp_", "pc_", "outer_", "start_")
+SHORTER, TIGHTER = 1.4, 4.0  # the steps and the tolerance of the run that estimates the error
 
 
 def solve(
@@ -57,6 +63,7 @@ def solve(
     max_step: float | None = None,
     probes: Any = None,
     arrival: Mapping[str, float] | None = None,
+    estimate_error: bool = False,
 ) -> Result:
     """Advance `problem` from `t_start` to `t_end`. `initial` maps each field to a number, a local array or f(x).
 
@@ -70,6 +77,8 @@ def solve(
     With `output`, a frame is saved every `save_every` units of t, and a checkpoint every `checkpoint_every`
     seconds. SIGTERM, SIGUSR1 or nearing `wall_time` seconds write one too, and raise `Stopped`. `resume` goes on
     from the checkpoint, on any number of ranks, or starts afresh if there is none yet.
+
+    `estimate_error` fills the result's `errors`, by a second run at a higher degree and with shorter steps.
     """
     names, fields = initial_fields(problem, initial)
     comm = problem.ops.surface.comm
@@ -83,17 +92,18 @@ def solve(
             _check_output(output, resume, save_every, checkpoint_every, wall_time)
         requests = checked_requests(problem.ops, names, probes, arrival)
         span = settings.t_start, settings.t_end
-        remeshing = None if problem.motion is None else Remeshing(problem, Request(names, span), fields)
-        now = Snapshot(span[0], remeshing.system.state_of(fields) if remeshing else fields.flatten(), span[0])
+        remeshing, now = _beginning(problem, Request(names, span), fields)
+        may_go_explicit = scheme is None
+        first_rates = _rates_at(problem, span[0], names, fields) if estimate_error and monitor else None
 
         mass = Mass(problem.conserve_mass and not remeshing)
-        events: list[Event] = [mass, NoiseCheck()]
+        events: list[Event] = [mass, NoiseCheck(), SharpnessCheck()]
         events += [Probes(requests["probes"])] if requests["probes"] else []
         events += [Arrival(name, names.index(name), level) for name, level in requests["arrival"].items()]
         events += [remeshing] if remeshing else []
         events += [Discontinuities(stops)]
         events += [Monitor(monitor, names)] if monitor else []
-        events += [StiffnessSwitching(problem.stiff, may_go_explicit=scheme is None), Progress()]
+        events += [StiffnessSwitching(problem.stiff, may_go_explicit), Progress()]
         is_resumed = False
         if output is not None:
             recorder = Recorder(problem.ops, Path(output), names, _parameters(problem, settings, requests))
@@ -123,11 +133,60 @@ def solve(
                 raise
             raise type(error)(f"{str(error).rstrip('.')}. Earlier output is kept in {output}.") from None
         summary["mass_drift"] = dict(zip(names, mass.drift(run), strict=True))
+        degrees = run.system.degrees(now.t, now.state)
     summary |= {"resamplings": remeshing.notes["resamplings"]} if remeshing else {}
+    summary |= {"degree_shares": {kind: degree_shares(comm, values) for kind, values in degrees.items()}}
     summary |= {"ranks": comm.size, "phases": take_report(comm)}
     _report(comm, summary)
     last = dict(zip(names, run.system.view(now.t, now.state)[1], strict=True))
-    return Result(now.t, last, run.system.ops.surface, summary, probe_table(names, now.samples), now.arrival)
+    result = Result(now.t, last, run.system.ops.surface, summary, probe_table(names, now.samples), now.arrival)
+
+    def finer_run(other: Equation) -> tuple[Operators, Array]:
+        if first_rates is not None and count(comm, first_rates != _rates_at(problem, span[0], names, fields)):
+            raise SolverError("the monitor has changed the equation, and is not called a second time")
+        finer = _finer(settings, now)
+        request = Request(names, (finer.t_start, finer.t_end), follows_paths)
+        return _plain_run(other, request, fields, finer, stops, may_go_explicit)
+
+    if estimate_error:
+        result.errors = estimated_errors(problem, run.system.ops, result, degrees, finer_run)
+    return result
+
+
+def _beginning(problem: Equation, request: Request, fields: Array) -> tuple[Remeshing | None, Snapshot]:
+    remeshing = None if problem.motion is None else Remeshing(problem, request, fields)
+    state = remeshing.system.state_of(fields) if remeshing else fields.flatten()
+    return remeshing, Snapshot(request.span[0], state, request.span[0])
+
+
+def _rates_at(problem: Equation, t: float, names: list[str], fields: Array) -> Array:
+    """Of the user's functions alone."""
+    system = problem.discretise(Request(names, (t, t)), fields.ravel(), math.inf)
+    return np.vstack([term.fingerprint(t, fields)[0] for term in system.sources])
+
+
+def _finer(settings: Settings, now: Snapshot) -> Settings:
+    """For the run that has got this far. Its steps are shorter whatever has limited them."""
+    shorter = SHORTER + 0.3 * settings.scheme.endswith("bdf1")  # whose error falls the slowest
+    longest = now.memory.get("longest step", settings.max_step) / shorter
+    dt = settings.dt / shorter if settings.dt else None
+    rtol = settings.rtol if settings.is_fixed else max(settings.rtol / TIGHTER, 1e-13)
+    return replace(settings, t_end=now.t, dt=dt, rtol=rtol, max_step=dt if dt and settings.is_fixed else longest)
+
+
+def _plain_run(
+    problem: Equation, request: Request, fields: Array, settings: Settings, stops: list[float], may_go_explicit: bool
+) -> tuple[Operators, Array]:
+    """With no output. Returns the last operators and fields."""
+    remeshing, now = _beginning(problem, Request(request.names, request.span), fields)
+    now.dt = settings.dt or 0.0
+    events: list[Event] = [Mass(problem.conserve_mass and not remeshing), NoiseCheck()]
+    events += [remeshing] if remeshing else []
+    events += [Discontinuities(stops), StiffnessSwitching(problem.stiff, may_go_explicit), Progress()]
+    run = Run(now, remeshing.system if remeshing else problem.discretise(request, now.state), settings, events)
+    with hidden(given_options(*OF_THE_LOOP)):
+        TimeLoop(run).integrate()
+    return run.system.ops, run.system.view(now.t, now.state)[1]
 
 
 def initial_fields(problem: Equation, initial: Mapping[str, Any]) -> tuple[list[str], Array]:
@@ -198,4 +257,5 @@ def _report(comm: Comm, summary: dict[str, Any]) -> None:
         line += f"; {solves} linear solves ({summary['linear_solver']})"
         line += f", {summary['linear_iterations'] / solves:.1f} iterations each"
     drift = ", ".join(f"{name} {value:+.1e}" for name, value in summary["mass_drift"].items())
+    line += "".join(f"\n{kind}: {shares_text(shares)}" for kind, shares in summary["degree_shares"].items())
     say(comm, f"{line}\nmass drift: {drift}\n{format_report(summary['phases'])}")

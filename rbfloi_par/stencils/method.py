@@ -7,6 +7,7 @@ from typing import Any
 from .._errors import InputError, finite, positive, whole_number
 from .loi import graded_exponents
 
+HIGHEST_DEGREE = 8
 # A spline's system is definite only with all polynomials of space up to half its power. Large stencils keep fewer, and
 # then higher powers give wild weights. With polynomials of the plane that begins sooner.
 HIGHEST_POWER = 13
@@ -23,7 +24,7 @@ class Method:
     own_frame: bool  # work in the centre's tangent frame, tangent polynomials first
     axis_rule: bool = False
     flat_degree: int = 0  # if given, polynomials of the tangent plane up to this degree stand in for those of space
-    resizing: float = 1.0  # of the lower rungs' stencils
+    resizing: float = 1.0  # of the lower rungs' stencils, in operators that are to have another error
 
     def kernel_arguments(self) -> tuple[Any, ...]:
         most = max(int(0.6 * self.size), math.comb(self.degree + 2, 2)) if self.own_frame else self.size - 1
@@ -55,8 +56,16 @@ def flattened(method: Method) -> Method:
     return replace(method, flat_degree=degree, power=power, tolerance=1e-7)
 
 
-def choose(degree: Any, adaptive: bool, size: Any, power: Any, tolerance: Any, overlap: Any, axis_rule: bool) -> Method:
-    degree = whole_number("degree", degree, 1, 8)
+def choose(
+    degree: Any,
+    adaptive: bool,
+    size: Any = None,
+    power: Any = None,
+    tolerance: Any = None,
+    overlap: Any = None,
+    axis_rule: bool = False,
+) -> Method:
+    degree = whole_number("degree", degree, 1, HIGHEST_DEGREE)
     if degree == 1 and (not adaptive or any(given is not None for given in (size, power, tolerance, overlap))):
         raise InputError(
             "degree=1 is linear elements, which have no stencils to set: leave out adaptive=False, tolerance, overlap, "

@@ -35,10 +35,12 @@ class Characteristics(Carrying):
     def __init__(self, flow: Flow, names: list[str], inflow: Mapping[str, Any], bounded: bool, t: float) -> None:
         super().__init__(flow, names, inflow, bounded)
         ops, self.mesh, points = flow.ops, flow.surface.mesh, flow.surface.points
-        self.degrees = interpolation_degrees(ops.degrees)
-        self.degrees = np.where(self.degrees == 6, 8, self.degrees)  # its error comes again with every step
+        self.node_degrees = interpolation_degrees(ops.degrees)
+        self.node_degrees = np.where(
+            self.node_degrees == 6, 8, self.node_degrees
+        )  # its error comes again with every step
         # Nodes share a stencil, unless it would be lopsided or of low degree.
-        shares = (self.degrees > 4) & ~self.mesh.within(self.mesh.boundary | (self.degrees <= 4), 2)
+        shares = (self.node_degrees > 4) & ~self.mesh.within(self.mesh.boundary | (self.node_degrees <= 4), 2)
         centres = choose_centres(self.mesh.nodes, self.mesh.order, shares, replace(tuned(4), overlap=0.56))
         self.centres = np.where(shares, centres, self.mesh.layout.rows)
         self.filter, self.is_cut = gentle_filter(ops), count(self.comm, self.mesh.boundary) > 0
@@ -57,6 +59,9 @@ class Characteristics(Carrying):
         self.is_formula, self.reads_anywhere = not is_tied(flow.function), not any(map(is_tied, inflow.values()))
         self.parts, self.longest = 2, self._longest(t)
 
+    def degrees(self, t: float, state: Array) -> dict[str, Array]:
+        return {"transport": self.node_degrees}
+
     def rate(self, t: float, state: Array) -> Array:
         return np.zeros_like(state)
 
@@ -65,9 +70,9 @@ class Characteristics(Carrying):
 
     def _longest(self, t: float) -> float:
         """Nodes of low order are left out: a velocity jumps at a crease."""
-        strain = np.sqrt((self.flow.slopes(t) ** 2).sum(axis=(0, 1)))[self.degrees > 4]
+        strain = np.sqrt((self.flow.slopes(t) ** 2).sum(axis=(0, 1)))[self.node_degrees > 4]
         size = self.surface.spacing * self.surface.size**0.5
-        way = FARTHEST * size if not count(self.comm, self.degrees < 3) else 3 * self.surface.spacing
+        way = FARTHEST * size if not count(self.comm, self.node_degrees < 3) else 3 * self.surface.spacing
         return 1 / max(largest(self.comm, strain) / STRAIN, self.flow.top_speed / way, 1e-300)
 
     def begin_step(self, t: float, dt: float, state: Array) -> bool:
@@ -83,7 +88,7 @@ class Characteristics(Carrying):
     def _at(self, points: Array, most: int = 8) -> Interpolation:
         nearest = nearest_nodes(self.mesh.layout, self.mesh.nodes.cloud, points)[0]
         return Interpolation(
-            self.mesh, points, self.degrees.clip(0, most), self.mesh.layout.fetch(self.centres, nearest)
+            self.mesh, points, self.node_degrees.clip(0, most), self.mesh.layout.fetch(self.centres, nearest)
         )
 
     def _between_nodes(self, t: float, points: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """The `Equation` class."""
 
+import copy
 import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -68,6 +69,13 @@ class Equation:
         self.conditions = place(ops.surface, {} if boundary is None else boundary)
         self.conserve_mass = False
         self.description: dict[str, Any] = {}  # what a resumed run must share
+
+    def on(self, ops: Operators) -> "Equation":
+        """The same equation, with other operators on the same nodes."""
+        other = copy.copy(self)
+        other.ops = ops
+        other._evaluated = None
+        return other
 
     def field_names(self, given: list[str]) -> list[str]:
         """The fields in order, where `given` have initial data."""

@@ -34,9 +34,10 @@ SWIRLS = ((0.96, 0.28, 0.0), (0.0, -0.6, -0.8))
 class Derivatives:
     """Three matrices that give a gradient or a divergence, and the frequency of their shortest waves at unit speed."""
 
-    def __init__(self, surface: Surface, matrices: Iterable[Mat], rim: Array | None = None) -> None:
+    def __init__(self, surface: Surface, matrices: Iterable[Mat], degrees: Array, rim: Array | None = None) -> None:
         """`rim` is βν at the boundary, where β turns a flux into a rate. It is zero if the method knows no boundary."""
         self.surface, self.parts = surface, [Product(matrix) for matrix in matrices]
+        self.degrees = degrees
         self.rim = np.zeros((3, len(surface.ids))) if rim is None else rim.T
         self.leaky: Array | None = None  # finite volumes, whose cells are not quite the nodes' weights
         self.creases: Creases | None = None

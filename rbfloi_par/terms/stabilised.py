@@ -10,7 +10,7 @@ from .._types import Array
 from ..linear.krylov import norm
 from ..linear.matrices import Product, to_petsc
 from ..operators import Operators
-from ..operators.divergence import RIM_SIZE, Creases, fitted_divergence, upwinding, volume_divergence
+from ..operators.divergence import DEGREE, RIM_SIZE, Creases, fitted_divergence, upwinding, volume_divergence
 from ..operators.rungs import cotangent_laplacian, creased
 from ..parallel.sparse import Rows, row_sums, scale_rows
 from ..parallel.world import count, say, smallest
@@ -37,7 +37,7 @@ def stabilised(ops: Operators, velocity: Array, is_dammed: bool) -> Stabilised:
     `is_dammed` by the boundary."""
     if ops.degree == 1 or (is_dammed and ops.adaptive):
         return _finite_volumes(ops)
-    own = Derivatives(ops.surface, ops.gradient)
+    own = Derivatives(ops.surface, ops.gradient, ops.degrees)
     if not ops.adaptive:
         if (damping := hyperviscosity(ops, Trial(own, velocity), 1)) is None:
             say(ops.surface.comm, "warning: no hyperviscosity was found under which noise decays; use adaptive=True")
@@ -73,7 +73,7 @@ def _derivatives(ops: Operators, parts: list[Rows], rim: Array, low: Array) -> t
     """Also Σ|w| of each row, which stands for 1/h. The rows of the nodes in `low` are finite volumes."""
     mesh, comm = ops.surface.mesh, ops.surface.comm
     rates = np.sum([row_sums(part, abs(part.data)) for part in parts], axis=0) / 2
-    derivatives = Derivatives(ops.surface, [to_petsc(comm, part) for part in parts], rim)
+    derivatives = Derivatives(ops.surface, [to_petsc(comm, part) for part in parts], np.where(low, 1, DEGREE), rim)
     if count(comm, band := mesh.within(creased(mesh), 3) & low):
         derivatives.creases = Creases(mesh, band)
     return derivatives, rates
@@ -84,7 +84,7 @@ def _fitted(ops: Operators, velocity: Array) -> Stabilised | None:
     mesh, comm = ops.surface.mesh, ops.surface.comm
     if ops.surface.size < RIM_SIZE:
         return None
-    (*parts, misses), sound = fitted_divergence(mesh)
+    (*parts, misses), sound = fitted_divergence(mesh, ops.ladder.method.resizing)
     low, (volumes, rim) = mesh.within(~sound, 1) | mesh.within(creased(mesh), 2), volume_divergence(mesh)
     if (share := count(comm, low) / ops.surface.size) > MOST_ROUGH:
         return None

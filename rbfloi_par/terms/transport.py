@@ -46,12 +46,12 @@ class Transport(Carrying):
         if is_dammed:
             say(self.comm, "warning: the flow runs into the boundary, which lets nothing through; inflow= opens it")
         if hyperviscosity in PUBLISHED:
-            self.derivatives, self.damping = Derivatives(ops.surface, ops.gradient), published_damping(ops)
+            self.derivatives, self.damping = Derivatives(ops.surface, ops.gradient, ops.degrees), published_damping(ops)
         elif hyperviscosity:
             self.derivatives, self.damping = stabilised(centred(ops), flow(span[0])[0], is_dammed)
             self.damping.set_radius(float(hyperviscosity) * self.damping.radius)
         else:
-            self.derivatives = Derivatives(ops.surface, centred(ops).gradient)
+            self.derivatives = Derivatives(ops.surface, centred(ops).gradient, centred(ops).degrees)
         self._is_all_leaky = self.derivatives.leaky is not None and not count(self.comm, self.derivatives.leaky == 0)
         if self.damping:
             strength = self.damping.radius / self.derivatives.radius
@@ -69,6 +69,9 @@ class Transport(Carrying):
             if leaky is not None and not is_open:
                 rate[:] = without_net_source(self.flow.ops, rate, leaky * (abs(values) if self._is_all_leaky else 1))
         return rates
+
+    def degrees(self, t: float, state: Array) -> dict[str, Array]:
+        return {"transport": self.derivatives.degrees}
 
     def longest_step(self) -> float:
         """At the top speed seen so far, which includes the look ahead."""

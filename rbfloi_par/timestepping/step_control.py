@@ -58,6 +58,7 @@ class StepController:
         now.state[:] = trial.state
         run.system.end_step(now.t, end, now.state, now.memory)
         run.taken = dt
+        now.memory["longest step"] = max(now.memory.get("longest step", 0.0), dt)
         now.t = end
         now.step += 1
 

@@ -49,6 +49,15 @@ PROBLEMS = {
     "edits in place": on_ball(in_place),
     "a free constant": on_ball(lambda t, x, u, v: (lap(u) - div(u * grad(v)), lap(v) + u - 1), algebraic=["v"]),
     "conditions": rl.Equation(cap, lambda t, x, u, v: (div(v * grad(u)), lap(v) + u**2), boundary=CONDITIONS),
+    "conditions on the fields": rl.Equation(
+        cap,
+        lambda t, x, u, v: (lap(u), lap(v)),
+        boundary={
+            "u": rl.Flux(lambda t, x, v, u: v**2 - u**3),
+            "v": rl.Robin(lambda t, x, u: u**2, lambda t, x, v: 1 / v),
+        },
+    ),
+    "waves": rl.Equation(cap, lambda t, x, u, v: (v, lap(u) - np.sin(u) * v), boundary={"u": rl.Dirichlet(1)}),
     "ready made": rl.ReactionDiffusion(
         cap, {"u": 1, "v": 2}, lambda t, x, u, v: (u * v, -(u**2)), dirichlet={"u": 1}, velocity=lambda t, x: spin(x)
     ),

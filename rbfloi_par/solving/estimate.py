@@ -1,0 +1,68 @@
+"""The error of a result, as its distance from that of a more accurate run.
+
+A user's function may hold local arrays, so the second run is on the same nodes.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._errors import InputError, SolverError
+from .._types import Array
+from ..operators.operators import Operators, reference
+from ..parallel.phases import take_report
+from ..parallel.world import count, quietly, say
+from ..surface.surface import noise_advice
+from ..terms.equation import Equation
+from .result import Result
+
+UNSEEN = 0.2  # the share of nodes on linear elements in both runs, from which their error may be the larger part
+
+
+def estimated_errors(
+    problem: Equation,
+    ops: Operators,
+    result: Result,
+    degrees: dict[str, Array],
+    run: Callable[[Equation], tuple[Operators, Array]],
+) -> dict[str, float]:
+    """`ops` and `degrees` are the result's. `run` solves another problem, and gives its last operators and fields."""
+    comm = ops.surface.comm
+    say(comm, "estimating the error by a second run")
+    try:
+        with quietly(), np.errstate(all="ignore"):
+            other, fields = run(problem.on(reference(problem.ops)))
+            if problem.motion is not None:
+                fields = other.interpolate(fields.T, ops.surface.points).T
+    except (SolverError, InputError) as error:  # the result itself must not be lost
+        say(comm, f"warning: there is no estimate of the error, because its run failed: {error}")
+        return dict.fromkeys(result.fields, math.nan)
+    finally:
+        result.summary["estimate_phases"] = take_report(comm)
+    errors = {}
+    for (name, values), better in zip(result.fields.items(), fields, strict=True):
+        errors[name] = ops.norm(values - better) / (ops.norm(better) or ops.norm(values) or 1.0)
+    say(comm, f"estimated relative error: {errors_text(errors)}")
+    _warn_of_unseen_errors(problem.ops, degrees)
+    return errors
+
+
+def errors_text(errors: dict[str, float]) -> str:
+    return ", ".join(f"{name} {error:.1e}" for name, error in errors.items())
+
+
+def _warn_of_unseen_errors(ops: Operators, degrees: dict[str, Array]) -> None:
+    comm = ops.surface.comm
+    lowest = [reference(ops).degrees] if ops.has_linear_elements else list(degrees.values())
+    share = max((count(comm, values == 1) / count(comm, values > 0) for values in lowest), default=0.0)
+    if share > UNSEEN:
+        say(
+            comm,
+            f"warning: {share:.0%} of the nodes are on the lowest rung, linear elements, in both runs. The estimate "
+            "cannot see their error: compare with a run on more nodes",
+        )
+    elif noise_advice(ops.surface):
+        say(
+            comm, "warning: both runs have the same noisy points, so the estimate leaves out the error that those cause"
+        )

@@ -1,0 +1,133 @@
+"""A warning that a field has grown too sharp for the nodes.
+
+Sharpness is |L²u| / ρ² over the field's range, where ρ is the eigenvalue of the shortest waves. It is near 0.3 at a
+jump, and falls as the fourth power of the spacing once a front is resolved.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._errors import StepFailure
+from .._types import Array
+from ..forms.jacobian import Jacobian
+from ..linear.matrices import Product
+from ..parallel.world import extremes, largest, say
+from .run import Event, NodeChange, Run
+
+# Bistable fronts are less than 1% off below these, and 10% off only above them: among RBF-LOI rows of degree 4 and
+# up, and among all others.
+HIGH_LIMIT, LOW_LIMIT = 0.05, 0.015
+EVERY = 32  # steps; a look costs two products for each field
+SMOOTHED = 10.0  # times in which diffusion damps the shortest waves: whatever outlasts them is kept sharp by something
+FAINT = 1e-2  # of a field's largest range so far
+
+
+@dataclass
+class _Sharp:
+    """A field's sharpest node: by how much it is over its limit, and that in the field's own units."""
+
+    excess: float
+    size: float
+    is_here: Array
+
+
+class SharpnessCheck(Event):
+    def start(self, run: Run) -> None:
+        self.since: dict[int, float] = {}  # by row: from when it has been sharp at every look
+        self.next_look = run.now.step + EVERY // 4
+        self.limits: Array | None = None
+        self.first = run.system.view(run.now.t, run.now.state)[1].copy()
+        self.began = run.now.t
+
+    def new_nodes(self, run: Run, change: NodeChange) -> None:
+        self.limits = None
+        self.first = np.array([change.carry(values) for values in self.first])
+
+    def _prepare(self, run: Run) -> Array:
+        """Rows at a boundary take a flux for a kink, and beside held nodes there is one."""
+        ops = run.system.ops
+        mesh = ops.surface.mesh
+        diagonal = ops.laplacian.getDiagonal()
+        self.laplacian = Product(ops.laplacian)
+        self.radius = np.maximum(8 / mesh.nodes.spacing**2, 1.3 * abs(diagonal.array_r))
+        diagonal.destroy()
+        is_low = mesh.within(~ops.ladder.is_spline | (ops.degrees < 4), 1)
+        self.is_edge = mesh.boundary | run.system.layout.table(run.system.is_held).any(axis=0)
+        return np.where(mesh.within(self.is_edge, 1), np.inf, np.where(is_low, LOW_LIMIT, HIGH_LIMIT))
+
+    def after_step(self, run: Run) -> None:
+        now = run.now
+        if (now.step < self.next_look and not run.is_over) or now.memory.get("too sharp"):
+            return
+        self.next_look = now.step + EVERY
+        if not any(term.is_spatial or term.follows_paths for term in run.system.terms):
+            return
+        fields = run.system.view(now.t, now.state)[1]
+        jacobian = None
+        for row, values in enumerate(fields):
+            if self._sharpest(run, row, values).excess <= 1:
+                self.since.pop(row, None)
+                continue
+            try:
+                jacobian = jacobian or run.system.jacobian(now.t, now.state)
+            except StepFailure:
+                return
+            if self._judge(run, row, values, jacobian):
+                return
+
+    def _sharpest(self, run: Run, row: int, values: Array, ignored: Array | bool = False) -> _Sharp:
+        if self.limits is None:
+            self.limits = self._prepare(run)
+        low, high = extremes(run.comm, values)
+        scale = max(high - low, FAINT * run.tolerance.peaks[1, row], 1e-9 * max(high, -low), 1e-300)
+        once = np.where(self.is_edge, 0, self.laplacian(values - (low + high) / 2)) / self.radius
+        sizes = np.where(ignored, 0, abs(self.laplacian(once)) / (self.radius * self.limits))
+        size = largest(run.comm, sizes)
+        return _Sharp(size / scale, size, sizes == size)
+
+    def _judge(self, run: Run, row: int, values: Array, jacobian: Jacobian) -> bool:
+        """Warns, unless the field is rightly sharp, or has not yet had the time to smooth out."""
+        system = run.system
+        now = run.now
+        couplings = [c for c in jacobian.couplings if c.column == row]
+        is_carried = any(term.oscillates for term in system.terms) or any(w.driver == row for w in system.waves.links)
+        if not couplings and not is_carried:
+            return False
+        nodes = system.ops.surface.mesh.nodes
+        at_jump = np.zeros(len(values), bool)
+        for coupling in couplings:  # where a fixed coefficient jumps, a kink is the solution
+            if np.ndim(coupling.strength) and not jacobian.is_quasilinear:
+                nearby = abs(nodes.with_ghosts(coupling.strength)[nodes.near])
+                at_jump |= nearby.max(axis=1) > 2 * nearby.min(axis=1)
+        at_jump = system.ops.surface.mesh.within(at_jump, 2)
+        sharp = self._sharpest(run, row, values, at_jump)
+        if sharp.excess <= 1:
+            self.since.pop(row, None)
+            return False
+        was_sharp = self._sharpest(run, row, self.first[row], at_jump)
+        has_lasted = row in self.since or run.is_over
+        since = self.since.setdefault(row, self.began if was_sharp.excess > 1 and now.step <= EVERY // 4 else now.t)
+        rates = sum(abs(c.strength) * self.radius**c.power for c in couplings if c.row == row) + 0 * values
+        rate = largest(run.comm, rates[sharp.is_here])
+        if rate * run.duration > 3 * SMOOTHED:
+            is_fault = rate * (now.t - since) > SMOOTHED
+        else:
+            is_fault = has_lasted and (is_carried or sharp.size > 1.5 * was_sharp.size)
+        if is_fault:
+            self._warn(run, row, sharp)
+        return bool(is_fault)
+
+    def _warn(self, run: Run, row: int, sharp: _Sharp) -> None:
+        surface = run.system.view(run.now.t, run.now.state)[0].surface
+        found = np.c_[surface.points, surface.mesh.nodes.spacing][sharp.is_here].tolist()
+        *point, spacing = min(place for places in run.comm.allgather(found) for place in places)
+        wanted = spacing * 0.7 / math.sqrt(sharp.excess)  # sharpness levels off near a jump, hence the low power
+        say(
+            run.comm,
+            f"warning: at t = {run.now.t:.4g}, {run.system.layout.names[row]!r} is too sharp for the nodes near "
+            f"({', '.join(f'{part:.3g}' for part in point)}), so fronts may move at the wrong speed. The spacing there "
+            f"is {spacing:.2g}; about {wanted:.2g} would do",
+        )
+        run.now.memory["too sharp"] = True
