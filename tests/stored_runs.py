@@ -48,4 +48,17 @@ def growing(folder, t_end):
     return result, height(result.surface.points) / radius**3 * np.exp(-0.4 * (1 - 1 / radius))
 
 
-RUNS = {run.__name__: run for run in (linear, tensor_of_the_field, carried, growing)}
+def through_a_rim(folder, t_end):
+    ops = rl.Operators(rl.shapes.hemisphere(200), 6)
+    boundary = {"u": rl.Robin(2, lambda t, x: -np.exp(-2 * t) / 2)}
+    problem = rl.Equation(ops, lambda t, x, u: rl.lap(u), boundary=boundary)
+    return resumed(problem, {"u": height}, folder, t_end), np.exp(-2 * t_end) * height(ops.surface.points)
+
+
+def wave(folder, t_end):
+    ops = rl.Operators(rl.shapes.sphere(150))
+    problem = rl.Equation(ops, lambda t, x, u, v: (v, rl.lap(u) / 2))
+    return resumed(problem, {"u": height, "v": 0}, folder, t_end), np.cos(t_end) * height(ops.surface.points)
+
+
+RUNS = {run.__name__: run for run in (linear, tensor_of_the_field, carried, growing, through_a_rim, wave)}

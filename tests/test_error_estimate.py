@@ -55,6 +55,10 @@ def test_each_field_has_its_own_error(sphere):
     assert errors["u"] < 1e-6 and errors["v"] > 1e-3 and errors["w"] == 0
 
 
+def test_the_second_run_fits_on_the_fewest_nodes():
+    assert 0 < decay(72, 5)[0](estimate_error=True).errors["u"] < 1
+
+
 def test_it_says_what_it_cannot_see(capsys):
     on_a_cube(10)[0](estimate_error=True)
     assert "on the lowest rung" in capsys.readouterr().err

@@ -35,18 +35,19 @@ def radii(result):
     return np.linalg.norm(result.surface.points, axis=1)
 
 
-def test_the_ellipsoid_of_dziuk_and_elliott():
-    def rates(t, x, u):
-        x, bends = np.asarray(x), np.array([1 / width(t), 1, 1])
-        n = unit(x * bends)
-        total = (bends.sum() - n**2 @ bends) / np.linalg.norm(x * bends, axis=1)
-        laplacian = -2 * n[:, 0] * n[:, 1] - total * (n[:, 0] * x[:, 1] + n[:, 1] * x[:, 0])
-        dilution = np.cos(t) / 8 / width(t) * (2 - n[:, 0] ** 2)
-        return lap(u) + np.exp(-6 * t) * (x[:, 0] * x[:, 1] * (dilution - 6) - laplacian)
+def dziuk_and_elliott(t, x, u):
+    x, bends = np.asarray(x), np.array([1 / width(t), 1, 1])
+    n = unit(x * bends)
+    total = (bends.sum() - n**2 @ bends) / np.linalg.norm(x * bends, axis=1)
+    laplacian = -2 * n[:, 0] * n[:, 1] - total * (n[:, 0] * x[:, 1] + n[:, 1] * x[:, 0])
+    dilution = np.cos(t) / 8 / width(t) * (2 - n[:, 0] ** 2)
+    return lap(u) + np.exp(-6 * t) * (x[:, 0] * x[:, 1] * (dilution - 6) - laplacian)
 
+
+def test_the_ellipsoid_of_dziuk_and_elliott():
     sizes, errors = [300, 1200], []
     for n in sizes:
-        problem = rl.Equation(bare_sphere(n), rates, motion=stretching)
+        problem = rl.Equation(bare_sphere(n), dziuk_and_elliott, motion=stretching)
         result = rl.solve(problem, {"u": lambda x: x[:, 0] * x[:, 1]}, 0.3, rtol=1e-8)
         x = result.surface.points
         errors.append(rl.Operators(result.surface).norm(result.fields["u"] - np.exp(-1.8) * x[:, 0] * x[:, 1]))

@@ -22,6 +22,7 @@ class Term(ABC):
     is_linear = False  # by construction, with a Jacobian that never changes
     is_explicit = False  # under an IMEX scheme, however stiff it is
     is_spatial = True  # couples nodes
+    is_scaled = False  # by numbers that the operators give, though it couples no nodes
     limits_step = False  # the longest stable step is also an accurate one
     follows_paths = False
     oscillates = False

@@ -56,7 +56,7 @@ def rungs_of(mesh: Connectivity, method: Method, centre: Array, conductivity: Co
     # A lower power keeps degree 6 among uneven nodes. With fitted normals it has that already.
     lower = [replace(tuned(6), power=9)] if method.degree > 6 or (method.degree == 6 and mesh.exact_normals) else []
     lower += [tuned(4)] if method.degree > 4 else []
-    methods = [method, *(replace(rule, size=resized(rule.size), **overlap) for rule in lower)]
+    methods = [method, *(replace(rule, size=min(resized(rule.size), method.size), **overlap) for rule in lower)]
     last = methods[-1]
     # A large τ drops the polynomials that only just differ on the nodes, and rows near a centre are the most stable.
     methods.append(replace(last, tolerance=max(last.tolerance, 1e-4), overlap=max(last.overlap, 0.8)))

@@ -114,7 +114,8 @@ def _older_differences(system: System, term: Term, t: float, fields: Array, stor
     present = [fingerprint(system.ops, values) for values in candidates]
     pairs = [(then, rows) for then in stored.get("any", [stored.get("rates")]) for rows in present]
     rows = min((differing_rows(*pair) for pair in pairs), key=len)
-    if len(rows) and term.is_spatial and not _has_older_operators(system, term.fingerprint(t, fields)[1]):
+    uses_operators = term.is_spatial or term.is_scaled
+    if len(rows) and uses_operators and not _has_older_operators(system, term.fingerprint(t, fields)[1]):
         say(term.comm, f"warning: this older checkpoint cannot tell whether the {term.what} has changed")
         return []
     return rows

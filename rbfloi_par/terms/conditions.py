@@ -182,6 +182,7 @@ class Inflow(Term):
     """The operators let nothing through the boundary, so a flux is a source on its nodes."""
 
     what = "boundary flux"
+    is_scaled = True
     is_spatial = False
 
     def __init__(self, ops: Operators, placed: list[Placed], names: list[str]) -> None:

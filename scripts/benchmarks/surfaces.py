@@ -10,7 +10,9 @@ from support import cotangent_eigenvalues
 
 import rbfloi_par as rl
 
-NO_SURFACES = r"\.(md|txt|elem|lon|csv|thickness)$|^thick|labels|midgut_0[23]"  # or the same ones again
+NO_SURFACES = (
+    r"\.(md|txt|elem|lon|csv|thickness|cellml|tif|mrc|nii\.gz)$|^thick|labels|midgut_0[23]"  # or the same ones again
+)
 
 
 def operators(path):
