@@ -83,6 +83,12 @@ class Stabilisation(Term):
         across = np.where(np.isnan(drainage), abs(outflow), (outflow - drainage).clip(0)) * ~self.is_held
         is_flux = any(call.kind == "divergence" for call in found.calls)
         is_dammed = is_flux and largest(self.comm, across) > CROSSING * largest(self.comm, abs(flow))
+        if is_dammed:
+            say(
+                self.comm,
+                "warning: the flow crosses a boundary that does not let it through, and the layer there is too thin "
+                "for the nodes; Robin(speed, 0) lets it out",
+            )
         self.cache.transport, self.damping = stabilised(centred(self.cache.ops), flow.T.copy(), is_dammed)
         say(self.comm, f"transport: {self.damping.name}")
 

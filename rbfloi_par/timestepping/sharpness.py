@@ -36,10 +36,15 @@ class _Sharp:
 class SharpnessCheck(Event):
     def start(self, run: Run) -> None:
         self.since: dict[int, float] = {}  # by row: from when it has been sharp at every look
-        self.next_look = run.now.step + EVERY // 4
         self.limits: Array | None = None
         self.first = run.system.view(run.now.t, run.now.state)[1].copy()
-        self.began = run.now.t
+        self.began = self.looked_at = run.now.t
+        self.last_look = run.now.step
+        self.is_first_look = True
+
+    def restart(self, run: Run) -> None:
+        self.ignored: dict[int, Array] = {}  # by row: the nodes at which it may be sharp
+        self.unwatched: set[int] = set()  # rows of which no derivative is taken
 
     def new_nodes(self, run: Run, change: NodeChange) -> None:
         self.limits = None
@@ -59,15 +64,22 @@ class SharpnessCheck(Event):
 
     def after_step(self, run: Run) -> None:
         now = run.now
-        if (now.step < self.next_look and not run.is_over) or now.memory.get("too sharp"):
-            return
-        self.next_look = now.step + EVERY
+        steps = now.step - self.last_look
+        is_early = steps >= EVERY // 4 and (self.is_first_look or now.t - self.looked_at > run.duration / 4)
+        if (steps >= EVERY or is_early or run.is_over) and not now.memory.get("too sharp"):
+            self._look(run)
+            self.last_look = now.step
+            self.looked_at = now.t
+            self.is_first_look = False
+
+    def _look(self, run: Run) -> None:
+        now = run.now
         if not any(term.is_spatial or term.follows_paths for term in run.system.terms):
             return
         fields = run.system.view(now.t, now.state)[1]
         jacobian = None
         for row, values in enumerate(fields):
-            if self._sharpest(run, row, values).excess <= 1:
+            if row in self.unwatched or self._sharpest(run, row, values).excess <= 1:
                 self.since.pop(row, None)
                 continue
             try:
@@ -77,13 +89,13 @@ class SharpnessCheck(Event):
             if self._judge(run, row, values, jacobian):
                 return
 
-    def _sharpest(self, run: Run, row: int, values: Array, ignored: Array | bool = False) -> _Sharp:
+    def _sharpest(self, run: Run, row: int, values: Array) -> _Sharp:
         if self.limits is None:
             self.limits = self._prepare(run)
         low, high = extremes(run.comm, values)
         scale = max(high - low, FAINT * run.tolerance.peaks[1, row], 1e-9 * max(high, -low), 1e-300)
         once = np.where(self.is_edge, 0, self.laplacian(values - (low + high) / 2)) / self.radius
-        sizes = np.where(ignored, 0, abs(self.laplacian(once)) / (self.radius * self.limits))
+        sizes = np.where(self.ignored.get(row, False), 0, abs(self.laplacian(once)) / (self.radius * self.limits))
         size = largest(run.comm, sizes)
         return _Sharp(size / scale, size, sizes == size)
 
@@ -94,6 +106,7 @@ class SharpnessCheck(Event):
         couplings = [c for c in jacobian.couplings if c.column == row]
         is_carried = any(term.oscillates for term in system.terms) or any(w.driver == row for w in system.waves.links)
         if not couplings and not is_carried:
+            self.unwatched.add(row)
             return False
         nodes = system.ops.surface.mesh.nodes
         at_jump = np.zeros(len(values), bool)
@@ -101,14 +114,14 @@ class SharpnessCheck(Event):
             if np.ndim(coupling.strength) and not jacobian.is_quasilinear:
                 nearby = abs(nodes.with_ghosts(coupling.strength)[nodes.near])
                 at_jump |= nearby.max(axis=1) > 2 * nearby.min(axis=1)
-        at_jump = system.ops.surface.mesh.within(at_jump, 2)
-        sharp = self._sharpest(run, row, values, at_jump)
+        self.ignored[row] = system.ops.surface.mesh.within(at_jump, 2)
+        sharp = self._sharpest(run, row, values)
         if sharp.excess <= 1:
             self.since.pop(row, None)
             return False
-        was_sharp = self._sharpest(run, row, self.first[row], at_jump)
+        was_sharp = self._sharpest(run, row, self.first[row])
         has_lasted = row in self.since or run.is_over
-        since = self.since.setdefault(row, self.began if was_sharp.excess > 1 and now.step <= EVERY // 4 else now.t)
+        since = self.since.setdefault(row, self.began if was_sharp.excess > 1 and self.is_first_look else now.t)
         rates = sum(abs(c.strength) * self.radius**c.power for c in couplings if c.row == row) + 0 * values
         rate = largest(run.comm, rates[sharp.is_here])
         if rate * run.duration > 3 * SMOOTHED:

@@ -20,6 +20,7 @@ SHAPES = {
     "bare torus": ("torus", lambda: rl.Surface(rl.shapes.torus(15_000).points)),
     "coarse torus": ("torus", lambda: rl.Surface(rl.shapes.torus(1200).points)),
     "red blood cell": ("red_blood_cell", lambda: rl.shapes.red_blood_cell(2500)),
+    "bare red blood cell": ("red_blood_cell", lambda: rl.Surface(rl.shapes.red_blood_cell(4000).points)),
     "double torus": ("double_torus", lambda: rl.shapes.double_torus(4000)),
     "hemisphere": ("sphere", lambda: rl.shapes.hemisphere(2000)),
     "random points": ("sphere", lambda: scattered(3000)),
@@ -57,9 +58,12 @@ def polyhedral_eigenvalues(name):
 
 
 def measure(name):
-    """The operators; and their error and their least weight."""
+    """The operators; and their error, their gradient's for z, and their least weight."""
     ops = rl.Operators(surface(name))
     x = ops.surface.points
+    normals = ops.surface.normals
+    slopes = np.array([matrix(part) @ x[:, 2] for part in ops.gradient]).T
+    misses = slopes - ([0, 0, 1] - normals[:, 2:] * normals)
     if name in SCANS:
         exact = polyhedral_eigenvalues(name)
         values = np.sort(eigs(-matrix(ops.laplacian), 11, sigma=-exact[0] / 2, return_eigenvectors=False).real)[1:]
@@ -69,7 +73,11 @@ def measure(name):
         k = (2.0, 1.5, 0.0 if name == "hemisphere" else 2.5)  # no flux through its rim
         u, _, laplacian = plane_wave(shape, unit(x) if shape == "sphere" else x, k)
         error = relative(rl.solve_poisson(ops, u - laplacian, 1), u)
-    return ops, {"error": error, "least weight": (ops.weights / ops.surface.mesh.cotangent[1]).min()}
+    return ops, {
+        "error": error,
+        "gradient": np.sqrt(np.mean(misses**2)),
+        "least weight": (ops.weights / ops.surface.mesh.cotangent[1]).min(),
+    }
 
 
 def without_rung(level):
@@ -86,7 +94,7 @@ def fallbacks():
     return found | {
         "polynomials of the plane": (
             lambda ops: ops.ladder.top.method.flat_degree > 0,
-            patch.object(rungs, "flattened", lambda method: method),
+            patch.object(rungs, "GRAPH", 2.0),
         ),
         "further balancing": (lambda ops: ops.ladder.is_rebalanced, patch.object(ladder, "UNBALANCED", np.inf)),
         "repairs": (lambda ops: ops.ladder.repairs > 0, patch.object(ladder, "MOST_REPAIRS", 0)),
@@ -118,6 +126,7 @@ def main():
                 "surfaces": len(shares),
                 "largest share": f"{max(shares.values()):.0%}",
                 "error without it": f"{min(ratios.values()):.2g} to {ratios[worst]:.2g} times ({worst})",
+                "gradient": max(found["gradient"] / usual[name][1]["gradient"] for name, (_, found) in changed.items()),
                 "least weight": min(found["least weight"] for _, found in changed.values()),
                 "change of area": max(areas.values()),
             }
