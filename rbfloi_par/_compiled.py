@@ -28,13 +28,23 @@ def inline(function: F) -> F:
 def kernel(function: F) -> F:
     """Compile a function that Python calls, and keep the machine code on disk."""
     ready: dict[tuple[Any, ...], Any] = {}
+    latest: dict[tuple[Any, ...], Any] = {}
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
+        # Numba checks arrays itself, and more quickly. It would convert numbers, so those choose the code.
+        classes = tuple([tuple(map(type, given)) if type(given) is tuple else type(given) for given in arguments])
+        if (compiled := latest.get(classes)) is not None:
+            try:
+                return compiled(*arguments)
+            except TypeError:
+                pass
         kinds = tuple(map(_kind, arguments))
         if kinds not in ready:
             signature = tuple(map(numba.typeof, arguments))
             ready[kinds] = load_or_compile(numba.njit(**_OPTIONS)(function), signature)
+            ready[kinds].disable_compile()
+        latest[classes] = ready[kinds]
         return ready[kinds](*arguments)
 
     return cast(F, call)

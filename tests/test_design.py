@@ -103,7 +103,7 @@ def test_a_new_term_with_a_vector_and_a_constraint_needs_no_change_to_the_loop(o
     layout = FieldLayout([Field("vector", ops, (3,)), Field("twice", ops, mass=0.0)])
     system = System(layout, [Rotation(layout.comm)], None, (0.0, 1.0))
     now = Snapshot(0.0, layout.each(np.array([1.0, 0, 1, 0])), 0.0)
-    TimeLoop(Run(now, system, Settings(0.0, 1.0, "arkimex", 1e-7), [StiffnessSwitching(False, False)])).integrate()
+    TimeLoop(Run(now, system, Settings(0.0, 1.0, "arkimex", 1e-7), [StiffnessSwitching()])).integrate()
     assert np.allclose(layout.table(now.state).T, [np.cos(1), np.sin(1), 1, 2 * np.cos(1)], atol=1e-6)
 
 

@@ -5,7 +5,6 @@ At held nodes x = r instead.
 
 import math
 from collections.abc import Callable
-from functools import partial
 from functools import reduce as fold
 from typing import Any
 
@@ -14,7 +13,7 @@ import numpy as np
 from .._types import Array
 from ..forms.jacobian import Coupling
 from ..linear.matrices import Mat, to_petsc, to_scipy
-from ..linear.solver import ShiftedSolver
+from ..linear.solver import Block, ShiftedSolver
 from ..operators.conduction import Conduction
 from ..parallel.exchange import Layout
 from ..parallel.indices import check_index_range
@@ -45,7 +44,8 @@ def _assemble(layout: Layout, fields: list[int], couplings: list[Coupling], poin
     rows = np.concatenate([(width * np.arange(layout.count) + i).repeat(np.diff(b.indptr)) for i, _, b in blocks])
     columns = np.concatenate([width * block.indices.astype(np.int64) + j for _, j, block in blocks])
     values = np.concatenate([block.data for *_, block in blocks])
-    return to_petsc(layout.comm, Rows((values, (rows, columns)), shape=(width * layout.count, width * layout.size)))
+    shape = width * layout.count, width * layout.size
+    return to_petsc(layout.comm, Rows((values, (rows, columns)), shape=shape), width)
 
 
 class BlockSolvers:
@@ -56,6 +56,8 @@ class BlockSolvers:
         self.is_held = is_held
         self.solves = solves
         self.accuracy = 1e-10
+        self.only_precondition = False
+        self.latest: ShiftedSolver | None = None  # that was asked for
         self.solvers: dict[Any, tuple[Any, ShiftedSolver]] = {}
         self.used: set[Any] = set()
         self.retired = {"setups": 0, "solves": 0, "iterations": 0}
@@ -64,21 +66,20 @@ class BlockSolvers:
         # Fields with one set of held nodes can share a solver.
         self.twin = (reduce(layout.comm, (is_held[:, None] != is_held).sum(axis=2)) == 0).argmax(axis=1)
 
-    def _solver(self, key: Any, source: Any, make: Callable[[], ShiftedSolver]) -> ShiftedSolver:
+    def _solver(self, key: Any, source: Any, block: Callable[[], Block], held: Array | None) -> ShiftedSolver:
+        key = key, self.accuracy, self.only_precondition
         if key in self.solvers and self.solvers[key][0] is not source:
             self._retire(key)
         if key not in self.solvers:
-            self.solvers[key] = source, make()
+            solver = ShiftedSolver(block(), held, self.accuracy, self.solves, "", self.only_precondition)
+            self.solvers[key] = source, solver
         self.used.add(key)
-        return self.solvers[key][1]
+        self.latest = self.solvers[key][1]
+        return self.latest
 
     def _of_operator(self, operator: Conduction, field: int, label: Any) -> ShiftedSolver:
         held = self.is_held[field] if self.has_held[field] else None
-        return self._solver(
-            (id(operator), label, self.twin[field], self.accuracy),
-            operator,
-            lambda: ShiftedSolver(operator.matrix, operator.low_order, held, self.accuracy, self.solves),
-        )
+        return self._solver((id(operator), label, self.twin[field]), operator, operator.block, held)
 
     def _mean(self, values: Any) -> float:
         return float(reduce(self.layout.comm, np.broadcast_to(values, self.layout.count).sum())) / self.layout.size
@@ -154,7 +155,7 @@ class BlockSolvers:
         held = self.is_held[coupling.row]
         strength = self._mean(np.abs(coupling.strength)) / self._mean(np.abs(operator.strength)) ** coupling.power
         solver = self._of_operator(operator, coupling.row, f"power {coupling.row}")
-        solver.prepare((shift / strength) ** (1 / coupling.power) or solver.diagonal / self.layout.size)
+        solver.prepare((shift / strength) ** (1 / coupling.power) or operator.diagonal / self.layout.size)
 
         def inverse(right: Array, _: float) -> Array:
             values = np.where(held, 0, right[0])
@@ -167,26 +168,46 @@ class BlockSolvers:
     def _assembled(
         self, fields: list[int], couplings: list[Coupling], pointwise: Array | None, shifts: Array, source: Any
     ) -> Inverse:
-        def make() -> ShiftedSolver:
-            local = np.zeros((len(fields), len(fields), self.layout.count)) if pointwise is None else pointwise
-            held = self.is_held[fields].T.ravel() if self.has_held[fields].any() else None
-            matrix, low_order = (
-                partial(_assemble, self.layout, fields, couplings, local, low) for low in (False, True)
-            )
-            solver = ShiftedSolver(matrix(), low_order, held, self.accuracy, self.solves)
-            solver.owns_operator = True
-            diffusing = {c.row for c in couplings if c.row == c.column}
-            solver.needs_direct = any(c.power > 1 or c.column not in diffusing for c in couplings)
-            own = [c.operators[0].diagonal * self._mean(np.abs(math.prod(c.factors))) for c in couplings]
-            solver.diagonal = sum(own) / len(fields)
-            return solver
+        width = len(fields)
+        local = np.zeros((width, width, self.layout.count)) if pointwise is None else pointwise
 
-        solver = self._solver((*fields, self.accuracy), source, make)
+        def apply(interleaved: Array) -> Array:
+            values = interleaved.reshape(-1, width).T.copy()
+            result = np.einsum("ijn,jn->in", local, values)
+            for c in couplings:
+                result[fields.index(c.row)] += c(values[fields.index(c.column)], is_balanced=False)
+            return np.asarray(result.T.ravel())
+
+        def block() -> Block:
+            def matrix(low_order: bool) -> Mat:
+                return _assemble(self.layout, fields, couplings, local, low_order)
+
+            diffusing = {c.row for c in couplings if c.row == c.column}
+            is_indefinite = any(c.power > 1 or c.column not in diffusing for c in couplings)
+            sizes = [c.diagonal(self.layout.comm) for c in couplings]
+            own = [size for size, c in zip(sizes, couplings, strict=True) if c.row == c.column]
+            return Block(
+                self.layout.comm,
+                width * self.layout.count,
+                apply,
+                lambda: matrix(False),
+                lambda: matrix(True),
+                max(sizes if is_indefinite else own),
+                width,
+                is_indefinite,
+            )
+
+        held = self.is_held[fields].T.ravel() if self.has_held[fields].any() else None
+        solver = self._solver(tuple(fields), source, block, held)
         if shifts.all():
             solver.prepare(shifts[0])
         else:
             solver.prepare(0.0, np.tile(shifts, self.layout.count))
         return lambda right, negligible: solver(right.T.ravel(), negligible).reshape(-1, len(fields)).T
+
+    @property
+    def has_factors(self) -> bool:
+        return any(solver.method != "polynomial" for _, solver in self.solvers.values())
 
     def drop_unused(self) -> None:
         for key in [key for key in self.solvers if key not in self.used]:

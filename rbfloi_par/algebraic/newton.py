@@ -17,6 +17,7 @@ from ..linear.callbacks import DeferredErrors
 from ..linear.matrices import Shell, Vec, shell_matrix, vector_of
 from ..linear.options import defaults, given_options, reason_name, unread
 from ..parallel.world import PETSc
+from .conservation import mean_correction
 from .shifted_system import ROUGHLY, ShiftedSystem
 from .tolerance import Tolerance
 
@@ -124,6 +125,7 @@ class Newton:
         self.update = math.inf
         if self.line_search:
             self.linearise(t, guess, shift)
+            self.linear.weigh()
             self.weights = self.linear.weights
         self.snes.solve(None, self.vector)
         self.steps += self.snes.getIterationNumber()
@@ -132,7 +134,7 @@ class Newton:
         if self.snes.getConvergedReason() < 0 and not (self.line_search and self.update < 0.5):
             self.forget()
             raise StepFailure(f"Newton's method failed with {reason_name(self.snes)}")
-        return self.state + self._lost_mass()
+        return self._with_lost_mass(guess)
 
     def _residual(self, _: Any, x: Vec, out: Vec) -> None:
         self.rate = self.function.rate(self.t, x.array_r)
@@ -216,17 +218,28 @@ class Newton:
             return False
         if size / self.linear.shift < CONVERGED or self.update < CONVERGED:
             return True
-        return self.tolerance.norm(self.linear.preconditioner(residual), self.allowed) < 5 * CONVERGED
+        return self.tolerance.norm(self.linear.by_blocks(residual), self.allowed) < 5 * CONVERGED
 
-    def _lost_mass(self) -> Array | float:
-        """The iteration stops a little short. Where a field's rate has no integral, what that costs it is known."""
+    def _with_lost_mass(self, guess: Array) -> Array:
+        """The iteration stops a little short, which must not cost the fields what their equations keep."""
         layout = self.system.layout
-        rate = layout.table(self.rate)
-        change = layout.table(self.base - self.state)
-        net, gross, lost = np.split(layout.means(np.vstack([rate, abs(rate), change])), 3)
-        may_keep = (layout.masses > 0) & ~self.linear.preconditioner.solvers.has_held
-        kept = layout.means.spread(lost * (abs(net) < 1e-11 * gross) * may_keep[:, None])
-        return np.broadcast_to(kept, rate.shape).ravel()
+        if self.jacobian is None:
+            return self.state.copy()
+        is_kept = (layout.masses > 0) & ~self.linear.preconditioner.solvers.has_held
+        is_kept[[c.row for c in self.jacobian.couplings if not c.keeps_mass and not self.system.moves]] = False
+        rows = np.flatnonzero(is_kept)
+        solution = layout.table(self.state.copy())
+        if len(rows):
+            rate = layout.table(self.rate)[rows]
+            parts = np.concatenate([rate, abs(rate), layout.table(self.base - self.state)[rows]])
+            net, gross, lost = layout.means(parts).reshape(3, len(rows), -1)
+            defects = self.shift * lost + np.where(abs(net) < 1e-11 * gross, 0, net)  # less is round-off
+            pointwise = self.jacobian.pointwise
+            pointwise = pointwise if pointwise is None or is_kept.all() else pointwise[np.ix_(rows, rows)]
+            change = layout.table(self.state - guess)[rows]
+            largest = 10 * CONVERGED * self.tolerance.within(self.state).means[rows]
+            solution[rows] += mean_correction(layout.means, change, defects, self.shift, pointwise, largest)
+        return solution.ravel()
 
     def destroy(self) -> None:
         for held in (*self.handles, self.linear):

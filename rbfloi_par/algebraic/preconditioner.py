@@ -13,9 +13,10 @@ from scipy.sparse.csgraph import connected_components, shortest_path
 from .._types import Array
 from ..forms.jacobian import Along, Coupling, Jacobian
 from ..forms.system import System
-from ..linear.solver import LARGEST_DIRECT
+from ..linear.solver import LARGEST_DIRECT, STIFFEST, ShiftedSolver
 from ..parallel.world import MPI, reduce
 from .block_solvers import BlockSolvers, Inverse
+from .conservation import with_mean
 
 WEAK = 0.15  # of the shift: an iteration converges without a pointwise derivative that is smaller
 
@@ -26,6 +27,8 @@ class _Group:
     inverse: Inverse
     pointwise: Array | None  # within the group
     keeps_constants: bool
+    keeps_mass: bool
+    solver: ShiftedSolver | None
     earlier: list[Coupling]  # to the rows of earlier groups
 
 
@@ -39,30 +42,34 @@ class Preconditioner:
         self.solvers = BlockSolvers(system.ops.surface.mesh.layout, self.is_held, solves)
         # A product of Laplacians is dense. Its factors pay only if they serve very many steps.
         self.may_form_powers = solves > 100 and system.ops.surface.size * len(self.is_held) <= LARGEST_DIRECT // 10
+        self.has_held = bool(self.solvers.has_held.any())
         self.shift = math.nan
 
     def prepare(self, jacobian: Jacobian, shift: float, accuracy: float, is_whole: bool) -> None:
         """If the blocks are to be inverted `is_whole`, none is left out for being weak."""
         self.shift = shift
         self.shifts = shift * self.layout.masses
-        self.solvers.accuracy = accuracy
         high = [c for c in sorted(jacobian.couplings, key=lambda c: c.power) if c.power > 1]
         factored = [] if is_whole and self.may_form_powers else high
         powers = {c.row: c for c in factored if c.row == c.column}
         couplings = [c for c in jacobian.couplings if not any(c is other for other in factored) and c.row not in powers]
         self.is_exact = is_whole and not factored
+        self.solvers.accuracy = accuracy
+        self.solvers.only_precondition = not self.is_exact and not jacobian.is_costly
         self.pointwise = None if jacobian.pointwise is None else jacobian.pointwise * ~self.is_held[:, None]
         strong = self._strong_links(couplings, is_whole)
         strong[list(powers)] = False
         links = strong.copy()
         for c in couplings:
             links[c.row, c.column] = True
+        self.is_plain = all(op.pieces is None for c in couplings for op in c.operators)  # their matrices keep mass
         self.groups = []
         pieces = self.layout.means.number
         for rows in _in_order(links):
             inside = [c for c in couplings if c.row in rows and c.column in rows]
             within = np.ix_(rows, rows)
             local = self.pointwise[within] if self.pointwise is not None and strong[within].any() else None
+            self.solvers.latest = None
             if rows[0] in powers:
                 decay = 0.0 if self.pointwise is None else -self.layout.means(self.pointwise[within][0]).mean()
                 inverse = self.solvers.higher_order(powers[rows[0]], self.shifts[rows[0]] + max(decay, 0.0))
@@ -72,9 +79,11 @@ class Preconditioner:
             # A constant must not be spread across a scar.
             keeps_constants &= all(op.pieces is None or op.pieces[1] == pieces for c in inside for op in c.operators)
             earlier = [c for c in couplings if c.row in rows and c.column not in rows]
-            self.groups.append(
-                _Group(rows, inverse, local, keeps_constants and not self.solvers.has_held[rows].any(), earlier)
-            )
+            is_free = not self.solvers.has_held[rows].any()
+            keeps_mass = self.is_exact and is_free and local is None and all(c.keeps_mass for c in inside)
+            keeps_mass &= bool(inside) and bool(self.shifts[rows].all())
+            group = _Group(rows, inverse, local, keeps_constants and is_free, keeps_mass, self.solvers.latest, earlier)
+            self.groups.append(group)
         self.along: list[tuple[Along, Inverse]] = []
         for block in jacobian.along:
             rows = [block.couplings[0].row]
@@ -97,40 +106,49 @@ class Preconditioner:
         strong |= sizes * diffusion.T > np.outer(diffusion.diagonal(), limits)
         return np.asarray(strong & (sizes > 0))
 
-    def __call__(self, right: Array, negligible: Array | None = None) -> Array:
-        """`negligible` is, for each row, a norm of the error at which iterative solvers may stop."""
+    def __call__(self, right: Array, is_faint: Array, negligible: Array | None = None) -> Array:
+        """`is_faint` marks the rows that are nearly uniform. `negligible` is, for each row, a norm of the error at
+        which iterative solvers may stop."""
         right = self.layout.table(right)
         solution = np.zeros_like(right)
         for number, group in enumerate(self.groups):
-            part = right[group.rows]
-            held = self.is_held[group.rows]
+            rows = group.rows
+            part = right[rows]
             if number and self.pointwise is not None:
-                part += np.einsum("ijn,jn->in", self.pointwise[group.rows], solution)
+                part += np.einsum("ijn,jn->in", self.pointwise[rows], solution)
             for c in group.earlier:
-                part[group.rows.index(c.row)] += c(solution[c.column])
-            if self.solvers.has_held[group.rows].any():
-                part = np.where(held, right[group.rows] / self.shift, part)
-            even, part = self._constants(group, part)
-            solution[group.rows] = even + group.inverse(
-                part, 0.0 if negligible is None else negligible[group.rows].min()
-            )
+                part[rows.index(c.row)] += c(solution[c.column])
+            if self.has_held and self.solvers.has_held[rows].any():
+                part = np.where(self.is_held[rows], right[rows] / self.shift, part)
+            even, rest = self._constants(group, part, is_faint)
+            found = group.inverse(rest, 0.0 if negligible is None else negligible[rows].min())
+            if group.keeps_mass and group.solver and (group.solver.method != "direct" or not self.is_plain):
+                found = with_mean(self.layout.means, found, self.layout.means(rest) / self.shifts[rows, None])
+            solution[rows] = found if even is None else even + found
         for block, inverse in self.along:
             solution[block.rows] += block.direction * (inverse(block.part(right)[None], 0.0) - block.part(solution))
         return solution.ravel()
 
-    def _constants(self, group: _Group, right: Array) -> tuple[Array | float, Array]:
-        """The means are solved apart, so that an iterative solver leaves no noise on a uniform state. Returns their
-        solution, and the rest of the right-hand side."""
+    def _constants(self, group: _Group, right: Array, is_faint: Array) -> tuple[Array | None, Array]:
+        """The means are solved apart, so that a solver leaves no noise on a uniform state. Returns their solution, and
+        the rest of the right-hand side.
+
+        A rough solver would carry some of a mean into regions that are at rest, so only faint rows' are taken.
+        """
+        if not group.keeps_constants or group.solver is None:
+            return None, right
         means = self.layout.means
         shifts = self.shifts[group.rows]
-        if not group.keeps_constants or (group.pointwise is None and not shifts.all()):
-            return 0.0, right
+        is_apart = is_faint[group.rows] | (group.solver.stiffness > STIFFEST)
+        if not np.count_nonzero(is_apart) or (group.pointwise is None and not shifts.all()):
+            return None, right
         if group.pointwise is None:
-            level = means.spread(means(right))
+            level = means.spread(means(right) * is_apart[:, None])
             return level / shifts[:, None], right - level
         size = len(group.rows)
         blocks = np.diag(shifts) - means(group.pointwise.reshape(size**2, -1)).T.reshape(-1, size, size)
-        even = means.spread((np.linalg.pinv(blocks) @ means(right).T[..., None])[..., 0].T)
+        inverses = np.linalg.pinv(blocks * np.outer(is_apart, is_apart))
+        even = means.spread((inverses @ means(right).T[..., None])[..., 0].T)
         return even, right - shifts[:, None] * even + (group.pointwise * even).sum(axis=1)
 
 

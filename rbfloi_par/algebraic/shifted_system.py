@@ -9,13 +9,13 @@ from ..linear.callbacks import DeferredErrors
 from ..linear.krylov import norm
 from ..linear.matrices import Shell, shell_matrix
 from ..linear.options import option
+from ..linear.solver import STALE
 from ..parallel.world import PETSc
 from .preconditioner import Preconditioner
 from .tolerance import Tolerance
 
 ROUGHLY = 1e-3  # the accuracy of a solve that an outer iteration corrects
-UNNOTICED = 1e-4  # of the tolerance: the error at which a solve that nothing corrects may stop
-STALE = 0.3  # the change of the shift up to which the blocks are kept
+UNNOTICED = 1e-3  # of the tolerance: the error at which a solve may stop
 
 
 class ShiftedSystem:
@@ -24,13 +24,13 @@ class ShiftedSystem:
         self.layout = system.layout
         self.tolerance = tolerance
         self.preconditioner = Preconditioner(system, solves)
-        self.jacobian = self.factored = Jacobian()
+        self.jacobian = self.factored = self.measured = Jacobian()
         self.errors = DeferredErrors(system.comm)
         self.iterations = 0  # of the last solve
         self.has_converged = True
         # In units of each field's size, so that none is overlooked.
         matrix = shell_matrix(system.comm, len(system.mass), lambda change: self.weights * self.apply(change))
-        inverse = Shell(lambda right: self.preconditioner(right / self.weights))
+        inverse = Shell(lambda right: self.by_blocks(right / self.weights))
         for shell, method in ((matrix.getPythonContext(), "mult"), (inverse, "apply")):
             setattr(shell, method, self.errors.zeroing(getattr(shell, method)))
         self.source, self.solution = matrix.createVecs()
@@ -42,6 +42,7 @@ class ShiftedSystem:
         self.ksp.getPC().setType("python")
         self.ksp.getPC().setPythonContext(inverse)
         self.ksp.setFromOptions()
+        self.tolerance_is_ours = option("outer_ksp_rtol") is None and option("outer_ksp_atol") is None
         matrix.destroy()  # the KSP's is then the last reference
 
     def prepare(self, jacobian: Jacobian, shift: float, accuracy: float, renew_blocks: bool) -> None:
@@ -54,11 +55,17 @@ class ShiftedSystem:
         if renew_blocks or is_other or not self.has_shift(shift, 1e-11 if is_whole else STALE):
             self.factored = jacobian
             self.preconditioner.prepare(jacobian, shift, accuracy if is_whole else ROUGHLY, is_whole)
-            own = self.system.slow_rates(jacobian).diagonal() / shift + self.layout.masses
+            if jacobian is not self.measured:
+                self.measured = jacobian
+                self.slow_rates = self.system.slow_rates(jacobian).diagonal()
+            own = self.slow_rates / shift + self.layout.masses
             self.diagonal = np.where(own, own, 1.0)  # of each row, over the shift
             self.units = np.where(self.layout.masses > 0, 1.0, self.diagonal)  # an algebraic row is no rate
+
+    def weigh(self) -> None:
         sizes = self.tolerance.scales[0]
-        self.weights = self.layout.each(1 / (self.diagonal * np.where(sizes > 0, sizes, sizes.max() or 1.0)))
+        self.row_weights = 1 / (self.diagonal * np.where(sizes > 0, sizes, sizes.max() or 1.0))
+        self.weights = self.layout.each(self.row_weights)
 
     def has_shift(self, shift: float, within: float = STALE) -> bool:
         return bool(abs(shift - self.preconditioner.shift) <= within * shift)
@@ -66,16 +73,22 @@ class ShiftedSystem:
     def apply(self, change: Array) -> Array:
         return np.asarray(self.shift * self.system.mass * change - self.system.product(self.jacobian, change))
 
+    def by_blocks(self, right: Array, negligible: Array | None = None) -> Array:
+        return self.preconditioner(right, self.tolerance.faint_rows, negligible)
+
     def solve(self, right: Array, by_blocks: bool = False) -> Array:
         """`by_blocks` leaves the correction of their error to the caller."""
+        share = UNNOTICED if self.accuracy >= 1e-6 else 1e3 * self.accuracy
+        negligible = share * self.system.ops.surface.size**0.5 * self.tolerance.by_row()
         if by_blocks or self.preconditioner.is_exact:
             self.iterations = 1
             self.has_converged = True
-            unnoticed = min(UNNOTICED, 1e4 * self.accuracy) * self.system.ops.surface.size**0.5
-            return self.preconditioner(right, None if by_blocks else unnoticed * self.tolerance.by_row())
+            return self.by_blocks(right, None if by_blocks else negligible)
+        self.weigh()
         self.source.setArray(self.weights * right)
-        if option("outer_ksp_rtol") is None:
-            self.ksp.setTolerances(rtol=self.accuracy)
+        if self.tolerance_is_ours:
+            least = self.shift * (negligible * self.row_weights).min() if self.tolerance.follows_variation else 0.0
+            self.ksp.setTolerances(rtol=self.accuracy, atol=max(least, 1e-290))
         self.ksp.solve(self.source, self.solution)
         self.errors.raise_any()
         self.iterations = self.ksp.getIterationNumber()

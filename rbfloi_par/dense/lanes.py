@@ -74,8 +74,12 @@ def _add_product(_: Any, total: Any, a: Any, b: Any) -> Any:
     return _lanes(_lanes, _lanes, _lanes), generate
 
 
-def _product(_: Any, a: Any, b: Any) -> Any:
-    return _lanes(_lanes, _lanes), lambda context, builder, signature, values: builder.fmul(*values)
+def _by_lane(instruction: str) -> Any:
+    def operation(_: Any, a: Any, b: Any) -> Any:
+        return _lanes(_lanes, _lanes), lambda context, builder, _, values: getattr(builder, instruction)(*values)
+
+    operation.__name__ = instruction
+    return intrinsic(operation)
 
 
 def _root(_: Any, square: Any) -> Any:
@@ -104,5 +108,8 @@ load: Any = intrinsic(_load)
 store: Any = intrinsic(_store)
 spread: Any = intrinsic(_spread)
 add_product: Any = intrinsic(_add_product)
-product: Any = intrinsic(_product)
+add = _by_lane("fadd")
+subtract = _by_lane("fsub")
+product = _by_lane("fmul")
+quotient = _by_lane("fdiv")
 root: Any = intrinsic(_root)

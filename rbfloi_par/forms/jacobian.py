@@ -23,10 +23,11 @@ class Coupling:
     factors: tuple[Factor, ...]
     operators: tuple[Conduction, ...]
 
-    def __call__(self, values: Array) -> Array:
+    def __call__(self, values: Array, is_balanced: bool = True) -> Array:
+        """Unless it `is_balanced`, this is the product of the operators' matrices, which may lose a little mass."""
         values = self.factors[-1] * values
         for factor, operator in zip(self.factors[-2::-1], self.operators[::-1], strict=True):
-            values = factor * operator.of_variation(values)
+            values = factor * (operator.balanced(operator(values)) if is_balanced else operator(values))
         return values
 
     @property
@@ -34,9 +35,19 @@ class Coupling:
         return len(self.operators)
 
     @property
+    def keeps_mass(self) -> bool:
+        return not np.ndim(self.factors[0])
+
+    @property
     def strength(self) -> Any:
         """The coefficient of the power of Δ that it amounts to."""
         return math.prod([*self.factors, *(operator.strength for operator in self.operators)])
+
+    def diagonal(self, comm: Comm) -> float:
+        """About the mean modulus of its matrix's."""
+        nodes = self.operators[0].ops.surface
+        factor = reduce(comm, np.abs(math.prod(self.factors) + np.zeros(len(nodes.ids))).sum()) / nodes.size
+        return float(factor * math.prod(operator.diagonal for operator in self.operators))
 
     def times(self, factor: Factor, row: int) -> "Coupling":
         return Coupling(row, self.column, (factor * self.factors[0], *self.factors[1:]), self.operators)

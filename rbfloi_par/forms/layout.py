@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._compiled import kernel
 from .._errors import InputError
 from .._types import Array
 from ..operators import Operators
@@ -47,16 +48,31 @@ class Means:
         self.labels: Array = labels * (number <= MOST_PIECES)
         self.number = number if number <= MOST_PIECES else 1
         self.shares = ops.weights / ops.surface.mesh.piece_sums(ops.weights, (self.labels, self.number))
+        self._column = self.shares[:, None].copy()
         self.counts = reduce(self.comm, np.bincount(self.labels, minlength=self.number))
 
     def __call__(self, values: Array) -> Array:
         if self.number == 1:
-            return np.asarray(reduce(self.comm, values @ self.shares))[:, None]
+            return np.asarray(reduce(self.comm, values.dot(self._column)))
         sums = [np.bincount(self.labels, self.shares * row, self.number) for row in values]
         return np.asarray(reduce(self.comm, np.array(sums, float)))
 
     def spread(self, means: Array) -> Array:
         return means if self.number == 1 else means[:, self.labels]
+
+
+@kernel
+def _magnitudes(table: Array, means: Array, labels: Array) -> Array:
+    found = np.zeros((2, len(table)))
+    for row in range(len(table)):
+        size = variation = check = 0.0
+        for i in range(table.shape[1]):
+            size = max(size, abs(table[row, i]))
+            variation = max(variation, abs(table[row, i] - means[row, np.uint32(labels[i])]))
+            check += 0.0 * table[row, i]
+        found[0, row] = size if check == 0 else np.inf
+        found[1, row] = variation if check == 0 and np.isfinite(means[row]).all() else np.inf
+    return found
 
 
 class FieldLayout:
@@ -72,6 +88,7 @@ class FieldLayout:
         self.names = [field.name for field in self.rows]
         self.masses = np.array([field.mass for field in self.rows])
         self.means = Means(self.place)
+        self._no_means = np.zeros((len(self.rows), self.means.number))
         self.nodes = len(self.place.surface.ids)
         self.lowest_eigenvalue = 8 * np.pi / (self.place.surface.size * self.place.surface.spacing**2)  # of −Δ, roughly
 
@@ -85,9 +102,12 @@ class FieldLayout:
 
     def largest(self, *states: Array) -> Array:
         """[state, row]: the largest modulus on any rank. NaN counts as infinite."""
-        found = np.array([abs(self.table(state)).max(axis=1, initial=0) for state in states])
-        found[np.isnan(found)] = np.inf
+        found = np.array([self.local_magnitudes(state, self._no_means)[0] for state in states])
         return np.asarray(reduce(self.comm, found, MPI.MAX))
+
+    def local_magnitudes(self, state: Array, means: Array) -> Array:
+        """[size or variation about the means, row] on this rank. NaN counts as infinite."""
+        return _magnitudes(self.table(np.ascontiguousarray(state, float)), means, self.means.labels)
 
     def split(self, state: Array) -> tuple[Array, Array]:
         """The variation about each piece's mean, and those means [row, piece]."""

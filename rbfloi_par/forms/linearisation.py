@@ -137,7 +137,7 @@ class Linearisation:
 
         def result(coefficient: Any) -> Array:
             operator, factor = self.cache.diffusion(coefficient if np.ndim(coefficient) else float(coefficient), False)
-            return factor * operator.balanced(operator.of_variation(call.argument))
+            return factor * operator.balanced(operator(call.argument))
 
         if number not in self._unperturbed:
             self._unperturbed[number] = result(call.coefficient)

@@ -41,6 +41,8 @@ class Nodal(np.ndarray):
     """An array with one row a node. A scalar one multiplies vectors and tensors node by node."""
 
     def _aligned(self, other: Any) -> tuple[Any, Any]:
+        if type(other) is float or type(other) is int:
+            return self, other
         if isinstance(other, list | tuple):
             other = np.asarray(other)
         if not isinstance(other, np.ndarray) or other.shape == self.shape or 0 in (self.ndim, other.ndim):
@@ -62,6 +64,13 @@ class Nodal(np.ndarray):
 
     def __rtruediv__(self, other: Any) -> Any:
         return np.divide(*self._aligned(other)[::-1])
+
+    def __pow__(self, other: Any) -> Any:
+        """NumPy takes fifty times as long over a cube as over two products."""
+        if type(other) not in (int, float) or other not in (3, 4) or self.dtype != float:
+            return super().__pow__(other)
+        square = np.square(self)
+        return np.multiply(square, self if other == 3 else square)
 
     def __matmul__(self, other: Any) -> Any:
         return _product(self, other)
@@ -209,8 +218,15 @@ def _real(name: str, value: Any) -> Array:
     return np.array(unmasked(value), float)
 
 
+def is_plain_field(value: Any, count: int) -> bool:
+    """The usual case, which needs no conversion."""
+    return type(value) in (Nodal, np.ndarray) and value.shape == (count,) and value.dtype.char == "d"
+
+
 def _scalar(value: Any, count: int, name: str = "a coefficient") -> Array | float | None:
     """A number or one number a node, or None for anything else."""
+    if is_plain_field(value, count):
+        return np.array(value)
     if isinstance(value, Gradient) or np.shape(value) not in ((), (count,), (count, 1)):
         return None
     values = _real(name, value)

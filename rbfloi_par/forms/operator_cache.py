@@ -110,7 +110,7 @@ class OperatorCache:
         The gradient is blind to oscillations from node to node, so the Laplacian stands in for them. That leaves slowly
         growing modes across the strong direction, which the residuals of local fits damp.
         """
-        correction = strongest * (self.plain.of_variation(values) - self.divergence(self.gradient(values)))
+        correction = strongest * (self.plain(values) - self.divergence(self.gradient(values)))
         residual, diagonal = self.residual
         misses = residual(variation(self.ops, values))
         correction -= residual.transposed(DAMPING * diagonal * (strongest - weakest) * misses)

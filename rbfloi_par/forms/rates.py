@@ -1,6 +1,5 @@
 """A user's function of (t, x, *fields) as a term."""
 
-import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,12 +9,14 @@ import numpy as np
 from .._errors import InputError
 from .._types import Array
 from ..operators.conduction import Modulated
-from ..parallel.world import count, say, together
+from ..parallel.deferral import Deferral, deferral
+from ..parallel.exits import PATIENCE
+from ..parallel.world import checks, count, say, together
 from ..surface.surface import nodal
 from .inspection import TimeDependence
 from .jacobian import Jacobian
 from .linearisation import Linearisation, inward_steps, outputs
-from .notation import Gradient, Nodal, present
+from .notation import Gradient, Nodal, is_plain_field, present
 from .operator_cache import OperatorCache
 from .record import Call, FluxTensor, OtherBranch, Record, Replay
 from .term import Term
@@ -55,6 +56,9 @@ class Rates(Term):
         self.tensors: dict[int, list[FluxTensor]] = {}  # by the number of a divergence, as last measured
         self._signalled: list[Call] = []
         self._constant: Jacobian | None = None
+        self._plan: list[Call] | None = None  # the last checked calls, unless the function itself communicates
+        self._operands_vary = False  # with the time, at one state
+        self._last: list[Call] = []
 
     def use(self, cache: OperatorCache) -> None:
         """Go on with other operators."""
@@ -65,39 +69,67 @@ class Rates(Term):
     def evaluate(self, t: float, fields: Array, calculus: Record | Replay) -> Array:
         """The function gets copies, which it may change in place."""
         rates = np.zeros((len(self.returns), calculus.count))
+        if calculus.count == 0 and self.part.is_plain:
+            return rates
         rows = range(len(rates)) if self.part.returns else self.places
-        kind = np.ndarray if self.part.is_plain else Nodal
+        kind = np.ndarray if self.part.is_plain or self.is_ours else Nodal
         points = calculus.points if self.is_ours else calculus.points.copy()
         token = present.set(None if self.part.is_plain else calculus)
         try:
-            with contextlib.nullcontext() if self.is_ours else together(self.comm):
-                if calculus.count == 0 and self.part.is_plain:
-                    return rates
-                given = self.part.function(t, points.view(kind), *fields[self.places].view(kind))
-                if not isinstance(given, tuple | list):
-                    is_table = isinstance(given, np.ndarray) and given.ndim == 2 and len(given) == len(rates)
-                    given = given if is_table else [given]
-                if len(given) != len(rates):
-                    listed = [self.returns[row] for row in rows]
-                    raise InputError(
-                        f"the {self.what} must return one array for each of the fields {listed}, not {len(given)}"
-                    )
-                for row, rate in zip(rows, given, strict=True):
-                    name = self.returns[row]
-                    if isinstance(rate, Gradient) or np.shape(rate) == calculus.points.shape:
-                        raise InputError(
-                            f"the rate of {name!r} is a vector, where a scalar belongs; div(w) or dot(a, b) gives one"
-                        )
-                    rates[row] = nodal(f"the {self.what} of {name!r}", rate, calculus.count)
+            given = self.part.function(t, points.view(kind), *[fields[row].copy().view(kind) for row in self.places])
+            if not isinstance(given, tuple | list):
+                is_table = isinstance(given, np.ndarray) and given.ndim == 2 and len(given) == len(rates)
+                given = given if is_table else [given]
+            if len(given) != len(rates):
+                listed = [self.returns[row] for row in rows]
+                raise InputError(
+                    f"the {self.what} must return one array for each of the fields {listed}, not {len(given)}"
+                )
+            for row, rate in zip(rows, given, strict=True):
+                rates[row] = rate if is_plain_field(rate, calculus.count) else self._as_field(row, rate, calculus.count)
         finally:
             present.reset(token)
         return rates
 
+    def _as_field(self, row: int, rate: Any, nodes: int) -> Array:
+        name = self.returns[row]
+        if isinstance(rate, Gradient) or np.shape(rate) == (nodes, 3):
+            raise InputError(f"the rate of {name!r} is a vector, where a scalar belongs; div(w) or dot(a, b) gives one")
+        return nodal(f"the {self.what} of {name!r}", rate, nodes)
+
     def record(self, t: float, fields: Array, earlier: list[Call] | None = None) -> tuple[Array, list[Call]]:
-        record = Record(self.cache, self.tensors, earlier or [], checks_ranks=not self.is_ours)
-        rates = self.evaluate(t, fields, record)
-        self.has_first_derivatives |= any(map(_may_carry, record.calls))
+        is_checked = self.comm.size > 1 and not self.is_ours
+        if is_checked and self._plan is not None and (deferred := deferral.get()):
+            record = Record(self.cache, self.tensors, earlier or [], False, self._plan)
+            rates = self._unchecked(t, fields, record, deferred)
+        elif is_checked:
+            record = Record(self.cache, self.tensors, earlier or [], True)
+            before = checks["made"]
+            with together(self.comm):
+                rates = self.evaluate(t, fields, record)
+            self._plan = None if checks["made"] - before > len(record.calls) + 1 else record.calls
+        else:
+            record = Record(self.cache, self.tensors, earlier or [], False)
+            rates = self.evaluate(t, fields, record)
+        self._last = record.calls
+        self.has_first_derivatives = self.has_first_derivatives or any(map(_may_carry, record.calls))
         return rates, record.calls
+
+    def _unchecked(self, t: float, fields: Array, record: Record, deferred: Deferral) -> Array:
+        try:
+            if deferred.error:
+                raise deferred.error
+            rates = self.evaluate(t, fields, record)
+            if record.has_strayed or len(record.calls) != len(record.plan or ()):
+                raise OtherBranch
+        except Exception as error:
+            deferred.note(error, PATIENCE * (12 if isinstance(error, OtherBranch) else 1))  # that may be no fault
+            record.finish_plan()
+            return np.zeros((len(self.returns), record.count))
+        return rates
+
+    def work(self) -> float:
+        return 8 * len(self.places) + sum(call.work for call in self._last)
 
     def replay(
         self, t: float, fields: Array, kinds: list[str], results: list[Any], points: Array | None = None
@@ -132,11 +164,18 @@ class Rates(Term):
         return found
 
     def signal(self, t: float, fields: Array) -> Array:
-        rates, self._signalled = self.record(t, fields, self._signalled)
+        is_deferred = deferral.get() is not None
+        earlier = [] if self._operands_vary and is_deferred else self._signalled
+        rates, self._signalled = self.record(t, fields, earlier)
+        if earlier and not is_deferred:
+            self._operands_vary |= list(map(id, earlier)) != list(map(id, self._signalled))
         return rates
 
+    def forget_signal(self) -> None:
+        self._signalled = []
+
     def varies(self, t: float, fields: Array) -> bool:
-        return self.time_dependence(t, lambda time: self.signal(time, fields))
+        return self.time_dependence(t, lambda time: self.record(time, fields))
 
     def linearise(self, t: float, fields: Array) -> Linearisation:
         rates, calls = self.record(t, fields)

@@ -15,6 +15,7 @@ from ..parallel.world import count, in_step
 from .operator_cache import OperatorCache
 
 KINDS = ("diffusion", "gradient", "divergence", "integral", "normal", "curvature")
+WORK = {"gradient": 330.0, "divergence": 350.0}
 
 
 @dataclass(frozen=True)
@@ -38,15 +39,24 @@ class Call:
     factor: float = 1.0
     tensors: list[FluxTensor] = field(default_factory=list)
 
+    @property
+    def work(self) -> float:
+        """See `Term.work`."""
+        return self.operator.row_length if self.operator else WORK.get(self.kind, 1.0) * (1 + 2 * len(self.tensors))
+
+    def same_kind(self, other: "Call") -> bool:
+        return self.kind == other.kind and getattr(self.coefficient, "ndim", 0) == getattr(other.coefficient, "ndim", 0)
+
     def same_inputs(self, other: "Call") -> bool:
         pairs = (self.argument, other.argument), (self.coefficient, other.coefficient)
-        return self.kind == other.kind and all(np.array_equal(*pair) for pair in pairs)
+        return self.same_kind(other) and all(np.array_equal(*pair) for pair in pairs)
 
     def apply(self, cache: OperatorCache, argument: Array | None, gradients: list[Array | None]) -> Any:
         """The operation, which is linear, on another argument. `gradients` has one for each tensor. None is zero."""
         result: Any = 0.0
         if argument is not None and self.operator:
-            result = self.factor * self.operator.balanced(self.operator.of_variation(argument))
+            result = self.operator.balanced(self.operator(argument))
+            result = result if self.factor == 1 else self.factor * result
         elif argument is not None:
             result = getattr(cache, self.kind)(argument)
         for tensor, values in zip(self.tensors, gradients, strict=True):
@@ -55,40 +65,72 @@ class Call:
         return result
 
 
+class OtherBranch(Exception):
+    """A function has left the path of an earlier record."""
+
+
 class Record:
-    """Carries the operations out. It takes results from `earlier` calls whose inputs were the same."""
+    """Carries the operations out. It takes results from `earlier` calls whose inputs were the same.
+
+    With a `plan` the ranks agree on nothing. They must then make its calls, and have the inputs of any earlier ones.
+    """
 
     def __init__(
-        self, cache: OperatorCache, tensors: dict[int, list[FluxTensor]], earlier: list[Call], checks_ranks: bool
+        self,
+        cache: OperatorCache,
+        tensors: dict[int, list[FluxTensor]],
+        earlier: list[Call],
+        checks_ranks: bool,
+        plan: list[Call] | None = None,
     ) -> None:
         self.cache = cache
         self.tensors = tensors
         self.earlier = earlier
         self.checks_ranks = checks_ranks  # that all of them make the same calls
+        self.plan = plan
+        self.has_strayed = False
         self.points = cache.ops.surface.points
         self.count = len(self.points)
         self.calls: list[Call] = []
 
     def call(self, kind: str, argument: Array, coefficient: Array | float = 1.0) -> Any:
-        if self.checks_ranks:
-            with in_step(self.cache.comm, 1 + KINDS.index(kind)):
-                pass
-        number = len(self.calls)
         call = Call(kind, argument, coefficient)
-        if number < len(self.earlier) and not count(self.cache.comm, not call.same_inputs(self.earlier[number])):
-            call = self.earlier[number]
+        if self._is_repeated(call):
+            call = self.earlier[len(self.calls)]
         else:
-            if kind == "diffusion":
-                call.operator, call.factor = self.cache.diffusion(coefficient)
-            elif kind == "divergence":
-                call.tensors = [t for t in self.tensors.get(number, ()) if self.calls[t.gradient].kind == "gradient"]
-            call.result = call.apply(self.cache, argument, [self.calls[t.gradient].argument for t in call.tensors])
+            self._carry_out(call)
         self.calls.append(call)
         return np.array(call.result)  # the function may change it in place
 
+    def _is_repeated(self, call: Call) -> bool:
+        number = len(self.calls)
+        has_earlier = number < len(self.earlier)
+        if self.plan is not None:
+            self.has_strayed |= number >= len(self.plan) or not call.same_kind(self.plan[number])
+            self.has_strayed |= has_earlier and not call.same_inputs(self.earlier[number])
+            if self.has_strayed:
+                raise OtherBranch
+            return has_earlier
+        if self.checks_ranks:
+            with in_step(self.cache.comm, 1 + KINDS.index(call.kind)):
+                pass
+        return has_earlier and not count(self.cache.comm, not call.same_inputs(self.earlier[number]))
 
-class OtherBranch(Exception):
-    """A replayed function has left the path of its record."""
+    def _carry_out(self, call: Call) -> None:
+        if call.kind == "diffusion":
+            call.operator, call.factor = self.cache.diffusion(call.coefficient)
+        elif call.kind == "divergence":
+            known = self.tensors.get(len(self.calls), ())
+            call.tensors = [tensor for tensor in known if self.calls[tensor.gradient].kind == "gradient"]
+        call.result = call.apply(self.cache, call.argument, [self.calls[t.gradient].argument for t in call.tensors])
+
+    def finish_plan(self) -> None:
+        """For the other ranks' sake, when the function has failed on this one."""
+        for number, planned in list(enumerate(self.plan or ()))[len(self.calls) :]:
+            call = Call(planned.kind, planned.argument, planned.coefficient)
+            if number >= len(self.earlier):
+                self._carry_out(call)
+            self.calls.append(call)
 
 
 class Replay:

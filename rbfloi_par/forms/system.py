@@ -1,6 +1,8 @@
 """M u′ = F(t, u): an equation as solvers see it. Its states are flat local arrays."""
 
-from typing import Any
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval
@@ -8,6 +10,7 @@ from numpy.polynomial.polynomial import polyder, polyval
 from .._errors import InputError
 from .._types import Array
 from ..operators import Operators
+from ..parallel.deferral import checked_once
 from ..parallel.world import count, reduce
 from .jacobian import Jacobian, total
 from .layout import FieldLayout
@@ -17,6 +20,7 @@ from .well_posed import short_waves
 
 INSIDE = 1e-9  # of a step: so that a value which switches just as the step begins or ends is read from within
 SAMPLES = ((1 - np.cos(np.linspace(0, np.pi, 5))) / 2).clip(INSIDE, 1 - INSIDE)  # of a step, where held values are read
+T = TypeVar("T")
 _TO_POWERS = np.linalg.inv(np.vander(SAMPLES, increasing=True))
 
 
@@ -41,6 +45,7 @@ class System:
         self.varying: list[Term] = []
         self.revision = 0  # counts the changes to F, or to the state, between steps
         self.fault: tuple[float, str] | None = None  # the latest time at which a rate was not finite, and its field
+        self._linearised: tuple[tuple[float, int], Array, list[Jacobian]] | None = None
         self._course: tuple[float, float, Array] | None = None
 
     @property
@@ -57,24 +62,37 @@ class System:
 
     def rate(self, t: float, state: Array) -> Array:
         fields = self.layout.table(state)
+        time = self.clamped(t)
         rates = np.zeros(fields.shape)
         for term in self.terms:
-            rates += term.rate(self.clamped(t), fields)
+            if not term.is_idle:
+                rates += term.rate(time, fields)
         if self.waves.links:
             self.waves.add_to(rates, None if self.held is None else self._held_derivatives(t))
         flat = rates.ravel()
         if self.held is not None:
             flat[self.is_held] = self.held_slope(t)
-        if not np.isfinite(flat @ flat) and np.isfinite(state @ state):
+        if not math.isfinite(flat.dot(flat)) and math.isfinite(state.dot(state)):
             self.fault = t, self.layout.names[int(abs(rates).max(axis=1).argmax())]
         return flat
+
+    def checked_once(self, action: Callable[[], T]) -> T:
+        """For many rates in a row, between which the ranks need not agree on anything."""
+        return action() if self.moves else checked_once(self.comm, action)
+
+    def work(self) -> float:
+        return sum(term.work() for term in self.terms) + 100 * len(self.waves.links)
 
     def jacobian(self, t: float, state: Array) -> Jacobian:
         return self.waves.of(total(self.jacobians(t, state)))
 
     def jacobians(self, t: float, state: Array) -> list[Jacobian]:
         """One for each term, without the damping of waves."""
-        return [term.jacobian(self.clamped(t), self.layout.table(state).copy()) for term in self.terms]
+        when = self.clamped(t), self.revision
+        if self._linearised is None or self._linearised[0] != when or count(self.comm, self._linearised[1] != state):
+            fields = self.layout.table(state).copy()
+            self._linearised = when, fields.ravel(), [term.jacobian(when[0], fields) for term in self.terms]
+        return self._linearised[2]
 
     def product(self, jacobian: Jacobian, change: Array) -> Array:
         flat = jacobian(self.layout.table(change)).ravel()
@@ -125,11 +143,9 @@ class System:
 
     def signal(self, t: float, state: Array) -> Array:
         """The part of the rate that changes with the time itself."""
-        found = np.zeros_like(state)
-        for term in self.varying:
-            values = term.signal(self.clamped(t), self.layout.table(state)).ravel()
-            found += values if term is self.held else np.where(self.is_held, 0, values)
-        return found
+        parts = [(term, term.signal(self.clamped(t), self.layout.table(state)).ravel()) for term in self.varying]
+        masked = [np.where(self.is_held, 0, part) if self.held not in (None, term) else part for term, part in parts]
+        return sum(masked[1:], masked[0]) if masked else np.zeros_like(state)
 
     def restart(self, t: float, state: Array) -> None:
         self.revision += 1

@@ -22,6 +22,7 @@ class Term(ABC):
     is_linear = False  # by construction, with a Jacobian that never changes
     is_explicit = False  # under an IMEX scheme, however stiff it is
     is_spatial = True  # couples nodes
+    is_idle = False  # its rate is zero for now
     is_scaled = False  # by numbers that the operators give, though it couples no nodes
     limits_step = False  # the longest stable step is also an accurate one
     follows_paths = False
@@ -44,6 +45,14 @@ class Term(ABC):
     def signal(self, t: float, fields: Array) -> Array:
         """What changes with the time as the rate does. It is asked for many times at one state."""
         return self.rate(t, fields)
+
+    def forget_signal(self) -> None:
+        """The next one is at another state."""
+        return
+
+    def work(self) -> float:
+        """About what a rate costs at each node, in entries of a sparse product."""
+        return 0.0
 
     def fingerprint(self, t: float, fields: Array) -> tuple[Array, list[Call]]:
         """Rows of values that tell this term from another when a run is resumed, and the operators' part in them."""

@@ -1,91 +1,171 @@
-"""Products with a matrix whose rows share stencils. Each stencil's values are gathered once, for all of its rows."""
+"""Products with a matrix whose rows add up to zero and share stencils.
+
+Each stencil's values are gathered once, for all of its rows. They are taken relative to one of them, since a large
+constant would magnify the round-off in the rows' sums. A rank talks only to those whose nodes it reads.
+"""
 
 import numpy as np
 
-from .._compiled import kernel
+from .._compiled import inline, kernel
 from .._types import Array
 from ..dense.factors import padded, zero_rows
-from ..dense.lanes import LANES, add_product, load, spread, total
-from ..parallel.sparse import row_sums
-from ..parallel.world import PETSc, reduce
-from .matrices import Mat, Product, to_scipy
-
-WORTH_GROUPING = 60  # products, that cost as much as regrouping the matrix
-LARGEST = 400_000  # rows on a rank, beyond which the copy's memory counts for more than its speed
+from ..dense.lanes import LANES, add, add_product, load, product, quotient, spread, subtract, total
+from ..parallel.exchange import Layout, Lookup
+from ..parallel.sparse import Rows
 
 
 @kernel
-def _regrouped(pointers: Array, columns: Array, values: Array, order: Array) -> tuple[Array, Array, Array, Array]:
-    """For rows in `order`: where each run with the same columns begins, where its columns do, those, and the values."""
-    firsts, starts, groups, size = np.empty(len(order) + 1, np.int64), np.zeros(len(order) + 1, np.int64), 0, 0
-    for r in range(len(order)):
-        own, before = pointers[order[r]], pointers[order[r - 1]]
+def _signatures(pointers: Array, columns: Array) -> Array:
+    """Equal for rows with equal columns."""
+    found = np.zeros(len(pointers) - 1, np.int64)
+    for i in range(len(found)):
+        for entry in range(pointers[i], pointers[i + 1]):
+            found[i] = 1_000_003 * found[i] + columns[entry] + 1
+    return found
+
+
+@kernel
+def _runs(pointers: Array, columns: Array, order: Array) -> Array:
+    """For rows in `order`, where each run with the same columns begins, and the end of the last."""
+    begins = np.ones(len(order) + 1, np.bool_)
+    for r in range(1, len(order)):
+        own = pointers[order[r]]
+        before = pointers[order[r - 1]]
         length = pointers[order[r] + 1] - own
-        is_same = r > 0 and length == pointers[order[r - 1] + 1] - before
-        for j in range(length if is_same else 0):
-            is_same &= columns[own + j] == columns[before + j]
-        if not is_same:
-            firsts[groups], starts[groups + 1], groups = r, starts[groups] + padded(length), groups + 1
-        size += padded(length)
-    firsts[groups], shared, packed, at = len(order), np.zeros(starts[groups], np.int32), zero_rows(1, size), 0
-    for g in range(groups):
+        begins[r] = length != pointers[order[r - 1] + 1] - before
+        for j in range(0 if begins[r] else length):
+            begins[r] |= columns[own + j] != columns[before + j]
+    return np.flatnonzero(begins)
+
+
+@kernel
+def _packed(rows: tuple[Array, ...], order: Array, firsts: Array) -> tuple[Array, Array, Array]:
+    """Where each run's columns begin, those columns, and the values. A run of several rows is padded to whole lanes."""
+    pointers, columns, values = rows
+    starts = np.zeros(len(firsts), np.int64)
+    size = 0
+    for g in range(len(firsts) - 1):
+        length = pointers[order[firsts[g]] + 1] - pointers[order[firsts[g]]]
+        width = padded(length) if firsts[g + 1] - firsts[g] > 1 else length
+        starts[g + 1] = starts[g] + width
+        size += width * (firsts[g + 1] - firsts[g])
+    shared = np.empty(starts[-1], columns.dtype)
+    packed = zero_rows(1, size)
+    at = 0
+    for g in range(len(firsts) - 1):
         for r in range(firsts[g], firsts[g + 1]):
             own = pointers[order[r]]
-            for j in range(pointers[order[r] + 1] - own):
-                shared[starts[g] + j], packed[0, at + j] = columns[own + j], values[own + j]
+            length = pointers[order[r] + 1] - own
+            for j in range(starts[g + 1] - starts[g]):
+                shared[starts[g] + j] = columns[own + min(j, length - 1)]
+                packed[0, at + j] = values[own + j] if j < length else 0.0
             at += starts[g + 1] - starts[g]
-    return firsts[: groups + 1], starts[: groups + 1], shared, packed
+    return starts, shared, packed
 
 
 @kernel
-def _product(arrays: tuple[Array, ...], vector: Array, room: Array) -> Array:
-    order, firsts, starts, columns, packed = arrays
-    products, at = np.empty(len(order)), 0
+def _product(arrays: tuple[Array, ...], u: Array) -> Array:
+    order, firsts, starts, columns, packed, room = arrays
+    products = np.empty(len(order))
+    at = np.uint64(0)
     for g in range(len(firsts) - 1):
-        width = starts[g + 1] - starts[g]
+        start = np.uint64(starts[g])
+        width = np.uint64(starts[g + 1]) - start
+        reference = u[order[firsts[g]]]
+        if firsts[g + 1] - firsts[g] == 1:
+            alone = 0.0
+            for j in range(width):
+                alone += packed[0, at + j] * (u[np.uint32(columns[start + j])] - reference)
+            products[order[firsts[g]]] = alone
+            at += width
+            continue
         for j in range(width):
-            room[0, j] = vector[np.uint32(columns[starts[g] + j])]
+            room[0, j] = u[np.uint32(columns[start + j])] - reference
         for r in range(firsts[g], firsts[g + 1]):
             sums = spread(0.0)
-            for j in range(0, width, LANES):
-                sums = add_product(sums, load(packed, 0, at + j), load(room, 0, j))
-            products[order[r]], at = total(sums), at + width
+            for j in range(0, np.int64(width), LANES):
+                sums = add_product(sums, load(packed, 0, np.int64(at) + j), load(room, 0, j))
+            products[order[r]] = total(sums)
+            at += width
     return products
 
 
-class Grouped(Product):
-    """A `Product` that changes to its own copy of the matrix, once it has been used often enough."""
+@inline
+def edge_mean(a: float, b: float, softening: float) -> float:
+    """The arithmetic mean times 1 − q², which is the harmonic mean without softening."""
+    q = (a - b) / (abs(a) + abs(b) + softening + 1e-300)
+    return (a + b) / 2 * (1 - q * q)
 
-    def __init__(self, matrix: Mat, expected: int = 0) -> None:
-        super().__init__(matrix)
-        self.calls, self.arrays = min(expected, WORTH_GROUPING - 1), tuple[Array, ...]()
+
+@kernel
+def _modulated(arrays: tuple[Array, ...], u: Array, a: Array, softening: float) -> Array:
+    order, firsts, starts, columns, packed, room = arrays
+    products = np.empty(len(order))
+    at = 0
+    for g in range(len(firsts) - 1):
+        width = starts[g + 1] - starts[g]
+        if firsts[g + 1] - firsts[g] == 1:
+            i = order[firsts[g]]
+            alone = 0.0
+            for j in range(width):
+                column = np.uint32(columns[starts[g] + j])
+                alone += packed[0, at + j] * edge_mean(a[i], a[column], softening) * (u[column] - u[i])
+            products[i] = alone
+            at += width
+            continue
+        for j in range(width):
+            column = np.uint32(columns[starts[g] + j])
+            room[0, j] = u[column]
+            room[1, j] = a[column]
+            room[2, j] = abs(a[column]) + softening + 1e-300
+        for i in order[firsts[g] : firsts[g + 1]]:
+            sums = spread(0.0)
+            for j in range(0, width, LANES):
+                other = load(room, 1, j)
+                q = quotient(subtract(spread(a[i]), other), add(spread(abs(a[i])), load(room, 2, j)))
+                twice_mean = product(add(spread(a[i]), other), subtract(spread(1.0), product(q, q)))
+                flux = product(twice_mean, subtract(load(room, 0, j), spread(u[i])))
+                sums = add_product(sums, load(packed, 0, at + j), flux)
+            products[i] = total(sums) / 2
+            at += width
+    return products
+
+
+@kernel
+def _maxima(arrays: tuple[Array, ...], values: Array) -> Array:
+    order, firsts, starts, columns = arrays[:4]
+    found = np.empty(len(order))
+    for g in range(len(firsts) - 1):
+        most = 0.0
+        for j in range(starts[g], starts[g + 1]):
+            most = max(most, values[np.uint32(columns[j])])
+        for r in range(firsts[g], firsts[g + 1]):
+            found[order[r]] = most
+    return found
+
+
+class Grouped:
+    """From this rank's block of rows. Its methods take local arrays, but for those said to be `extended`."""
+
+    def __init__(self, layout: Layout, rows: Rows) -> None:
+        self.lookup = Lookup(layout, rows.indices)
+        places = self.lookup.places.astype(np.int32)
+        self.lookup.places = places[:0]
+        _, leaders, runs = np.unique(_signatures(rows.indptr, rows.indices), return_index=True, return_inverse=True)
+        order = np.argsort(leaders[runs], kind="stable")  # near runs stay near in memory
+        firsts = _runs(rows.indptr, places, order)
+        starts, columns, packed = _packed((rows.indptr, places, rows.data), order, firsts)
+        room = np.zeros((3, np.diff(starts).max(initial=1)))
+        self.arrays = order, firsts, starts, columns, packed, room
+        self.extended = self.lookup.extend_floats
 
     def __call__(self, values: Array) -> Array:
-        self.calls += 1
-        if self.calls == WORTH_GROUPING and self.matrix.getSize()[0] <= LARGEST * self.matrix.getComm().size:
-            self._regroup()
-        if not self.arrays:
-            return super().__call__(values)
-        if self.ghosted is None:
-            return _product(self.arrays, np.array(values), self.room)
-        self.everywhere[: len(values)] = values
-        self.ghosted.ghostUpdate()
-        return _product(self.arrays, self.everywhere, self.room)
+        return _product(self.arrays, self.extended(values))
 
-    def _regroup(self) -> None:
-        rows, (start, stop), comm = to_scipy(self.matrix), self.matrix.getOwnershipRange(), self.matrix.getComm()
-        order = np.argsort(row_sums(rows, np.sqrt(rows.indices + 0.5)), kind="stable")  # equal for equal columns
-        is_own = (rows.indices >= start) & (rows.indices < stop)
-        ghosts, places = np.unique(rows.indices[~is_own], return_inverse=True)
-        columns = rows.indices - start
-        columns[~is_own] = stop - start + places
-        self.arrays = order, *_regrouped(rows.indptr, columns, rows.data, order)
-        if 2 * reduce(comm.tompi4py(), len(self.arrays[1])) > rows.shape[1]:  # too few rows share a stencil
-            self.arrays = ()
-            return
-        self.room, self.ghosted = np.zeros((1, np.diff(self.arrays[2]).max(initial=1))), None
-        if comm.size > 1:
-            self.everywhere, size = np.zeros(stop - start + len(ghosts)), (stop - start, rows.shape[1])
-            self.ghosted = PETSc.Vec().createGhostWithArray(
-                ghosts.astype(PETSc.IntType), self.everywhere, size, comm=comm
-            )
+    def modulated(self, values: Array, extended: Array, softening: float) -> Array:
+        """With each entry times the `edge_mean` of a coefficient at its row and its column."""
+        return _modulated(self.arrays, self.extended(values), extended, softening)
+
+    def maxima(self, extended: Array) -> Array:
+        """Over each row's columns, and zero."""
+        return _maxima(self.arrays, extended)

@@ -3,16 +3,20 @@
 from typing import Any
 
 from .._types import Array
+from ..parallel.exchange import Layout
 from ..parallel.indices import check_index_range
-from ..parallel.sparse import Rows, split_columns
+from ..parallel.sparse import Rows, split_columns, with_diagonal
 from ..parallel.world import Comm, PETSc
 
 Mat = Any
 Vec = Any
 
 
-def to_petsc(comm: Comm, rows: Rows) -> Mat:
-    """A square matrix from each rank's block of rows. PETSc takes over copies made in its own layout."""
+def to_petsc(comm: Comm, rows: Rows, width: int = 1) -> Mat:
+    """A square matrix from each rank's block of rows. PETSc takes over copies made in its own layout.
+
+    Each node has `width` rows.
+    """
     check_index_range(comm, rows.shape[1], rows.nnz)
     rows.sum_duplicates()
     own, others = split_columns(rows, comm.exscan(rows.shape[0]) or 0, PETSc.IntType)
@@ -20,7 +24,14 @@ def to_petsc(comm: Comm, rows: Rows) -> Mat:
         (rows.shape, rows.shape), (own, others) if comm.size > 1 else own, comm=comm
     )
     matrix.assemble()
+    if width > 1:
+        matrix.setBlockSize(width)
     return matrix
+
+
+def shiftable(layout: Layout, rows: Rows) -> Mat:
+    """With an entry on every row's diagonal, even a zero one, so that a shift does not change the pattern."""
+    return to_petsc(layout.comm, with_diagonal(layout, rows))
 
 
 def to_scipy(matrix: Mat) -> Rows:

@@ -5,8 +5,8 @@ import numpy as np
 from .._types import Array
 from ..geometry.frames import dots, lengths
 from ..geometry.neighbours import Cloud
-from ..linear.matrices import Mat, to_petsc
-from ..linear.solver import ShiftedSolver
+from ..linear.matrices import Mat, shiftable
+from ..linear.solver import Block, ShiftedSolver
 from ..operators.rungs import cotangent_laplacian
 from ..parallel.exchange import Lookup
 from ..parallel.locate import nearest_nodes
@@ -96,10 +96,10 @@ class Matcher:
         mesh, spacing = self.mesh, self.mesh.nodes.typical_spacing()
 
         def elements() -> Mat:
-            return to_petsc(self.comm, cotangent_laplacian(mesh))
+            return shiftable(self.layout, cotangent_laplacian(mesh))
 
-        solver, width = ShiftedSolver(elements(), elements, None, 1e-10, 4 * PULLS), spacing * self.layout.size**0.5 / 8
-        solver.owns_operator = True
+        solver = ShiftedSolver(Block.of(elements(), elements), None, 1e-10, 4 * PULLS)
+        width = spacing * self.layout.size**0.5 / 8
         points = mesh.nodes.points if count(self.comm, self.faults(points)) else points
         while width > 0.7 * spacing:
             solver.prepare(width**-2)

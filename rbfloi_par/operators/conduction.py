@@ -1,26 +1,29 @@
 """Operators of second order, ∇·(a D∇u), each as one compact matrix with no flux through the boundary."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
+from .._compiled import kernel
 from .._types import Array
 from ..geometry.frames import dots, lengths
-from ..linear.grouped import Grouped
-from ..linear.matrices import Mat, Product, to_petsc, to_scipy
-from ..linear.solver import mean_diagonal
+from ..linear.grouped import Grouped, edge_mean
+from ..linear.matrices import Mat, Product, shiftable, to_scipy
+from ..linear.solver import Block, mean_diagonal
 from ..parallel.exchange import Lookup
 from ..parallel.partition import bounding_box
 from ..parallel.phases import phase
-from ..parallel.sparse import Rows, row_products, with_diagonal
+from ..parallel.sparse import Rows
 from ..parallel.world import count, reduce, say
-from ..stencils.rows import edge_mean_values, jumps, row_maxima
+from ..stencils.rows import jumps
 from .conductivity import Conductivity, tangential
 from .ladder import Ladder
 from .operators import Operators
 from .rungs import cotangent_laplacian, graph_laplacian
 
+WORTH_GROUPING = 12  # products, after which the quicker copy of a matrix is made
+LARGEST_GROUPED = 400_000  # rows on a rank, beyond which that copy's memory counts for more than its speed
 Pattern = tuple[Rows, Lookup]  # with the means to read a field at the rows' columns
 
 
@@ -39,21 +42,47 @@ class Conduction:
         pieces: tuple[Array, int] | None = None,
         degrees: Array | None = None,
     ) -> None:
-        self.ops, self.matrix, self.elements, self.strength, self.pieces = ops, matrix, elements, strength, pieces
+        self.ops = ops
+        self.matrix = matrix
+        self.elements = cache(elements)
+        self.strength = strength
+        self.pieces = pieces
         self.degrees = ops.degrees if degrees is None else degrees
-        self.product = Grouped(matrix)
+        self.product = Product(matrix)
+        self.calls = 0
 
     def __call__(self, values: Array) -> Array:
-        return self.product(values)
+        self.calls += 1
+        if self.calls > WORTH_GROUPING and self._may_group:
+            return self.grouped(values)
+        return self.product(variation(self.ops, values))
 
-    def of_variation(self, values: Array) -> Array:
-        return self(variation(self.ops, values))
+    @cached_property
+    def _may_group(self) -> bool:
+        return bool(self.ops.surface.size <= LARGEST_GROUPED * self.ops.surface.comm.size)
+
+    @cached_property
+    def grouped(self) -> Grouped:
+        return Grouped(self.ops.surface.mesh.layout, to_scipy(self.matrix))
+
+    @cached_property
+    def grouped_edges(self) -> Grouped:
+        return Grouped(self.ops.surface.mesh.layout, self.edges[0])
+
+    @cached_property
+    def row_length(self) -> float:
+        """The mean number of entries."""
+        return float(self.matrix.getInfo()["nz_used"]) / self.ops.surface.size
 
     def balanced(self, rate: Array) -> Array:
         return rate if self.pieces is None else without_net_source(self.ops, rate, pieces=self.pieces)
 
-    def low_order(self) -> Mat:
-        return _shiftable(self.ops, self.elements())
+    def block(self) -> Block:
+        def low_order() -> Mat:
+            return _shiftable(self.ops, self.elements())
+
+        surface = self.ops.surface
+        return Block(surface.comm, len(surface.ids), self, lambda: self.matrix.copy(), low_order, self.diagonal)
 
     @cached_property
     def diagonal(self) -> float:
@@ -91,73 +120,96 @@ class Modulated(Conduction):
         self.pieces = base.pieces
         self.a = a
         self.strength = a * base.strength
-        self.softening = softening
+        self.softening = float(softening)
         self.heeds_jumps = heeds_jumps
+
+    @cached_property
+    def _extended(self) -> Array:
+        return self.base.grouped.extended(self.a)
 
     @cached_property
     def _low_shares(self) -> Array | None:
         """Of linear elements in each row, if any are used."""
-        rows, columns = self.base.pattern
-        is_smooth = row_maxima(rows.indptr, columns.places, columns.extend(self.a)) < 4 * self.a
-        if not self.heeds_jumps or not count(self.ops.surface.comm, ~is_smooth):
+        rows = self.base.grouped
+        if not self.heeds_jumps or not count(self.ops.surface.comm, ~(rows.maxima(self._extended) < 4 * self.a)):
             return None
         edges, neighbours = self.base.edges
-        steps = jumps(edges.indptr, neighbours.places, neighbours.extend(self.a), self.softening)
+        steps = jumps(edges.indptr, neighbours.places, neighbours.extend_floats(self.a), self.softening)
         # A jump matters from a fifth of the row's own coefficient on, and fully from three fifths.
-        nearby = row_maxima(rows.indptr, columns.places, columns.extend(steps)) / (abs(self.a) + 1e-300)
+        nearby = rows.maxima(rows.extended(steps)) / (abs(self.a) + 1e-300)
         share = (2.5 * nearby - 0.5).clip(0, 1)
         return np.asarray(share * share * (3 - 2 * share))
-
-    @cached_property
-    def parts(self) -> list[Pattern]:
-        """The rows of high order, and the linear elements if any are used."""
-        base = self.base
-        if (share := self._low_shares) is None:
-            return [self._scaled(base.pattern, self.softening, np.ones(len(self.a)))]
-        return [self._scaled(base.pattern, self.softening, 1 - share), self._scaled(base.edges, np.inf, share)]
 
     @cached_property
     def degrees(self) -> Array:  # type: ignore[override]
         return self.base.degrees if self._low_shares is None else np.where(self._low_shares > 0, 1, self.base.degrees)
 
-    def _scaled(self, pattern: Pattern, softening: float, shares: Array) -> Pattern:
+    @property
+    def row_length(self) -> float:  # type: ignore[override]
+        return 2 * self.base.row_length  # as measured by its cost
+
+    def _scaled(self, pattern: Pattern, softening: float, shares: Array | float = 1.0) -> Rows:
         rows, columns = pattern
-        values = edge_mean_values(rows.indptr, columns.places, rows.data, columns.extend(self.a), softening, shares)
-        return Rows((values, rows.indices, rows.indptr), shape=rows.shape), columns
+        a = columns.extend_floats(self.a)
+        values = _times_edge_means(rows.indptr, columns.places, rows.data, a, softening, shares + np.zeros(len(self.a)))
+        return Rows((values, rows.indices, rows.indptr), shape=rows.shape)
 
     def __call__(self, values: Array) -> Array:
-        first, *others = (
-            row_products(r.indptr, columns.places, r.data, columns.extend(values)) for r, columns in self.parts
-        )
-        return sum(others, first)
+        high = self.base.grouped.modulated(values, self._extended, self.softening)
+        if (share := self._low_shares) is None:
+            return high
+        edges = self.base.grouped_edges
+        return (1 - share) * high + share * edges.modulated(values, edges.extended(self.a), np.inf)
 
     def balanced(self, rate: Array) -> Array:
         return without_net_source(self.ops, rate, abs(self.a), self.pieces)
 
     @cached_property
     def matrix(self) -> Mat:  # type: ignore[override]
-        first, *others = (rows for rows, _ in self.parts)
-        return _shiftable(self.ops, sum(others, first))
+        share = self._low_shares
+        rows = self._scaled(self.base.pattern, self.softening, 1.0 if share is None else 1 - share)
+        return _shiftable(self.ops, rows if share is None else rows + self._scaled(self.base.edges, np.inf, share))
 
     def elements(self) -> Rows:  # type: ignore[override]
-        return self._scaled(self.base.edges, np.inf, np.ones(len(self.a)))[0]
+        return self._scaled(self.base.edges, np.inf)
 
     @cached_property
     def diagonal(self) -> float:
         return self.base.diagonal * float(reduce(self.ops.surface.comm, abs(self.a).sum())) / self.ops.surface.size
 
 
+@kernel
+def _times_edge_means(
+    pointers: Array, columns: Array, values: Array, a: Array, softening: float, shares: Array
+) -> Array:
+    """The entries of ∇·(a∇u) from a Laplacian's, times each row's share. The diagonal makes a row add up to zero."""
+    scaled = np.zeros(len(values))
+    for i in range(len(pointers) - 1):
+        total = 0.0
+        own = -1
+        for entry in range(pointers[i], pointers[i + 1] if shares[i] else pointers[i]):
+            scaled[entry] = shares[i] * values[entry] * edge_mean(a[i], a[columns[entry]], softening)
+            total += scaled[entry]
+            own = entry if columns[entry] == i else own
+        if own >= 0:
+            scaled[own] -= total
+    return scaled
+
+
 def _shiftable(ops: Operators, rows: Rows) -> Mat:
-    return to_petsc(ops.surface.comm, with_diagonal(ops.surface.mesh.layout, rows))
+    return shiftable(ops.surface.mesh.layout, rows)
 
 
 def without_net_source(
     ops: Operators, rate: Array, shape: Array | float = 1.0, pieces: tuple[Array, int] | None = None
 ) -> Array:
     """`rate` less the multiple of `shape` on each piece that makes its integral there zero."""
-    mesh = ops.surface.mesh
-    excess, room = (mesh.piece_sums(ops.weights * values, pieces) for values in (rate, shape))
-    return np.asarray(rate - shape * excess / np.where(room > 0, room, np.inf))
+    labels, number = pieces or ops.surface.mesh.components
+    parts = ops.weights * rate, ops.weights * shape
+    sums = [np.bincount(labels, part, number) if number > 1 else [part.sum()] for part in parts]
+    excess, room = reduce(ops.surface.comm, np.array(sums, float))
+    share = excess / np.where(room > 0, room, np.inf)
+    return np.asarray(rate - shape * (share[labels] if number > 1 else share))
 
 
 def plain_conduction(ops: Operators) -> Conduction:

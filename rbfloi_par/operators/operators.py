@@ -10,8 +10,8 @@ import numpy as np
 
 from .._errors import InputError
 from .._types import Array
-from ..linear.matrices import Mat, Product, divergence, to_petsc
-from ..linear.solver import ShiftedSolver
+from ..linear.matrices import Mat, Product, divergence, shiftable, to_petsc
+from ..linear.solver import Block, ShiftedSolver
 from ..parallel.indices import check_index_range
 from ..parallel.phases import phase
 from ..parallel.world import Comm, reduce, release_dropped, say, together
@@ -231,9 +231,8 @@ def require_operators(ops: Any, user: str = "this") -> None:
 def shifted_solver(ops: Operators, pinned: Array | None, tolerance: float, solves: float) -> ShiftedSolver:
     """For (shift − Δ) u = f."""
     mesh = ops.surface.mesh
-    return ShiftedSolver(
-        ops.laplacian, lambda: to_petsc(mesh.layout.comm, cotangent_laplacian(mesh)), pinned, tolerance, solves
-    )
+    block = Block.of(ops.laplacian, lambda: shiftable(mesh.layout, cotangent_laplacian(mesh)))
+    return ShiftedSolver(block, pinned, tolerance, solves)
 
 
 def interpolation(ops: Operators, points: Array) -> Interpolation:

@@ -10,8 +10,7 @@ import numpy as np
 from .._types import Array
 from ..geometry.noise import uniform
 from ..linear.grouped import Grouped
-from ..linear.matrices import Product, to_petsc
-from ..parallel.sparse import Rows, row_sums
+from ..parallel.sparse import Rows, row_of_entries, row_sums
 from ..surface.nodes import Nodes
 
 SWEEPS = 150
@@ -21,13 +20,11 @@ PEAK = 0.6  # of the roughest neighbour
 
 def spurious_modes(nodes: Nodes, edges: Rows, laplacian: Rows, seed: int) -> Array:
     """The nodes at which relaxed noise is furthest from its mean over the `edges`, if that is remarkably far."""
-    comm = nodes.comm
-    operator, neighbours = Grouped(to_petsc(comm, laplacian), SWEEPS), Product(to_petsc(comm, edges))
+    operator = Grouped(nodes.layout, laplacian)
     step = 1.5 / (row_sums(laplacian, abs(laplacian.data)) + 1e-300)
     u = 2 * uniform(nodes.ids, seed) - 1
     for _ in range(SWEEPS):
         u = (u + step * operator(u)).clip(-1, 1)  # clipping keeps a strong mode from flooding its surroundings
-    rough = abs(neighbours(u) - u * row_sums(edges, edges.data)) / (row_sums(edges, abs(edges.data)) + 1e-300)
-    operator.destroy()
-    neighbours.destroy()
+    steps = nodes.layout.fetch(u, edges.indices) - u[row_of_entries(edges)]
+    rough = abs(row_sums(edges, edges.data * steps)) / (row_sums(edges, abs(edges.data)) + 1e-300)
     return np.asarray((rough > ROUGH) & (rough >= PEAK * nodes.with_ghosts(rough)[nodes.near].max(axis=1)))

@@ -5,8 +5,8 @@ import numpy as np
 from .._types import Array
 from ..geometry.frames import dots, lengths
 from ..geometry.neighbours import SHEET_SEARCH, chunks
-from ..linear.matrices import Mat, Product, to_petsc
-from ..linear.solver import LinearSolver, pin_rows
+from ..linear.matrices import Mat, Product, shiftable, vector_of
+from ..linear.solver import Block, ShiftedSolver
 from ..parallel.exchange import Lookup
 from ..parallel.world import PETSc, count, say
 from ..stencils.cells import cell_weights
@@ -24,17 +24,23 @@ def conserved_weights(mesh: Connectivity, laplacian: Mat, areas: Array) -> Array
 
     Any f is its mean plus some Δψ, and wᵀLψ = 0. So w integrates as accurately as L differentiates.
     """
-    comm, mass, anchors = mesh.layout.comm, mesh.cotangent[1], mesh.first_of_pieces()
-    rows, stiffness = mesh.layout.rows[anchors], mesh.stiffness()
-    adjoint, scale = laplacian.transpose(PETSc.Mat()), laplacian.createVecLeft()
-    scale.setArray(-mass)
-    adjoint.diagonalScale(R=scale)
-    scale.destroy()
-    product = Product(adjoint)
-    right = np.where(anchors, 0, -product(np.ones(len(mass))))
-    solver = LinearSolver(comm, 1e-12, 1, "weights_")
-    solver.set_matrix(pin_rows(adjoint, rows, 1.0), lambda: pin_rows(to_petsc(comm, -stiffness), rows, 1.0), np.inf)
-    weights = mass * (1 + solver.solve(right, 1e-14 * mesh.layout.size**0.5))
+    comm = mesh.layout.comm
+    mass = mesh.cotangent[1]
+    anchors = mesh.first_of_pieces()
+    product = Product(laplacian)
+
+    def adjoint(shares: Array) -> Array:
+        return product.transposed(mass * shares)
+
+    def matrix() -> Mat:
+        transposed = laplacian.transpose(PETSc.Mat())
+        transposed.diagonalScale(R=vector_of(comm, mass.copy()))
+        return transposed
+
+    block = Block(comm, len(mass), adjoint, matrix, lambda: shiftable(mesh.layout, mesh.stiffness()), 1.0)
+    solver = ShiftedSolver(block, anchors, 1e-12, 1, "weights_")
+    solver.prepare(0.0)
+    weights = mass * (1 + solver(np.where(anchors, 0, adjoint(np.ones(len(mass)))), 1e-14 * mesh.layout.size**0.5))
     solver.destroy()
     weights *= mesh.piece_sums(areas) / mesh.piece_sums(weights)
     if short := count(comm, ~(weights > LEAST_SHARE * mass)):

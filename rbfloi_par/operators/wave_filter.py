@@ -61,7 +61,7 @@ class WaveFilter:
         strength = ops.integrate(operator.strength) / ops.integrate(1)
         shift = strength / (surface.size * surface.spacing**2)
         unit = shift**0.5
-        solver = ShiftedSolver(operator.matrix, operator.low_order, ~self.free, 1e-11, 8 * LOWEST)
+        solver = ShiftedSolver(operator.block(), ~self.free, 1e-11, 8 * LOWEST)
 
         def inverse(rates: Array) -> Array:
             of_u, of_v = self.free * rates.reshape(2, -1)

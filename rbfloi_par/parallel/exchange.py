@@ -9,6 +9,7 @@ from mpi4py.util import pkl5
 from .._types import Array
 from .world import MPI, Comm, private
 
+HALO = 1  # the tag of messages whose partners are known
 traffic = {"messages": 0, "bytes": 0}  # sent by this rank, for the scaling benchmark
 
 
@@ -101,8 +102,8 @@ class Lookup:
 
     def __init__(self, layout: Layout, rows: Array) -> None:
         self.comm, self.count = layout.comm, layout.count
-        self.places = rows.astype(np.int64) - layout.start
-        remote = (self.places < 0) | (self.places >= layout.count)
+        self.places = np.subtract(rows, layout.start, dtype=np.int64)
+        remote = self.places.view(np.uint64) >= layout.count  # so are the negative ones
         wanted, inverse = np.unique(rows[remote], return_inverse=True)
         self.places[remote] = layout.count + inverse
         cuts = np.searchsorted(wanted, layout.starts)
@@ -110,11 +111,26 @@ class Lookup:
         self.asked = {rank: slice(self.count + cuts[rank], self.count + cuts[rank + 1]) for rank in asked}
         self.length = self.count + len(wanted)
         self.served = {rank: request - layout.start for rank, (request,) in exchange(self.comm, asked).items()}
+        self.served_bytes = 8 * sum(map(len, self.served.values()))
+        self.channel = private(self.comm) if self.comm.size > 1 else self.comm
 
     def extend(self, values: Array) -> Array:
         """This rank's part followed by the rows it lacks: the array that `places` indexes."""
         answers = exchange(self.comm, {rank: (values[rows],) for rank, rows in self.served.items()})
         return np.concatenate([values, *(answer for (answer,) in answers.values())]) if answers else values
+
+    def extend_floats(self, values: Array) -> Array:
+        """The same for one float a row. No rank waits for any but those that it reads from or serves."""
+        if not self.asked and not self.served:
+            return np.ascontiguousarray(values, float)
+        extended = np.empty(self.length)
+        extended[: self.count] = values
+        requests = [self.channel.Irecv(extended[span], rank, HALO) for rank, span in self.asked.items()]
+        requests += [self.channel.Isend(extended[rows], rank, HALO) for rank, rows in self.served.items()]
+        MPI.Request.Waitall(requests)
+        traffic["messages"] += len(self.served)
+        traffic["bytes"] += self.served_bytes
+        return extended
 
     def fold(self, sums: Array) -> Array:
         """The transpose of `extend`: the rows beyond this rank's own are added to their owners', in place."""

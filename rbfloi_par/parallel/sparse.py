@@ -93,22 +93,13 @@ def diagonal(layout: Layout, values: Array) -> Rows:
 
 
 def with_diagonal(layout: Layout, block: Rows) -> Rows:
-    """With an entry on every row's diagonal, even a zero one, so that a shift does not change the pattern."""
+    """With an entry on every row's diagonal, even a zero one."""
     own = np.arange(layout.count)
+    if np.count_nonzero(block.indices == row_of_entries(block) + layout.start) == layout.count:
+        return block
     places = np.append(row_of_entries(block), own), np.append(block.indices, layout.rows)
     return Rows((np.append(block.data, 0.0 * own), places), shape=block.shape)
 
 
 def scale_rows(rows: Rows, factors: Array) -> Rows:
     return Rows((rows.data * factors.repeat(np.diff(rows.indptr)), rows.indices, rows.indptr), shape=rows.shape)
-
-
-@kernel
-def row_products(pointers: Array, columns: Array, values: Array, vector: Array) -> Array:
-    products = np.zeros(len(pointers) - 1)
-    for i in range(len(products)):
-        total = 0.0
-        for entry in range(pointers[i], pointers[i + 1]):
-            total += values[entry] * vector[columns[entry]]
-        products[i] = total
-    return products

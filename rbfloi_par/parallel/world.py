@@ -26,7 +26,9 @@ petsc4py.init(sys.argv)
 from petsc4py import PETSc  # noqa: E402  (after init, so that PETSc sees the command line)
 
 Comm = Any
+checks = {"made": 0}  # by `in_step`, which shows whether a function of the user's has called us back
 STARTED = time.monotonic()
+_FLOAT = np.dtype(float)
 _PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, copy: copy.Free())
 
 
@@ -107,6 +109,7 @@ def in_step(comm: Comm, place: int) -> contextlib.AbstractContextManager[None]:
 @contextlib.contextmanager
 def _shared_failure(comm: Comm, place: int) -> Iterator[None]:
     error: Exception | None = None
+    checks["made"] += 1
     try:
         yield
     except Exception as caught:
@@ -176,6 +179,10 @@ if not {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"} & set(os.e
 
 def reduce(comm: Comm, values: Any, op: Any = MPI.SUM) -> Any:
     """Allreduce a number or an array."""
+    if comm.size == 1 and type(values) in (float, int):
+        return values
+    if comm.size == 1 and type(values) is np.ndarray and values.ndim and values.dtype is _FLOAT:
+        return values.copy()
     given = np.asarray(values)
     # A plain type: mpi4py rejects the explicit byte order that arrays from MAT and HDF5 files pass on.
     result = np.empty(given.shape, np.int64 if given.dtype == bool else given.dtype.type)

@@ -80,7 +80,7 @@ class _StepLimit(Event):
 def _evolve(system: System, state: Array, duration: float, rtol: float) -> tuple[Array, int]:
     """The system's own time stands still."""
     now = Snapshot(0.0, state.copy(), 0.0)
-    events = [StiffnessSwitching(is_stiff=True, may_go_explicit=False), _StepLimit()]
+    events = [StiffnessSwitching(), _StepLimit()]
     with hidden(given_options("ts_")):
-        TimeLoop(Run(now, system, Settings(0.0, duration, "arkimex", rtol), events)).integrate()
+        TimeLoop(Run(now, system, Settings(0.0, duration, "arkimex", rtol, is_stiff=True), events)).integrate()
     return now.state, now.step

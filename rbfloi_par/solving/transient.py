@@ -29,6 +29,7 @@ from ..parallel.phases import format_report, phase, take_report
 from ..parallel.world import Comm, count, say, together
 from ..terms.equation import Equation
 from ..timestepping.checks import Mass, NoiseCheck
+from ..timestepping.choice import SchemeChoice
 from ..timestepping.discontinuities import Discontinuities
 from ..timestepping.loop import TimeLoop
 from ..timestepping.options import OF_THE_LOOP, Settings, checked_settings
@@ -87,13 +88,14 @@ def solve(
             settings = checked_settings(
                 t_start, t_end, dt, problem.default_scheme if scheme is None else scheme, rtol, max_step
             )
+            settings = replace(settings, is_stiff=problem.stiff)
             follows_paths = petsc_type(settings.scheme) is None and settings.scheme == "semi-lagrangian"
             stops = _checked_stops(problem, stops, settings.t_end)
             _check_output(output, resume, save_every, checkpoint_every, wall_time)
         requests = checked_requests(problem.ops, names, probes, arrival)
         span = settings.t_start, settings.t_end
         remeshing, now = _beginning(problem, Request(names, span), fields)
-        may_go_explicit = scheme is None
+        may_choose = scheme is None
         first_rates = _rates_at(problem, span[0], names, fields) if estimate_error and monitor else None
 
         mass = Mass(problem.conserve_mass and not remeshing)
@@ -103,7 +105,8 @@ def solve(
         events += [remeshing] if remeshing else []
         events += [Discontinuities(stops)]
         events += [Monitor(monitor, names)] if monitor else []
-        events += [StiffnessSwitching(problem.stiff, may_go_explicit), Progress()]
+        events += [SchemeChoice()] if may_choose else []
+        events += [StiffnessSwitching(), Progress()]
         is_resumed = False
         if output is not None:
             recorder = Recorder(problem.ops, Path(output), names, _parameters(problem, settings, requests))
@@ -146,7 +149,7 @@ def solve(
             raise SolverError("the monitor has changed the equation, and is not called a second time")
         finer = _finer(settings, now)
         request = Request(names, (finer.t_start, finer.t_end), follows_paths)
-        return _plain_run(other, request, fields, finer, stops, may_go_explicit)
+        return _plain_run(other, request, fields, finer, stops, may_choose)
 
     if estimate_error:
         result.errors = estimated_errors(problem, run.system.ops, result, degrees, finer_run)
@@ -175,14 +178,16 @@ def _finer(settings: Settings, now: Snapshot) -> Settings:
 
 
 def _plain_run(
-    problem: Equation, request: Request, fields: Array, settings: Settings, stops: list[float], may_go_explicit: bool
+    problem: Equation, request: Request, fields: Array, settings: Settings, stops: list[float], may_choose: bool
 ) -> tuple[Operators, Array]:
     """With no output. Returns the last operators and fields."""
     remeshing, now = _beginning(problem, Request(request.names, request.span), fields)
     now.dt = settings.dt or 0.0
     events: list[Event] = [Mass(problem.conserve_mass and not remeshing), NoiseCheck()]
     events += [remeshing] if remeshing else []
-    events += [Discontinuities(stops), StiffnessSwitching(problem.stiff, may_go_explicit), Progress()]
+    events += [Discontinuities(stops)]
+    events += [SchemeChoice()] if may_choose else []
+    events += [StiffnessSwitching(), Progress()]
     run = Run(now, remeshing.system if remeshing else problem.discretise(request, now.state), settings, events)
     with hidden(given_options(*OF_THE_LOOP)):
         TimeLoop(run).integrate()

@@ -56,30 +56,6 @@ def roughness(points: Array, normals: Array, stencils: Array) -> tuple[Array, Ar
 
 
 @kernel
-def edge_mean_values(
-    pointers: Array, columns: Array, values: Array, a: Array, softening: float, shares: Array
-) -> Array:
-    """The entries of ∇·(a∇u) from a Laplacian's, times each row's share, for CSR rows that are the first nodes of `a`.
-
-    Each is multiplied by a mean of a_i and a_j, and the diagonal makes the row add up to zero. With q = (a_i − a_j) /
-    (|a_i| + |a_j| + `softening`), that is the arithmetic mean times 1 − q², which is harmonic without softening.
-    """
-    scaled = np.zeros(len(values))
-    for i in range(len(pointers) - 1):
-        total = 0.0
-        own = -1
-        for entry in range(pointers[i], pointers[i + 1] if shares[i] else pointers[i]):
-            other = a[columns[entry]]
-            q = (a[i] - other) / (abs(a[i]) + abs(other) + softening + 1e-300)
-            scaled[entry] = shares[i] * values[entry] * (a[i] + other) / 2 * (1 - q * q)
-            total += scaled[entry]
-            own = entry if columns[entry] == i else own
-        if own >= 0:
-            scaled[own] -= total
-    return scaled
-
-
-@kernel
 def jumps(pointers: Array, columns: Array, a: Array, softening: float) -> Array:
     """For each row the largest step of `a` to a neighbour. One counts from a ratio of 4 on, and fully from 12."""
     found = np.zeros(len(pointers) - 1)
@@ -88,13 +64,4 @@ def jumps(pointers: Array, columns: Array, a: Array, softening: float) -> Array:
             step = abs(a[i] - a[columns[entry]])
             share = min(max(4 * step / (abs(a[i]) + abs(a[columns[entry]]) + softening + 1e-300) - 2.4, 0.0), 1.0)
             found[i] = max(found[i], step * share * share * (3 - 2 * share))
-    return found
-
-
-@kernel
-def row_maxima(pointers: Array, columns: Array, values: Array) -> Array:
-    found = np.zeros(len(pointers) - 1)
-    for i in range(len(found)):
-        for entry in range(pointers[i], pointers[i + 1]):
-            found[i] = max(found[i], values[columns[entry]])
     return found

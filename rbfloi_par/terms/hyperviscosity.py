@@ -17,10 +17,11 @@ import numpy as np
 from .._types import Array
 from ..geometry.frames import lengths
 from ..linear.krylov import leading_eigenpairs, norm, spectral_radius
-from ..linear.matrices import Mat, Product, divergence, to_scipy
+from ..linear.matrices import Mat, Product, divergence, to_petsc, to_scipy
 from ..operators import Operators
+from ..operators.conduction import plain_conduction
 from ..operators.divergence import Creases
-from ..parallel.sparse import row_sums
+from ..parallel.sparse import row_sums, scale_rows
 from ..parallel.world import largest
 from ..surface import Surface
 
@@ -82,7 +83,7 @@ class Damping:
 
 
 def _power_of_laplacian(ops: Operators, power: int, coefficient: Array | float) -> Damping:
-    laplacian = Product(ops.laplacian)
+    laplacian = plain_conduction(ops)
 
     def term(values: Array) -> Array:
         for _ in range(power):
@@ -119,6 +120,13 @@ class Trial:
         flows = [velocity, *(np.cross(self.surface.normals, axis).T.copy() for axis in SWIRLS)]
         self.flows = [flow / speed for flow in flows if (speed := largest(self.comm, lengths(flow.T))) > 0]
 
+    @cached_property
+    def along(self) -> list[Product]:
+        """The derivative along each flow, as one matrix."""
+        parts = [to_scipy(part.matrix) for part in self.derivatives.parts]
+        terms = (list(map(scale_rows, parts, flow)) for flow in self.flows)
+        return [Product(to_petsc(self.comm, x + y + z)) for x, y, z in terms]
+
     def settle(self, damping: Damping, radii: list[float]) -> bool:
         """Give the damping the first radius under which the noise decays, with a margin. False if there is none."""
         for radius in radii:
@@ -133,12 +141,12 @@ class Trial:
 
     def _noise_decays(self, damping: Damping, steps: int) -> bool:
         """The trial uses u·∇c, under which no flow can make the exact solution grow."""
-        parts, dt = self.derivatives.parts, stable_step(self.derivatives.radius, damping.radius)
-        for flow in self.flows:
+        dt = stable_step(self.derivatives.radius, damping.radius)
+        for flow, along in zip(self.flows, self.along, strict=True):
             inflow = (self.derivatives.rim * flow).sum(axis=0).clip(None, 0)
 
-            def rate(c: Array, flow: Array = flow, inflow: Array = inflow) -> Array:
-                return damping(c) + inflow * c - sum(u * g(c) for u, g in zip(flow, parts, strict=True))
+            def rate(c: Array, along: Product = along, inflow: Array = inflow) -> Array:
+                return damping(c) + inflow * c - along(c)
 
             values, sizes = self.surface.random(), []
             for _ in range(steps):

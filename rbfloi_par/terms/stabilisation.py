@@ -43,6 +43,13 @@ class Stabilisation(Term):
     def oscillates(self) -> bool:  # type: ignore[override]
         return self.rates.has_first_derivatives
 
+    @property
+    def is_idle(self) -> bool:  # type: ignore[override]
+        return self.damping is None
+
+    def work(self) -> float:
+        return 200.0 * np.count_nonzero(self.speeds)
+
     def restart(self, t: float, soon: float, fields: Array) -> None:
         self.interval = 0
 
@@ -100,7 +107,7 @@ class Stabilisation(Term):
         return rates
 
     def jacobian(self, t: float, fields: Array) -> Jacobian:
-        return Jacobian(product=lambda change: self.rate(t, change))
+        return Jacobian(product=lambda change: self.rate(t, change)) if self.rates.has_first_derivatives else Jacobian()
 
     def longest_step(self) -> float:
         if self.damping is None or not (speed := self.speeds.max()):

@@ -6,18 +6,18 @@ a jump, which is found by bisection. Steps then end just before it and start afr
 """
 
 import math
-from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from .._types import Array
-from ..parallel.world import largest, say
+from ..parallel.world import count, largest, say
 from .run import Event, Run
 
 SAMPLES = 1300  # over the whole run
 SURVEY = 160  # samples that show how strong the sources will be
+BATCH = 8  # samples between two exchanges among the ranks
 FIFTH = (-1, 5, -10, 10, -5, 1)
 NOISE = 1e-11  # of a signal's size
 SOON = 1e-2  # of what a source brings between two samples: a field smaller than that has not begun yet
@@ -65,7 +65,22 @@ class Discontinuities(Event):
             self.scales = np.where(run.system.is_held, 1.0, run.system.layout.each(by_row))
 
     def _signal(self, t: float) -> Array:
-        return np.nan_to_num(self.scales * self.run.system.signal(t, self.run.now.state), posinf=0, neginf=0)
+        values = self.run.system.signal(t, self.run.now.state)
+        values = self.scales * values if self.run.system.has_constraints else values
+        return values if math.isfinite(values.dot(values)) else np.nan_to_num(values, posinf=0, neginf=0)
+
+    def _signals(self, times: Array) -> list[Array]:
+        return self.run.system.checked_once(lambda: [self._signal(time) for time in times.tolist()])
+
+    def _first_signals(self, times: Array) -> list[Array]:
+        """At a new state."""
+
+        def sample() -> list[Array]:
+            for term in self.run.system.varying:
+                term.forget_signal()
+            return [self._signal(time) for time in times.tolist()]
+
+        return self.run.system.checked_once(sample)
 
     def _survey(self) -> None:
         """A field that starts from nothing would otherwise follow the faintest tail of a pulse to full accuracy."""
@@ -74,13 +89,15 @@ class Discontinuities(Event):
         self.restart(run)
         window = run.system.window
         run.system.window = window[0], self.jumps[-1].before
-        first = self._signal(run.now.t)
+        (first,) = self._first_signals(np.array([run.now.t]))
         varied = np.zeros_like(first)
         even = np.zeros(len(layout.rows))
-        for time in np.linspace(run.now.t, run.settings.t_end, SURVEY)[1:]:
-            variation, means = layout.split(self._signal(time) - first)
-            varied = np.maximum(varied, abs(variation))
-            even = np.maximum(even, abs(means).max(axis=1))
+        for times in np.array_split(np.linspace(run.now.t, run.settings.t_end, SURVEY)[1:], SURVEY // BATCH):
+            changes = [signal - first for signal in self._signals(times)]
+            for change in changes if count(run.comm, [change.any() for change in changes]) else ():
+                variation, means = layout.split(change)
+                varied = np.maximum(varied, abs(variation))
+                even = np.maximum(even, abs(means).max(axis=1))
         run.system.window = window
         varied = layout.largest(varied)[0]
         share = 1.0 if run.control == "fixed" else SOON
@@ -140,18 +157,14 @@ class Discontinuities(Event):
         times = np.linspace(t, end, max(5, math.ceil((end - t) / self.spacing - 1e-9)) + 1)
         delta = times[1] - t
         limit = reach = math.inf
-        recent = deque[Array](maxlen=6)
-        for k, time in enumerate(times):
-            recent.append(self._signal(time))
-            if k < 5:
-                continue
-            longest = self._longest(recent, delta)
+        for k, recent, longest in self._windows(times):
+            time = times[k]
             if longest < 3 * delta:
                 tolerance.expect(tolerance.magnitudes(SOON * delta * (recent[-1] - recent[0])))
-                if self.searches >= 1 and (jump := self._bisect(times[k - 5 : k + 1], list(recent))):
+                if self.searches >= 1 and (jump := self._bisect(times[k - 5 : k + 1], recent)):
                     self.searches -= 1
                     return jump
-                longest = self._longest(recent, delta)
+                longest = self._longest(recent, delta)[0]
             limit = min(limit, longest)
             reach = min(reach, max(longest, times[k - 5] - t))
             if time - t >= reach and run.control != "fixed":
@@ -160,11 +173,25 @@ class Discontinuities(Event):
         self.limit = limit
         return limit if run.control == "fixed" else reach
 
-    def _longest(self, recent: deque[Array], delta: float) -> float:
-        difference = np.dot(FIFTH, recent)
-        noise = NOISE * self.run.system.layout.largest(recent[-1])[0]
-        excess = self.run.tolerance.worst(difference, noise) * delta
-        return delta * (LENIENCY[self.run.control] / excess) ** (1 / 6) if excess > 0 else math.inf
+    def _windows(self, times: Array) -> Iterator[tuple[int, list[Array], float]]:
+        """For each six samples in a row: the number of the last, the samples, and the longest step that they allow."""
+        samples: list[Array] = []
+        for last in range(5, len(times), BATCH):
+            if samples:
+                samples = samples[-5:] + self._signals(times[last : last + BATCH])
+            else:
+                samples = self._first_signals(times[: last + BATCH])
+            for k, longest in enumerate(self._longest(samples, times[1] - times[0])):
+                yield last + k, samples[k : k + 6], longest
+
+    def _longest(self, samples: list[Array], delta: float) -> list[float]:
+        if not count(self.run.comm, [not np.array_equal(samples[0], sample) for sample in samples[1:]]):
+            return [math.inf] * (len(samples) - 5)
+        stacked = np.array(samples)
+        differences = [np.dot(FIFTH, stacked[k : k + 6]) for k in range(len(samples) - 5)]
+        excesses = delta * self.run.tolerance.worst(differences, samples[5:], NOISE)
+        leniency = LENIENCY[self.run.control]
+        return [delta * (leniency / excess) ** (1 / 6) if excess > 0 else math.inf for excess in excesses]
 
     def _bisect(self, times: Array, samples: list[Array]) -> Jump | None:
         """Follows the one change that stands out most from its node's steady drift."""

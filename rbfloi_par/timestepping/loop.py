@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import Collapse, InputError, PetscFailure, SolverError
+from .._errors import Collapse, InputError, PetscFailure, SolverError, StepFailure
+from .._types import Array
 from ..algebraic.tolerance import Tolerance
 from ..forms.system import System
 from ..linear.callbacks import DeferredErrors
@@ -17,6 +18,7 @@ from ..parallel.world import PETSc, release_dropped
 from .options import OF_THE_LOOP
 from .run import NodeChange, Run
 from .schemes import make_scheme
+from .spectrum import Spectrum
 from .splitting import Splitting
 from .step_control import StepController
 
@@ -33,6 +35,7 @@ class TimeLoop:
         self.solver = ""
         self.schemes: dict[str, None] = {}
         self.resources = contextlib.ExitStack()
+        self._amplified = False, run.now.t, 0, math.nan  # the answer, and the time, step and last jump then
         run.replace = self._replace
 
     def integrate(self) -> dict[str, Any]:
@@ -84,6 +87,7 @@ class TimeLoop:
         now.peaks = run.tolerance.peaks
         steps = (settings.t_end - now.t) / (settings.dt or run.duration) if settings.is_fixed else None
         run.splitting = Splitting(system, run.tolerance, steps)
+        run.spectrum = Spectrum(system, run.tolerance)
         self.resources.callback(self._release, run.splitting)
         run.scheme = make_scheme(run)
         self.resources.callback(run.scheme.destroy)
@@ -156,15 +160,43 @@ class TimeLoop:
         ts.getSolution().scale(1.0)  # tells PETSc that the array has changed
         ts.setTime(now.t)
         ts.setTimeStep(now.dt)
-        if not (sizes := system.layout.largest(now.state)[0]).max() < LARGEST:
+        before = run.tolerance.present
+        run.tolerance.update(now.state, self._amplifies)
+        if not (sizes := run.tolerance.present[0]).max() < LARGEST:
             raise SolverError(f"the field {system.layout.names[int(sizes.argmax())]!r} is no longer finite")
-        run.tolerance.update(now.state, lambda: run.control == "error" and system.amplifies(now.t, now.state))
+        if run.tolerance.is_faint and run.control == "error":
+            self._expect_growth(before)
         for event in run.events:
             event.after_step(run)
         if now.step % TIDY_EVERY == 0 or system.moves:
             release_dropped(run.comm)
         if run.system is not system or run.is_over:
             _stop(ts)
+
+    def _expect_growth(self, before: Array) -> None:
+        """A variation that a switch has set off is measured against what it will be before it can act on itself."""
+        run = self.run
+        now = self.now
+        present = run.tolerance.present
+        growth = (present - before) / run.taken * run.tolerance.faint_rows
+        horizon = min(1e-2 * run.duration, run.system.window[1] - now.t)
+        if (growth[1] * horizon > 2 * present[1]).any() and not run.system.has_constraints and not run.system.moves:
+            with contextlib.suppress(StepFailure):
+                run.spectrum.refresh(now.step, now.t, now.state)
+                run.tolerance.expect_next(growth / np.maximum(1 / horizon, run.spectrum.own_rates))
+
+    def _amplifies(self) -> bool:
+        """Asked anew after a jump, and when the run has got a little further."""
+        run = self.run
+        now = self.now
+        if run.control != "error" or not run.tolerance.present[0].max() < LARGEST:
+            return False
+        answer, t, step, window = self._amplified
+        is_recent = now.step < step + 16 and (answer or now.t < t + run.duration / 200)
+        if not is_recent or window != run.system.window[0]:
+            answer = run.system.amplifies(now.t, now.state)
+            self._amplified = answer, now.t, now.step, run.system.window[0]
+        return answer
 
     def _diagnosis(self, error: SolverError) -> str:
         run = self.run

@@ -36,6 +36,7 @@ class Settings:
     most_rejections: float = 40  # of one step
     most_failures: float = math.inf  # of Newton's method, in the run
     reports: bool = False
+    is_stiff: bool = False  # by the user's hint
 
 
 def _number(default: Any, *names: str) -> Any:

@@ -12,7 +12,9 @@ from .._types import Array
 from ..algebraic.newton import solve_constraints
 from ..algebraic.tolerance import Tolerance
 from ..forms.system import System
+from .costs import Costs
 from .options import Settings
+from .spectrum import Spectrum
 from .splitting import Splitting
 
 
@@ -31,6 +33,10 @@ class Snapshot:
     memory: dict[str, Any] = field(default_factory=dict)  # the terms' and the events' own, as JSON can hold it
     samples: list[Array] = field(default_factory=list)  # after each step: t, and each field at each probe
     arrival: dict[str, Array] = field(default_factory=dict)
+
+    def remember(self, t: float, state: Array, most: int) -> None:
+        self.past_times = [t, *self.past_times][:most]
+        self.past_states = [state, *self.past_states][:most]
 
     def forget_past(self) -> None:
         self.past_times = []
@@ -57,6 +63,7 @@ class Run:
         self.rejections = 0
         self.tolerance: Tolerance
         self.splitting: Splitting
+        self.spectrum: Spectrum
         self.replace: Callable[..., None]  # go on with another system; see `TimeLoop`
 
     @property
@@ -69,6 +76,13 @@ class Run:
         if self.system.has_constraints:
             solve_constraints(self.system, self.now.t, self.now.state, min(self.tolerance.rtol, 1e-8), self.instant)
         self.tolerance.update(self.now.state)
+        self.spectrum.forget()
+
+    def use(self, scheme: "Scheme") -> None:
+        """Go on with another scheme."""
+        self.scheme = scheme
+        for event in self.events:
+            event.new_scheme(self)
 
 
 class NodeChange(NamedTuple):
@@ -102,6 +116,9 @@ class Event:
     def after_step(self, run: Run) -> None:
         """`run.now` has been brought up to date."""
 
+    def new_scheme(self, run: Run) -> None:
+        """Before its first step."""
+
     def new_nodes(self, run: Run, change: NodeChange) -> None:
         """Before the `restart` on them."""
 
@@ -129,6 +146,7 @@ class Scheme(ABC):
     implicit = "nothing"
     order = 0
     explicit_limit = 0.0  # of dt times the spectral radius of what is left explicit
+    strictness = 1.0  # errors count this many times
     has_error_estimate = True
     may_follow_stability = False
 
@@ -162,6 +180,13 @@ class Scheme(ABC):
     def longest_step(self) -> float:
         return math.inf
 
+    def foretold_step(self, spans: dict[int, float]) -> float:
+        """That its error would allow. At `spans[k]`, dtᵏ times the k-th derivative is as large as the tolerance."""
+        raise NotImplementedError
+
+    def cost(self, costs: Costs, dt: float) -> float:
+        raise NotImplementedError
+
     def most_growth(self, dt: float) -> float:
         return 10.0
 
@@ -178,19 +203,16 @@ class Scheme(ABC):
         self._slope = self.system.revision, self.run.now.step + 1, self.system.rate(t, state)
         return self._slope[2]
 
-    def scaled_product(self, t: float) -> Callable[[Array], Array]:
-        """With the Jacobian at the present state, in units of each field's size."""
-        system = self.system
-        jacobian = system.jacobian(t, self.run.now.state)
-        scales = self.run.tolerance.scales[0]
-        sizes = system.layout.each(np.where(scales > 0, scales, 1.0))
-        return lambda change: system.product(jacobian, sizes * change) / sizes
+    @property
+    def spectrum(self) -> Spectrum:
+        now = self.run.now
+        self.run.spectrum.refresh(now.step, now.t, now.state)
+        return self.run.spectrum
 
     def error_norm(self, error: Array, state: Array) -> float:
         tolerance = self.run.tolerance
-        return tolerance.norm(
-            error * self.system.mass if self.system.has_constraints else error, tolerance.within(state)
-        )
+        error = error * self.system.mass if self.system.has_constraints else error
+        return self.strictness * tolerance.norm(error, tolerance.within(state))
 
 
 def lagrange_weights(nodes: Array, derivative: int) -> Array:

@@ -24,7 +24,7 @@ class Splitting:
         self.tolerance = tolerance
         self.steps = steps
         self.linear: Jacobian | None = None
-        self.accuracy = min(1e-3 * tolerance.rtol, 1e-6) if steps is None else 1e-10
+        self.accuracy = 1e-6 if steps is None else 1e-9
         self.always_iterates = bool(given_options("snes_"))
 
     @cached_property
@@ -33,6 +33,11 @@ class Splitting:
         newton = Newton(self.system, self.tolerance, solves, is_patient=self.steps is not None)
         newton.function = self
         return newton
+
+    @property
+    def has_factors(self) -> bool:
+        """Or anything else that is costly to renew for another step."""
+        return "newton" in vars(self) and (self.system.moves or self.newton.linear.preconditioner.solvers.has_factors)
 
     def use(self, linear: Jacobian | None) -> None:
         self.linear = linear
@@ -56,8 +61,10 @@ class Splitting:
         return np.zeros_like(state) if self.linear is None else self.system.rate(t, state) - self.rate(t, state)
 
     def solve(self, t: float, shift: float, base: Array, guess: Array, rate: Array | None = None) -> Array:
-        """shift · M (x − base) = the implicit part at x. `rate` is P times the guess, if that is at hand."""
+        """shift · M (x − base) = the implicit part at x. If `rate` is given, that part is `rate` + P (x − guess)."""
         matrix = self.linear or self._of_linear_system
+        if self.always_iterates and rate is not None:
+            base = base + (self._with_held(t, rate) - self.rate(t, guess)) / shift
         if matrix is None or self.always_iterates:
             return self.newton.solve(t, shift, base, guess)
         rate = self.rate(t, guess) if rate is None else self._with_held(t, rate)

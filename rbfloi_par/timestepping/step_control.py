@@ -7,7 +7,7 @@ from .._errors import SolverError, StepFailure
 from ..parallel.world import say
 from .run import Run, Trial
 
-WORTH_GROWING = 1.5  # an implicit step is held until it can grow this much, since a new one needs new factors
+WORTH_GROWING = 1.5  # an implicit step is held until it can grow this much, if a new one needs new factors
 TRUSTED = 1e-5  # the relative error of a fixed step up to which nobody asks whether it is stable
 GROSS = 0.05  # the same, above which it is no approximation at all
 STALL = 100  # failed steps, within a ten-thousandth of the run
@@ -101,13 +101,13 @@ class StepController:
         now = run.now
         if run.control != "fixed":
             now.dt = self._stable() if run.control == "stability" else min(now.dt, self._stable())
-        limit = min((event.longest_step(run, now.dt) for event in run.events), default=math.inf)
+        limit = min([event.longest_step(run, now.dt) for event in run.events], default=math.inf)
         if run.control != "fixed" and limit < now.dt:
             now.dt = run.taken if run.taken <= limit < WORTH_GROWING * run.taken else 0.85 * limit
         return now.dt if run.control == "fixed" else max(now.dt, self.settings.min_step)
 
     def _next_time(self) -> float:
-        return min([self.settings.t_end, *(event.next_time(self.run) for event in self.run.events)])
+        return min([self.settings.t_end] + [event.next_time(self.run) for event in self.run.events])
 
     def _fit(self, longest: float) -> tuple[float, float]:
         """The step and its end. Equal steps lead to the next event, or to the next point of a fixed step's grid."""
@@ -181,7 +181,8 @@ class StepController:
         run.wish = dt * self._factor(trial)
         growth = min(run.scheme.most_growth(dt), self.settings.clip[1]) if may_grow else 1.0
         proposal = trial.proposal or min(run.wish, growth * dt)
-        if run.scheme.implicit != "nothing" and 0.85 * dt < proposal < WORTH_GROWING * dt:
+        worth_growing = WORTH_GROWING if run.splitting.has_factors else 1.15
+        if run.scheme.implicit != "nothing" and 0.85 * dt < proposal < worth_growing * dt:
             now.dt = max(dt, min(now.dt, proposal))
         elif dt < now.dt / 2 and proposal > dt:  # a step that was cut short to land says little
             now.dt = max(proposal, now.dt / 2)

@@ -1,9 +1,7 @@
-"""Stiffness switching: between explicit steps, implicit diffusion, and steps that are all implicit.
+"""Stiffness switching: between implicit diffusion, and steps that are all implicit.
 
 The Jacobian is looked at after every jump, at growing intervals, and when a step goes badly.
 """
-
-from collections.abc import Callable
 
 import numpy as np
 
@@ -11,48 +9,29 @@ from .._errors import InputError, SolverError, StepFailure
 from .._types import Array
 from ..forms.jacobian import Jacobian, total
 from ..forms.system import System
-from ..linear.options import given_options
 from ..parallel.world import count
-from .run import Event, Run, Scheme
-from .schemes.arkimex import ExplicitPart
-from .schemes.chebyshev import Chebyshev
+from .run import Event, Run
 
-LONGEST_INTERVAL = 32  # steps
+LONGEST_INTERVAL = 60  # steps
 SLACK = 0.25  # of the strongest diffusion: once a run is under way, a negative part up to this is taken for ringing
 # Shares of the explicit part's limit of stability. Error control keeps a step some way below it.
 AT_THE_LIMIT = {"fixed": 0.95, "error": 0.62}
 WELL_WITHIN = 0.35
-LOOSE = 1e-4  # the least tolerance at which a scheme of second order can be the cheaper
-# In longest explicit steps. An implicit step costs about six of those; the gap keeps a run from going to and fro.
-GO_IMPLICIT, GO_EXPLICIT = 8.0, 2.5
-PATIENCE = 4  # steps in a row
-EXPLICIT_NAMES = {Chebyshev: "rkc", ExplicitPart: "rk4"}
 
 
 class StiffnessSwitching(Event):
-    """With the hint `is_stiff` all is implicit throughout. It `may_go_explicit` if the user has named no scheme."""
+    """If the user has hinted that the run is stiff, all is implicit throughout."""
 
-    def __init__(self, is_stiff: bool, may_go_explicit: bool) -> None:
-        self.is_stiff = is_stiff
-        self.may_go_explicit = may_go_explicit and not is_stiff
+    def __init__(self) -> None:
         self.seen: Jacobian | None = None  # the linear part at the last look
-        self.last_look = self.interval = self.votes = 0
-        self.explicit: Scheme | None = None
-
-    def start(self, run: Run) -> None:
-        self.implicit = run.scheme
-        if self.may_go_explicit and run.control == "error" and not given_options("ts_", "ksp_", "pc_", "snes_"):
-            kind = _explicit_kind(run, lambda: run.system.jacobian(run.now.t, run.now.state))
-            if kind is not None:
-                self.explicit = kind(run, EXPLICIT_NAMES[kind])
-                run.scheme = self.explicit if run.now.memory.get("explicit", True) else run.scheme
+        self.last_look = self.interval = 0
 
     def restart(self, run: Run) -> None:
-        self.interval = 2
-        if self.explicit and self.explicit.system is not run.system:
-            self.explicit = None
+        self.interval = 2 if run.scheme.implicit == "stiff" else LONGEST_INTERVAL
         run.scheme.restart()
         self._look(run, run.now.t, run.now.state, is_afresh=True)
+
+    new_scheme = restart
 
     def reconsider(self, run: Run, t: float, trial: Array | None) -> bool:
         if run.scheme.implicit != "stiff" or run.splitting.linear is None:
@@ -66,24 +45,9 @@ class StiffnessSwitching(Event):
         if run.is_over:
             return
         if now.step >= self.last_look + self.interval or not run.scheme.has_error_estimate:
-            self.interval = min(2 * self.interval, LONGEST_INTERVAL)
+            is_watched = run.control == "fixed" and not run.system.waves.links  # by its error estimate
+            self.interval = min(3 * self.interval, LONGEST_INTERVAL * (4 if is_watched else 1))
             self._look(run, now.t, now.state, is_accepted=True)
-        if self.explicit:
-            self._choose_scheme(run, self.explicit)
-
-    def _choose_scheme(self, run: Run, explicit: Scheme) -> None:
-        is_explicit = run.scheme is explicit
-        longest = explicit.longest_step()
-        is_dearer = run.wish > GO_IMPLICIT * longest if is_explicit else run.now.dt < GO_EXPLICIT * longest
-        self.votes = self.votes + 1 if is_dearer else 0
-        if self.votes >= PATIENCE:
-            self._switch(run, not is_explicit)
-
-    def _switch(self, run: Run, to_explicit: bool) -> None:
-        run.scheme = self.explicit if self.explicit and to_explicit else self.implicit
-        run.now.memory["explicit"] = to_explicit
-        self.votes = 0
-        self.restart(run)
 
     def _look(self, run: Run, t: float, state: Array, is_afresh: bool = False, is_accepted: bool = False) -> bool:
         """Returns whether the splitting has changed."""
@@ -95,14 +59,10 @@ class StiffnessSwitching(Event):
             return run.scheme.implicit == "stiff" and self._use(run, None)
         if is_accepted or is_afresh:
             _damp_waves(system, total(jacobians))
-        if self.explicit and is_accepted and _explicit_kind(run, lambda: total(jacobians)) is not type(self.explicit):
-            self.explicit = None
-            self._switch(run, False)
-            return True
         if run.scheme.implicit != "stiff":
             return False
         before = self.seen
-        self.seen = None if self.is_stiff or system.has_constraints else _linear_part(system, jacobians)
+        self.seen = None if run.settings.is_stiff or system.has_constraints else _linear_part(system, jacobians)
         was_implicit = run.now.memory.get("implicit", False)
         if self.seen is not None and before is not None and _is_same(run, self.seen, before):
             self.seen = before  # and so are its factors
@@ -126,29 +86,22 @@ def _damp_waves(system: System, jacobian: Jacobian) -> None:
         raise SolverError(str(error)) from None
 
 
-def _explicit_kind(run: Run, jacobian: Callable[[], Jacobian]) -> type[Scheme] | None:
-    """The explicit scheme that may be the cheaper. Chebyshev's polynomials do not bear oscillations."""
-    system = run.system
-    if system.has_constraints or system.moves or not system.ops.adaptive:
-        return None
-    if system.waves.links:
-        return ExplicitPart
-    if run.settings.rtol < LOOSE or any(term.oscillates for term in system.terms):
-        return None
-    couplings = jacobian().couplings
-    return Chebyshev if couplings and all(c.row == c.column for c in couplings) else None
+def can_split(system: System, jacobian: Jacobian) -> bool:
+    """Not if the rest would be stiff too: a coefficient follows the fields, or there are terms of fourth order, which
+    the lower ones nearly cancel."""
+    is_involved = jacobian.is_quasilinear or jacobian.is_costly or any(c.power > 1 for c in jacobian.couplings)
+    return not system.has_constraints and not is_involved
 
 
 def _linear_part(system: System, jacobians: list[Jacobian]) -> Jacobian | None:
-    """The linear terms, and the diffusion of the others. None if the rest would be stiff too: a coefficient follows the
-    fields, or there are terms of fourth order, which the lower ones nearly cancel."""
+    """The linear terms, and the diffusion of the others."""
     parts = []
     for term, jacobian in zip(system.terms, jacobians, strict=True):
         if term.is_linear:
             parts.append(Jacobian(jacobian.couplings, jacobian.pointwise))
         elif term.is_explicit:
             continue
-        elif jacobian.is_quasilinear or jacobian.is_costly or any(c.power > 1 for c in jacobian.couplings):
+        elif not can_split(system, jacobian):
             return None
         elif jacobian.couplings:
             # A field with no diffusion keeps its pointwise link to a field that it drives, as in a wave.

@@ -7,8 +7,9 @@ stiffly accurate, so algebraic equations hold at the end of each step.
 import numpy as np
 
 from ..._types import Array
-from ...linear.krylov import ritz_values
+from ..costs import Costs
 from ..run import Scheme, Trial, lagrange_weights
+from .runge_kutta import advanced
 
 GAMMA = 1 / 4  # the diagonal of the implicit table
 TIMES = np.array([0, 1 / 2, 83 / 250, 31 / 50, 17 / 20, 1])
@@ -57,6 +58,12 @@ class AdditiveRungeKutta(Scheme):
     order = 4
     explicit_limit = 4.2
 
+    def foretold_step(self, spans: dict[int, float]) -> float:
+        return 2.0 * spans[5]
+
+    def cost(self, costs: Costs, dt: float) -> float:
+        return costs.implicit(5, 1 / (GAMMA * dt), 6 if self.run.control == "error" else 12, 0.6)
+
     def attempt(self, t: float, dt: float, state: Array) -> Trial:
         splitting = self.run.splitting
         is_split = splitting.linear is not None
@@ -84,25 +91,25 @@ class ExplicitPart(Scheme):
     """The explicit table alone. It is stable along the imaginary axis, as waves need, and keeps within that limit."""
 
     order = 4
-    REACH = 3.4  # in the left half-plane, with a margin for the radius's error
-    REFRESH = 50  # steps
-    measured = -REFRESH  # the step at which the spectral radius was
-
-    def restart(self) -> None:
-        now = self.run.now
-        self.measured = now.step
-        product = self.scaled_product(now.t)
-        self.radius = float(abs(ritz_values(self.system.comm, product, self.system.layout.noise(), 24)).max())
+    REACH = 3.7  # in the left half-plane
 
     def longest_step(self) -> float:
-        if self.run.now.step >= self.measured + self.REFRESH:
-            self.restart()
-        return self.REACH / (self.radius or 1e-300)
+        return self.REACH / self.spectrum.radius
 
-    def attempt(self, t: float, dt: float, state: Array) -> Trial:
+    def foretold_step(self, spans: dict[int, float]) -> float:
+        return 2.0 * spans[5]
+
+    def cost(self, costs: Costs, dt: float) -> float:
+        return costs.explicit(6)
+
+    def _slopes(self, t: float, dt: float, state: Array) -> Array:
         slopes = np.empty((6, len(state)))
         slopes[0] = self.system.rate(t, state)
         for i, weights in enumerate(EXPLICIT, 1):
-            slopes[i] = self.system.rate(t + dt * TIMES[i], state + dt * np.dot(weights, slopes[:i]))
+            slopes[i] = self.system.rate(t + dt * TIMES[i], advanced(state, dt, weights, slopes))
+        return slopes
+
+    def attempt(self, t: float, dt: float, state: Array) -> Trial:
+        slopes = self.system.checked_once(lambda: self._slopes(t, dt, state))
         new = state + dt * WEIGHTS @ slopes
         return Trial(new, self.error_norm(dt * (WEIGHTS - EMBEDDED) @ slopes, new), 4)

@@ -5,30 +5,58 @@ the real axis, so the damping is fitted to an estimate of the spectrum.
 """
 
 import math
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
-from ..._compiled import kernel
+from ..._compiled import kernel, step
 from ..._types import Array
-from ...linear.krylov import ritz_values
+from ..costs import Costs
 from ..run import Run, Scheme, Trial
 
 MOST_STAGES = 24  # more gain nothing where eigenvalues are complex
-MARGIN = 1.08  # on the estimated spectrum
 DAMPINGS = np.array([0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3, 0.4, 0.55, 0.7, 0.9])  # w₀ is the cosh of one
-REFRESH = 60  # steps between estimates of the spectral radius
 STRICTER = 12.0  # than a scheme of fourth order, for the same error at the end
 
 
+@step
 def _chebyshev(stages: int, w0: float) -> Array:
     """[T, T′ or T″, degree] at w₀"""
     table = np.zeros((3, stages + 1))
     table[0, 0] = 1
-    table[:2, 1] = (w0, 1)
+    table[0, 1] = w0
+    table[1, 1] = 1
     for j in range(2, stages + 1):
-        table[:, j] = 2 * w0 * table[:, j - 1] - table[:, j - 2] + [0, 2 * table[0, j - 1], 4 * table[1, j - 1]]
+        for k in range(3):
+            table[k, j] = 2 * w0 * table[k, j - 1] - table[k, j - 2] + 2 * k * table[k - 1, j - 1]
     return table
+
+
+@kernel
+def _table(stages: int, w0: float) -> Array:
+    return _chebyshev(stages, w0)
+
+
+@kernel
+def _reaches(stages: int, dampings: Array, spectrum: Array) -> Array:
+    """For each damping, the longest step at which all shorter ones are stable for these eigenvalues."""
+    reaches = np.zeros(len(dampings))
+    for k in range(len(dampings)):
+        w0 = np.cosh(dampings[k])
+        table = _chebyshev(stages, w0)
+        w1 = table[1, -1] / table[2, -1]
+        b = table[2, -1] / table[1, -1] ** 2
+        growth = 0.0
+        increment = (1 + w0) / w1 / 60
+        while growth <= 1:
+            reaches[k] += increment
+            for eigenvalue in spectrum:
+                x = w0 + w1 * (reaches[k] + increment) * eigenvalue
+                before, last = 1 + 0j, x
+                for _ in range(stages - 1):
+                    before, last = last, 2 * x * last - before
+                growth = max(growth, abs(1 + b * (last - table[0, -1])))
+    return reaches
 
 
 class Stages:
@@ -37,19 +65,10 @@ class Stages:
     def __init__(self, count: int, damping: float) -> None:
         self.count = count
         self.w0 = math.cosh(damping)
-        self.table = value, slope, bend = _chebyshev(count, self.w0)
+        self.table = value, slope, bend = _table(count, self.w0)
         self.w1 = slope[-1] / bend[-1]
         self.b = np.pad(bend[2:] / slope[2:] ** 2, (2, 0), "edge")
         self.a = 1 - self.b * value
-
-    def reach(self, spectrum: Array) -> float:
-        """The longest step at which all shorter ones are stable for these eigenvalues."""
-        steps = np.linspace(0, (1 + self.w0) / self.w1 / abs(spectrum).max() * 1.3, 80)[1:]
-        growth = abs(
-            self.a[-1]
-            + self.b[-1] * np.cosh(self.count * np.arccosh(self.w0 + self.w1 * np.outer(steps, spectrum) + 0j))
-        )
-        return float(steps[0] * np.argmax(np.append((growth > 1).any(axis=1), True)))
 
     @cached_property
     def rows(self) -> list[tuple[float, float, float, float, float]]:
@@ -60,6 +79,9 @@ class Stages:
         ratios = 2 * b[2:] / b[1:-1]
         columns = times[1:-1], ratios * self.w0, -b[2:] / b[:-2], ratios * self.w1, -self.a[1:-1] * ratios * self.w1
         return list(zip(*(column.tolist() for column in columns), strict=True))
+
+
+_stages = cache(Stages)
 
 
 @kernel
@@ -75,56 +97,45 @@ def _next_stage(
 
 
 class Chebyshev(Scheme):
-    """`spectrum` outlines the Jacobian's eigenvalues, as shares of their `radius`."""
-
     order = 2
+    strictness = STRICTER
 
     def __init__(self, run: Run, name: str) -> None:
         super().__init__(run, name)
-        self.radius = self.outlined = 0.0
         self.share = 1.0  # of the longest stable step, which falls when one has proved unstable
-        self.schemes: dict[int, tuple[Stages, float]] = {}
-        self.measured = 0  # the step at which the radius was
+        self.patience = 0  # steps, after the spectrum has been measured in vain
+        self.outline: Array | None = None
+        self.schemes: dict[int, tuple[float, float]] = {}  # by the number of stages: the best damping, and its reach
 
-    def restart(self) -> None:
-        self._measure(self.run.now.t)
-
-    def _measure(self, t: float) -> None:
-        system = self.system
-        self.measured = self.run.now.step
-        product = self.scaled_product(t)
-
-        def outline(count: int) -> Array:
-            return ritz_values(system.comm, product, system.layout.noise(), count)
-
-        if self.outlined:
-            self.radius = 1.02 * MARGIN * float(abs(outline(16)).max(initial=1e-300))
-        if not self.outlined / 2 < self.radius < 2 * self.outlined:
-            values = outline(36)
-            self.radius = self.outlined = MARGIN * float(abs(values).max(initial=1e-300))
-            # Those near the origin, and any that grow, are for the error control to follow.
-            values = values[(abs(values) > 0.2 * self.radius) & (values.real < 0) & (values.imag >= 0)]
-            self.spectrum = np.append((values.real + 1.15j * values.imag) * MARGIN / self.radius, -1)
+    def _scheme(self, count: int) -> tuple[float, float]:
+        if self.run.spectrum.outline is not self.outline:
+            self.outline = self.run.spectrum.outline
             self.schemes = {}
-
-    def _scheme(self, count: int) -> tuple[Stages, float]:
         if count not in self.schemes:
-            tried = [Stages(count, damping) for damping in DAMPINGS]
-            reaches = [stages.reach(self.spectrum) for stages in tried]
-            self.schemes[count] = tried[int(np.argmax(reaches))], max(reaches)
+            reaches = _reaches(count, DAMPINGS, self.outline)
+            self.schemes[count] = float(DAMPINGS[reaches.argmax()]), float(reaches.max())
         return self.schemes[count]
 
-    def longest_step(self, count: int = MOST_STAGES) -> float:
-        if not self.outlined or self.run.now.step >= self.measured + REFRESH:
-            self._measure(self.run.now.t)
-        return self.share * self._scheme(count)[1] / self.radius
+    def longest_step(self) -> float:
+        radius = self.spectrum.radius
+        return self.share * self._scheme(MOST_STAGES)[1] / radius
+
+    def _count(self, dt: float) -> int:
+        """Of stages. No scheme reaches beyond 0.66 times its square."""
+        reach = dt * self.spectrum.radius / self.share
+        counts = range(max(int(math.sqrt(reach / 0.66)), 2), MOST_STAGES)
+        return next((count for count in counts if self._scheme(count)[1] >= reach), MOST_STAGES)
+
+    def foretold_step(self, spans: dict[int, float]) -> float:
+        return 0.75 * spans[3]
+
+    def cost(self, costs: Costs, dt: float) -> float:
+        return costs.explicit(self._count(dt))
 
     def most_growth(self, dt: float) -> float:
         return 4.0
 
-    def _step(self, t: float, dt: float, start: Array, first: Array) -> Array:
-        count = next((count for count in range(2, MOST_STAGES) if self.longest_step(count) >= dt), MOST_STAGES)
-        stages = self._scheme(count)[0]
+    def _step(self, t: float, dt: float, start: Array, first: Array, stages: Stages) -> Array:
         last = stages.b[1] * stages.w1 * dt * first
         before = np.zeros(len(start))
         stage = start + last
@@ -138,12 +149,20 @@ class Chebyshev(Scheme):
         """A fixed step that is too long to be stable is taken in parts."""
         parts = math.ceil(dt / self.longest_step() * (1 - 1e-9)) or 1
         dt /= parts
-        last = self.first_slope(t, state)
-        for part in range(parts):
-            start, first = state, last
-            state = self._step(t + part * dt, dt, start, first)
-            last = self.last_slope(t + (part + 1) * dt, state)
-        return Trial(state, STRICTER * self.error_norm(0.8 * (start - state) + 0.4 * dt * (first + last), state), 3)
+        count = self._count(dt)
+        stages = _stages(count, self._scheme(count)[0])
+
+        def take() -> tuple[Array, Array]:
+            new = state
+            last = self.first_slope(t, state)
+            for part in range(parts):
+                start, first = new, last
+                new = self._step(t + part * dt, dt, start, first, stages)
+                last = self.last_slope(t + (part + 1) * dt, new)
+            return new, 0.8 * (start - new) + 0.4 * dt * (first + last)
+
+        new, estimate = self.system.checked_once(take)
+        return Trial(new, self.error_norm(estimate, new), 3)
 
     def accept(self, t: float, state: Array) -> None:
         self.share = min(1.001 * self.share, 1.0)
@@ -151,8 +170,12 @@ class Chebyshev(Scheme):
     def reconsider(self, t: float, error: float) -> bool:
         if error < 20:  # the step was only a little too long
             return False
-        before = self.radius
-        self._measure(t)
+        if self.run.control != "fixed" and self.run.now.step < self.spectrum.measured + self.patience:
+            return False
+        before = self.spectrum.radius
+        self.spectrum.measure(self.run.now.step, t, self.run.now.state)
         if self.run.control != "fixed":
             self.share = max(0.93 * self.share, 0.5)
-        return self.radius > 1.1 * before
+        has_grown = self.spectrum.radius > 1.1 * before
+        self.patience = 0 if has_grown else 2 * self.patience + 1
+        return has_grown

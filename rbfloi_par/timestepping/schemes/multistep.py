@@ -4,15 +4,17 @@ PETSc has no SBDF. Its own BDF starts at first order, which leaves a fixed-step 
 not give up its history for a checkpoint.
 """
 
+import math
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 
 from ..._types import Array
-from ...forms.jacobian import Jacobian
 from ...forms.system import INSIDE
 from ...linear.options import given_options, option
-from ..run import Run, Scheme, Trial, lagrange_weights
+from ..costs import Costs
+from ..run import Run, Scheme, Trial
 from .arkimex import AdditiveRungeKutta
 from .petsc import PetscScheme
 
@@ -21,8 +23,19 @@ UNEVEN = 4  # the growth of a fixed step, after one that a jump cut short, that 
 
 
 @lru_cache(maxsize=32)
-def _weights(nodes: tuple[float, ...], derivative: int) -> Array:
-    return lagrange_weights(np.array(nodes), derivative)
+def _weights(nodes: tuple[float, ...], order: int) -> tuple[float, Array, Array]:
+    """For states at these times, in steps from the new one: the shift; the weights that extrapolate from `order` of
+    them; and those of their changes from the latest in the base, in that extrapolation, and in the one from all."""
+    weights = np.zeros((3, len(nodes)))
+    weights[1, :order] = extrapolation = _extrapolation(nodes[:order])
+    weights[2] = _extrapolation(nodes)
+    shift = -sum(1 / node for node in nodes[:order])
+    weights[0, :order] = -extrapolation / nodes[:order] / shift
+    return shift, extrapolation, weights[:, 1:].copy()
+
+
+def _extrapolation(nodes: tuple[float, ...]) -> Array:
+    return np.array([math.prod(other / (other - node) for other in nodes if other != node) for node in nodes])
 
 
 class Multistep(Scheme):
@@ -31,69 +44,82 @@ class Multistep(Scheme):
     def __init__(self, run: Run, name: str) -> None:
         super().__init__(run, name)
         self.order = int(name[-1]) if name[-1].isdigit() else 3
+        self.remembered = self.order  # past states
         self.implicit = "stiff" if name.startswith("sbdf") else "everything"
         self.explicit_limit = EXPLICIT_LIMITS[self.order]
-        self.explicit_rates: dict[float, Array] = {}
-        self.linear: Jacobian | None = None  # that those rates are the rest of
+        self.rates: dict[float, Array] = {}  # by the time
         self.starter: Scheme = AdditiveRungeKutta(run, name)
         if given_options("start_ts_") and run.settings.is_fixed:
             self.starter = PetscScheme(run, name, option("start_ts_type") or "arkimex", "start_")
 
     def restart(self) -> None:
-        self.explicit_rates = {}
+        self.rates = {}
+
+    def foretold_step(self, spans: dict[int, float]) -> float:
+        return 0.8 * spans[5] * (5 / self.strictness) ** 0.2
+
+    def cost(self, costs: Costs, dt: float) -> float:
+        return costs.implicit(1, 2.1 / dt, 4, 0.2)
 
     def attempt(self, t: float, dt: float, state: Array) -> Trial:
         now = self.run.now
+        states = [state, *now.past_states[: self.order]]
         if self.run.control != "fixed":
-            return self.step(t, dt, [state, *now.past_states], max(len(now.past_times), 1))
+            return self.step(t, dt, states, max(len(states) - 1, 1))
         if now.past_times and dt > UNEVEN * (t - now.past_times[0]):
             now.forget_past()
         if len(now.past_times) + 1 < self.order:
             return self.starter.attempt(t, dt, state)
-        return self.step(t, dt, [state, *now.past_states], self.order)
+        return self.step(t, dt, states, self.order)
 
     def step(self, t: float, dt: float, states: list[Array], order: int) -> Trial:
-        """From `states`, which are at t and at the past times."""
+        """From `states`, which are at t and at the past times.
+
+        With a linear part P, the rate at the new state x is taken as F̄ + P (x − ū), where the bars mark extrapolations.
+        """
         system = self.system
         splitting = self.run.splitting
+        is_controlled = self.run.control == "error"
         times = [t, *self.run.now.past_times][: len(states)]
-        nodes = tuple(round((time - t) / dt - 1, 9) for time in times)
-        shift, *others = _weights((0.0, *nodes[:order]), 1) / dt
-        changes = np.array(states) - states[0]
-        base = states[0] - np.dot(others, changes[:order]) / shift
-        guess = states[0] + _weights(nodes, 0) @ changes
-        if len(states) == 1 and self.run.control == "error":
-            guess += dt * system.mass * system.rate(t, states[0])
-        if is_split := splitting.linear is not None:
-            foretold = _weights(nodes[:order], 0) @ self._explicit_rates(times[:order], states[:order])
-            base += foretold / shift
+        nodes = tuple(round((time - t) / dt - 1, 11) for time in times)
+        shift, extrapolation, weights = _weights(nodes, order)
+        shift /= dt
+        changes = np.array(states)
+        changes[1:] -= states[0]
+        base, guess, foretold = weights @ changes[1:] + states[0]
+        if len(states) == 1 and is_controlled:
+            foretold += dt * system.mass * self.first_slope(t, states[0])
         if system.held:
-            system.impose(t + (1 - INSIDE) * dt, guess)
-            base[system.is_held] = guess[system.is_held] - system.held_slope(t + dt) / shift
-        new = splitting.solve(t + dt, shift, base, guess)
-        estimate = (new - guess) / (order + 1)
+            system.impose(t + (1 - INSIDE) * dt, foretold)
+            base[system.is_held] = foretold[system.is_held] - system.held_slope(t + dt) / shift
+        if splitting.linear is None:
+            new = splitting.solve(t + dt, shift, base, foretold)
+        else:
+            rate = extrapolation @ self._rates(times[:order], states[:order])
+            if is_controlled:  # the better guess saves an iterative solver more than this product
+                rate += system.product(splitting.linear, foretold - guess)
+            new = splitting.solve(t + dt, shift, base, foretold if is_controlled else guess, rate)
+        estimate = (new - foretold) / max(-nodes[-1], 2 if len(states) == 1 else 1)
         error = self.error_norm(estimate, new)
-        if is_split and self.run.control == "error":  # the past cannot foretell a source that has just set in
-            error = max(error, dt / (order + 1) * self.error_norm(splitting.explicit(t + dt, new) - foretold, new))
+        if splitting.linear is not None and is_controlled:  # the past cannot foretell a source that has just set in
+            residual = self.last_slope(t + dt, new) - shift * (new - base)
+            error = max(error, dt / (order + 1) * self.error_norm(residual, new))
         return Trial(new, error, order + 1, estimate=estimate)
 
-    def _explicit_rates(self, times: list[float], states: list[Array]) -> Array:
-        splitting = self.run.splitting
-        known = self.explicit_rates if self.linear is splitting.linear else {}
+    def _rates(self, times: list[float], states: list[Array]) -> Array:
+        if times[0] not in self.rates:
+            self.rates[times[0]] = self.first_slope(times[0], states[0])
         pairs = zip(times, states, strict=True)
-        self.explicit_rates = {t: known[t] if t in known else splitting.explicit(t, u) for t, u in pairs}
-        self.linear = splitting.linear
-        return np.array(list(self.explicit_rates.values()))
+        self.rates = {t: self.rates[t] if t in self.rates else self.system.rate(t, u) for t, u in pairs}
+        return np.array(list(self.rates.values()))
 
     def accept(self, t: float, state: Array) -> None:
-        now = self.run.now
-        now.past_times = [t, *now.past_times][: self.order]
-        now.past_states = [state.copy(), *now.past_states][: self.order]
+        self.run.now.remember(t, state.copy(), self.remembered)
 
     def most_growth(self, dt: float) -> float:
         """Only an even history bears a longer step."""
-        steps = -np.diff([self.run.now.t, *self.run.now.past_times][: self.order])
-        return 2.0 if np.allclose(steps, dt, rtol=0.3, atol=0) else 1.0
+        times = [self.run.now.t, *self.run.now.past_times][: self.order]
+        return 3.0 if all(a - b > 0.7 * dt for a, b in pairwise(times)) else 1.0
 
     def destroy(self) -> None:
         self.starter.destroy()
