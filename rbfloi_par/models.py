@@ -217,7 +217,9 @@ def mitchell_schaeffer(
     ratio = 1.0 if directions is None else 0.55 / 0.15  # as in atrial tissue
     along = _scaled(ops, "along", along, 5.5e-5, 1.25 * ratio)  # four nodes across the slowest front
     across = float(f"{along / ratio:.3g}") if across is None else non_negative("across", across)
-    tensor = None if directions is None else fibres(directions, along, across)
+    tensor = None if directions is None else np.array(fibres(directions, along, across))
+    if tensor is not None:
+        tensor.flags.writeable = False  # so that it is neither copied nor compared at each call
     site = _from_one_end(ops) < 6 * along**0.5 if paced is None else np.asarray(paced)
     times = {"tau_in": tau_in, "tau_out": tau_out, "tau_open": tau_open, "tau_close": tau_close, "period": period}
     for name, value in times.items():

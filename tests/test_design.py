@@ -59,7 +59,7 @@ def test_one_test_judges_every_newton_iteration(ops, monkeypatch):
     monkeypatch.setattr(PETSc, "SNES", Noting)
     problem, judges = rl.Equation(ops, porous), Counter()
     for run in (
-        lambda: rl.solve(problem, {"u": start}, 0.1),
+        lambda: rl.solve(problem, {"u": start}, 0.1, scheme="arkimex"),
         lambda: rl.solve(problem, {"u": start}, 0.1, 0.01, "bdf3"),
         lambda: rl.solve(rl.Equation(ops, porous, motion=lambda t, x: x), {"u": start}, 0.1),
         lambda: rl.solve_steady(problem, {"u": start}),

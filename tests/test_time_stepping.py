@@ -156,7 +156,7 @@ def test_multigrid_iterations_do_not_grow():
     for n in (3000, 24_000):
         ops = rl.Operators(rl.shapes.torus(n))
         solver = shifted_solver(ops, None, 1e-10, solves=1)
-        solver.prepare(1.0)
+        solver.prepare(0.1)
         solver(ops.surface.random())
         assert solver.method == "amg"
         iterations.append(solver.counts["iterations"])
@@ -284,7 +284,6 @@ def test_explicit_steps_serve_while_they_are_cheaper():
     ops = rl.Operators(rl.shapes.sphere(2000))
     z, problem = ops.surface.points[:, 2], rl.ReactionDiffusion(ops, {"u": 1.0})
     short, long = (rl.solve(problem, {"u": 1 + z}, t_end, rtol=1e-3) for t_end in (0.05, 50))
-    assert short.summary["scheme"] == "rkc" and abs(short.fields["u"] - 1 - np.exp(-0.1) * z).max() < 1e-4
-    assert long.summary["scheme"] == "rkc and arkimex" and long.summary["steps"] < 400
+    assert short.summary["linear_solves"] == 0 and abs(short.fields["u"] - 1 - np.exp(-0.1) * z).max() < 1e-4
+    assert long.summary["scheme"].endswith("sbdf4") and long.summary["steps"] < 100
     assert np.allclose(long.fields["u"], 1, atol=1e-5)
-    assert rl.solve(problem, {"u": z}, 0.05).summary["scheme"] == "arkimex"

@@ -50,11 +50,24 @@ def test_a_crease_elsewhere_costs_no_order():
     assert order(errors, sizes) > 3.2 and errors[-1] < 4e-3
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
-def test_nothing_piles_up_at_the_edges_of_a_cube(scheme):
-    cube = rl.Surface(cube_lattice(12))
-    problem = rl.Advection(rl.Operators(cube), lambda t, x: np.cross(cube.normals, [0.36, 0.48, 0.8]))
-    assert abs(rl.solve(problem, {"c": 1}, 2, scheme=scheme).fields["c"] - 1).max() < 0.25
+def round_a_cube(side):
+    cube = rl.Surface(cube_lattice(side))
+    return rl.Advection(rl.Operators(cube), lambda t, x: np.cross(cube.normals, [0.36, 0.48, 0.8]))
+
+
+@pytest.mark.parametrize(("scheme", "allowed"), [("rk4", 0.2), ("semi-lagrangian", 1e-3)])
+def test_nothing_piles_up_at_the_edges_of_a_cube(scheme, allowed):
+    assert abs(rl.solve(round_a_cube(12), {"c": 1}, 2, scheme=scheme).fields["c"] - 1).max() < allowed
+
+
+def test_the_error_on_a_cube_is_the_divergence_of_the_flow_as_it_is_sampled_at_the_edges():
+    """A node on an edge has one normal, so its velocity belongs to neither face. Fluxes then do not balance there."""
+    problem = round_a_cube(20)
+    x = problem.ops.surface.points
+    x = x - x.mean(axis=0)
+    to_an_edge = 1 - np.sort(abs(x), axis=1)[:, 1] / abs(x).max()
+    rate = abs(problem.evaluate(0, {"c": 1})["c"])
+    assert rate[to_an_edge > 0.6].max() < 1e-3 * rate.max() and rate[to_an_edge < 0.4].max() == rate.max() > 0.1
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)

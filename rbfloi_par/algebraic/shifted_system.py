@@ -88,7 +88,7 @@ class ShiftedSystem:
         self.source.setArray(self.weights * right)
         if self.tolerance_is_ours:
             least = self.shift * (negligible * self.row_weights).min() if self.tolerance.follows_variation else 0.0
-            self.ksp.setTolerances(rtol=self.accuracy, atol=max(least, 1e-290))
+            self.ksp.setTolerances(rtol=self.accuracy, atol=max(min(least, self.source.norm() / 2), 1e-290))
         self.ksp.solve(self.source, self.solution)
         self.errors.raise_any()
         self.iterations = self.ksp.getIterationNumber()

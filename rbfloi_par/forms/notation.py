@@ -199,7 +199,8 @@ class Gradient(NDArrayOperatorsMixin):
                 raise InputError(
                     f"D in D @ vector must have shape ({len(self)}, 3, 3), one tensor a node, not {np.shape(other)}"
                 )
-            tensor = np.broadcast_to(_real("a tensor", other), (len(self), 3, 3))
+            tensor = np.asarray(other) if _is_frozen(other) else _real("a tensor", other)
+            tensor = tensor if tensor.ndim == 3 else np.broadcast_to(tensor, (len(self), 3, 3))
             slopes, plain = self.parts()
             slopes = [replace(s, tensor=tensor if s.tensor is None else tensor @ s.tensor) for s in slopes]
             return Gradient(slopes, None if plain is None else np.einsum("iab,ib->ia", tensor, plain))
@@ -216,6 +217,11 @@ def _real(name: str, value: Any) -> Array:
     if np.iscomplexobj(value):
         raise InputError(f"{name} must be real, not complex: take the real and the imaginary part one at a time")
     return np.array(unmasked(value), float)
+
+
+def _is_frozen(value: Any) -> bool:
+    """A read-only array that is no view of another needs no copy, and is known again by its identity."""
+    return type(value) is np.ndarray and value.base is None and not value.flags.writeable and value.dtype.char == "d"
 
 
 def is_plain_field(value: Any, count: int) -> bool:

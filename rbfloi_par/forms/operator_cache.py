@@ -176,7 +176,7 @@ def ratio(comm: Comm, values: Array, other: Array) -> float | None:
     """The number by which `values` are a multiple of the `other`, if they are."""
     if values.shape != other.shape:
         return None
-    if not count(comm, not np.array_equal(values, other)):
+    if not count(comm, values is not other and not np.array_equal(values, other)):
         return 1.0
     overlap, square = reduce(comm, [np.vdot(other, values), np.vdot(other, other)])
     scaled = overlap / (square or 1.0) * other

@@ -49,7 +49,7 @@ class Call:
 
     def same_inputs(self, other: "Call") -> bool:
         pairs = (self.argument, other.argument), (self.coefficient, other.coefficient)
-        return self.same_kind(other) and all(np.array_equal(*pair) for pair in pairs)
+        return self.same_kind(other) and all(a is b or np.array_equal(a, b) for a, b in pairs)
 
     def apply(self, cache: OperatorCache, argument: Array | None, gradients: list[Array | None]) -> Any:
         """The operation, which is linear, on another argument. `gradients` has one for each tensor. None is zero."""

@@ -28,19 +28,22 @@ def monomials(x: float, y: float, degree: int, out: Array) -> None:
         first += total
 
 
+@inline
+def fit_weight(x: Array, stencil: Array, j: int, core: float) -> float:
+    """It falls as r⁻⁶ beyond `core` stencil radii. Places padded with the centre get none."""
+    if j > 0 and stencil[j] == stencil[0]:
+        return 0.0
+    return 1 / (1 + (x[0, j] ** 2 + x[1, j] ** 2 + x[2, j] ** 2) / core**2) ** 3
+
+
 @step
 def normal_equations(x: Array, stencil: Array, degree: int, core: float) -> tuple[Array, Array, Array]:
-    """V [node, term], W V, and the padded Gram matrix VᵀW V.
-
-    W falls as r⁻⁶ beyond `core` stencil radii. Places padded with the centre get no weight.
-    """
+    """V [node, term], W V, and the padded Gram matrix VᵀW V."""
     k, terms = len(stencil), term_count(degree)
     values, weighted = np.empty((k, terms)), np.empty((k, terms))
     for j in range(k):
         monomials(x[0, j], x[1, j], degree, values[j])
-        weight = 1 / (1 + (x[0, j] ** 2 + x[1, j] ** 2 + x[2, j] ** 2) / core**2) ** 3
-        if j > 0 and stencil[j] == stencil[0]:
-            weight = 0.0
+        weight = fit_weight(x, stencil, j, core)
         for t in range(terms):
             weighted[j, t] = weight * values[j, t]
     product, gram = np.dot(weighted.T, values), np.zeros((terms, padded(terms)))

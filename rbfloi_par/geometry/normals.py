@@ -4,8 +4,10 @@ import numpy as np
 
 from .._compiled import inline, kernel, step
 from .._types import Array
-from ..dense.factors import lu_factor, lu_solve
-from .fits import normal_equations, slope_variance
+from ..dense.factors import zero_rows
+from ..dense.lanes import LANES
+from .batched_fits import gram_factor, moments, slope_variances, solve, values_at
+from .fits import fit_weight, term_count
 from .frames import Vector, cross, dot, dots, frame_at, local_coordinates, offset, row, unit
 from .neighbours import Cloud, chunks
 
@@ -28,17 +30,17 @@ def support(directions: Array, normal: Vector) -> float:
 @step
 def polish(directions: Array, normal: Vector) -> Vector:
     """Reweighted least squares, by inverse iteration on the directions' second moments."""
-    moments = np.empty((3, 3))
+    second = np.empty((3, 3))
     for _ in range(4):
         for a in range(3):
             for b in range(3):
-                moments[a, b] = 1e-9 if a == b else 0.0
+                second[a, b] = 1e-9 if a == b else 0.0
         for j in range(len(directions)):
             weight = 1 / (1 + (dot(row(directions, j), normal) / 0.4) ** 2) ** 2 / (8 + j)
             for a in range(3):
                 for b in range(3):
-                    moments[a, b] += weight * directions[j, a] * directions[j, b]
-        x, y, z = row(moments, 0), row(moments, 1), row(moments, 2)
+                    second[a, b] += weight * directions[j, a] * directions[j, b]
+        x, y, z = row(second, 0), row(second, 1), row(second, 2)
         normal = unit((dot(cross(y, z), normal), dot(cross(z, x), normal), dot(cross(x, y), normal)))
     return normal
 
@@ -128,28 +130,35 @@ def count_flips(points: Array, normals: Array, near: Array) -> int:
 def _fit(points: Array, normals: Array, stencils: Array, degree: int) -> tuple[Array, Array]:
     """The normal of a polynomial height function, and the variance of its slope that the residual implies."""
     count, k = stencils.shape
-    fitted, variance = np.empty((count, 3)), np.empty(count)
-    for s in range(count):
-        axes = frame_at(points, normals, stencils[s])
-        x = local_coordinates(points, stencils[s], axes)[0]
-        values, weighted, gram = normal_equations(x, stencils[s], degree, 0.8)
-        terms = len(gram)
-        right = np.zeros((terms, 1))
-        for j in range(k):
-            for t in range(terms):
-                right[t, 0] += weighted[j, t] * x[2, j]
-        lower, order = lu_factor(gram)
-        solution, spread = lu_solve(lower, gram, order, right), slope_variance(lower, gram, order)
-        misfit, used = 0.0, 0
-        for j in range(k):
-            residual = x[2, j]
-            for t in range(terms):
-                residual -= values[j, t] * solution[t, 0]
-            misfit, used = misfit + weighted[j, 0] * residual**2, used + (weighted[j, 0] > 0)
-        variance[s] = (misfit + 1e-30) / (used - terms) * spread if used > terms + 2 else np.inf
-        normal = unit((-solution[1, 0], -solution[2, 0], 1.0))
-        for d in range(3):
-            fitted[s, d] = normal[0] * axes[0, d] + normal[1] * axes[1, d] + normal[2] * axes[2, d]
+    fitted = np.empty((count, 3))
+    variance = np.empty(count)
+    x, y, z, weights = zero_rows(k, LANES), zero_rows(k, LANES), zero_rows(k, LANES), zero_rows(k, LANES)
+    frames = np.empty((LANES, 3, 3))
+    for first in range(0, count, LANES):
+        for lane in range(LANES):
+            stencil = stencils[min(first + lane, count - 1)]
+            axes = frame_at(points, normals, stencil)
+            local = local_coordinates(points, stencil, axes)[0]
+            for d in range(3):
+                frames[lane, d, 0], frames[lane, d, 1], frames[lane, d, 2] = row(axes, d)
+            for j in range(k):
+                x[j, lane], y[j, lane], z[j, lane] = local[0, j], local[1, j], local[2, j]
+                weights[j, lane] = fit_weight(local, stencil, j, 0.8)
+        lower = gram_factor(x, y, weights, degree)
+        solution = solve(lower, moments(x, y, weights * z, degree))
+        heights = values_at(solution, x, y, degree)
+        spreads = slope_variances(lower, degree)
+        for lane in range(min(LANES, count - first)):
+            misfit = 0.0
+            spare = -term_count(degree)
+            for j in range(k):
+                misfit += weights[j, lane] * (z[j, lane] - heights[j, lane]) ** 2
+                spare += weights[j, lane] > 0
+            is_determined = spare > 2 and spreads[lane] < np.inf
+            variance[first + lane] = (misfit + 1e-30) / spare * spreads[lane] if is_determined else np.inf
+            normal = unit((-solution[1, lane], -solution[2, lane], 1.0))
+            for d in range(3):
+                fitted[first + lane, d] = dot(normal, (frames[lane, 0, d], frames[lane, 1, d], frames[lane, 2, d]))
     return fitted, variance
 
 

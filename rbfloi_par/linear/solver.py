@@ -129,7 +129,7 @@ class ShiftedSolver:
             return "direct"
         if any(name.startswith("pc_") for name in self.given) and 0 <= self.stiffness <= STIFFEST:
             return "given"
-        method = choose_method(self.size, self.stiffness, 1 if self.only_preconditions else self.expected_solves)
+        method = choose_method(self.size, self.stiffness, self.expected_solves)
         if self.block.is_indefinite:
             return (
                 "direct" if self.size <= (LARGEST_DIRECT if direct_package(self.comm, self.size) else SMALL) else "amg"
@@ -228,12 +228,15 @@ class ShiftedSolver:
     def __call__(self, right: Array, negligible: float = 0.0) -> Array:
         """`negligible` is a norm of the error at which iterating may stop."""
         is_rough = self.is_rough
-        if not is_rough and not math.isfinite(reduce(self.comm, float(right.dot(right)))):
+        size = 0.0 if is_rough else math.sqrt(reduce(self.comm, float(right.dot(right))))
+        if not math.isfinite(size):
             raise StepFailure("the solution is no longer finite")
         self.source.setArray(right if self.pinned is None else np.where(self.pinned, self._pinned_size * right, right))
         if self.tolerance_is_ours and self.method != "direct" and not is_rough:
-            # Under multigrid the norm is of the preconditioned residual, which is like the error.
-            self.ksp.setTolerances(atol=max(negligible * (1 if self.method == "amg" else self.shift), 1e-290))
+            # Under multigrid the norm is of the preconditioned residual, which is like the error. Otherwise one
+            # iteration is always made, whose change shows where to restore the mass.
+            least = negligible if self.method == "amg" else min(negligible * self.shift, size / 2)
+            self.ksp.setTolerances(atol=max(least, 1e-290))
         self.ksp.solve(self.source, self.solution)
         self.counts["solves"] += 1
         self.counts["iterations"] += self.ksp.getIterationNumber()

@@ -5,13 +5,14 @@ too, or a source on one node would act half a spacing away from it. Row i change
 the changes that cost no accuracy, and v_j = λ_j + (x_i − x_j)·μ_j. Rows of one stencil share their P.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._types import Array
 from ..geometry.frames import dots
+from ..geometry.neighbours import chunks
 from ..linear.matrices import Product, to_petsc
 from ..parallel.exchange import Lookup
 from ..parallel.sparse import Rows, row_sums
@@ -30,7 +31,7 @@ from ..stencils.null_space import (
 from ..surface.nodes import Nodes
 
 LEVER = 1.4  # node spacings: the typical part of x_i − x_j along one axis, under the taper
-SWEEPS = 60  # that show the left null vector's local errors
+CHUNK = 8192  # stencils, for which temporary arrays are held at once
 DAMPING = 0.02  # of the mean diagonal; keeps λ small at nodes that hardly any row can change
 
 
@@ -44,29 +45,55 @@ class Group:
 
 
 class RowNullSpace:
-    """The projections of a group's stencils, on arrays whose rows have one entry for each node of each stencil."""
+    """The projections of a group's stencils. `diagonal` is that of what `apply` does, at each node."""
 
     def __init__(self, nodes: Nodes, matrix: Rows, group: Group) -> None:
         centres, first, self.stencil_of = np.unique(group.centres, return_index=True, return_inverse=True)
         pattern = matrix[group.rows[first]]
-        self.rows, self.pointers, self.columns = (
-            group.rows,
-            pattern.indptr.astype(np.int64),
-            Lookup(nodes.layout, pattern.indices),
-        )
-        frames = nodes.layout.fetch(np.stack([nodes.points, nodes.normals], axis=1), centres)
-        width = int(np.diff(self.pointers).max(initial=1))
-        self.geometry = self.columns.extend(nodes.points), frames, self.pointers, self.columns.places, group.kept, width
-        self.shape = self.geometry[:4]
-        self.bases, self.tapers, self.diagonal = stored_bases(*self.geometry)
+        self.group = group
+        self.pointers = pattern.indptr.astype(np.int64)
+        self.columns = Lookup(nodes.layout, pattern.indices)
+        del pattern
+        self.points = self.columns.extend(nodes.points)
+        self.frames = nodes.layout.fetch(np.stack([nodes.points, nodes.normals], axis=1), centres)
+        self.width = int(np.diff(self.pointers).max(initial=1))
+        self.offsets = tangent_offsets(nodes.points[group.rows], self.frames[self.stencil_of])
+        self.grams = np.empty((len(centres), 3, 3))
+        for a, b in np.ndindex(3, 3):
+            self.grams[:, a, b] = np.bincount(self.stencil_of, self.offsets[:, a] * self.offsets[:, b], len(centres))
+        self.stored = []
+        sums = np.zeros(self.columns.length)
+        for part, shape in self._chunks():
+            bases, tapers, diagonal = stored_bases(*shape, group.kept, self.width)
+            self.stored.append((bases, tapers))
+            sums += np.bincount(shape[3], self.grams[part, 0, 0].repeat(np.diff(shape[2])) * diagonal, len(sums))
+        self.diagonal = self.columns.fold(sums)
 
-    def roughly(self, values: Array) -> Array:
-        return project_stored(self.bases, self.tapers, self.pointers, values)
+    def _chunks(self) -> Iterator[tuple[slice, tuple[Array, Array, Array, Array]]]:
+        """Some stencils; and the points, those stencils' centres, their pointers and their columns."""
+        for part in chunks(len(self.frames), CHUNK):
+            pointers = self.pointers[part.start : part.stop + 1]
+            columns = self.columns.places[pointers[0] : pointers[-1]]
+            yield part, (self.points, self.frames[part], pointers - pointers[0], columns)
 
-    def add_to(self, matrix: Rows, values: Array, factors: Array) -> None:
-        """Add to each row the exact projections of `values`, each times that row's factor for it."""
-        changes = project(*self.geometry, values)
-        add_changes(matrix.indptr, matrix.data, self.rows, self.pointers[self.stencil_of], factors, changes)
+    def apply(self, multipliers: Array) -> Array:
+        """The moments that these multipliers take out of the columns, by the stored bases."""
+        multipliers = self.columns.extend(multipliers)
+        sums = np.zeros_like(multipliers)
+        for (part, shape), stored in zip(self._chunks(), self.stored, strict=True):
+            projected = project_stored(*stored, shape[2], spread_moments(*shape, multipliers))
+            gather_moments(*shape, self.grams[part], projected, sums)
+        return self.columns.fold(sums)
+
+    def add_to(self, matrix: Rows, multipliers: Array, mass: Array) -> None:
+        """Change the rows by the exact projections."""
+        multipliers = self.columns.extend(multipliers)
+        for part, shape in self._chunks():
+            changes = project(*shape, self.group.kept, self.width, spread_moments(*shape, multipliers))
+            among = np.flatnonzero((self.stencil_of >= part.start) & (self.stencil_of < part.stop))
+            rows = self.group.rows[among]
+            starts = shape[2][self.stencil_of[among] - part.start]
+            add_changes(matrix.indptr, matrix.data, rows, starts, -self.offsets[among] / mass[rows, None], changes)
 
 
 def least_residual(
@@ -87,27 +114,19 @@ def least_residual(
 
 def _imbalance(nodes: Nodes, matrix: Rows, mass: Array) -> Array:
     """Σ_i m_i L_ij, and Σ_i m_i L_ij (x_i − x_j) less what it would be in a symmetric matrix."""
-    columns = Lookup(nodes.layout, matrix.indices) if nodes.comm.size > 1 else None
-    points = columns.extend(nodes.points) if columns else nodes.points
-    sums = column_moments(points, matrix.indptr, columns.places if columns else matrix.indices, matrix.data, mass)
-    return columns.fold(sums) if columns else sums
+    if nodes.comm.size == 1:
+        return column_moments(nodes.points, matrix.indptr, matrix.indices, matrix.data, mass)
+    columns = Lookup(nodes.layout, matrix.indices)
+    sums = column_moments(columns.extend(nodes.points), matrix.indptr, columns.places, matrix.data, mass)
+    return columns.fold(sums)
 
 
 def conserve(nodes: Nodes, matrix: Rows, mass: Array, groups: list[Group], steps: int) -> None:
     """Change the groups' rows in place. A few steps remove the imbalance from node to node, which is nearly all."""
-    comm, imbalance, parts, diagonal = nodes.comm, _imbalance(nodes, matrix, mass), [], np.zeros(len(mass))
-    for group in groups:
-        null_space = RowNullSpace(nodes, matrix, group)
-        places, frames = null_space.columns.places, null_space.shape[1]
-        offsets, grams = (
-            tangent_offsets(nodes.points[group.rows], frames[null_space.stencil_of]),
-            np.empty((len(frames), 3, 3)),
-        )
-        for a, b in np.ndindex(3, 3):
-            grams[:, a, b] = np.bincount(null_space.stencil_of, offsets[:, a] * offsets[:, b], len(frames))
-        shared = grams[:, 0, 0].repeat(np.diff(null_space.pointers)) * null_space.diagonal
-        diagonal += null_space.columns.fold(np.bincount(places, shared, null_space.columns.length).astype(float))
-        parts.append((null_space, offsets, grams))
+    comm = nodes.comm
+    imbalance = _imbalance(nodes, matrix, mass)
+    parts = [RowNullSpace(nodes, matrix, group) for group in groups]
+    diagonal = sum((part.diagonal for part in parts), np.zeros(len(mass)))
     if not (mean := reduce(comm, diagonal.sum()) / max(reduce(comm, np.count_nonzero(diagonal)), 1)):
         return
 
@@ -115,28 +134,22 @@ def conserve(nodes: Nodes, matrix: Rows, mass: Array, groups: list[Group], steps
         moments[:, 1:] -= dots(moments[:, 1:], nodes.normals)[:, None] * nodes.normals
         return moments
 
-    def spread(null_space: RowNullSpace, multipliers: Array) -> Array:
-        return spread_moments(*null_space.shape, null_space.columns.extend(multipliers))
-
     def apply(multipliers: Array) -> Array:
-        sums = (
-            f.columns.fold(gather_moments(*f.shape, grams, f.roughly(spread(f, multipliers)))) for f, _, grams in parts
-        )
-        return tangential(sum(sums, np.zeros_like(multipliers)))
+        return tangential(sum((part.apply(multipliers) for part in parts), np.zeros_like(multipliers)))
 
     scale = np.c_[np.ones(len(mass)), (LEVER * nodes.spacing[:, None]).repeat(3, axis=1) ** -2]
     multipliers = least_residual(
         comm, apply, tangential(imbalance), scale / (diagonal + DAMPING * mean)[:, None], steps
     )
-    for null_space, offsets, _ in parts:
-        null_space.add_to(matrix, spread(null_space, multipliers), -offsets / mass[null_space.rows, None])
+    for part in parts:
+        part.add_to(matrix, multipliers, mass)
 
 
-def local_imbalance(comm: Comm, matrix: Rows, mass: Array) -> Array:
+def local_imbalance(comm: Comm, matrix: Rows, mass: Array, sweeps: int) -> Array:
     """By what share the left null vector differs from `mass`, over a few node spacings."""
     product, step = Product(to_petsc(comm, matrix)), 1.5 / (row_sums(matrix, abs(matrix.data)) + 1e-300)
     left = mass
-    for _ in range(SWEEPS):
+    for _ in range(sweeps):
         left = (left + step * product.transposed(left)).clip(-9 * mass, 9 * mass)
     product.destroy()
     return left / mass - 1

@@ -29,6 +29,7 @@ FLAT = 0.6  # the least cosine between a stencil's normals at which polynomials 
 MOST_REPAIRS = 40
 SLIVER = 8  # boundary nodes among the 13 nearest, where a straight rim has 5: no polynomial is resolved across it
 BALANCING_STEPS = 5
+SWEEPS = (60, 12)  # that show the left null vector's local errors: among any rows, and among safe ones
 BEYOND = {2: 2, 3: 2, 4: 3}  # the degrees past its own that a balanced row keeps; 5 above these
 # Shares by which a node's weight may differ from its area: before the rows round it give up accuracy beyond their own
 # degree, and before they go down a rung.
@@ -186,7 +187,7 @@ class Ladder:
         return np.asarray((imbalance > LOST) | (-own < SPOILT * row_sums(laplacian, abs(laplacian.data))))
 
     def _imbalance(self, laplacian: Rows) -> Array:
-        shares = local_imbalance(self.comm, laplacian, self._weighting[1])
+        shares = local_imbalance(self.comm, laplacian, self._weighting[1], SWEEPS[self._is_safe()])
         return np.asarray(abs(shares) / np.maximum(1, 1 + shares))
 
     def _groups(self, movable: Array, most_beyond: int) -> list[Group]:

@@ -23,6 +23,7 @@ from ..surface.connectivity import Connectivity, Neighbourhood
 from ..surface.nodes import Nodes
 from .conductivity import Conductivity
 from .cover import choose_centres
+from .work_sharing import helpers_for, solve_elsewhere
 
 GRAPH = 0.4  # the least cosine between a stencil's normals, at which it is still a tame graph over its tangent plane
 MISFIT = 0.03  # the angle by which chords miss circular arcs
@@ -127,8 +128,12 @@ class SplineRung:
         centre_of[cloud.places(served, layout.start)], is_centre[centres] = centres, True
         centres = np.flatnonzero(is_centre)
         foreign = [(served[:0], np.empty((0, size), PETSc.IntType), np.empty((0, layers, size)))]
-        for part in chunks(len(centres), 2048):
-            nodes, columns, weights, keep = self._solve(around, medium, centres[part], centre_of, layers, judge)
+        helpers = helpers_for(layout.comm, len(centres))
+        own = len(centres) - len(helpers)
+        batches: list[tuple[Array, Array | None]] = [(centres[part], None) for part in chunks(own, 2048)]
+        batches += [(centres[own:], helpers)] if count(layout.comm, len(helpers)) else []
+        for batch, others in batches:
+            nodes, columns, weights, keep = self._solve(around, medium, batch, centre_of, layers, judge, others)
             leaving = keep & (nodes >= layout.count)
             foreign.append((cloud.index[nodes[leaving]], columns[leaving], weights[:, leaving].swapaxes(0, 1)))
             yield piece_of(nodes, columns, weights, layout.size, keep & ~leaving)
@@ -176,9 +181,19 @@ class SplineRung:
             self.method = flattened(plain)
 
     def _solve(
-        self, around: Neighbourhood, medium: Medium, centres: Array, centre_of: Array, layers: int, judge: bool
+        self,
+        around: Neighbourhood,
+        medium: Medium,
+        centres: Array,
+        centre_of: Array,
+        layers: int,
+        judge: bool,
+        helpers: Array | None,
     ) -> tuple[Array, ...]:
-        """The nodes that these centres serve, their columns and weights, and which rows are trusted."""
+        """The nodes that these centres serve, their columns and weights, and which rows are trusted.
+
+        With `helpers` it is collective, and those ranks do the work.
+        """
         cloud = around.cloud
         if self.standard is None:
             stencils = cloud.nearest(centres, self.method.size)
@@ -191,9 +206,11 @@ class SplineRung:
         ascending = np.argsort(columns, axis=1)
         columns = np.take_along_axis(columns, ascending, axis=1)[stencil_of]
         weights, method = np.empty((layers, *columns.shape)), self.method.kernel_arguments()
-        counts = stencil_weights(
-            cloud.points, cloud.normals, medium.tensors, stencils, row_of, ascending, method, weights
-        )
+        task = medium.tensors, stencils, row_of, ascending, method, weights
+        if helpers is None:
+            counts = stencil_weights(cloud.points, cloud.normals, *task)
+        else:
+            counts = solve_elsewhere(self.mesh.layout.comm, helpers[: len(stencils)], cloud, *task)
         keep = np.ones(len(nodes), bool)
         if judge:
             self.stencils, self.polynomials = self.stencils + len(counts), self.polynomials + int(counts.sum())

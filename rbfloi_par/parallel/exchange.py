@@ -103,7 +103,7 @@ class Lookup:
     def __init__(self, layout: Layout, rows: Array) -> None:
         self.comm, self.count = layout.comm, layout.count
         self.places = np.subtract(rows, layout.start, dtype=np.int64)
-        remote = self.places.view(np.uint64) >= layout.count  # so are the negative ones
+        remote = self.places.view(np.uint64) >= layout.count  # the negative ones too
         wanted, inverse = np.unique(rows[remote], return_inverse=True)
         self.places[remote] = layout.count + inverse
         cuts = np.searchsorted(wanted, layout.starts)

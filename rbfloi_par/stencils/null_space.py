@@ -209,10 +209,9 @@ def spread_moments(points: Array, centres: Array, pointers: Array, columns: Arra
 
 @kernel
 def gather_moments(
-    points: Array, centres: Array, pointers: Array, columns: Array, grams: Array, values: Array
-) -> Array:
-    """The transpose, after each stencil's three values are multiplied by its 3 × 3 matrix."""
-    sums = np.zeros((len(points), 4))
+    points: Array, centres: Array, pointers: Array, columns: Array, grams: Array, values: Array, sums: Array
+) -> None:
+    """Add the transpose to `sums`, after each stencil's three values are multiplied by its 3 × 3 matrix."""
     for s in range(len(centres)):
         first = any_tangent(row(centres[s], 1))
         second = cross(row(centres[s], 1), first)
@@ -223,7 +222,6 @@ def gather_moments(
             sums[j, 0] += value
             for d in range(3):
                 sums[j, 1 + d] += value * lever[d] + a * first[d] + b * second[d]
-    return sums
 
 
 @kernel

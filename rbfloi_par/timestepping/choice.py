@@ -4,6 +4,7 @@ Differences of the last few states foretell the step that each scheme's error wo
 far that forecast is off for it, which is remembered.
 """
 
+import contextlib
 import math
 
 import numpy as np
@@ -25,8 +26,9 @@ HISTORY = 5  # past states, for a fifth difference
 FIRST_PATIENCE, MOST_PATIENCE = 3, 12  # steps between reviews; a change of scheme starts again from the first
 WORTH_CHANGING = 1.15
 WIDEST_ANGLE = 78.0  # of eigenvalues from the negative real axis, that BDF4 is trusted with
-# Times the tolerance, so that these schemes end as near the solution as arkimex.
-STRICTNESS = {"rk4": 1.0, "sbdf4": 5.0}
+SETTLED = 10  # steps, before which a scheme's own do not tell what it can do
+MULTISTEP_STRICTNESS = 5.0  # so that it ends as near the solution as arkimex
+LOOSE = 1e-4  # the tolerance below which a scheme of second order must be ever stricter, for the same
 
 
 class SchemeChoice(Event):
@@ -44,12 +46,13 @@ class SchemeChoice(Event):
         if run.control == "error":
             self.schemes["sbdf4"] = multistep = Multistep(run, "sbdf4")
             multistep.remembered = HISTORY
+            multistep.strictness = MULTISTEP_STRICTNESS
         if self.may_be_explicit:
             is_plain = run.control == "error" and not run.system.waves.links
             self.schemes["rk4"] = (ExplicitRungeKutta if is_plain else ExplicitPart)(run, "rk4")
-            self.schemes |= {"rkc": Chebyshev(run, "rkc")} if is_plain else {}
-        for name, scheme in self.schemes.items():
-            scheme.strictness *= STRICTNESS.get(name, 1.0) if type(scheme) is not ExplicitPart else 1.0
+            if is_plain:
+                self.schemes["rkc"] = Chebyshev(run, "rkc")
+                self.schemes["rkc"].strictness *= math.sqrt(max(LOOSE / run.settings.rtol, 1))
         self.is_resumed = self.notes["scheme"] in self.schemes
 
     def restart(self, run: Run) -> None:
@@ -63,7 +66,9 @@ class SchemeChoice(Event):
             self._change_to(run, self.notes["scheme"])
         elif run.control == "error":
             spans = {k: run.now.dt * run.tolerance.rtol ** (1 / k - 1 / 5) for k in (3, 5)}
-            self._choose(run, {name: scheme.foretold_step(spans) for name, scheme in self.schemes.items()}, 1.0)
+            steps = {name: scheme.foretold_step(spans) for name, scheme in self.schemes.items()}
+            steps["sbdf4"] /= 3  # it would begin at first order
+            self._choose(run, steps, 1.0)
         else:
             self._choose(run, dict.fromkeys(self.schemes, run.now.dt), 1.0)
         self.is_resumed = False
@@ -83,6 +88,9 @@ class SchemeChoice(Event):
         if len(self.wishes) < self.patience or (run.control == "error" and len(now.past_times) < HISTORY):
             return
         self.patience = min(2 * self.patience, MOST_PATIENCE * (1 if run.control == "error" else 5))
+        if run.scheme.implicit == "nothing" and run.rejections > self.rejections + 1:
+            with contextlib.suppress(StepFailure):
+                run.spectrum.reconsider(now.step, now.t, now.state)
         steps = self._steps(run) if run.control == "error" else dict.fromkeys(self.schemes, now.dt)
         self._choose(run, steps, WORTH_CHANGING + min(0.02 * self.notes["changes"], 0.15))
         self._begin_review(run)
@@ -127,8 +135,9 @@ class SchemeChoice(Event):
         name = run.scheme.name
         for other in trust:  # what was learnt fades, so that a scheme gets another chance
             trust[other] **= 0.97
-        seen = min(max(wish * len(self.wishes) / attempts / (foretold[name] or math.inf), 0.1), 3.0)
-        trust[name] = seen**0.6 * trust.get(name, seen) ** 0.4
+        if len(self.wishes) >= SETTLED:
+            seen = min(max(wish * len(self.wishes) / attempts / (foretold[name] or math.inf), 0.1), 3.0)
+            trust[name] = seen**0.7 * trust.get(name, 1.0) ** 0.3
         # A step well short of the scheme's own limits is held by something that holds all schemes.
         is_held = max(now.dt, run.taken) < 0.4 * min(wish, run.scheme.longest_step())
         longest = 2 * max(now.dt, run.taken) if is_held else run.settings.t_end - now.t

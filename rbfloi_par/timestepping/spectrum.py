@@ -21,6 +21,7 @@ class Spectrum:
         self.tolerance = tolerance
         self.radius = self.outlined = 0.0
         self.outline = np.array([-1 + 0j])
+        self.patience = 0  # steps
         self.measured = -math.inf  # the step at which the radius was
 
     def forget(self) -> None:
@@ -29,6 +30,16 @@ class Spectrum:
     def refresh(self, step: int, t: float, state: Array) -> None:
         if step >= self.measured + REFRESH:
             self.measure(step, t, state)
+
+    def reconsider(self, step: int, t: float, state: Array) -> bool:
+        """After steps have failed. Returns whether the radius has grown; each time that it has not, it waits longer."""
+        if step < self.measured + self.patience:
+            return False
+        before = self.radius
+        self.measure(step, t, state)
+        has_grown = self.radius > 1.1 * before
+        self.patience = 0 if has_grown else 2 * self.patience + 4
+        return has_grown
 
     def measure(self, step: int, t: float, state: Array) -> None:
         system = self.system

@@ -103,7 +103,6 @@ class Chebyshev(Scheme):
     def __init__(self, run: Run, name: str) -> None:
         super().__init__(run, name)
         self.share = 1.0  # of the longest stable step, which falls when one has proved unstable
-        self.patience = 0  # steps, after the spectrum has been measured in vain
         self.outline: Array | None = None
         self.schemes: dict[int, tuple[float, float]] = {}  # by the number of stages: the best damping, and its reach
 
@@ -127,7 +126,7 @@ class Chebyshev(Scheme):
         return next((count for count in counts if self._scheme(count)[1] >= reach), MOST_STAGES)
 
     def foretold_step(self, spans: dict[int, float]) -> float:
-        return 0.75 * spans[3]
+        return 0.75 * spans[3] * (STRICTER / self.strictness) ** (1 / 3)
 
     def cost(self, costs: Costs, dt: float) -> float:
         return costs.explicit(self._count(dt))
@@ -170,12 +169,9 @@ class Chebyshev(Scheme):
     def reconsider(self, t: float, error: float) -> bool:
         if error < 20:  # the step was only a little too long
             return False
-        if self.run.control != "fixed" and self.run.now.step < self.spectrum.measured + self.patience:
-            return False
-        before = self.spectrum.radius
-        self.spectrum.measure(self.run.now.step, t, self.run.now.state)
-        if self.run.control != "fixed":
+        now = self.run.now
+        if self.run.control == "fixed":
+            self.spectrum.patience = 0
+        elif not self.spectrum.patience:
             self.share = max(0.93 * self.share, 0.5)
-        has_grown = self.spectrum.radius > 1.1 * before
-        self.patience = 0 if has_grown else 2 * self.patience + 1
-        return has_grown
+        return self.spectrum.reconsider(now.step, t, now.state)
