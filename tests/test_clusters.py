@@ -31,7 +31,8 @@ def test_a_run_with_failed_steps_exits_cleanly(ranks):
     """Each failure is an exception within PETSc's callbacks, whose traceback may last until the end."""
     source = """
         problem = rl.Equation(rl.Operators(rl.shapes.sphere(100)), lambda t, x, u: -rl.lap(rl.lap(u)))
-        assert rl.solve(problem, {"u": lambda x: np.exp(x[:, 2])}, 2e-4).summary["rejected_steps"] > 5
+        result = rl.solve(problem, {"u": lambda x: np.exp(x[:, 2])}, 2e-4, scheme="arkimex")
+        assert result.summary["rejected_steps"] > 5
     """
     assert "steps of arkimex" in script(ranks, source, "-outer_ksp_max_it", 2)
 

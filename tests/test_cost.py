@@ -108,15 +108,15 @@ def test_an_explicit_step_makes_few_collective_calls_and_none_in_its_stages():
 
     def rates(t, x, u, v):
         seen.append(Counting.calls)
-        return 0.005 * rl.lap(u) + 0.1 - u + u * u * v, 0.1 * rl.lap(v) + 0.9 - u * u * v
+        return 0.005 * rl.lap(u) + 0.1 - u + u * u * v, diffusivity * rl.lap(v) + 0.9 - u * u * v
 
-    for scheme in ("rkc", "rk4", None):
+    for scheme, t_end, diffusivity in (("rkc", 20, 0.1), ("rk4", 5, 0.1), (None, 60, 0.01)):
         seen = []
-        result = rl.solve(rl.Equation(ops, rates), {"u": 1 + np.sin(3 * x[:, 0]) / 3, "v": 0.9}, 30, None, scheme)
+        result = rl.solve(rl.Equation(ops, rates), {"u": 1 + np.sin(3 * x[:, 0]) / 3, "v": 0.9}, t_end, None, scheme)
         steps = result.summary["steps"] + result.summary["rejected_steps"]
         later = np.diff(seen[len(seen) // 2 :])
         assert 2 * steps < seen[-1] - seen[0] < 10 * steps, (seen[-1] - seen[0], steps)
-        assert scheme is None or np.count_nonzero(later) < 0.7 * steps, (np.count_nonzero(later), steps)
+        assert np.count_nonzero(later) < 0.7 * steps, (np.count_nonzero(later), steps)
     """
     on_ranks(2, source)
 

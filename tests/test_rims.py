@@ -70,12 +70,12 @@ def test_the_flow_is_part_of_the_flux(outlet, diffusion):
 
 @pytest.mark.parametrize("kind", ["mesh", "uneven"])
 def test_what_piles_up_at_a_closed_end_does_not_grow(kind, capsys):
-    """The layer is a sixth of the spacing thick, so it leaves ripples, and a warning."""
+    """The layer is a sixth of the spacing thick, so it leaves ripples, which take long to settle, and a warning."""
     ops = sheet(kind)
     problem = rl.Equation(ops, lambda t, x, u: 0.01 * lap(u) - div(u * FLOW))
-    sooner, later = (rl.solve(problem, {"u": 1}, t_end).fields["u"] for t_end in (5, 10))
+    sooner, later = (rl.solve(problem, {"u": 1}, t_end).fields["u"] for t_end in (40, 80))
     assert ops.integrate(later) == pytest.approx(1, abs=1e-4) and "too thin for the nodes" in capsys.readouterr().err
-    assert ops.norm(later) == pytest.approx(ops.norm(sooner), rel=0.02)
+    assert ops.norm(later) == pytest.approx(ops.norm(sooner), rel=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -92,6 +92,14 @@ def test_the_integral_changes_by_what_is_let_in(rates):
     boundary = {"u": rl.Flux(lambda t, x: 2 * t, lambda x: x[:, 0] < 1e-9)}
     u = rl.solve(rl.Equation(ops, rates, boundary=boundary), {"u": 1}, 0.5).fields["u"]
     assert ops.integrate(u - 1) == pytest.approx(0.25, rel=1e-7)
+
+
+@pytest.mark.parametrize("degree", [5, 6, 7])
+def test_a_stencil_that_would_hold_most_of_an_open_surface_does_no_harm(degree):
+    ops = rl.Operators(rl.shapes.hemisphere(200), degree)
+    z = ops.surface.points[:, 2]
+    problem = rl.Equation(ops, lambda t, x, u: lap(u), boundary={"u": rl.Robin(2, lambda t, x: -np.exp(-2 * t) / 2)})
+    assert abs(rl.solve(problem, {"u": z}, 0.7).fields["u"] / np.exp(-1.4) - z).max() < 3e-4
 
 
 def test_a_curved_rim_has_its_length_and_area_to_third_order():

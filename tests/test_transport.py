@@ -61,13 +61,14 @@ def test_nothing_piles_up_at_the_edges_of_a_cube(scheme, allowed):
 
 
 def test_the_error_on_a_cube_is_the_divergence_of_the_flow_as_it_is_sampled_at_the_edges():
-    """A node on an edge has one normal, so its velocity belongs to neither face. Fluxes then do not balance there."""
+    """A node on an edge has one normal, so its velocity belongs to neither face. Fluxes then do not balance there,
+    and the excess is spread over a band of eight spacings."""
     problem = round_a_cube(20)
     x = problem.ops.surface.points
     x = x - x.mean(axis=0)
     to_an_edge = 1 - np.sort(abs(x), axis=1)[:, 1] / abs(x).max()
     rate = abs(problem.evaluate(0, {"c": 1})["c"])
-    assert rate[to_an_edge > 0.6].max() < 1e-3 * rate.max() and rate[to_an_edge < 0.4].max() == rate.max() > 0.1
+    assert rate[to_an_edge > 0.85].max() < 1e-4 * rate.max() and rate[to_an_edge < 0.4].max() == rate.max() > 0.1
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)

@@ -141,10 +141,12 @@ class SplineRung:
         yield piece_of(nodes, columns, weights.swapaxes(0, 1), layout.size)
 
     def _avoided(self) -> Array | None:
-        """In a wide stencil a crease would pass unnoticed. The widest are also too lopsided at a boundary."""
+        """In a wide stencil a crease would pass unnoticed. The widest are also too lopsided at a boundary, and so is
+        one that holds most of the surface."""
         if self.standard is None or self.degree <= 4:
             return None
-        return np.asarray(creased(self.mesh) | (self.mesh.boundary & (self.degree > 6)))
+        is_lopsided = self.degree > 6 or 2 * self.method.size > self.mesh.layout.size
+        return np.asarray(creased(self.mesh) | (self.mesh.boundary & is_lopsided))
 
     def _allow_for_normals(self) -> None:
         """On fine, smooth stencils many polynomials of space nearly vanish. Those magnify the least error in a normal.

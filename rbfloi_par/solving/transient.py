@@ -68,9 +68,9 @@ def solve(
 ) -> Result:
     """Advance `problem` from `t_start` to `t_end`. `initial` maps each field to a number, a local array or f(x).
 
-    A given `dt` is fixed; otherwise the step is chosen to keep its error within `rtol`. `scheme` is "arkimex" (the
-    default), "rk4" (the default for `Advection`), "bdf1" to "bdf4" (the default on a moving surface), "sbdf1" to
-    "sbdf4", "rkc" or "semi-lagrangian". From `rtol` = 1e-4 up, the default gives way to "rkc" while that is cheaper.
+    A given `dt` is fixed; otherwise the step is chosen to keep its error within `rtol`. `scheme` is "arkimex",
+    "rk4" (the default for `Advection`), "bdf1" to "bdf4" (the default on a moving surface), "sbdf1" to "sbdf4", "rkc"
+    or "semi-lagrangian". Otherwise the run takes whichever is the cheapest as it goes.
     `monitor(t, fields)` is called at the start and after every step. Steps land on the `stops` and start afresh
     there, and are at most `max_step` long. After each, the fields are noted at the points `probes`, and the time at
     which each node first rises through a field's level in `arrival`.

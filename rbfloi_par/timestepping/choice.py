@@ -139,7 +139,7 @@ class SchemeChoice(Event):
             seen = min(max(wish * len(self.wishes) / attempts / (foretold[name] or math.inf), 0.1), 3.0)
             trust[name] = seen**0.7 * trust.get(name, 1.0) ** 0.3
         # A step well short of the scheme's own limits is held by something that holds all schemes.
-        is_held = max(now.dt, run.taken) < 0.4 * min(wish, run.scheme.longest_step())
+        is_held = max(now.dt, run.taken) < 0.4 * min(wish, _stable_step(run, run.scheme))
         longest = 2 * max(now.dt, run.taken) if is_held else run.settings.t_end - now.t
         return {name: min(trust.get(name, 1.0) * step, longest) for name, step in foretold.items()}
 
@@ -152,7 +152,7 @@ class SchemeChoice(Event):
         rates = {}
         for name in self._eligible(run):
             scheme = self.schemes[name]
-            dt = min(steps[name], scheme.longest_step(), *(term.longest_step() for term in run.system.terms))
+            dt = min(steps[name], _stable_step(run, scheme))
             if run.control == "error" or scheme.longest_step() >= steps[name]:
                 rates[name] = scheme.cost(costs, dt) / dt / (margin if scheme is run.scheme else 1)
         self._change_to(run, min(rates, key=rates.__getitem__))
@@ -189,3 +189,8 @@ class SchemeChoice(Event):
         self.before = run.now.t, run.now.state.copy()
         run.use(self.schemes[name])
         return True
+
+
+def _stable_step(run: Run, scheme: Scheme) -> float:
+    limiting = [term for term in run.system.terms if term.is_explicit or scheme.implicit == "nothing"]
+    return min([scheme.longest_step()] + [term.longest_step() for term in limiting])

@@ -27,6 +27,7 @@ class Costs:
         self.rate = CALL + self.nodes * system.work()
         self.overhead = STEP + PASS * rows * self.nodes
         self.can_split = can_split
+        self.transport = 2.5 / min(term.longest_step() for term in system.terms) if system.terms else 0.0
         self.reaction = Jacobian(pointwise=jacobian.pointwise).sizes(system.comm, rows, 0.0).diagonal().max()
         highest = {c.row: c for c in sorted(jacobian.couplings, key=lambda c: (c.power, c.row == c.column))}
         self.blocks = [(c.diagonal(system.comm), c.power) for c in highest.values()]
@@ -41,9 +42,10 @@ class Costs:
         for diagonal, power in self.blocks:
             sweeps = iterations(min((diagonal / shift) ** (1 / power), STIFFEST))
             inverses += power * (ITERATION / 2 + sweeps * ELEMENTS * self.nodes)
-        if self.can_split and self.reaction < longest_split * shift:
+        if self.can_split and max(self.reaction, self.transport) < longest_split * shift:
             stage = self.rate + SOLVE * len(self.blocks) + self.product + krylov_iterations * (self.product + inverses)
         else:
             slowness = max((power for _, power in self.blocks), default=0.3)
+            slowness += min(self.transport / shift, 4.0)  # no block stands for it
             stage = 2 * self.rate + NEWTON + slowness * krylov_iterations * (self.rate + inverses + 2 * ITERATION)
         return 1.5 * self.overhead + stages * stage

@@ -192,8 +192,11 @@ def cortex(folder):
         "triangles": (np.cumsum(kept) - 1)[triangles[kept[triangles].all(axis=1)]],
     }
 
-    def ours(_):
-        seconds, values = timed(lambda: rl.eigenpairs(rl.Operators(rl.Surface(data["points"])), 50)[0], repeats=1)
+    def ours(_, triangles=None, degree=4):
+        def solve():
+            return rl.eigenpairs(rl.Operators(rl.Surface(data["points"], triangles=triangles), degree), 50)[0]
+
+        seconds, values = timed(solve, repeats=1)
         return seconds, abs(values[1:] / published[1:] - 1).max()
 
     def symmetric(name):
@@ -207,7 +210,9 @@ def cortex(folder):
         seconds, values = timed(solve, repeats=1)
         return assembly + seconds, abs(values[1:] / published[1:] - 1).max()
 
-    return [by_turns(name, ours, lambda _, name=name: symmetric(name), 2) for name in ("libigl", "robust")]
+    rows = [by_turns(name, ours, lambda _, name=name: symmetric(name), 2) for name in ("libigl", "robust")]
+    with_mesh = functools.partial(ours, triangles=data["triangles"], degree=1)
+    return [*rows, by_turns("libigl; we have the mesh and degree 1", with_mesh, lambda _: symmetric("libigl"), 3)]
 
 
 def main():

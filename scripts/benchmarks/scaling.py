@@ -130,14 +130,48 @@ def counts(nodes):
     return row | {"set-up MB sent": most[6], "peak MB above idle": most[7]} if comm.rank == 0 else None
 
 
+def run_counts(nodes):
+    """A whole run of two fields, on a torus that grows with the nodes, so that each rank's part stays the same."""
+    import numpy as np
+    from counting import Counting, counting_world
+
+    from rbfloi_par.parallel.exchange import traffic
+
+    rl, comm, peak_memory = _start()
+    idle = peak_memory()
+    radius = (nodes / 10_000) ** 0.5
+    ops = rl.Operators(rl.shapes.torus(nodes, comm=counting_world()))
+    x = radius * ops.surface.points
+    _ = ops.weights
+
+    def rates(t, _, u, v):
+        return 0.005 / radius**2 * rl.lap(u) + 0.1 - u + u * u * v, 0.1 / radius**2 * rl.lap(v) + 0.9 - u * u * v
+
+    before = [Counting.calls, traffic["messages"], traffic["bytes"]]
+    initial = {"u": 1 + np.sin(3 * x[:, 0]) / 10, "v": 0.9}
+    summary = rl.solve(rl.Equation(ops, rates), initial, 10.0, scheme="rkc", rtol=1e-3).summary
+    spent = np.subtract([Counting.calls, traffic["messages"], traffic["bytes"]], before)
+    collectives, messages, sent = np.max(comm.allgather(spent), axis=0) / summary["steps"]
+    stencils = comm.allgather(ops.ladder.top.stencils)
+    row = {
+        "ranks": comm.size,
+        "nodes": ops.surface.size,
+        "imbalance of stencils": max(stencils) / np.mean(stencils) - 1,
+    }
+    row |= {"steps": summary["steps"], "collectives a step": collectives, "messages a step": messages}
+    row |= {"kB a step": sent / 1e3, "peak MB above idle": max(comm.allgather(peak_memory() - idle)) / 1e6}
+    return row if comm.rank == 0 else None
+
+
 def main():
-    sizes = [(200_000, 20), (2_000_000, 0)]
+    sizes = [(200_000, 20), (1_000_000, 0)]
     table("Two ranks", [call(__file__, "solve", nodes, steps, ranks=2) for nodes, steps in sizes])
     table("Systems", [call(__file__, "systems", nodes, ranks=2) for nodes in (21_600, 194_400)])
     table("Degree 6", [call(__file__, "rows_at_degree_six", 1_000_000, ranks=2)])
     one, two = (call(__file__, "assembly", 345_600, ranks=ranks) for ranks in (1, 2))
     table("Assembly on two ranks", [{"one rank s": one, "two ranks s": two, "speed-up": one / two}])
     table("Many ranks", [call(__file__, "counts", 30_000 * ranks, ranks=ranks) for ranks in (16, 32)])
+    table("A whole run", [call(__file__, "run_counts", 5000 * ranks, ranks=ranks) for ranks in (2, 8, 32)])
 
 
 if __name__ == "__main__":
