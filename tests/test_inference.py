@@ -202,7 +202,9 @@ def test_robertsons_kinetics_over_eight_decades():
     exact = solve_ivp(lambda t, y: kinetics(t, None, *y), (0, 1e5), [1, 0, 0], "Radau", rtol=1e-9, atol=1e-20).y[:, -1]
     result = rl.solve(rl.Equation(rl.Operators(rl.shapes.sphere(100)), kinetics), {"a": 1, "b": 0, "c": 0}, 1e5)
     assert np.allclose(np.transpose(list(result.fields.values())), exact, rtol=1e-4, atol=0)
-    assert result.summary["newton_steps"] < 700 and result.summary["steps"] + result.summary["rejected_steps"] < 330
+    assert (
+        result.summary["newton_steps"] < 500 and result.summary["steps"] < 500 and result.summary["rejected_steps"] < 20
+    )
 
 
 def test_mild_reactions_need_no_iteration(sphere, z):

@@ -72,7 +72,7 @@ def test_sub_communicators_and_krylov_solvers():
         exchange = lambda t, x, u, v: (1e6 * (v - u), 1e6 * (u - v))
         stiff = rl.ReactionDiffusion(ops, {"u": 1.0, "v": 0.0}, exchange, stiff=True)
         result = rl.solve(stiff, {"u": z, "v": z}, 0.2, 0.1)
-        assert result.summary["linear_solver"].startswith("gmres")
+        assert result.summary["linear_solver"] == "preonly, chebyshev"
         assert np.allclose(result.fields["v"], np.exp(-0.2) * z, atol=1e-5)
         print("solved")
     """

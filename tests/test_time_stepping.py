@@ -80,9 +80,9 @@ def test_stiff_reactions_need_no_jacobian(sphere, scheme):
     [
         ({"ksp_type": "bcgs", "pc_type": "jacobi"}, "bcgs, jacobi"),
         ({"pc_type": "gamg"}, "gmres, gamg"),
-        ({"ts_type": "cn"}, "preonly, lu"),
-        ({"ts_type": "rosw"}, "preonly, lu"),
-        ({"ts_type": "bdf"}, "preonly, lu"),
+        ({"ts_type": "cn"}, "preonly, chebyshev"),
+        ({"ts_type": "rosw"}, "preonly, chebyshev"),
+        ({"ts_type": "bdf"}, "preonly, chebyshev"),
         ({"ts_type": "rk"}, ""),
     ],
 )

@@ -154,7 +154,9 @@ class SchemeChoice(Event):
             scheme = self.schemes[name]
             dt = min(steps[name], _stable_step(run, scheme))
             if run.control == "error" or scheme.longest_step() >= steps[name]:
-                rates[name] = scheme.cost(costs, dt) / dt / (margin if scheme is run.scheme else 1)
+                rates[name] = scheme.cost(costs, dt) / dt
+        if run.scheme.name in rates and margin > 1:  # a change must pay for itself before the end
+            rates[run.scheme.name] = rates[run.scheme.name] / margin - costs.change / (run.settings.t_end - run.now.t)
         self._change_to(run, min(rates, key=rates.__getitem__))
 
     def _present_costs(self, run: Run) -> Costs:

@@ -25,6 +25,7 @@ class Costs:
         self.nodes = system.ops.surface.size
         rows = len(system.layout.rows)
         self.rate = CALL + self.nodes * system.work()
+        self.change = 30 * self.rate  # of the scheme: a Jacobian, its radius, and new solvers
         self.overhead = STEP + PASS * rows * self.nodes
         self.can_split = can_split
         self.transport = 2.5 / min(term.longest_step() for term in system.terms) if system.terms else 0.0
