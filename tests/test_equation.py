@@ -131,11 +131,9 @@ def test_rough_coefficients_have_no_growing_mode(request, name, kind):
         assert values.real.max() < 1e-11 * abs(values).max()
     flux = (lambda u: coefficient * grad(u)) if kind == "jump" else (lambda u: coefficient @ grad(u))
     source = (surface.ids == 77) / ops.weights
-    u = rl.solve(rl.Equation(ops, lambda t, x, u: div(flux(u))), {"u": source}, 5 * ops.integrate(1), rtol=1e-3).fields[
-        "u"
-    ]
-    assert np.allclose(u * ops.integrate(1), 1, atol=1e-3)
-    assert ops.integrate(u) == pytest.approx(1, abs=1e-4)  # a tenth of rtol
+    result = rl.solve(rl.Equation(ops, lambda t, x, u: div(flux(u))), {"u": source}, 5 * ops.integrate(1), rtol=1e-3)
+    assert np.allclose(result.fields["u"] * ops.integrate(1), 1, atol=1e-3)
+    assert ops.integrate(result.fields["u"]) == pytest.approx(1, abs=1e-8) and result.summary["steps"] < 400
 
 
 def growth_rate(ops, rates, uniform, shape, t_end):

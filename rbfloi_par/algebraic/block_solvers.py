@@ -209,6 +209,10 @@ class BlockSolvers:
     def has_factors(self) -> bool:
         return any(solver.method != "polynomial" for _, solver in self.solvers.values())
 
+    @property
+    def are_direct(self) -> bool:
+        return all(solver.method == "direct" for _, solver in self.solvers.values())
+
     def drop_unused(self) -> None:
         for key in [key for key in self.solvers if key not in self.used]:
             self._retire(key)

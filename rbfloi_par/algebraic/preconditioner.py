@@ -16,7 +16,6 @@ from ..forms.system import System
 from ..linear.solver import LARGEST_DIRECT, STIFFEST, ShiftedSolver
 from ..parallel.world import MPI, reduce
 from .block_solvers import BlockSolvers, Inverse
-from .conservation import with_mean
 
 WEAK = 0.15  # of the shift: an iteration converges without a pointwise derivative that is smaller
 
@@ -27,7 +26,6 @@ class _Group:
     inverse: Inverse
     pointwise: Array | None  # within the group
     keeps_constants: bool
-    keeps_mass: bool
     solver: ShiftedSolver | None
     earlier: list[Coupling]  # to the rows of earlier groups
 
@@ -53,7 +51,8 @@ class Preconditioner:
         factored = [] if is_whole and self.may_form_powers else high
         powers = {c.row: c for c in factored if c.row == c.column}
         couplings = [c for c in jacobian.couplings if not any(c is other for other in factored) and c.row not in powers]
-        self.is_exact = is_whole and not factored
+        # Other operators than the plain one put back the mass that their matrices lose, which no block does.
+        self.is_exact = is_whole and not factored and all(op.pieces is None for c in couplings for op in c.operators)
         self.solvers.accuracy = accuracy
         self.solvers.only_precondition = not self.is_exact and not jacobian.is_costly
         self.pointwise = None if jacobian.pointwise is None else jacobian.pointwise * ~self.is_held[:, None]
@@ -62,7 +61,6 @@ class Preconditioner:
         links = strong.copy()
         for c in couplings:
             links[c.row, c.column] = True
-        self.is_plain = all(op.pieces is None for c in couplings for op in c.operators)  # their matrices keep mass
         self.groups = []
         pieces = self.layout.means.number
         for rows in _in_order(links):
@@ -80,9 +78,7 @@ class Preconditioner:
             keeps_constants &= all(op.pieces is None or op.pieces[1] == pieces for c in inside for op in c.operators)
             earlier = [c for c in couplings if c.row in rows and c.column not in rows]
             is_free = not self.solvers.has_held[rows].any()
-            keeps_mass = self.is_exact and is_free and local is None and all(c.keeps_mass for c in inside)
-            keeps_mass &= bool(inside) and bool(self.shifts[rows].all())
-            group = _Group(rows, inverse, local, keeps_constants and is_free, keeps_mass, self.solvers.latest, earlier)
+            group = _Group(rows, inverse, local, keeps_constants and is_free, self.solvers.latest, earlier)
             self.groups.append(group)
         self.along: list[tuple[Along, Inverse]] = []
         for block in jacobian.along:
@@ -122,8 +118,6 @@ class Preconditioner:
                 part = np.where(self.is_held[rows], right[rows] / self.shift, part)
             even, rest = self._constants(group, part, is_faint)
             found = group.inverse(rest, 0.0 if negligible is None else negligible[rows].min())
-            if group.keeps_mass and group.solver and (group.solver.method != "direct" or not self.is_plain):
-                found = with_mean(self.layout.means, found, self.layout.means(rest) / self.shifts[rows, None])
             solution[rows] = found if even is None else even + found
         for block, inverse in self.along:
             solution[block.rows] += block.direction * (inverse(block.part(right)[None], 0.0) - block.part(solution))

@@ -11,6 +11,7 @@ from ..linear.matrices import Shell, shell_matrix
 from ..linear.options import option
 from ..linear.solver import STALE
 from ..parallel.world import PETSc
+from .conservation import with_mean
 from .preconditioner import Preconditioner
 from .tolerance import Tolerance
 
@@ -26,6 +27,7 @@ class ShiftedSystem:
         self.preconditioner = Preconditioner(system, solves)
         self.jacobian = self.factored = self.measured = Jacobian()
         self.errors = DeferredErrors(system.comm)
+        self.kept: list[int] = []  # rows whose solution has a known mean
         self.iterations = 0  # of the last solve
         self.has_converged = True
         # In units of each field's size, so that none is overlooked.
@@ -57,10 +59,17 @@ class ShiftedSystem:
             self.preconditioner.prepare(jacobian, shift, accuracy if is_whole else ROUGHLY, is_whole)
             if jacobian is not self.measured:
                 self.measured = jacobian
+                self.kept = self._rows_that_keep_mass(jacobian) if is_whole else []
                 self.slow_rates = self.system.slow_rates(jacobian).diagonal()
             own = self.slow_rates / shift + self.layout.masses
             self.diagonal = np.where(own, own, 1.0)  # of each row, over the shift
             self.units = np.where(self.layout.masses > 0, 1.0, self.diagonal)  # an algebraic row is no rate
+
+    def _rows_that_keep_mass(self, jacobian: Jacobian) -> list[int]:
+        local = Jacobian(pointwise=jacobian.pointwise).sizes(self.system.comm, len(self.layout.rows), 0.0)
+        is_kept = (self.layout.masses > 0) & ~self.preconditioner.solvers.has_held & ~local.any(axis=1)
+        is_kept[[c.row for c in jacobian.couplings if not c.keeps_mass]] = False
+        return [row for row in sorted({c.row for c in jacobian.couplings}) if is_kept[row]]
 
     def weigh(self) -> None:
         sizes = self.tolerance.scales[0]
@@ -78,6 +87,14 @@ class ShiftedSystem:
 
     def solve(self, right: Array, by_blocks: bool = False) -> Array:
         """`by_blocks` leaves the correction of their error to the caller."""
+        solution = self._solve(right, by_blocks)
+        if self.kept and not (self.preconditioner.is_exact and self.preconditioner.solvers.are_direct):
+            table = self.layout.table(solution)
+            wanted = self.layout.means(self.layout.table(right)[self.kept]) / self.shift
+            table[self.kept] = with_mean(self.layout.means, table[self.kept], wanted)
+        return solution
+
+    def _solve(self, right: Array, by_blocks: bool) -> Array:
         share = UNNOTICED if self.accuracy >= 1e-6 else 1e3 * self.accuracy
         negligible = share * self.system.ops.surface.size**0.5 * self.tolerance.by_row()
         if by_blocks or self.preconditioner.is_exact:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._errors import StepFailure
 from .._types import Array
 from ..algebraic.newton import Newton
 from ..algebraic.tolerance import Tolerance
@@ -69,7 +70,10 @@ class Splitting:
             return self.newton.solve(t, shift, base, guess)
         rate = self.rate(t, guess) if rate is None else self._with_held(t, rate)
         self.newton.linear.prepare(matrix, shift, self.accuracy, renew_blocks=False)
-        return guess + self.newton.linear.solve(rate - shift * (guess - base))
+        change = self.newton.linear.solve(rate - shift * (guess - base))
+        if not self.newton.linear.has_converged:
+            raise StepFailure("the linear solver is too slow at this step")
+        return guess + change
 
     @cached_property
     def _of_linear_system(self) -> Jacobian | None:

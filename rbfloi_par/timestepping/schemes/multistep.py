@@ -101,10 +101,18 @@ class Multistep(Scheme):
             new = splitting.solve(t + dt, shift, base, foretold if is_controlled else guess, rate)
         estimate = (new - foretold) / max(-nodes[-1], 2 if len(states) == 1 else 1)
         error = self.error_norm(estimate, new)
-        if splitting.linear is not None and is_controlled:  # the past cannot foretell a source that has just set in
-            residual = self.last_slope(t + dt, new) - shift * (new - base)
-            error = max(error, dt / (order + 1) * self.error_norm(residual, new))
+        if splitting.linear is not None and is_controlled:
+            missed = dt / (order + 1) * (self.last_slope(t + dt, new) - shift * (new - base))
+            error = max(error, self._error_of_explicit_part(missed, new, error))
         return Trial(new, error, order + 1, estimate=estimate)
+
+    def _error_of_explicit_part(self, missed: Array, new: Array, known: float) -> float:
+        """The past cannot foretell a source that has just set in. Stiffness magnifies the round-off in what is `missed`,
+        so that is passed through an implicit stage if it matters."""
+        error = self.error_norm(missed, new)
+        if max(2 * known, 0.05) < error < math.inf:
+            return self.error_norm(self.run.splitting.newton.linear.damped(missed), new)
+        return error
 
     def _rates(self, times: list[float], states: list[Array]) -> Array:
         if times[0] not in self.rates:
