@@ -34,7 +34,7 @@ def test_a_run_with_failed_steps_exits_cleanly(ranks):
         result = rl.solve(problem, {"u": lambda x: np.exp(x[:, 2])}, 2e-4, scheme="arkimex")
         assert result.summary["rejected_steps"] > 5
     """
-    assert "steps of arkimex" in script(ranks, source, "-outer_ksp_max_it", 2)
+    assert "steps of arkimex" in script(ranks, source, "-outer_ksp_max_it", 2, "-outer_ksp_rtol", 1e-3)
 
 
 def test_srun_without_pmi_is_detected():

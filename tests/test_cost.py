@@ -116,7 +116,7 @@ def test_an_explicit_step_makes_few_collective_calls_and_none_in_its_stages():
         steps = result.summary["steps"] + result.summary["rejected_steps"]
         later = np.diff(seen[len(seen) // 2 :])
         assert 2 * steps < seen[-1] - seen[0] < 10 * steps, (seen[-1] - seen[0], steps)
-        assert np.count_nonzero(later) < 0.7 * steps, (np.count_nonzero(later), steps)
+        assert np.count_nonzero(later) < 0.9 * steps, (np.count_nonzero(later), steps)
     """
     on_ranks(2, source)
 

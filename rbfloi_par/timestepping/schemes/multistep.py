@@ -107,8 +107,8 @@ class Multistep(Scheme):
         return Trial(new, error, order + 1, estimate=estimate)
 
     def _error_of_explicit_part(self, missed: Array, new: Array, known: float) -> float:
-        """The past cannot foretell a source that has just set in. Stiffness magnifies the round-off in what is `missed`,
-        so that is passed through an implicit stage if it matters."""
+        """The past cannot foretell a source that has just set in. Stiffness magnifies the round-off in what is
+        `missed`, so that is passed through an implicit stage if it matters."""
         error = self.error_norm(missed, new)
         if max(2 * known, 0.05) < error < math.inf:
             return self.error_norm(self.run.splitting.newton.linear.damped(missed), new)
