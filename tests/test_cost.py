@@ -96,6 +96,17 @@ def test_a_gate_that_opens_node_by_node_costs_few_steps(sphere):
     assert result.summary["steps"] + result.summary["rejected_steps"] < 250
 
 
+@pytest.mark.parametrize("scheme", [None, "rkc", "sbdf4"])
+@pytest.mark.parametrize("rtol", [1e-3, 1e-6])
+def test_a_switch_may_break_a_uniform_field_at_one_node(scheme, rtol):
+    ops = rl.Operators(rl.shapes.sphere(100))
+    speed = 1.0 * (ops.surface.ids == 7)
+    problem = rl.Equation(ops, lambda t, x, v, h: (speed, np.where(v < 5, 0.0, -h / 10)))
+    result = rl.solve(problem, {"v": 0.0, "h": 1.0}, 10.0, scheme=scheme, rtol=rtol)
+    assert abs(result.fields["h"] - np.exp(-speed / 2)).max() < 300 * rtol
+    assert result.summary["rejected_steps"] < 60
+
+
 def on_ranks(ranks, source):
     return script(ranks, f"import sys; sys.path.append({str(ROOT / 'tests')!r})\nif True:{source}")
 

@@ -19,6 +19,7 @@ BACKGROUND = 0.1  # of a field's size: where the field is smaller, errors count 
 VARIATION = 1.5  # times a field's largest variation is the most that errors count against
 FADED = 1e-3  # of its peak, below which a field that dies away is no longer followed closely
 FAINT = 0.05  # of a field's size: a variation below this may be outgrown within a step
+UNIFORM = 1e-12  # the same, below which it has not begun
 ROUND_OFF = 4e-15  # of a field's size
 NOTHING = 1e-135  # the size of a field that has never been other than zero
 
@@ -121,6 +122,8 @@ class Tolerance:
         found = self.magnitudes(trial)
         scales = np.maximum(self.scales, np.where(found < np.inf, found, 0))
         if self.ignores_new_fields:
+            is_uniform = self.scales[1] < UNIFORM * self.scales[0]
+            scales[1, is_uniform] = scales[0, is_uniform]
             scales[:, self.scales[0] == 0] = np.inf
         return self._allowed(scales)
 

@@ -40,13 +40,13 @@ def _runs(pointers: Array, columns: Array, order: Array) -> Array:
 
 @kernel
 def _packed(rows: tuple[Array, ...], order: Array, firsts: Array) -> tuple[Array, Array, Array]:
-    """Where each run's columns begin, those columns, and the values. A run of several rows is padded to whole lanes."""
+    """Where each run's columns begin, those columns, and the values. Rows are padded to lanes, or if alone to fours."""
     pointers, columns, values = rows
     starts = np.zeros(len(firsts), np.int64)
     size = 0
     for g in range(len(firsts) - 1):
         length = pointers[order[firsts[g]] + 1] - pointers[order[firsts[g]]]
-        width = padded(length) if firsts[g + 1] - firsts[g] > 1 else length
+        width = padded(length) if firsts[g + 1] - firsts[g] > 1 else (length + 3) // 4 * 4
         starts[g + 1] = starts[g] + width
         size += width * (firsts[g + 1] - firsts[g])
     shared = np.empty(starts[-1], columns.dtype)
@@ -73,10 +73,15 @@ def _product(arrays: tuple[Array, ...], u: Array) -> Array:
         width = np.uint64(starts[g + 1]) - start
         reference = u[order[firsts[g]]]
         if firsts[g + 1] - firsts[g] == 1:
-            alone = 0.0
-            for j in range(width):
-                alone += packed[0, at + j] * (u[np.uint32(columns[start + j])] - reference)
-            products[order[firsts[g]]] = alone
+            a = b = c = d = 0.0  # four sums do not wait for one another
+            weights = packed[0, at : at + width]
+            nodes = columns[start : start + width]
+            for j in range(0, len(nodes), 4):
+                a += weights[j] * (u[np.uint32(nodes[j])] - reference)
+                b += weights[j + 1] * (u[np.uint32(nodes[j + 1])] - reference)
+                c += weights[j + 2] * (u[np.uint32(nodes[j + 2])] - reference)
+                d += weights[j + 3] * (u[np.uint32(nodes[j + 3])] - reference)
+            products[order[firsts[g]]] = (a + b) + (c + d)
             at += width
             continue
         for j in range(width):

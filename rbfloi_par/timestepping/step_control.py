@@ -80,7 +80,7 @@ class StepController:
     def _attempt(self, dt: float) -> tuple[Trial, StepFailure | None]:
         run = self.run
         now = run.now
-        # A field that grows from nothing as a high power of t has the same relative error in any first step.
+        # What grows from nothing, as a high power of t or after a switch, has one relative error in any first step.
         run.tolerance.ignores_new_fields = run.control == "error" and dt < 1e-7 * run.duration
         run.system.plan_held_values(now.t, dt, now.state)
         try:
