@@ -115,6 +115,7 @@ def against_the_best(name, found):
 
 def draw(everything, nodes):
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator
 
     figure = Figure(figsize=(13, 9), layout="constrained")
     for axes, (name, found) in zip(figure.subplots(3, 4).flat, everything.items(), strict=True):
@@ -123,6 +124,8 @@ def draw(everything, nodes):
             axes.loglog(*np.reshape(points, (-1, 2)).T, marker="o", label=scheme, **style)
         axes.set(title=name.replace("_", " "), xlabel="seconds", ylabel="error")
         axes.tick_params(which="minor", labelbottom=False, labelleft=False)
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter("{x:g}")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=6)
     figure.savefig(OUTPUT / f"error_against_time_{nodes}.png", dpi=80)
 

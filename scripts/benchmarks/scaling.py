@@ -164,14 +164,14 @@ def run_counts(nodes):
 
 
 def main():
-    sizes = [(200_000, 20), (1_000_000, 0)]
+    sizes = [(200_000, 20), (1_000_000, 0), (2_000_000, 0)]
     table("Two ranks", [call(__file__, "solve", nodes, steps, ranks=2) for nodes, steps in sizes])
     table("Systems", [call(__file__, "systems", nodes, ranks=2) for nodes in (21_600, 194_400)])
     table("Degree 6", [call(__file__, "rows_at_degree_six", 1_000_000, ranks=2)])
     one, two = (call(__file__, "assembly", 345_600, ranks=ranks) for ranks in (1, 2))
     table("Assembly on two ranks", [{"one rank s": one, "two ranks s": two, "speed-up": one / two}])
     table("Many ranks", [call(__file__, "counts", 30_000 * ranks, ranks=ranks) for ranks in (16, 32)])
-    table("A whole run", [call(__file__, "run_counts", 5000 * ranks, ranks=ranks) for ranks in (2, 8, 32)])
+    table("A whole run", [call(__file__, "run_counts", 2500 * ranks, ranks=ranks) for ranks in (2, 32)])
 
 
 if __name__ == "__main__":
