@@ -31,8 +31,9 @@ def test_a_run_with_failed_steps_exits_cleanly(ranks):
     """Each failure is an exception within PETSc's callbacks, whose traceback may last until the end."""
     source = """
         problem = rl.Equation(rl.Operators(rl.shapes.sphere(100)), lambda t, x, u: -rl.lap(rl.lap(u)))
-        result = rl.solve(problem, {"u": lambda x: np.exp(x[:, 2])}, 2e-4, scheme="arkimex")
-        assert result.summary["rejected_steps"] > 5
+        for scheme in ("arkimex", None):
+            summary = rl.solve(problem, {"u": lambda x: np.exp(x[:, 2])}, 2e-4, scheme=scheme).summary
+            assert summary["rejected_steps"] > 5 and summary["linear_solves"], summary
     """
     assert "steps of arkimex" in script(ranks, source, "-outer_ksp_max_it", 2, "-outer_ksp_rtol", 1e-3)
 

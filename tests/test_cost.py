@@ -49,6 +49,7 @@ def test_the_default_takes_the_cheapest_family_and_meets_the_tolerance(fine, dif
     problem = rl.Equation(fine, lambda t, x, u: diffusivity * (lap(u) + 2 * z * np.exp(np.sin(t))) + np.cos(t) * u)
     result = rl.solve(problem, {"u": z}, 6.0, rtol=rtol)
     assert family in result.summary["scheme"] and result.summary["steps"] < 200
+    assert (result.summary["linear_solves"] > result.summary["steps"] / 2) == (family == "sbdf4")
     assert abs(result.fields["u"] - np.exp(np.sin(6)) * z).max() < 10 * rtol
 
 
@@ -84,8 +85,10 @@ def test_rough_solves_keep_a_total(fine, scheme, binding):
 def test_rough_solves_seed_nothing_ahead_of_a_front(fine, scheme):
     z = fine.surface.points[:, 2]
     problem = rl.Equation(fine, lambda t, x, u: 0.01 * lap(u) + u * (1 - u))
-    result = rl.solve(problem, {"u": np.exp(25 * (z - 1))}, 4.0, scheme=scheme, rtol=1e-3)
-    assert abs(result.fields["u"][z < -0.8]).max() < 1e-8  # the solves may err by 1e-6
+    start = {"u": np.exp(25 * (z - 1))}
+    rough, explicit = (rl.solve(problem, start, 4.0, scheme=s, rtol=1e-3).fields["u"] for s in (scheme, "rk4"))
+    # The rows' own ringing is 5e-10 there, and the solves may err by 1e-6.
+    assert abs(rough[z < -0.8]).max() < 5 * abs(explicit[z < -0.8]).max() < 5e-9
 
 
 def test_a_gate_that_opens_node_by_node_costs_few_steps(sphere):
@@ -93,7 +96,7 @@ def test_a_gate_that_opens_node_by_node_costs_few_steps(sphere):
     problem = rl.Equation(sphere, lambda t, x, v, h: (1 + z / 2, np.where(v < 1, 0.0, -h / 1000)))
     result = rl.solve(problem, {"v": 0.0, "h": 1.0}, 1000.0)
     assert abs(result.fields["h"] - np.exp(1 / (1000 + 500 * z) - 1)).max() < 2e-4
-    assert result.summary["steps"] + result.summary["rejected_steps"] < 250
+    assert result.summary["steps"] + result.summary["rejected_steps"] < 250  # 435, if h's growth is not foreseen
 
 
 @pytest.mark.parametrize("scheme", [None, "rkc", "sbdf4"])

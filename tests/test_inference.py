@@ -200,11 +200,13 @@ def test_robertsons_kinetics_over_eight_decades():
         return 1e4 * b * c - 0.04 * a, 0.04 * a - 1e4 * b * c - 3e7 * b * b, 3e7 * b * b
 
     exact = solve_ivp(lambda t, y: kinetics(t, None, *y), (0, 1e5), [1, 0, 0], "Radau", rtol=1e-9, atol=1e-20).y[:, -1]
-    result = rl.solve(rl.Equation(rl.Operators(rl.shapes.sphere(100)), kinetics), {"a": 1, "b": 0, "c": 0}, 1e5)
-    assert np.allclose(np.transpose(list(result.fields.values())), exact, rtol=1e-4, atol=0)
-    assert (
-        result.summary["newton_steps"] < 500 and result.summary["steps"] < 500 and result.summary["rejected_steps"] < 20
-    )
+    problem = rl.Equation(rl.Operators(rl.shapes.sphere(100)), kinetics)
+    named, default = (rl.solve(problem, {"a": 1, "b": 0, "c": 0}, 1e5, scheme=scheme) for scheme in ("arkimex", None))
+    for result in (named, default):
+        assert np.allclose(np.transpose(list(result.fields.values())), exact, rtol=1e-4, atol=0)
+        assert result.summary["rejected_steps"] < 20
+    assert named.summary["steps"] < 200
+    assert default.summary["steps"] < 500 and default.summary["newton_steps"] < named.summary["newton_steps"]
 
 
 def test_mild_reactions_need_no_iteration(sphere, z):

@@ -73,9 +73,10 @@ def test_what_piles_up_at_a_closed_end_does_not_grow(kind, capsys):
     """The layer is a sixth of the spacing thick, so it leaves ripples, which take long to settle, and a warning."""
     ops = sheet(kind)
     problem = rl.Equation(ops, lambda t, x, u: 0.01 * lap(u) - div(u * FLOW))
-    sooner, later = (rl.solve(problem, {"u": 1}, t_end).fields["u"] for t_end in (40, 80))
+    piled, sooner, later = (rl.solve(problem, {"u": 1}, t_end).fields["u"] for t_end in (5, 40, 80))
     assert ops.integrate(later) == pytest.approx(1, abs=1e-4) and "too thin for the nodes" in capsys.readouterr().err
     assert ops.norm(later) == pytest.approx(ops.norm(sooner), rel=1e-3)
+    assert ops.norm(later) == pytest.approx(ops.norm(piled), rel=0.07)
 
 
 @pytest.mark.parametrize(

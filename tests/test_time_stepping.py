@@ -283,7 +283,7 @@ def test_models_show_a_pattern_at_any_scale(name):
 def test_explicit_steps_serve_while_they_are_cheaper():
     ops = rl.Operators(rl.shapes.sphere(2000))
     z, problem = ops.surface.points[:, 2], rl.ReactionDiffusion(ops, {"u": 1.0})
-    short, long = (rl.solve(problem, {"u": 1 + z}, t_end, rtol=1e-3) for t_end in (0.01, 50))
-    assert short.summary["linear_solves"] == 0 and abs(short.fields["u"] - 1 - np.exp(-0.02) * z).max() < 1e-4
+    short, long = (rl.solve(problem, {"u": 1 + z}, t_end, rtol=1e-3) for t_end in (0.05, 50))
+    assert short.summary["linear_solves"] == 0 and abs(short.fields["u"] - 1 - np.exp(-0.1) * z).max() < 1e-4
     assert long.summary["scheme"].endswith("sbdf4") and long.summary["steps"] < 100
     assert np.allclose(long.fields["u"], 1, atol=1e-5)

@@ -49,7 +49,6 @@ class Means:
         self.number = number if number <= MOST_PIECES else 1
         self.shares = ops.weights / ops.surface.mesh.piece_sums(ops.weights, (self.labels, self.number))
         self._column = self.shares[:, None].copy()
-        self.counts = reduce(self.comm, np.bincount(self.labels, minlength=self.number))
 
     def __call__(self, values: Array) -> Array:
         if self.number == 1:

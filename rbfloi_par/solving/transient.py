@@ -102,11 +102,7 @@ def solve(
         events: list[Event] = [mass, NoiseCheck(), SharpnessCheck()]
         events += [Probes(requests["probes"])] if requests["probes"] else []
         events += [Arrival(name, names.index(name), level) for name, level in requests["arrival"].items()]
-        events += [remeshing] if remeshing else []
-        events += [Discontinuities(stops)]
-        events += [Monitor(monitor, names)] if monitor else []
-        events += [SchemeChoice()] if may_choose else []
-        events += [StiffnessSwitching(), Progress()]
+        events += _stepping_events(remeshing, stops, may_choose, Monitor(monitor, names) if monitor else None)
         is_resumed = False
         if output is not None:
             recorder = Recorder(problem.ops, Path(output), names, _parameters(problem, settings, requests))
@@ -156,6 +152,15 @@ def solve(
     return result
 
 
+def _stepping_events(
+    remeshing: Remeshing | None, stops: list[float], may_choose: bool, monitor: Monitor | None = None
+) -> list[Event]:
+    """Those that may change the equation come before those that choose how to solve it."""
+    choice = SchemeChoice() if may_choose else None
+    events = remeshing, Discontinuities(stops), monitor, choice, StiffnessSwitching(), Progress()
+    return [event for event in events if event]
+
+
 def _beginning(problem: Equation, request: Request, fields: Array) -> tuple[Remeshing | None, Snapshot]:
     remeshing = None if problem.motion is None else Remeshing(problem, request, fields)
     state = remeshing.system.state_of(fields) if remeshing else fields.flatten()
@@ -184,10 +189,7 @@ def _plain_run(
     remeshing, now = _beginning(problem, Request(request.names, request.span), fields)
     now.dt = settings.dt or 0.0
     events: list[Event] = [Mass(problem.conserve_mass and not remeshing), NoiseCheck()]
-    events += [remeshing] if remeshing else []
-    events += [Discontinuities(stops)]
-    events += [SchemeChoice()] if may_choose else []
-    events += [StiffnessSwitching(), Progress()]
+    events += _stepping_events(remeshing, stops, may_choose)
     run = Run(now, remeshing.system if remeshing else problem.discretise(request, now.state), settings, events)
     with hidden(given_options(*OF_THE_LOOP)):
         TimeLoop(run).integrate()

@@ -15,8 +15,8 @@ from ..forms.jacobian import Jacobian
 from ..linear.options import given_options
 from .costs import Costs
 from .options import OF_THE_LOOP
-from .run import Event, Run, Scheme
-from .schemes.arkimex import ExplicitPart
+from .run import Candidate, Event, Run, Scheme
+from .schemes.arkimex import AdditiveRungeKutta, ExplicitPart
 from .schemes.chebyshev import Chebyshev
 from .schemes.multistep import Multistep
 from .schemes.runge_kutta import ExplicitRungeKutta
@@ -34,11 +34,11 @@ LOOSE = 1e-4  # the tolerance below which a scheme of second order must be ever 
 class SchemeChoice(Event):
     def start(self, run: Run) -> None:
         self.notes = run.now.memory.setdefault("choice", {"scheme": "", "trust": {}, "changes": 0})
-        self.schemes: dict[str, Scheme] = {}
+        self.schemes: dict[str, Candidate] = {}
         self.costs: Costs | None = None
         self.costed: Jacobian | None = None
         has_options = any(not name.startswith(OF_THE_LOOP) for name in given_options("ts_", "start_"))
-        if has_options or run.system.moves or run.scheme.name != "arkimex":
+        if has_options or run.system.moves or not isinstance(run.scheme, AdditiveRungeKutta):
             return
         self.schemes["arkimex"] = run.scheme
         self.may_be_explicit = run.system.ops.adaptive and not run.system.has_constraints

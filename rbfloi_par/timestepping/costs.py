@@ -12,6 +12,7 @@ from ..linear.solver import STIFFEST
 CALL = 60e3  # of the user's function, whatever the nodes
 STEP = 300e3  # the controller and the events
 NEWTON = 900e3  # SNES, its norms, and a share of the Jacobians
+SET_UP = 12e6  # of SNES and its solvers
 SOLVE = 150e3
 ITERATION = 60e3  # of Krylov's method
 PASS = 40.0  # the controller's work on each unknown
@@ -25,7 +26,7 @@ class Costs:
         self.nodes = system.ops.surface.size
         rows = len(system.layout.rows)
         self.rate = CALL + self.nodes * system.work()
-        self.change = 30 * self.rate  # of the scheme: a Jacobian, its radius, and new solvers
+        self.change = SET_UP + 60 * self.rate  # of the scheme: a Jacobian, its radius, and new solvers
         self.overhead = STEP + PASS * rows * self.nodes
         self.can_split = can_split
         self.transport = 2.5 / min(term.longest_step() for term in system.terms) if system.terms else 0.0

@@ -180,13 +180,6 @@ class Scheme(ABC):
     def longest_step(self) -> float:
         return math.inf
 
-    def foretold_step(self, spans: dict[int, float]) -> float:
-        """That its error would allow. At `spans[k]`, dtᵏ times the k-th derivative is as large as the tolerance."""
-        raise NotImplementedError
-
-    def cost(self, costs: Costs, dt: float) -> float:
-        raise NotImplementedError
-
     def most_growth(self, dt: float) -> float:
         return 10.0
 
@@ -213,6 +206,18 @@ class Scheme(ABC):
         tolerance = self.run.tolerance
         error = error * self.system.mass if self.system.has_constraints else error
         return self.strictness * tolerance.norm(error, tolerance.within(state))
+
+
+class Candidate(Scheme):
+    """A scheme that the default may choose."""
+
+    @abstractmethod
+    def foretold_step(self, spans: dict[int, float]) -> float:
+        """That its error would allow. At `spans[k]`, dtᵏ times the k-th derivative is as large as the tolerance."""
+
+    @abstractmethod
+    def cost(self, costs: Costs, dt: float) -> float:
+        """Of one step."""
 
 
 def lagrange_weights(nodes: Array, derivative: int) -> Array:

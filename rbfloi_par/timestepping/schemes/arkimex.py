@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._types import Array
 from ..costs import Costs
-from ..run import Scheme, Trial, lagrange_weights
+from ..run import Candidate, Trial, lagrange_weights
 from .runge_kutta import advanced
 
 GAMMA = 1 / 4  # the diagonal of the implicit table
@@ -53,7 +53,7 @@ def _guess_weights(stage: int) -> Array:
 GUESSES = [_guess_weights(stage) for stage in range(1, 6)]
 
 
-class AdditiveRungeKutta(Scheme):
+class AdditiveRungeKutta(Candidate):
     implicit = "stiff"
     order = 4
     explicit_limit = 4.2
@@ -87,7 +87,7 @@ class AdditiveRungeKutta(Scheme):
         return Trial(new, self.error_norm(estimate, new), 4, estimate=estimate)
 
 
-class ExplicitPart(Scheme):
+class ExplicitPart(Candidate):
     """The explicit table alone. It is stable along the imaginary axis, as waves need, and keeps within that limit."""
 
     order = 4

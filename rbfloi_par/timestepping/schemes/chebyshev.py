@@ -12,7 +12,7 @@ import numpy as np
 from ..._compiled import kernel, step
 from ..._types import Array
 from ..costs import Costs
-from ..run import Run, Scheme, Trial
+from ..run import Candidate, Run, Trial
 
 MOST_STAGES = 24  # more gain nothing where eigenvalues are complex
 DAMPINGS = np.array([0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3, 0.4, 0.55, 0.7, 0.9])  # w₀ is the cosh of one
@@ -96,7 +96,7 @@ def _next_stage(
     return stage
 
 
-class Chebyshev(Scheme):
+class Chebyshev(Candidate):
     order = 2
     strictness = STRICTER
 

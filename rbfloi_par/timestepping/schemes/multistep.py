@@ -14,7 +14,7 @@ from ..._types import Array
 from ...forms.system import INSIDE
 from ...linear.options import given_options, option
 from ..costs import Costs
-from ..run import Run, Scheme, Trial
+from ..run import Candidate, Run, Scheme, Trial
 from .arkimex import AdditiveRungeKutta
 from .petsc import PetscScheme
 
@@ -38,7 +38,7 @@ def _extrapolation(nodes: tuple[float, ...]) -> Array:
     return np.array([math.prod(other / (other - node) for other in nodes if other != node) for node in nodes])
 
 
-class Multistep(Scheme):
+class Multistep(Candidate):
     """Fixed steps start with a one-step scheme of fourth order. Under error control the order rises from one."""
 
     def __init__(self, run: Run, name: str) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._types import Array
 from ..costs import Costs
-from ..run import Scheme, Trial
+from ..run import Candidate, Trial
 
 # Each stage's weights, and then the solution's.
 CLASSICAL: list[list[float]] = [[1 / 2], [0, 1 / 2], [0, 0, 1], [1 / 6, 1 / 3, 1 / 3, 1 / 6]]
@@ -23,7 +23,7 @@ ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 5
 REACH = 3.3  # of Dormand and Prince's scheme, up to 70° from the negative real axis
 
 
-class ExplicitRungeKutta(Scheme):
+class ExplicitRungeKutta(Candidate):
     order = 4
     may_follow_stability = True
 
