@@ -13,13 +13,13 @@ from ..parallel.deferral import Deferral, deferral
 from ..parallel.exits import PATIENCE
 from ..parallel.world import checks, count, say, together
 from ..surface.surface import nodal
-from .inspection import TimeDependence
 from .jacobian import Jacobian
 from .linearisation import Linearisation, inward_steps, outputs
 from .notation import Gradient, Nodal, is_plain_field, present
 from .operator_cache import OperatorCache
 from .record import Call, FluxTensor, OtherBranch, Record, Replay
 from .term import Term
+from .time_dependence import TimeDependence
 
 
 @dataclass
@@ -112,6 +112,7 @@ class Rates(Term):
             record = Record(self.cache, self.tensors, earlier or [], False)
             rates = self.evaluate(t, fields, record)
         self._last = record.calls
+        self.cache.expects_constants &= self.is_ours
         self.has_first_derivatives = self.has_first_derivatives or any(map(_may_carry, record.calls))
         return rates, record.calls
 
@@ -176,6 +177,9 @@ class Rates(Term):
 
     def varies(self, t: float, fields: Array) -> bool:
         return self.time_dependence(t, lambda time: self.record(time, fields))
+
+    def stays_the_same(self, times: Array, fields: Array) -> bool:
+        return self.time_dependence.stay_the_same(times, lambda time: self.record(time, fields))
 
     def linearise(self, t: float, fields: Array) -> Linearisation:
         rates, calls = self.record(t, fields)

@@ -42,6 +42,10 @@ class Term(ABC):
         """Whether the rate may depend on the time itself."""
         return False
 
+    def stays_the_same(self, times: Array, fields: Array) -> bool:
+        """Whether a rate that `varies` is known to be the same at all these times."""
+        return False
+
     def signal(self, t: float, fields: Array) -> Array:
         """What changes with the time as the rate does. It is asked for many times at one state."""
         return self.rate(t, fields)

@@ -18,7 +18,7 @@ from .._errors import InputError, PetscFailure, StepFailure
 from .._types import Array
 from ..parallel.phases import phase
 from ..parallel.world import Comm, PETSc, reduce, say
-from .matrices import Mat, Product, shell_matrix
+from .matrices import Mat, Product, shell_matrix, to_scipy
 from .options import defaults, given_options, has_package, option, reason_name
 from .polynomial import jacobi_bound, use_chebyshev
 
@@ -26,6 +26,8 @@ from .polynomial import jacobi_bound, use_chebyshev
 STIFFEST = 1500.0  # for the polynomial
 SMALL = 2_500  # solved directly even if each rank must factor its own copy
 TINY = 800  # up to which PETSc's own factors are the quickest
+SHORT_ROWS = 10  # entries, below which they are too
+WORTH_INVERTING = 100  # solves with one tiny matrix, after which a product with its dense inverse takes their place
 LARGEST_DIRECT = 300_000
 STALE = 0.3  # the change of the shift up to which a preconditioner is kept
 _MULTIGRID = ("hypre", "gamg", "ml")
@@ -51,8 +53,8 @@ class Block:
         return cls(comm, matrix.getLocalSize()[0], Product(matrix), matrix.copy, low_order, mean_diagonal(matrix))
 
 
-def direct_package(comm: Comm, size: int) -> str | None:
-    packages = ["petsc"] * (comm.size == 1 and size <= TINY)
+def direct_package(comm: Comm, size: int, row_length: float = math.inf) -> str | None:
+    packages = ["petsc"] * (comm.size == 1 and (size <= TINY or row_length < SHORT_ROWS))
     packages += [name for name in ("mumps", "superlu_dist") if has_package(name)]
     return packages[0] if packages else "petsc" if comm.size == 1 else None
 
@@ -153,7 +155,8 @@ class ShiftedSolver:
         if method == "amg":
             return krylov | {"pc_type": "gamg", "pc_gamg_threshold": 0.05, "pc_gamg_agg_nsmooths": 1}
         direct = krylov | {"ksp_type": "preonly"}
-        if (package := direct_package(self.comm, self.size)) is None:
+        row_length = self.matrix.getInfo()["nz_used"] / self.size
+        if (package := direct_package(self.comm, self.size, row_length)) is None:
             return direct | {"pc_type": "redundant", "redundant_pc_factor_mat_ordering_type": "nd"}
         direct |= {"pc_type": "lu", "pc_factor_mat_solver_type": package}
         ordering = {"pc_factor_mat_ordering_type": "rcm" if self.size <= SMALL else "nd"}
@@ -172,6 +175,8 @@ class ShiftedSolver:
             if self.ksp.getType() == "preonly" and method in ("amg", "given"):
                 raise InputError("-ksp_type preonly solves nothing unless the preconditioner is a direct solver")
             self.set_up_at = self.shift
+            self.inverse: Array | None = None
+            self.solves_before = self.counts["solves"]
             self.counts["setups"] += 1
 
     def _create(self, method: str) -> None:
@@ -227,6 +232,12 @@ class ShiftedSolver:
 
     def __call__(self, right: Array, negligible: float = 0.0) -> Array:
         """`negligible` is a norm of the error at which iterating may stop."""
+        if self.inverse is not None:
+            self.counts["solves"] += 1
+            self.counts["iterations"] += 1
+            return np.asarray(self.inverse.dot(right))
+        if self.counts["solves"] == self.solves_before + WORTH_INVERTING:
+            self._invert()
         is_rough = self.is_rough
         size = 0.0 if is_rough else math.sqrt(reduce(self.comm, float(right.dot(right))))
         if not math.isfinite(size):
@@ -249,6 +260,14 @@ class ShiftedSolver:
         say(self.comm, f"{failure}; changing to {method}")
         self._set_up(method)
         return self(right, negligible)
+
+    def _invert(self) -> None:
+        """Tiny factors are nearly dense, and substitution takes four times as long as a product."""
+        is_tiny = self.comm.size == 1 and self.size <= TINY
+        if is_tiny and self.method == "direct" and not self.given and 0 <= self.stiffness <= STIFFEST:
+            self.inverse = np.linalg.inv(to_scipy(self.matrix).toarray())
+            if self.pinned is not None:
+                self.inverse[:, self.pinned] *= self._pinned_size
 
     @property
     def description(self) -> str:

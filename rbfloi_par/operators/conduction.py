@@ -205,11 +205,14 @@ def without_net_source(
 ) -> Array:
     """`rate` less the multiple of `shape` on each piece that makes its integral there zero."""
     labels, number = pieces or ops.surface.mesh.components
-    parts = ops.weights * rate, ops.weights * shape
-    sums = [np.bincount(labels, part, number) if number > 1 else [part.sum()] for part in parts]
+    weights = ops.weights
+    if number == 1:
+        room = weights.dot(shape) if isinstance(shape, np.ndarray) else shape * weights.sum()
+        excess, room = reduce(ops.surface.comm, np.array([weights.dot(rate), room])).tolist()
+        return np.asarray(rate - shape * (excess / room if room > 0 else 0.0))
+    sums = [np.bincount(labels, weights * part, number) for part in (rate, shape)]
     excess, room = reduce(ops.surface.comm, np.array(sums, float))
-    share = excess / np.where(room > 0, room, np.inf)
-    return np.asarray(rate - shape * (share[labels] if number > 1 else share))
+    return np.asarray(rate - shape * (excess / np.where(room > 0, room, np.inf))[labels])
 
 
 def plain_conduction(ops: Operators) -> Conduction:

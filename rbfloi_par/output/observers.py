@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._compiled import kernel
 from .._errors import InputError, finite
 from .._types import Array
 from ..operators.operators import Operators, interpolation
@@ -96,19 +97,23 @@ class Arrival(Event):
             first = last = (new - old) / dt
         else:
             first = run.system.rate(then, old.ravel()).reshape(old.shape) if first is None else first
-            last = self.slope = run.system.rate(now.t, now.state).reshape(old.shape)
+            last = self.slope = run.slope().reshape(old.shape)
+            run.note_slope(last.ravel())
         ends = [values[self.row, crossed] for values in (old, new, dt * first, dt * last)]
         times[crossed] = then + dt * _crossing(self.level, *ends)
 
 
+@kernel
 def _crossing(level: float, start: Array, end: Array, first_slope: Array, last_slope: Array) -> Array:
     """Where in [0, 1] the cubic through these values and slopes reaches the level. Slopes that would bend it back
     are cut."""
-    rise = end - start
-    a, b = (np.nan_to_num(slope / rise).clip(0, 3) for slope in (first_slope, last_slope))
-    share = np.full(len(start), 0.5)
-    wanted = (level - start) / rise
-    for halving in range(2, 42):
-        value = share * (a + share * (3 - 2 * a - b + share * (a + b - 2)))
-        share += np.where(value < wanted, 1, -1) * 0.5**halving
-    return share
+    shares = np.full(len(start), 0.5)
+    for i in range(len(start)):
+        rise = end[i] - start[i]
+        a = min(first_slope[i] / rise, 3.0) if first_slope[i] > 0 else 0.0
+        b = min(last_slope[i] / rise, 3.0) if last_slope[i] > 0 else 0.0
+        for halving in range(2, 42):
+            share = shares[i]
+            value = share * (a + share * (3 - 2 * a - b + share * (a + b - 2)))
+            shares[i] += 0.5**halving if value * rise < level - start[i] else -(0.5**halving)
+    return shares

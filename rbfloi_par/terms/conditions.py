@@ -9,12 +9,13 @@ import numpy as np
 
 from .._errors import InputError
 from .._types import Array
-from ..forms.inspection import TimeDependence, field_arguments
+from ..forms.inspection import field_arguments
 from ..forms.jacobian import Jacobian
 from ..forms.operator_cache import OperatorCache
 from ..forms.rates import Part, Rates
 from ..forms.record import Call
 from ..forms.term import HeldValues, Term
+from ..forms.time_dependence import TimeDependence
 from ..operators import Operators
 from ..operators.conduction import inflow_rates
 from ..parallel.world import count, together

@@ -126,7 +126,7 @@ class Equation:
     def _system(self, ops: Operators, request: Request) -> System:
         names = request.names
         span = request.span
-        cache = OperatorCache(ops)
+        cache = OperatorCache(ops, expects_constants=True)
         layout = FieldLayout(self.fields_on(ops, names))
         held = [placed for placed in self.conditions if isinstance(placed.condition, Dirichlet)]
         others = [placed for placed in self.conditions if not isinstance(placed.condition, Dirichlet)]

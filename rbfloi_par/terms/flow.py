@@ -8,9 +8,9 @@ import numpy as np
 
 from .._errors import InputError
 from .._types import Array
-from ..forms.inspection import TimeDependence
 from ..forms.record import Call
 from ..forms.term import Term
+from ..forms.time_dependence import TimeDependence
 from ..geometry.frames import dots, lengths
 from ..linear.matrices import Product, divergence, to_petsc
 from ..operators import Operators

@@ -131,15 +131,15 @@ class Trial:
         """Give the damping the first radius under which the noise decays, with a margin. False if there is none."""
         for radius in radii:
             damping.set_radius(radius)
-            if self._noise_decays(damping, TRIAL_STEPS):
+            if self.noise_decays(damping, TRIAL_STEPS):
                 damping.set_radius(MARGIN * radius)
                 is_marginal = radius == radii[-1]  # a slow mode may be left, which a short trial does not show
                 return is_dissipative(self.surface, damping) and (
-                    not is_marginal or self._noise_decays(damping, LONG_TRIAL_STEPS)
+                    not is_marginal or self.noise_decays(damping, LONG_TRIAL_STEPS)
                 )
         return False
 
-    def _noise_decays(self, damping: Damping, steps: int) -> bool:
+    def noise_decays(self, damping: Damping, steps: int) -> bool:
         """The trial uses u·∇c, under which no flow can make the exact solution grow."""
         dt = stable_step(self.derivatives.radius, damping.radius)
         for flow, along in zip(self.flows, self.along, strict=True):
@@ -158,6 +158,13 @@ class Trial:
             if not fifths[4] < 1.2 * fifths[2]:
                 return False
         return True
+
+
+def diffusion_suffices(ops: Operators, velocity: Array, peclet: float) -> bool:
+    """Whether the plain gradient is stable under diffusion alone, up to this Péclet number of the local spacing."""
+    derivatives = Derivatives(ops.surface, ops.gradient, ops.degrees)
+    diffusion = _power_of_laplacian(ops, 1, ops.surface.mesh.nodes.spacing / (MARGIN * peclet))
+    return Trial(derivatives, velocity).noise_decays(diffusion, TRIAL_STEPS)
 
 
 def is_dissipative(surface: Surface, damping: Damping) -> bool:

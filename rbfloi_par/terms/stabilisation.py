@@ -13,13 +13,14 @@ from ..forms.term import Term
 from ..geometry.frames import dots
 from ..operators.conduction import without_net_source
 from ..operators.operators import centred
-from ..parallel.world import MPI, largest, reduce, say
+from ..parallel.world import MPI, count, largest, reduce, say
 from .conditions import Inflow, Placed
 from .flow import CROSSING
-from .hyperviscosity import Damping, stable_step
+from .hyperviscosity import Damping, diffusion_suffices, stable_step
 from .stabilised import stabilised
 
-PECLET = 1.0  # speed × spacing over diffusivity, up to which diffusion keeps transport stable
+# Speed × spacing over diffusivity, up to which diffusion keeps transport stable: always, and if a trial shows it.
+PECLET, WIDE_PECLET = 1.0, 4.0
 EVERY, WHILE_IDLE = 4, 32  # the most steps between measurements
 
 
@@ -38,6 +39,7 @@ class Stabilisation(Term):
         self.damping: Damping | None = None
         self.speeds = np.zeros(len(rates.returns))
         self.age = self.interval = 0
+        self.peclet = PECLET
 
     @property
     def oscillates(self) -> bool:  # type: ignore[override]
@@ -62,31 +64,44 @@ class Stabilisation(Term):
         self.rates.tensors = found.flux_tensors
         velocities = found.velocities()
         speeds = np.linalg.norm(velocities, axis=2)
-        self.speeds = self._unresolved(np.sqrt(speeds * speeds.transpose(1, 0, 2)).max(axis=1), found.jacobian())
+        carried = np.sqrt(speeds * speeds.transpose(1, 0, 2)).max(axis=1)
+        jacobian = found.jacobian()
+        self.speeds = self._unresolved(carried, jacobian, self.peclet)
         if self.speeds.any() and self.damping is None:
             fastest = reduce(self.comm, speeds.max(axis=2, initial=0), MPI.MAX).argmax()
             row, column = np.unravel_index(fastest, speeds.shape[:2])
-            drainage = self.inflow.drainage(t, fields)[row] if self.inflow else np.nan
-            self._choose_damping(velocities[row, column].T, found, drainage)
+            normals = self.cache.ops.surface.normals
+            flow = np.cross(normals, np.cross(velocities[row, column].T, normals))
+            if not self._unresolved(carried, jacobian, WIDE_PECLET).any() and self._diffusion_suffices(flow):
+                self.peclet = WIDE_PECLET
+                self.speeds[:] = 0
+            else:
+                self.peclet = PECLET
+                self.speeds = self._unresolved(carried, jacobian, PECLET)
+                self._choose_damping(flow, found, self.inflow.drainage(t, fields)[row] if self.inflow else np.nan)
         if self.speeds.any():
             self.interval = 1 if self.rates.time_dependence.seen else EVERY
         else:
             self.interval = min(2 * self.interval or 1, EVERY if self.rates.tensors else WHILE_IDLE)
         return True
 
-    def _unresolved(self, speeds: Array, jacobian: Jacobian) -> Array:
+    def _unresolved(self, speeds: Array, jacobian: Jacobian, peclet: float) -> Array:
         """Each field's top speed among the nodes where diffusion is too weak for it."""
         surface = self.cache.ops.surface
         second, fourth = (np.einsum("iin->in", jacobian.strengths(speeds.shape, power)) for power in (1, 2))
         diffusivity = abs(second) - fourth / surface.spacing**2
-        unresolved = speeds * (speeds * surface.mesh.nodes.spacing > PECLET * diffusivity)
+        unresolved = speeds * (speeds * surface.mesh.nodes.spacing > peclet * diffusivity)
         return np.asarray(reduce(self.comm, unresolved.max(axis=1, initial=0), MPI.MAX))
 
-    def _choose_damping(self, velocity: Array, found: Linearisation, drainage: Array | float) -> None:
+    def _diffusion_suffices(self, flow: Array) -> bool:
+        """The trial is far cheaper than choosing a damping. It cannot judge the layer at a boundary."""
+        ops = self.cache.ops
+        return not count(self.comm, ops.surface.boundary) and diffusion_suffices(ops, flow.T.copy(), WIDE_PECLET)
+
+    def _choose_damping(self, flow: Array, found: Linearisation, drainage: Array | float) -> None:
         """From now on first derivatives are those that the damping makes stable."""
         surface = self.cache.ops.surface
-        flow = np.cross(surface.normals, np.cross(velocity, surface.normals))
-        outflow = -dots(flow, surface.mesh.across_boundary)  # `velocity` is the rate's derivative by the gradient
+        outflow = -dots(flow, surface.mesh.across_boundary)  # `flow` is the rate's derivative by the gradient
         across = np.where(np.isnan(drainage), abs(outflow), (outflow - drainage).clip(0)) * ~self.is_held
         is_flux = any(call.kind == "divergence" for call in found.calls)
         is_dammed = is_flux and largest(self.comm, across) > CROSSING * largest(self.comm, abs(flow))

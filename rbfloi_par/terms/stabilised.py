@@ -64,9 +64,14 @@ def _steady_error(derivatives: Derivatives, damping: Damping) -> float:
     flow, height = np.cross(surface.normals, axis).T.copy(), surface.points @ axis
     values = exact = 2 + np.sin(0.15 * (height - smallest(surface.comm, height)) / surface.spacing)
     dt, carry = stable_step(derivatives.radius, damping.radius), derivatives.carrier(flow)
-    for _ in range(math.ceil(min(DISTANCE * surface.spacing / dt, 10 * DISTANCE))):
-        values = linear_rk4(lambda c: damping(c) + carry(c, exact), values, dt)
-    return norm(surface.comm, values - exact) / norm(surface.comm, exact)
+    steps = math.ceil(min(DISTANCE * surface.spacing / dt, 10 * DISTANCE) / 10)
+    for tenth in range(1, 11):
+        for _ in range(steps):
+            values = linear_rk4(lambda c: damping(c) + carry(c, exact), values, dt)
+        error = norm(surface.comm, values - exact) / norm(surface.comm, exact) * 10 / tenth
+        if error < SMALL_ERROR:  # a stable pair's error grows no faster than the time
+            break
+    return error
 
 
 def _derivatives(ops: Operators, parts: list[Rows], rim: Array, low: Array) -> tuple[Derivatives, Array]:

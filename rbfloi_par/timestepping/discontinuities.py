@@ -93,6 +93,8 @@ class Discontinuities(Event):
         varied = np.zeros_like(first)
         even = np.zeros(len(layout.rows))
         for times in np.array_split(np.linspace(run.now.t, run.settings.t_end, SURVEY)[1:], SURVEY // BATCH):
+            if run.system.stays_the_same(np.append(run.now.t, times), run.now.state):
+                continue
             changes = [signal - first for signal in self._signals(times)]
             for change in changes if count(run.comm, [change.any() for change in changes]) else ():
                 variation, means = layout.split(change)
@@ -155,6 +157,10 @@ class Discontinuities(Event):
         if not end - t > 1e-6 * self.spacing:
             return math.inf
         times = np.linspace(t, end, max(5, math.ceil((end - t) / self.spacing - 1e-9)) + 1)
+        if run.system.stays_the_same(times, run.now.state):
+            self.clear_until = end
+            self.limit = math.inf
+            return math.inf
         delta = times[1] - t
         limit = reach = math.inf
         for k, recent, longest in self._windows(times):

@@ -61,6 +61,7 @@ class Run:
         self.taken = 0.0  # the length of the last step
         self.wish = 0.0  # the step that accuracy alone would allow
         self.rejections = 0
+        self._slope: tuple[int, Array] | None = None  # with the system's revision
         self.tolerance: Tolerance
         self.splitting: Splitting
         self.spectrum: Spectrum
@@ -77,6 +78,16 @@ class Run:
             solve_constraints(self.system, self.now.t, self.now.state, min(self.tolerance.rtol, 1e-8), self.instant)
         self.tolerance.update(self.now.state)
         self.spectrum.forget()
+        self.note_slope(None)
+
+    def slope(self) -> Array:
+        """The rate now. One that has been noted serves, unless something has changed since."""
+        if self._slope is not None and self._slope[0] == self.system.revision:
+            return self._slope[1]
+        return self.system.rate(self.now.t, self.now.state)
+
+    def note_slope(self, slope: Array | None) -> None:
+        self._slope = None if slope is None else (self.system.revision, slope)
 
     def use(self, scheme: "Scheme") -> None:
         """Go on with another scheme."""
@@ -130,7 +141,7 @@ class Trial(NamedTuple):
     """The outcome of a step. Its `error` is in units of the tolerance, and goes as dt to the `power`.
 
     An implicit scheme also gives the `estimate` that this is the norm of. A scheme that PETSc controls gives the next
-    step's length as its `proposal`.
+    step's length as its `proposal`. `slope` is the rate at the new state, if the scheme has needed it.
     """
 
     state: Array
@@ -138,6 +149,7 @@ class Trial(NamedTuple):
     power: int = 1
     proposal: float | None = None
     estimate: Array | None = None
+    slope: Array | None = None
 
 
 class Scheme(ABC):
@@ -154,7 +166,6 @@ class Scheme(ABC):
         self.run = run
         self.name = name
         self.system = run.system
-        self._slope: tuple[int, float, Array] | None = None
 
     @property
     def follows_stability(self) -> bool:
@@ -185,16 +196,6 @@ class Scheme(ABC):
 
     def destroy(self) -> None:
         return
-
-    def first_slope(self, t: float, state: Array) -> Array:
-        """The last step's `last_slope` serves, unless something has changed since."""
-        if self._slope is not None and self._slope[:2] == (self.system.revision, self.run.now.step):
-            return self._slope[2]
-        return self.system.rate(t, state)
-
-    def last_slope(self, t: float, state: Array) -> Array:
-        self._slope = self.system.revision, self.run.now.step + 1, self.system.rate(t, state)
-        return self._slope[2]
 
     @property
     def spectrum(self) -> Spectrum:

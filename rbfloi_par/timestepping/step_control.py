@@ -57,6 +57,7 @@ class StepController:
         run.scheme.accept(now.t, now.state)
         now.state[:] = trial.state
         run.system.end_step(now.t, end, now.state, now.memory)
+        run.note_slope(trial.slope)
         run.taken = dt
         now.memory["longest step"] = max(now.memory.get("longest step", 0.0), dt)
         now.t = end

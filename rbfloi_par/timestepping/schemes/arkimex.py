@@ -104,7 +104,7 @@ class ExplicitPart(Candidate):
 
     def _slopes(self, t: float, dt: float, state: Array) -> Array:
         slopes = np.empty((6, len(state)))
-        slopes[0] = self.system.rate(t, state)
+        slopes[0] = self.run.slope()
         for i, weights in enumerate(EXPLICIT, 1):
             slopes[i] = self.system.rate(t + dt * TIMES[i], advanced(state, dt, weights, slopes))
         return slopes

@@ -151,17 +151,17 @@ class Chebyshev(Candidate):
         count = self._count(dt)
         stages = _stages(count, self._scheme(count)[0])
 
-        def take() -> tuple[Array, Array]:
+        def take() -> tuple[Array, Array, Array]:
             new = state
-            last = self.first_slope(t, state)
+            last = self.run.slope()
             for part in range(parts):
                 start, first = new, last
                 new = self._step(t + part * dt, dt, start, first, stages)
-                last = self.last_slope(t + (part + 1) * dt, new)
-            return new, 0.8 * (start - new) + 0.4 * dt * (first + last)
+                last = self.system.rate(t + (part + 1) * dt, new)
+            return new, 0.8 * (start - new) + 0.4 * dt * (first + last), last
 
-        new, estimate = self.system.checked_once(take)
-        return Trial(new, self.error_norm(estimate, new), 3)
+        new, estimate, slope = self.system.checked_once(take)
+        return Trial(new, self.error_norm(estimate, new), 3, slope=slope)
 
     def accept(self, t: float, state: Array) -> None:
         self.share = min(1.001 * self.share, 1.0)

@@ -88,7 +88,7 @@ class Multistep(Candidate):
         changes[1:] -= states[0]
         base, guess, foretold = weights @ changes[1:] + states[0]
         if len(states) == 1 and is_controlled:
-            foretold += dt * system.mass * self.first_slope(t, states[0])
+            foretold += dt * system.mass * self.run.slope()
         if system.held:
             system.impose(t + (1 - INSIDE) * dt, foretold)
             base[system.is_held] = foretold[system.is_held] - system.held_slope(t + dt) / shift
@@ -101,10 +101,12 @@ class Multistep(Candidate):
             new = splitting.solve(t + dt, shift, base, foretold if is_controlled else guess, rate)
         estimate = (new - foretold) / max(-nodes[-1], 2 if len(states) == 1 else 1)
         error = self.error_norm(estimate, new)
-        if splitting.linear is not None and is_controlled:
-            missed = dt / (order + 1) * (self.last_slope(t + dt, new) - shift * (new - base))
-            error = max(error, self._error_of_explicit_part(missed, new, error))
-        return Trial(new, error, order + 1, estimate=estimate)
+        if splitting.linear is None or not is_controlled:
+            return Trial(new, error, order + 1, estimate=estimate)
+        slope = system.rate(t + dt, new)
+        missed = dt / (order + 1) * (slope - shift * (new - base))
+        error = max(error, self._error_of_explicit_part(missed, new, error))
+        return Trial(new, error, order + 1, estimate=estimate, slope=slope)
 
     def _error_of_explicit_part(self, missed: Array, new: Array, known: float) -> float:
         """The past cannot foretell a source that has just set in. Stiffness magnifies the round-off in what is
@@ -116,7 +118,7 @@ class Multistep(Candidate):
 
     def _rates(self, times: list[float], states: list[Array]) -> Array:
         if times[0] not in self.rates:
-            self.rates[times[0]] = self.first_slope(times[0], states[0])
+            self.rates[times[0]] = self.run.slope()
         pairs = zip(times, states, strict=True)
         self.rates = {t: self.rates[t] if t in self.rates else self.system.rate(t, u) for t, u in pairs}
         return np.array(list(self.rates.values()))

@@ -44,19 +44,19 @@ class ExplicitRungeKutta(Candidate):
     def _slopes(self, t: float, dt: float, state: Array) -> tuple[Array, Array]:
         *stages, last = DORMAND_PRINCE if self.run.control == "error" else CLASSICAL
         slopes = np.empty((len(last) + 1, len(state)))
-        slopes[0] = self.first_slope(t, state)
+        slopes[0] = self.run.slope()
         for count, weights in enumerate(stages, 1):
             slopes[count] = self.system.rate(t + sum(weights) * dt, advanced(state, dt, weights, slopes))
         new = advanced(state, dt, last, slopes)
         if self.run.control == "error":
-            slopes[-1] = self.last_slope(t + dt, new)
+            slopes[-1] = self.system.rate(t + dt, new)
         return new, slopes
 
     def attempt(self, t: float, dt: float, state: Array) -> Trial:
         new, slopes = self.system.checked_once(lambda: self._slopes(t, dt, state))
         if self.run.control != "error":
             return Trial(new)
-        return Trial(new, self.error_norm(np.dot(dt * ERROR, slopes), new), 5)
+        return Trial(new, self.error_norm(np.dot(dt * ERROR, slopes), new), 5, slope=slopes[-1])
 
 
 def advanced(state: Array, dt: float, weights: Sequence[float], slopes: Array) -> Array:
