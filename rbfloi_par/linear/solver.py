@@ -26,7 +26,7 @@ from .polynomial import jacobi_bound, use_chebyshev
 STIFFEST = 1500.0  # for the polynomial
 SMALL = 2_500  # solved directly even if each rank must factor its own copy
 TINY = 800  # up to which PETSc's own factors are the quickest
-SHORT_ROWS = 10  # entries, below which they are too
+SHORT_ROWS = 10  # entries, below which they are too, over many solves
 WORTH_INVERTING = 100  # solves with one tiny matrix, after which a product with its dense inverse takes their place
 LARGEST_DIRECT = 300_000
 STALE = 0.3  # the change of the shift up to which a preconditioner is kept
@@ -155,7 +155,7 @@ class ShiftedSolver:
         if method == "amg":
             return krylov | {"pc_type": "gamg", "pc_gamg_threshold": 0.05, "pc_gamg_agg_nsmooths": 1}
         direct = krylov | {"ksp_type": "preonly"}
-        row_length = self.matrix.getInfo()["nz_used"] / self.size
+        row_length = self.matrix.getInfo()["nz_used"] / self.size if self.expected_solves > 30 else math.inf
         if (package := direct_package(self.comm, self.size, row_length)) is None:
             return direct | {"pc_type": "redundant", "redundant_pc_factor_mat_ordering_type": "nd"}
         direct |= {"pc_type": "lu", "pc_factor_mat_solver_type": package}

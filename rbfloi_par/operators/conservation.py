@@ -5,6 +5,8 @@ too, or a source on one node would act half a spacing away from it. Row i change
 the changes that cost no accuracy, and v_j = λ_j + (x_i − x_j)·μ_j. Rows of one stencil share their P.
 """
 
+import functools
+import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -25,13 +27,13 @@ from ..stencils.null_space import (
     project,
     project_stored,
     spread_moments,
-    stored_bases,
+    stored_factors,
     tangent_offsets,
 )
 from ..surface.nodes import Nodes
 
 LEVER = 1.4  # node spacings: the typical part of x_i − x_j along one axis, under the taper
-CHUNK = 8192  # stencils, for which temporary arrays are held at once
+CHUNK = 2048  # stencils, for which temporary arrays are held at once
 DAMPING = 0.02  # of the mean diagonal; keeps λ small at nodes that hardly any row can change
 
 
@@ -54,6 +56,7 @@ class RowNullSpace:
         self.pointers = pattern.indptr.astype(np.int64)
         self.columns = Lookup(nodes.layout, pattern.indices)
         del pattern
+        self.columns.places = self.columns.places.astype(np.int32)
         self.points = self.columns.extend(nodes.points)
         self.frames = nodes.layout.fetch(np.stack([nodes.points, nodes.normals], axis=1), centres)
         self.width = int(np.diff(self.pointers).max(initial=1))
@@ -64,9 +67,9 @@ class RowNullSpace:
         self.stored = []
         sums = np.zeros(self.columns.length)
         for part, shape in self._chunks():
-            bases, tapers, diagonal = stored_bases(*shape, group.kept, self.width)
-            self.stored.append((bases, tapers))
-            sums += np.bincount(shape[3], self.grams[part, 0, 0].repeat(np.diff(shape[2])) * diagonal, len(sums))
+            factors, rank, diagonal = stored_factors(*shape, group.kept, self.width)
+            self.stored.append(factors[:, :rank].copy())
+            np.add.at(sums, shape[3], self.grams[part, 0, 0].repeat(np.diff(shape[2])) * diagonal)
         self.diagonal = self.columns.fold(sums)
 
     def _chunks(self) -> Iterator[tuple[slice, tuple[Array, Array, Array, Array]]]:
@@ -77,20 +80,22 @@ class RowNullSpace:
             yield part, (self.points, self.frames[part], pointers - pointers[0], columns)
 
     def apply(self, multipliers: Array) -> Array:
-        """The moments that these multipliers take out of the columns, by the stored bases."""
+        """The moments that these multipliers take out of the columns, by the stored factors."""
         multipliers = self.columns.extend(multipliers)
         sums = np.zeros_like(multipliers)
         for (part, shape), stored in zip(self._chunks(), self.stored, strict=True):
-            projected = project_stored(*stored, shape[2], spread_moments(*shape, multipliers))
+            projected = project_stored(stored, shape[2], spread_moments(*shape, multipliers))
             gather_moments(*shape, self.grams[part], projected, sums)
         return self.columns.fold(sums)
 
     def add_to(self, matrix: Rows, multipliers: Array, mass: Array) -> None:
         """Change the rows by the exact projections."""
         multipliers = self.columns.extend(multipliers)
+        order = np.argsort(self.stencil_of, kind="stable")
+        in_order = self.stencil_of[order]
         for part, shape in self._chunks():
             changes = project(*shape, self.group.kept, self.width, spread_moments(*shape, multipliers))
-            among = np.flatnonzero((self.stencil_of >= part.start) & (self.stencil_of < part.stop))
+            among = order[slice(*np.searchsorted(in_order, [part.start, part.stop]))]
             rows = self.group.rows[among]
             starts = shape[2][self.stencil_of[among] - part.start]
             add_changes(matrix.indptr, matrix.data, rows, starts, -self.offsets[among] / mass[rows, None], changes)
@@ -99,16 +104,25 @@ class RowNullSpace:
 def least_residual(
     comm: Comm, apply: Callable[[Array], Array], right: Array, scale: Array | float, steps: int
 ) -> Array:
-    """Steps of the conjugate residual method, preconditioned by `scale`. Unlike CG it bears a singular system."""
-    solution, residual = np.zeros_like(right), scale * right
-    direction, image, last = np.zeros_like(right), np.zeros_like(right), np.inf
+    """Steps of the conjugate residual method, preconditioned by `scale`. Unlike CG it bears a singular system.
+
+    This is the assembly's peak of memory, so it works in place, and overwrites `right`.
+    """
+    solution, direction, image = (np.zeros_like(right) for _ in range(3))
+    residual = np.multiply(scale, right, out=right)
+    last = np.inf
     for _ in range(steps):
         applied = apply(residual)
         if not (size := reduce(comm, np.vdot(residual, applied))) > 0:
             break
-        direction, image, last = residual + size / last * direction, applied + size / last * image, size
-        length = size / reduce(comm, np.vdot(image, scale * image))
-        solution, residual = solution + length * direction, residual - length * scale * image
+        for old, new in ((direction, residual), (image, applied)):
+            old *= size / last
+            old += new
+        last = size
+        scaled = np.multiply(scale, image, out=applied)
+        length = size / reduce(comm, np.vdot(image, scaled))
+        residual -= np.multiply(length, scaled, out=scaled)
+        solution += np.multiply(length, direction, out=scaled)
     return solution
 
 
@@ -135,12 +149,11 @@ def conserve(nodes: Nodes, matrix: Rows, mass: Array, groups: list[Group], steps
         return moments
 
     def apply(multipliers: Array) -> Array:
-        return tangential(sum((part.apply(multipliers) for part in parts), np.zeros_like(multipliers)))
+        return tangential(functools.reduce(operator.iadd, (part.apply(multipliers) for part in parts)))
 
     scale = np.c_[np.ones(len(mass)), (LEVER * nodes.spacing[:, None]).repeat(3, axis=1) ** -2]
-    multipliers = least_residual(
-        comm, apply, tangential(imbalance), scale / (diagonal + DAMPING * mean)[:, None], steps
-    )
+    scale /= (diagonal + DAMPING * mean)[:, None]
+    multipliers = least_residual(comm, apply, tangential(imbalance), scale, steps)
     for part in parts:
         part.add_to(matrix, multipliers, mass)
 

@@ -113,7 +113,7 @@ class Ladder:
     def assemble(self, layers: int) -> list[Rows]:
         """The Laplacian (one layer) or the gradient (three)."""
         (self.mesh.neighbourhood if self.adaptive else self.mesh.nodes.widen)(self.reach)
-        if not self.chosen:
+        if not self.chosen or (layers == 1 and self.conservative):  # its balance follows the course of the repairs
             laplacian = self._choose()
             self.chosen = True
             if layers == 1:
@@ -123,14 +123,11 @@ class Ladder:
         for level, rung in enumerate(self.rungs):
             if count(self.comm, self.level == level):
                 pieces += rung.rows(self.level == level, layers, judge=False)
-        blocks = self._merge(pieces, layers)
-        if layers == 1:
-            self._balance(blocks[0])
-        return blocks
+        return self._merge(pieces, layers)
 
     def _choose(self) -> Rows:
         """Wherever the assembled matrix shows a fault, the row and its neighbours go down one rung."""
-        self.level[:] = self.top.stencils = self.top.polynomials = 0
+        self.level[:] = self.top.stencils = self.top.polynomials = self.repairs = 0
         laplacian = self._merge(self._descend(np.ones(self.mesh.layout.count, bool)), 1)[0]
         if not self.adaptive:
             if broken := count(self.comm, ~np.isfinite(laplacian.data)):
@@ -138,17 +135,18 @@ class Ladder:
             return laplacian
         if self._is_safe():
             self.settled = True
-            self._balance(laplacian)
+            self._balance(laplacian, np.ones(len(self.level), bool))
             return laplacian
+        balanced_at = np.full(len(self.level), -1)  # each row's rung then
         while True:
             laplacian = self._within_components(laplacian)
-            balanced = laplacian.copy()
-            is_faulty = self._balance(balanced)
-            is_faulty |= spurious_modes(self.mesh.nodes, self._weighting[0], balanced, self.repairs)
+            is_faulty = self._balance(laplacian, self.mesh.within(self.level != balanced_at, 3))
+            balanced_at = self.level.copy()
+            is_faulty |= spurious_modes(self.mesh.nodes, self._weighting[0], laplacian, self.repairs)
             lowered = self.mesh.within(is_faulty, 1) & (self.level < self.bottom)
             self.settled = not count(self.comm, lowered)
             if self.settled or self.repairs == MOST_REPAIRS:
-                return balanced
+                return laplacian
             self.repairs += 1
             laplacian = self._lower(laplacian, lowered)
 
@@ -160,8 +158,8 @@ class Ladder:
         is_whole = not count(self.comm, self.level)
         return is_whole and dominance >= SAFE_DOMINANCE[self.top.degree] and not self.conductivity
 
-    def _balance(self, laplacian: Rows) -> Array:
-        """Make the rows conservative, in place, if they are to be. Returns the nodes where that failed."""
+    def _balance(self, laplacian: Rows, region: Array) -> Array:
+        """Make the rows conservative, if they are to be, by changing those of a region. Returns where that failed."""
         nodes = self.mesh.nodes
         mass = self._weighting[1]
         nowhere = np.zeros(len(mass), bool)
@@ -173,14 +171,14 @@ class Ladder:
         if is_safe and self.top.degree > 4 and largest(self.comm, abs(self._imbalance(laplacian))) < LOST:
             return nowhere
         steps = BALANCING_STEPS * (1 if self.conductivity is None else 4)  # the weights cannot adapt to a second matrix
-        conserve(nodes, laplacian, mass, self._groups(self.is_spline, 5), steps)
+        conserve(nodes, laplacian, mass, self._groups(self.is_spline & region, 5), steps)
         if is_safe:
             return nowhere
         imbalance = self._imbalance(laplacian)
         for beyond in (2, 0):
-            if count(self.comm, imbalance > UNBALANCED):
+            if count(self.comm, (imbalance > UNBALANCED) & region):
                 self.is_rebalanced = True
-                movable = self.mesh.within(imbalance > UNBALANCED / 2, 2)
+                movable = self.mesh.within(imbalance > UNBALANCED / 2, 2) & region
                 conserve(nodes, laplacian, mass, self._groups(movable, beyond), 2 * steps)
                 imbalance = self._imbalance(laplacian)
         own = laplacian.diagonal(self.mesh.layout.start)  # a node with little area gets a large change

@@ -16,7 +16,7 @@ from ..geometry.frames import Vector, any_tangent, cross, dot, row
 CORE = 0.6  # stencil radii, beyond which changes fall off as the cube of the distance
 NEW = 2e-3  # the share of a polynomial beyond the stencil's own degree that must be new, for it to be kept
 ROUND_OFF = 1e-11
-SHORT = 32_000  # a stored basis holds whole numbers: this times Q
+SHORT = 32_000  # a stored factor holds whole numbers: this times F
 Preserved = tuple[Array, int, int]  # exponents; how many of them must be kept; the most that are kept
 
 
@@ -114,56 +114,68 @@ def _fill_basis(points: Array, centre: Array, stencil: Array, kept: Preserved, b
     return count
 
 
+@step
+def _complete(basis: Array, rank: int, n: int) -> None:
+    """Add orthonormal rows until there are n, each from the unit vector that the rows so far cover the least."""
+    uncovered = np.ones(n)
+    for k in range(n):
+        if k >= rank:
+            pivot = np.argmax(uncovered)
+            for j in range(0, basis.shape[1], LANES):
+                sums = spread(0.0)
+                for i in range(k):
+                    sums = add_product(sums, spread(-basis[i, pivot]), load(basis, i, j))
+                store(basis, k, j, sums)
+            basis[k, pivot] += 1.0
+            scale_row(basis, k, 1 / np.sqrt(uncovered[pivot]), basis.shape[1])
+        for j in range(n):
+            uncovered[j] -= basis[k, j] ** 2
+
+
 @kernel
-def stored_bases(points: Array, centres: Array, pointers: Array, columns: Array, kept: Preserved, width: int) -> tuple:
-    """For each stencil, Q in sixteen bits, which is enough to iterate with. Also T, and the diagonal of P."""
-    count = len(centres)
-    bases, tapers, diagonal = (
-        np.zeros((count, kept[2], width), np.int16),
-        np.empty(len(columns)),
-        np.empty(len(columns)),
-    )
-    basis, taper = zero_rows(kept[2], width), np.zeros(padded(width))
-    for s in range(count):
+def stored_factors(
+    points: Array, centres: Array, pointers: Array, columns: Array, kept: Preserved, width: int
+) -> tuple:
+    """For each stencil an F with P = FᵀF, in sixteen bits, which is enough to iterate with. Also the diagonal of P.
+
+    F has a row for each free change, and those are far fewer than the rows of Q.
+    """
+    factors = np.zeros((len(centres), width, width), np.int16)
+    diagonal = np.zeros(len(columns))
+    basis = zero_rows(max(width, kept[2]), width)
+    taper = np.zeros(padded(width))
+    most = 0
+    for s in range(len(centres)):
         first, n = pointers[s], pointers[s + 1] - pointers[s]
         rank = _fill_basis(points, centres[s], columns[first : first + n], kept, basis, taper)
-        for j in range(n):
-            tapers[first + j], diagonal[first + j] = taper[j], 1.0
-        for k in range(rank):
+        _complete(basis, rank, n)
+        most = max(most, n - rank)
+        for k in range(rank, n):
             for j in range(n):
-                bases[s, k, j] = np.int16(np.rint(SHORT * basis[k, j]))
-                diagonal[first + j] -= basis[k, j] ** 2
-        for j in range(n):
-            diagonal[first + j] *= taper[j] ** 2
-    return bases, tapers, diagonal
-
-
-@inline
-def _project(
-    basis: Array, rank: int, taper: Array, work: Array, overlaps: Array, values: Array, out: Array, rounds: int
-) -> None:
-    for j in range(work.shape[1]):
-        work[0, j] = taper[j] * values[j] if j < len(values) else 0.0
-    for _ in range(rounds):
-        _remove(basis, rank, work, 0, overlaps)
-    for j in range(len(values)):
-        out[j] = taper[j] * work[0, j]
+                factors[s, k - rank, j] = np.int16(np.rint(SHORT * basis[k, j] * taper[j]))
+                diagonal[first + j] += (basis[k, j] * taper[j]) ** 2
+    return factors, most, diagonal
 
 
 @kernel
-def project_stored(bases: Array, tapers: Array, pointers: Array, values: Array) -> Array:
-    """P v for each stencil's run of each row of `values`, by the stored bases."""
-    projected, rank, width = np.empty(values.shape), bases.shape[1], bases.shape[2]
-    basis, work, overlaps = zero_rows(rank, width), zero_rows(1, width), np.empty(rank)
-    for s in range(len(bases)):
-        first, last = pointers[s], pointers[s + 1]
+def project_stored(factors: Array, pointers: Array, values: Array) -> Array:
+    """P v for each stencil's run of each row of `values`, by the stored factors."""
+    projected = np.empty(values.shape)
+    _, rank, width = factors.shape
+    factor = zero_rows(rank, width)
+    work = zero_rows(1, width)
+    overlaps = np.empty(rank)
+    for s in range(len(factors)):
+        first, n = pointers[s], pointers[s + 1] - pointers[s]
         for k in range(rank):
             for j in range(width):
-                basis[k, j] = bases[s, k, j] * (1 / SHORT)
+                factor[k, j] = factors[s, k, j] * (1 / SHORT)
         for c in range(len(values)):
-            _project(
-                basis, rank, tapers[first:last], work, overlaps, values[c, first:last], projected[c, first:last], 1
-            )
+            for j in range(width):
+                work[0, j] = values[c, first + j] if j < n else 0.0
+            _remove(factor, rank, work, 0, overlaps)
+            for j in range(n):
+                projected[c, first + j] = values[c, first + j] - work[0, j]
     return projected
 
 
@@ -175,10 +187,15 @@ def project(
     projected, overlaps = np.empty(values.shape), np.empty(kept[2])
     basis, taper, work = zero_rows(kept[2], width), np.zeros(padded(width)), zero_rows(1, width)
     for s in range(len(centres)):
-        first, last = pointers[s], pointers[s + 1]
-        rank = _fill_basis(points, centres[s], columns[first:last], kept, basis, taper)
+        first, n = pointers[s], pointers[s + 1] - pointers[s]
+        rank = _fill_basis(points, centres[s], columns[first : first + n], kept, basis, taper)
         for c in range(len(values)):
-            _project(basis, rank, taper, work, overlaps, values[c, first:last], projected[c, first:last], 2)
+            for j in range(work.shape[1]):
+                work[0, j] = taper[j] * values[c, first + j] if j < n else 0.0
+            for _ in range(2):
+                _remove(basis, rank, work, 0, overlaps)
+            for j in range(n):
+                projected[c, first + j] = taper[j] * work[0, j]
     return projected
 
 
