@@ -1,7 +1,10 @@
 """What makes a run cheap, by counts, and that it costs no accuracy, conservation or agreement among ranks."""
 
+import math
+
 import numpy as np
 import pytest
+from known_answers import scattered
 from scipy.integrate import solve_ivp
 from support import ROOT, script
 
@@ -185,3 +188,87 @@ def test_rough_solves_and_shared_stencils_give_one_answer_on_any_number_of_ranks
     assert comm.rank or abs(found[0] - found[1]).max() < 1e-10, abs(found[0] - found[1]).max()
     """
     on_ranks(3, "\n    from mpi4py import MPI" + source)
+
+
+def counted(rates):
+    def counting(t, x, u):
+        counting.calls += 1
+        return rates(t, x, u)
+
+    counting.calls = 0
+    return counting
+
+
+@pytest.mark.parametrize(
+    "pulse",
+    [
+        lambda t: 30.5 <= t % 50 < 30.8,
+        lambda t: np.where(abs(t - 30.65) < 0.15, 1, 0) + (t > 80.5) * (t < 80.8),
+        lambda t: math.floor(t / 50 - 0.61) != math.floor(t / 50 - 0.616),
+        lambda t: min(max(1 - abs(t % 50 - 30.5) / 0.3, 0), 1),
+    ],
+)
+def test_a_source_at_rest_is_not_sampled_and_its_pulses_are_found(sphere, pulse):
+    rates = counted(lambda t, x, u: 1e-4 * lap(u) + pulse(t))
+    result = rl.solve(rl.Equation(sphere, rates), {"u": 1.0}, 100.0)
+    assert np.allclose(result.fields["u"], 1.6, atol=2e-4)
+    assert rates.calls < 1300  # as many as the samples alone would take
+
+
+@pytest.mark.parametrize(
+    "pulse",
+    [
+        lambda t: np.exp(-np.pi * ((t - 70) / 0.3) ** 2),
+        lambda t: float(np.interp(t, [69.7, 70, 70.3], [0, 1, 0])),
+        lambda t: t.is_integer() * 0 + (70 < t < 70.3),
+        lambda t: (np.array([70.0]) < t)[0] and t < 70.3,
+    ],
+)
+def test_a_source_whose_time_cannot_be_followed_is_sampled(sphere, pulse):
+    result = rl.solve(rl.Equation(sphere, lambda t, x, u: 1e-4 * lap(u) + pulse(t)), {"u": 1.0}, 100.0)
+    assert np.allclose(result.fields["u"], 1.3, atol=2e-4)
+
+
+def test_a_pulse_that_waits_for_a_field_is_found(sphere):
+    def rates(t, x, u, clock):
+        return 1e-4 * lap(u) + (rl.integral(clock) > 40 * 4 * np.pi and 70 < t < 70.3) + (1 < t < 1.1), 1.0
+
+    result = rl.solve(rl.Equation(sphere, rates), {"u": 1.0, "clock": 0.0}, 100.0, max_step=10)
+    assert np.allclose(result.fields["u"], 1.4, atol=2e-4)
+
+
+@pytest.mark.parametrize(("peclet", "is_damped"), [(3.0, False), (30.0, True)])
+def test_moderate_transport_needs_no_damping(fine, capsys, peclet, is_damped):
+    x, y, _ = fine.surface.points.T
+    diffusivity = fine.surface.spacing / peclet
+    problem = rl.Equation(fine, lambda t, p, u: diffusivity * lap(u) - div(u * np.cross([0, 0, 1], p)))
+    u = rl.solve(problem, {"u": x + 1e-6 * fine.surface.random()}, 20.0, rtol=1e-7).fields["u"]
+    assert abs(u - np.exp(-40 * diffusivity) * (np.cos(20) * x + np.sin(20) * y)).max() < 1e-4
+    assert ("transport: hyperviscosity" in capsys.readouterr().err) == is_damped
+
+
+def test_a_constant_tensor_needs_no_gradient():
+    ops = rl.Operators(rl.shapes.sphere(600))
+    z = ops.surface.points[:, 2]
+    east = np.cross([0, 0, 1], ops.surface.points)
+    tensor = np.eye(3) + east[:, :, None] * east[:, None, :]  # z does not change that way
+    u = rl.solve(rl.Equation(ops, lambda t, x, u: div(tensor @ grad(u))), {"u": z}, 0.2).fields["u"]
+    assert abs(u - np.exp(-0.4) * z).max() < 1e-3 and "gradient" not in vars(ops)
+
+
+def test_a_tiny_system_is_inverted_with_its_held_nodes(monkeypatch):
+    ops = rl.Operators(rl.shapes.hemisphere(400))
+    z = ops.surface.points[:, 2]
+    problem = rl.ReactionDiffusion(ops, {"u": 1.0}, dirichlet={"u": lambda t, x: t}, forcing={"u": 1.0})
+    inverted = []
+    invert = np.linalg.inv
+    monkeypatch.setattr(np.linalg, "inv", lambda matrix: inverted.append(len(matrix)) or invert(matrix))
+    u = rl.solve(problem, {"u": z}, 0.5, 0.002, "sbdf2").fields["u"]
+    assert inverted.count(len(z)) == 1 and abs(u - 0.5 - np.exp(-1) * z).max() < 1e-4
+
+
+def test_the_laplacian_is_the_same_after_the_gradient():
+    surface = scattered(1500)
+    first, second = rl.Operators(surface), rl.Operators(surface)
+    _ = second.gradient
+    assert abs(to_scipy(first.laplacian) - to_scipy(second.laplacian)).max() == 0 < first.ladder.repairs

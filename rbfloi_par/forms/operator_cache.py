@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from .._compiled import kernel
 from .._errors import InputError
 from .._types import Array
-from ..geometry.frames import dots
+from ..geometry.frames import dot, row
 from ..linear.matrices import Product, divergence, to_petsc
 from ..operators.conduction import (
     Conduction,
+    Derivative,
     Modulated,
     fixed_conduction,
     inflow_vectors,
@@ -141,25 +143,23 @@ class OperatorCache:
         return Product(to_petsc(self.comm, scale_rows(misses, 1.0 * sound))), diagonal
 
     @cached_property
-    def _slopes(self) -> list[Product]:
-        return [Product(matrix) for matrix in self.ops.gradient]
+    def _slopes(self) -> list[Derivative]:
+        return [Derivative(self.ops, matrix) for matrix in self.ops.gradient]
 
     @cached_property
     def _inflow(self) -> Array:
         return inflow_vectors(self.ops)
 
     def gradient(self, values: Array) -> Array:
-        values = variation(self.ops, values)
         if self.transport:
-            return np.asarray(self.transport.gradient(values))
+            return np.asarray(self.transport.gradient(variation(self.ops, values)))
         return np.stack([part(values) for part in self._slopes], axis=1)
 
     def divergence(self, vectors: Array) -> Array:
-        normals = self.ops.surface.normals
-        vectors = vectors - dots(vectors, normals)[:, None] * normals
+        flow, outflow = _tangential_parts(np.ascontiguousarray(vectors), self.ops.surface.normals, self._inflow)
         if self.transport:
-            return without_net_source(self.ops, -self.transport.carrier(vectors.T)(np.ones(len(vectors)), None))
-        return without_net_source(self.ops, divergence(self._slopes, vectors.T) - dots(self._inflow, vectors))
+            return without_net_source(self.ops, -self.transport.carrier(flow)(np.ones(len(vectors)), None))
+        return without_net_source(self.ops, divergence(self._slopes, flow) - outflow)
 
     def integral(self, values: Array) -> float:
         return float(reduce(self.comm, self.ops.weights @ values))
@@ -184,6 +184,19 @@ class AnisotropicFlux(Modulated):
     def __call__(self, values: Array) -> Array:
         flux = np.einsum("iab,ib->ia", self.tensor, self.cache.gradient(values))
         return self.cache.divergence(flux) + self.cache.compact_correction(self.a, self.weakest, values)
+
+
+@kernel
+def _tangential_parts(vectors: Array, normals: Array, across: Array) -> tuple[Array, Array]:
+    """[axis, node], and their dot products with the tangents `across`."""
+    parts = np.empty((3, len(vectors)))
+    products = np.empty(len(vectors))
+    for i in range(len(vectors)):
+        height = dot(row(vectors, i), row(normals, i))
+        products[i] = dot(row(vectors, i), row(across, i))
+        for axis in range(3):
+            parts[axis, i] = vectors[i, axis] - height * normals[i, axis]
+    return parts, products
 
 
 def ratio(comm: Comm, values: Array, other: Array) -> float | None:

@@ -178,8 +178,8 @@ class Rates(Term):
     def varies(self, t: float, fields: Array) -> bool:
         return self.time_dependence(t, lambda time: self.record(time, fields))
 
-    def stays_the_same(self, times: Array, fields: Array) -> bool:
-        return self.time_dependence.stay_the_same(times, lambda time: self.record(time, fields))
+    def count_alike(self, times: Array, fields: Array) -> int:
+        return self.time_dependence.count_alike(times, lambda time: self.record(time, fields))
 
     def linearise(self, t: float, fields: Array) -> Linearisation:
         rates, calls = self.record(t, fields)

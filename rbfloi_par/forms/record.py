@@ -15,7 +15,7 @@ from ..parallel.world import count, in_step
 from .operator_cache import OperatorCache
 
 KINDS = ("diffusion", "gradient", "divergence", "integral", "normal", "curvature")
-WORK = {"gradient": 330.0, "divergence": 350.0}
+WORK = {"gradient": 250.0, "divergence": 250.0}
 
 
 @dataclass(frozen=True)

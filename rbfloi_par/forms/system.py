@@ -141,9 +141,9 @@ class System:
         terms = self.terms + ([] if self.held is None else [self.held])
         self.varying = [term for term in terms if term.varies(self.clamped(t), self.layout.table(state))]
 
-    def stays_the_same(self, times: Array, state: Array) -> bool:
+    def count_alike(self, times: Array, state: Array) -> int:
         times = times.clip(*self.window)
-        return all(term.stays_the_same(times, self.layout.table(state)) for term in self.varying)
+        return min(term.count_alike(times, self.layout.table(state)) for term in self.varying)
 
     def signal(self, t: float, state: Array) -> Array:
         """The part of the rate that changes with the time itself."""

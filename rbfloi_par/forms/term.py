@@ -42,9 +42,9 @@ class Term(ABC):
         """Whether the rate may depend on the time itself."""
         return False
 
-    def stays_the_same(self, times: Array, fields: Array) -> bool:
-        """Whether a rate that `varies` is known to be the same at all these times."""
-        return False
+    def count_alike(self, times: Array, fields: Array) -> int:
+        """At how many of the first times a rate that `varies` is known to be the same."""
+        return 1
 
     def signal(self, t: float, fields: Array) -> Array:
         """What changes with the time as the rate does. It is asked for many times at one state."""

@@ -6,6 +6,7 @@ same readings, the function would do the same.
 """
 
 import dis
+import itertools
 import math
 import operator
 import types
@@ -15,9 +16,10 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
-from ..parallel.world import Comm, count
+from ..parallel.world import Comm, count, smallest
 
 Formula = Callable[[float], Any]
+MANY = 20  # samples, beside which one more call does not count
 _ARITHMETIC = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow")
 _COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 _CONVERSIONS = ("float", "int", "bool", "hash", "format", "repr", "floor", "ceil", "round", "trunc")
@@ -34,9 +36,9 @@ class Trace:
         self.readings.append((formula, formula(self.t)))
         return self.readings[-1][1]
 
-    def is_same_at(self, times: Iterable[float]) -> bool:
+    def is_same_at(self, t: float) -> bool:
         try:
-            return all(formula(t) == value for t in times for formula, value in self.readings)
+            return all(formula(t) == value for formula, value in self.readings)
         except (ArithmeticError, TypeError, ValueError):
             return False
 
@@ -124,9 +126,11 @@ class TimeDependence:
             self.seen = bool(count(self.comm, bool(_traced(t, evaluate).readings)))
         return self.seen
 
-    def stay_the_same(self, times: Array, evaluate: Callable[[Any], Any]) -> bool:
-        """At all these times. Functions that keep changing are tried ever more seldom."""
-        is_due = self.changes.bit_count() <= 1
-        is_same = is_due and not count(self.comm, not _traced(times[0], evaluate).is_same_at(times.tolist()))
-        self.changes = 0 if is_same else self.changes + 1
-        return is_same
+    def count_alike(self, times: Array, evaluate: Callable[[Any], Any]) -> int:
+        """How many of the first times are known to give one result. What keeps changing is tried ever more seldom."""
+        alike = 1
+        if len(times) > MANY or self.changes.bit_count() <= 1:
+            same = itertools.takewhile(_traced(times[0], evaluate).is_same_at, times[1:].tolist())
+            alike += int(smallest(self.comm, len(list(same))))
+        self.changes = 0 if alike > 1 else self.changes + 1
+        return alike

@@ -1,5 +1,6 @@
 """Between NumPy and SciPy blocks and PETSc's distributed objects."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from .._types import Array
@@ -62,7 +63,7 @@ class Product:
             held.destroy()
 
 
-def divergence(parts: list[Product], vectors: Any) -> Array:
+def divergence(parts: Sequence[Callable[[Array], Array]], vectors: Any) -> Array:
     """Of a field [axis, node], by one matrix an axis."""
     x, y, z = (part(component) for part, component in zip(parts, vectors, strict=True))
     return x + y + z

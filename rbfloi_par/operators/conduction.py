@@ -27,27 +27,12 @@ LARGEST_GROUPED = 400_000  # rows on a rank, beyond which that copy's memory cou
 Pattern = tuple[Rows, Lookup]  # with the means to read a field at the rows' columns
 
 
-class Conduction:
-    """A matrix, the linear elements for the same operator, and its `strength`: the diffusivity at each node.
+class Derivative:
+    """A matrix whose rows add up to zero, as a function of local arrays. It gets quicker once it has been much used."""
 
-    Only the plain Laplacian keeps mass by itself. Any other loses a little, which goes back over its `pieces`.
-    """
-
-    def __init__(
-        self,
-        ops: Operators,
-        matrix: Mat,
-        elements: Callable[[], Rows],
-        strength: Array | float,
-        pieces: tuple[Array, int] | None = None,
-        degrees: Array | None = None,
-    ) -> None:
+    def __init__(self, ops: Operators, matrix: Mat) -> None:
         self.ops = ops
         self.matrix = matrix
-        self.elements = cache(elements)
-        self.strength = strength
-        self.pieces = pieces
-        self.degrees = ops.degrees if degrees is None else degrees
         self.product = Product(matrix)
         self.calls = 0
 
@@ -64,6 +49,28 @@ class Conduction:
     @cached_property
     def grouped(self) -> Grouped:
         return Grouped(self.ops.surface.mesh.layout, to_scipy(self.matrix))
+
+
+class Conduction(Derivative):
+    """A matrix, the linear elements for the same operator, and its `strength`: the diffusivity at each node.
+
+    Only the plain Laplacian keeps mass by itself. Any other loses a little, which goes back over its `pieces`.
+    """
+
+    def __init__(
+        self,
+        ops: Operators,
+        matrix: Mat,
+        elements: Callable[[], Rows],
+        strength: Array | float,
+        pieces: tuple[Array, int] | None = None,
+        degrees: Array | None = None,
+    ) -> None:
+        super().__init__(ops, matrix)
+        self.elements = cache(elements)
+        self.strength = strength
+        self.pieces = pieces
+        self.degrees = ops.degrees if degrees is None else degrees
 
     @cached_property
     def grouped_edges(self) -> Grouped:

@@ -93,7 +93,7 @@ class Discontinuities(Event):
         varied = np.zeros_like(first)
         even = np.zeros(len(layout.rows))
         for times in np.array_split(np.linspace(run.now.t, run.settings.t_end, SURVEY)[1:], SURVEY // BATCH):
-            if run.system.stays_the_same(np.append(run.now.t, times), run.now.state):
+            if run.system.count_alike(np.append(run.now.t, times), run.now.state) > len(times):
                 continue
             changes = [signal - first for signal in self._signals(times)]
             for change in changes if count(run.comm, [change.any() for change in changes]) else ():
@@ -157,11 +157,12 @@ class Discontinuities(Event):
         if not end - t > 1e-6 * self.spacing:
             return math.inf
         times = np.linspace(t, end, max(5, math.ceil((end - t) / self.spacing - 1e-9)) + 1)
-        if run.system.stays_the_same(times, run.now.state):
+        if (alike := run.system.count_alike(times, run.now.state)) == len(times):
             self.clear_until = end
             self.limit = math.inf
             return math.inf
         delta = times[1] - t
+        times = times[max(alike - 6, 0) :]
         limit = reach = math.inf
         for k, recent, longest in self._windows(times):
             time = times[k]
