@@ -203,6 +203,7 @@ def counted(rates):
     "pulse",
     [
         lambda t: 30.5 <= t % 50 < 30.8,
+        lambda t: isinstance(t, float) and 30.5 <= t % 50 < 30.8,
         lambda t: np.where(abs(t - 30.65) < 0.15, 1, 0) + (t > 80.5) * (t < 80.8),
         lambda t: math.floor(t / 50 - 0.61) != math.floor(t / 50 - 0.616),
         lambda t: min(max(1 - abs(t % 50 - 30.5) / 0.3, 0), 1),

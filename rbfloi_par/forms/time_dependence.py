@@ -51,6 +51,11 @@ class _Traced:
         self.formula = formula
         formula(trace.t)  # a division by zero belongs here
 
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """So that a function which asks `isinstance` takes the branch that it takes for a true time."""
+        return float
+
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         return np.array(self.trace.read(self.formula), dtype)
 

@@ -1,13 +1,14 @@
 """A dozen ordinary equations with no options: against the last release, and the default against each named scheme.
 
-RBFLOI_NODES may list other sizes than 1,500 and 30,000. The operators are built before the clock starts.
+RBFLOI_NODES may list other sizes than 1,500 and 30,000. The operators are built before the clock starts. The
+release's runs take long and never change, so they are kept in out/benchmarks/release; delete it to time them again.
 """
 
 import contextlib
 import os
 import signal
 import subprocess
-import tempfile
+import sys
 import time
 from pathlib import Path
 
@@ -16,10 +17,11 @@ from harness import OUTPUT, call, serve, table
 
 HERE = Path(__file__).parent
 RELEASE = "d435658"
-PATIENCE = 600.0  # seconds for a run of the release, which is then counted as if it had ended
+PATIENCE = 300.0  # seconds for a run of the release, which is then counted as if it had ended
 SCHEMES = ("arkimex", "sbdf4", "bdf4", "rk4", "rkc")
-TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
-DEFAULT = 1e-5
+DEFAULT, REFERENCE = 1e-5, 3e-8  # tolerances
+SHORT = 1.5  # seconds
+FEW = 5000  # nodes
 
 
 class TooSlow(BaseException):
@@ -55,12 +57,25 @@ def run(name, nodes, patience=PATIENCE, **options):
     return time.perf_counter() - start, np.array([result.surface.gather(result.fields[field]) for field in initial])
 
 
-def warm_run(name, nodes, path):
+def keep_run(name, nodes, path):
     """In a process of its own. A small run first loads the kernels."""
     run(name, 200, 5.0)
     seconds, fields = run(name, nodes)
-    np.save(path, np.nan if fields is None else fields)
+    np.savez(path, seconds=seconds, fields=np.nan if fields is None else fields)
     return seconds
+
+
+def release_run(name, nodes):
+    path = OUTPUT / "release" / f"{name}_{nodes}.npz"
+    source = path.parent / "source"
+    if not source.exists():
+        archive = subprocess.run(["git", "archive", RELEASE], cwd=HERE.parents[1], capture_output=True, check=True)
+        source.mkdir(parents=True)
+        subprocess.run(["tar", "-x", "-C", source], input=archive.stdout, check=True)
+    if not path.exists():
+        call(__file__, "keep_run", name, nodes, str(path), PYTHONPATH=f"{source}{os.pathsep}{HERE}")
+    with np.load(path) as kept:
+        return float(kept["seconds"]), kept["fields"]
 
 
 def error(fields, exact):
@@ -68,46 +83,58 @@ def error(fields, exact):
     return np.nan if fields is None else float((abs(fields - exact).max(axis=1) / abs(exact).max(axis=1)).max())
 
 
-def against_the_release(name, nodes, exact, folder):
+def timed_run(name, nodes, patience=PATIENCE, **options):
+    """The same, with the median time of three if the run is short."""
+    seconds, fields = run(name, nodes, patience, **options)
+    if fields is not None and seconds < SHORT:
+        seconds = np.median([seconds, *(run(name, nodes, **options)[0] for _ in range(2))])
+    return float(seconds), fields
+
+
+def against_the_release(name, nodes, exact, default):
     """Our tolerance is tightened until we are as near the reference as the release is. It is never loosened."""
-    path = f"{folder}/fields.npy"
-    theirs = call(__file__, "warm_run", name, nodes, path, PYTHONPATH=f"{folder}{os.pathsep}{HERE}")
-    their_error = error(np.load(path), exact)
-    for rtol in DEFAULT / 2.0 ** np.arange(8):
-        ours, fields = run(name, nodes, rtol=rtol)
-        if not error(fields, exact) > their_error:
-            break
+    theirs, their_fields = release_run(name, nodes)
+    their_error = error(their_fields, exact)
+    rtol = DEFAULT
+    ours, our_error = default
+    while our_error > their_error and rtol > 20 * REFERENCE:
+        rtol *= min(0.8 * their_error / our_error, 0.7)
+        ours, fields = timed_run(name, nodes, rtol=rtol)
+        our_error = error(fields, exact)
     row = {"equation": name, "release s": theirs, "its error": their_error, "rtol": rtol, "s": ours}
-    return row | {"error": error(fields, exact), "times as fast": theirs / ours}
+    return row | {"error": our_error, "times as fast": theirs / ours}
 
 
-def curves(name, nodes, exact):
-    """Seconds and errors by scheme. A scheme is given up at four times the default's longest run."""
-    found = {}
-    patience = PATIENCE
-    for scheme in (None, *SCHEMES):
-        points = found[scheme or "default"] = []
-        for rtol in TOLERANCES[: 4 if scheme is None else None]:
-            seconds, fields = run(name, nodes, patience, scheme=scheme, rtol=rtol)
-            if fields is None:
-                break
-            points.append((seconds, error(fields, exact)))
-            if scheme and points[-1][1] < found["default"][TOLERANCES.index(DEFAULT)][1]:
-                break
-        patience = min(patience, 4 * found["default"][TOLERANCES.index(DEFAULT)][0])
-    return found
+def curve(name, nodes, exact, scheme, default):
+    """Seconds and errors, from the default tolerance towards the default's error, until that has been passed.
+
+    A scheme is given up once it is slower than the default, or on few nodes four times slower.
+    """
+    seconds, wanted = default
+    points = []
+    rtol = DEFAULT
+    while 10 * REFERENCE <= rtol < 2e-2:
+        spent, fields = run(name, nodes, seconds * (4 if nodes <= FEW else 1), scheme=scheme, rtol=rtol)
+        if fields is None:
+            break
+        points.append((spent, error(fields, exact)))
+        is_better = points[-1][1] < wanted
+        if is_better != (points[0][1] < wanted):
+            break
+        rtol *= 10 if is_better else 0.1
+    return points
 
 
 def seconds_for(points, wanted):
-    """By interpolation. A scheme that never got there takes for ever."""
-    if not points or min(found for _, found in points) > wanted:
+    """By interpolation. Beyond its best, a scheme's time is taken to grow as one of fifth order's would."""
+    if not points:
         return np.inf
     seconds, errors = np.log(sorted(points, key=lambda point: point[1])).T
-    return float(np.exp(np.interp(np.log(wanted), errors, seconds)))
+    return float(np.exp(np.interp(np.log(wanted), errors, seconds) + max(errors[0] - np.log(wanted), 0) / 5))
 
 
 def against_the_best(name, found):
-    seconds, wanted = found["default"][TOLERANCES.index(DEFAULT)]
+    seconds, wanted = found["default"][0]
     times = {scheme: seconds_for(found[scheme], wanted) for scheme in SCHEMES}
     best = min(times, key=times.get)
     return {"equation": name, "default s": seconds, "best": best, "its s": times[best], "ratio": seconds / times[best]}
@@ -120,7 +147,7 @@ def draw(everything, nodes):
     figure = Figure(figsize=(13, 9), layout="constrained")
     for axes, (name, found) in zip(figure.subplots(3, 4).flat, everything.items(), strict=True):
         for scheme, points in found.items():
-            style = {"color": "black", "linewidth": 2.5} if scheme == "default" else {}
+            style = {"color": "black", "markersize": 10} if scheme == "default" else {}
             axes.loglog(*np.reshape(points, (-1, 2)).T, marker="o", label=scheme, **style)
         axes.set(title=name.replace("_", " "), xlabel="seconds", ylabel="error")
         axes.tick_params(which="minor", labelbottom=False, labelleft=False)
@@ -133,22 +160,22 @@ def draw(everything, nodes):
 def main():
     from ordinary import EQUATIONS
 
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", RELEASE], cwd=HERE.parents[1], capture_output=True, check=True)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        for nodes in map(int, os.environ.get("RBFLOI_NODES", "1500 30000").split()):
-            races = []
-            everything = {}
-            for name in EQUATIONS:
-                for scheme in (None, "sbdf4", "rkc"):  # loads the kernels
-                    run(name, 200, 5.0, scheme=scheme, rtol=1e-2)
-                exact = run(name, nodes, 10 * PATIENCE, rtol=2e-8)[1]
-                races.append(against_the_release(name, nodes, exact, folder))
-                everything[name] = curves(name, nodes, exact)
-            mean = float(np.exp(np.log([row["times as fast"] for row in races]).mean()))
-            table(f"Equations on {nodes} nodes", [*races, {"equation": "geometric mean", "times as fast": mean}])
-            table(f"Schemes on {nodes} nodes", [against_the_best(*item) for item in everything.items()])
-            draw(everything, nodes)
+    for nodes in map(int, os.environ.get("RBFLOI_NODES", "1500 30000").split()):
+        races = []
+        everything = {}
+        for name in EQUATIONS:
+            for scheme in (None, "sbdf4", "rkc"):  # loads the kernels
+                run(name, 200, 1.0, scheme=scheme, rtol=1e-2)
+            exact = run(name, nodes, 10 * PATIENCE, rtol=REFERENCE)[1]
+            seconds, fields = timed_run(name, nodes)
+            default = seconds, error(fields, exact)
+            races.append(against_the_release(name, nodes, exact, default))
+            everything[name] = {"default": [default]} | {s: curve(name, nodes, exact, s, default) for s in SCHEMES}
+            print(races[-1], against_the_best(name, everything[name]), file=sys.stderr)
+        mean = float(np.exp(np.log([row["times as fast"] for row in races]).mean()))
+        table(f"Equations on {nodes} nodes", [*races, {"equation": "geometric mean", "times as fast": mean}])
+        table(f"Schemes on {nodes} nodes", [against_the_best(*item) for item in everything.items()])
+        draw(everything, nodes)
 
 
 if __name__ == "__main__":

@@ -47,13 +47,13 @@ def peer_matrices(name, degree, data):
         return seconds, scipy.sparse.load_npz(f"{folder}/stiffness.npz"), np.load(f"{folder}/mass.npy")
 
 
-def factorised(stiffness, diagonal):
+def factorised(stiffness, diagonal, package):
     matrix = to_petsc(MPI.COMM_SELF, scipy.sparse.csr_matrix(stiffness + scipy.sparse.diags(diagonal)))
     ksp, (source, solution) = PETSc.KSP().create(MPI.COMM_SELF), matrix.createVecs()
     ksp.setOperators(matrix)
     ksp.setType("preonly")
     ksp.getPC().setType("lu")
-    ksp.getPC().setFactorSolverType("mumps")
+    ksp.getPC().setFactorSolverType(package)
 
     def solve(right):
         source.setArray(right)
@@ -81,7 +81,7 @@ def our_poisson(degree, m, seed, with_normals):
     def solve():
         surface = rl.Surface(points, normals)
         return surface.gather(
-            rl.solve_poisson(rl.Operators(surface, degree), surface.scatter(u - laplacian), 1.0, rtol=1e-9)
+            rl.solve_poisson(rl.Operators(surface, degree), surface.scatter(u - laplacian), 1.0, rtol=1e-8)
         )
 
     seconds, found = timed(solve, repeats=1)
@@ -102,7 +102,7 @@ def on_torus():
     our_poisson(5, 30, 0, False)  # loads the kernels
     return [
         by_turns("Poisson to 1e-6, bare points; NGSolve", lambda k: our_poisson(5, 72, k, False), ngsolve, 7),
-        by_turns("the same with normals", lambda k: our_poisson(5, 74, k, True), ngsolve, 7),
+        by_turns("the same with normals", lambda k: our_poisson(6, 56, k, True), ngsolve, 7),
         by_turns("assembly; treverhines-rbf", assembly, lambda _: (peer_matrices("rbf", 4, large)[0], np.nan), 3),
     ]
 
@@ -153,35 +153,43 @@ def turing():
 
 
 def atrium(folder):
-    """One beat of 400 ms, with activation times within 2% of the longest. Both sides are given their nodes."""
+    """One beat of 400 ms. The error is the largest in activation time, over the longest. Both sides get their nodes."""
     scan = rl.Surface.read(folder / "atrium_fibres.pts", scale=1e-3)
     site = scan.points[np.argmax(scan.points @ [0.36, 0.48, 0.8])]
+    resampled = functools.cache(lambda spacing: scan.resample(spacing=spacing))
 
     def paced(heart):
         return np.linalg.norm(heart.points - site, axis=1) < 4.5
 
-    def ours(heart, t_end, rtol):
-        model = rl.models.mitchell_schaeffer(rl.Operators(heart), along=0.55, across=0.15, paced=paced(heart))
+    def ours(heart, degree, rtol=1e-2, t_end=400):
+        model = rl.models.mitchell_schaeffer(rl.Operators(heart, degree), along=0.55, across=0.15, paced=paced(heart))
         return rl.solve(model.problem, model.initial, t_end, rtol=rtol, arrival=model.arrival).arrival["v"]
 
-    def linear(heart):
+    def linear(heart, dt):
         tensors = np.asarray(rl.fibres(heart.data["fibres"], 0.55, 0.15))
         matrix, radius = elements.diffusion_matrix(heart.points, heart.mesh.triangles, tensors)
-        return elements.beat(matrix, paced(heart), 400, min(1.9 / (radius + 3), 0.05))
+        return elements.beat(matrix, paced(heart), 400, min(1.9 / (radius + 3), dt))
 
-    fine = scan.resample(spacing=0.283)
-    exact, rows = fine.gather(ours(fine, 115, 1e-3), input_rows=True), []
-    for spacing in (0.9, 0.7, 0.55, 0.4):
-        heart = scan.resample(spacing=spacing)
-        for name, run in (("rbfloi_par", lambda heart: ours(heart, 400, 1e-2)), ("linear elements", linear)):
-            seconds, times = timed(functools.partial(run, heart), repeats=1)
-            gaps = abs(heart.gather(times, input_rows=True) - exact) / np.nanmax(exact)
-            rows.append({"method": name, "nodes": heart.size, "seconds": seconds, "largest error": np.nanmax(gaps)})
-    return rows
+    def side(method, spacing, *settings):
+        def run(_):
+            seconds, times = timed(functools.partial(method, resampled(spacing), *settings), repeats=1)
+            gaps = abs(resampled(spacing).gather(times, input_rows=True) - exact)
+            return seconds, np.nanmax(gaps) / np.nanmax(exact)
+
+        return run
+
+    fine = resampled(0.283)
+    exact = fine.gather(ours(fine, 4, 1e-3, 115), input_rows=True)
+    return [
+        by_turns("2%; the default degree", side(ours, 0.7, 4), side(linear, 0.62, 0.075), 3),
+        by_turns("2%; degree 1", side(ours, 0.7, 1), side(linear, 0.62, 0.075), 3),
+        by_turns("0.5%; the default degree", side(ours, 0.4, 4), side(linear, 0.38, 0.05), 1),
+        by_turns("0.5%; degree 1", side(ours, 0.4, 1), side(linear, 0.38, 0.05), 1),
+    ]
 
 
 def cortex(folder):
-    """The published values come from the mesh's own linear elements. Symmetric peers use ARPACK with MUMPS."""
+    """The published values come from the mesh's own linear elements. Peers use ARPACK with one of PETSc's solvers."""
     whole, kept = (
         rl.Surface.read(folder / "fsLR_32k_midthickness-lh.vtk"),
         np.loadtxt(folder / "fsLR_32k_cortex-lh_mask.txt") > 0,
@@ -199,10 +207,10 @@ def cortex(folder):
         seconds, values = timed(solve, repeats=1)
         return seconds, abs(values[1:] / published[1:] - 1).max()
 
-    def symmetric(name):
+    def symmetric(name, package):
         def solve():
             inverse = scipy.sparse.linalg.LinearOperator(
-                stiffness.shape, factorised(stiffness, 1e-5 * mass), dtype=float
+                stiffness.shape, factorised(stiffness, 1e-5 * mass, package), dtype=float
             )
             return np.sort(eigsh(stiffness, 50, scipy.sparse.diags(mass), sigma=-1e-5, OPinv=inverse, tol=1e-10)[0])
 
@@ -210,9 +218,13 @@ def cortex(folder):
         seconds, values = timed(solve, repeats=1)
         return assembly + seconds, abs(values[1:] / published[1:] - 1).max()
 
-    rows = [by_turns(name, ours, lambda _, name=name: symmetric(name), 2) for name in ("libigl", "robust")]
     with_mesh = functools.partial(ours, triangles=data["triangles"], degree=1)
-    return [*rows, by_turns("libigl; we have the mesh and degree 1", with_mesh, lambda _: symmetric("libigl"), 3)]
+    return [
+        by_turns("libigl with PETSc's LU", ours, lambda _: symmetric("libigl", "petsc"), 2),
+        by_turns("robust with PETSc's LU", ours, lambda _: symmetric("robust", "petsc"), 1),
+        by_turns("mesh and degree 1; libigl with PETSc's LU", with_mesh, lambda _: symmetric("libigl", "petsc"), 3),
+        by_turns("mesh and degree 1; libigl with MUMPS", with_mesh, lambda _: symmetric("libigl", "mumps"), 3),
+    ]
 
 
 def main():
