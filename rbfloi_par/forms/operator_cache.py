@@ -28,7 +28,6 @@ from ..parallel.sparse import scale_rows
 from ..parallel.world import Comm, count, extremes, largest, reduce
 
 SOFTENING = 800.0  # times the square of a coefficient's dip below zero, over its height
-MOST_KEPT = 4  # operators that this run does not use, for a later one
 DAMPING = 3.0  # of the fits' residuals under an anisotropic flux; at 1 modes still grow beside a corner
 
 
@@ -41,13 +40,9 @@ class _Assembled:
 
 
 class OperatorCache:
-    """Any coefficient has an operator that needs no assembly. One that stays as it is can be given a better one.
+    """Any coefficient has an operator that needs no assembly. One that stays as it is can be given a better one."""
 
-    While it `expects_constants`, a tensor gets that at first sight, since its other operator costs as much to set up.
-    """
-
-    def __init__(self, ops: Operators, expects_constants: bool = False) -> None:
-        self.expects_constants = expects_constants
+    def __init__(self, ops: Operators) -> None:
         self.ops = ops
         self.comm = ops.surface.comm
         self.assembled: list[_Assembled] = ops.variants.setdefault("coefficients", [])
@@ -70,9 +65,6 @@ class OperatorCache:
             return self.plain, low
         sign = 1.0 if high > -low else -1.0
         base = self.plain if shape is None else self.of_shape(shape)
-        has_one_sign = (low >= 0) != (high <= 0)
-        if base is None and self.expects_constants and has_one_sign and not self._fault(sign * coefficient):
-            return self._add_constant(coefficient if sign > 0 else -coefficient).operator, sign
         if base is None:
             return AnisotropicFlux(self, sign * coefficient), sign
         dip = max(min(high, -low), 0.0)
@@ -94,31 +86,25 @@ class OperatorCache:
             if (low == high and (values.ndim == 1 or low == 0)) or self._multiple(values, self.constant):
                 continue
             values = values if high > -low else -values
-            if low * high >= 0:
-                self._add_constant(values)
+            known = self._multiple(values, self.assembled)
+            if known and known[1] == 1:
+                self.constant.append(known[0])
+            elif low * high >= 0:
+                self.constant.append(_Assembled(values, fixed_conduction(self.plain, self._checked(values))))
             elif values.ndim == 1:  # it is no diffusivity, and needs accuracy alone
                 self.constant.append(_Assembled(values, Modulated(self.plain, values, np.inf, heeds_jumps=False)))
-        self.assembled[:] = self.constant or self.assembled[-MOST_KEPT:]
+        self.assembled[:] = self.constant or self.assembled
 
-    def _add_constant(self, values: Array) -> _Assembled:
-        known = self._multiple(values, self.assembled)
-        if not known or known[1] != 1:
-            if fault := self._fault(values):
-                raise InputError(fault)
-            known = _Assembled(values, fixed_conduction(self.plain, values)), 1.0
-            self.assembled.append(known[0])
-        self.constant.append(known[0])
-        return known[0]
-
-    def _fault(self, values: Array) -> str | None:
-        if values.ndim < 3:
-            return None
-        slack = 1e-6 * largest(self.comm, abs(values))
-        if count(self.comm, ~(abs(values - values.transpose(0, 2, 1)) <= slack)):
-            return "a tensor D in div(D @ grad(u)) must be finite and symmetric"
-        if bad := count(self.comm, np.minimum(*principal_values(self.ops.surface.normals, values)) < -slack):
-            return f"the diffusion tensor has a negative direction at {bad} nodes: that is backward diffusion"
-        return None
+    def _checked(self, values: Array) -> Array:
+        if values.ndim == 3:
+            slack = 1e-6 * largest(self.comm, abs(values))
+            if count(self.comm, abs(values - values.transpose(0, 2, 1)) > slack):
+                raise InputError("a tensor D in div(D @ grad(u)) must be symmetric")
+            if bad := count(self.comm, np.minimum(*principal_values(self.ops.surface.normals, values)) < -slack):
+                raise InputError(
+                    f"the diffusion tensor has a negative direction at {bad} nodes: that is backward diffusion"
+                )
+        return values
 
     def compact_correction(self, strongest: Array, weakest: Array, values: Array) -> Array:
         """What makes div(T grad u) compact, for a tensor with these principal values. It is small if u is smooth.

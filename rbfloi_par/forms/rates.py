@@ -1,5 +1,6 @@
 """A user's function of (t, x, *fields) as a term."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -112,7 +113,6 @@ class Rates(Term):
             record = Record(self.cache, self.tensors, earlier or [], False)
             rates = self.evaluate(t, fields, record)
         self._last = record.calls
-        self.cache.expects_constants &= self.is_ours
         self.has_first_derivatives = self.has_first_derivatives or any(map(_may_carry, record.calls))
         return rates, record.calls
 
@@ -207,6 +207,23 @@ class Rates(Term):
             self.cache.assemble(self.linearise(t, fields).constant_coefficients(later))
             self.has_first_derivatives = False
             self.record(t, fields)
+
+    def assemble_leading_tensor(self, t: float, soon: float, fields: Array) -> None:
+        """A tensor's other operator is costly to set up, and the first call alone would use it. What the function's
+        first operation is can be seen without any results."""
+        if self.is_linear or not self.is_spatial or self.cache.assembled[1:]:  # an earlier run's are to be kept
+            return
+        tensors = []
+        for time, state in ((t, fields), (soon, fields + inward_steps(self.comm, fields))):
+            replay = Replay(self.cache.ops.surface.points, [], [])
+            with contextlib.suppress(Exception), together(self.comm):  # a true fault shows in the true call
+                self.evaluate(time, state, replay)
+            tensors += [np.asarray(call.coefficient) for call in replay.calls[:1] if np.ndim(call.coefficient) == 3]
+            if count(self.comm, not tensors):
+                return
+        is_constant = len(tensors) == 2 and np.array_equal(tensors[0], tensors[1])
+        if not count(self.comm, not (is_constant and np.isfinite(tensors).all())):
+            self.cache.assemble(tensors[:1])
 
     def _check_repeatable(self, t: float, fields: Array, rates: Array, calls: list[Call]) -> None:
         """Differences of noise mean nothing. A function without operators can do without them, and stay explicit."""

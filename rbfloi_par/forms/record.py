@@ -145,7 +145,7 @@ class Replay:
 
     def call(self, kind: str, argument: Array, coefficient: Array | float = 1.0) -> Any:
         number = len(self.calls)
+        self.calls.append(Call(kind, argument, coefficient))
         if self.kinds[number : number + 1] != [kind]:
             raise OtherBranch
-        self.calls.append(Call(kind, argument, coefficient))
         return np.array(self.results[number])

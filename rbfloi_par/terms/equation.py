@@ -126,7 +126,7 @@ class Equation:
     def _system(self, ops: Operators, request: Request) -> System:
         names = request.names
         span = request.span
-        cache = OperatorCache(ops, expects_constants=True)
+        cache = OperatorCache(ops)
         layout = FieldLayout(self.fields_on(ops, names))
         held = [placed for placed in self.conditions if isinstance(placed.condition, Dirichlet)]
         others = [placed for placed in self.conditions if not isinstance(placed.condition, Dirichlet)]
@@ -143,6 +143,9 @@ class Equation:
 def checked(system: System, t: float, state: Array, slack: float) -> System:
     """Name mistakes before the first step."""
     fields = system.view(t, state)[1]
+    for term in system.terms:
+        if isinstance(term, Rates):
+            term.assemble_leading_tensor(t, t + 1e-4 * (system.span[1] - t), fields)
     if slack < math.inf:
         system.require_finite(t, state)
     for term in system.sources:

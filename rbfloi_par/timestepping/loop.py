@@ -179,7 +179,7 @@ class TimeLoop:
         now = self.now
         present = run.tolerance.present
         growth = (present - before) / run.taken * run.tolerance.faint_rows
-        horizon = min(1e-2 * run.duration, run.system.window[1] - now.t)
+        horizon = min(1e-2 * run.duration, max(run.system.window[1] - now.t, 0))
         if (growth[1] * horizon > 2 * present[1]).any() and not run.system.has_constraints and not run.system.moves:
             with contextlib.suppress(StepFailure):
                 run.spectrum.refresh(now.step, now.t, now.state)
