@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import scipy.sparse
+from scipy.linalg import eigh_tridiagonal
 from scipy.spatial import ConvexHull
 
 ROOT = Path(__file__).parents[1]
@@ -167,3 +168,33 @@ def surface_divergence(shape, field, x):
     n, stencil = exact_normals(shape, x), {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
     slopes = np.array([sum(w / 1e-3 * tangential(x + i * 1e-3 * e) for i, w in stencil.items()) for e in np.eye(3)])
     return np.einsum("aia->i", slopes) - np.einsum("ia,aib,ib->i", n, slopes, n)
+
+
+def spheroid(a, c, count=9):
+    """The area and the lowest eigenvalues, for semi-axes (a, a, c), by finite volumes along the profile."""
+    angle = np.linspace(0, np.pi, 1501)
+    r, z = a * np.sin(angle), c * np.cos(angle)
+    steps, radii = np.hypot(np.diff(r), np.diff(z)), (r[1:] + r[:-1]) / 2
+    masses, links = radii * steps, 2 * r[1:-1] / (steps[1:] + steps[:-1])
+    values = []
+    for m in range(4):
+        diagonal = (np.r_[links, 0] + np.r_[0, links] + m * m * steps / radii) / masses
+        beside = -links / np.sqrt(masses[1:] * masses[:-1])
+        values += [*eigh_tridiagonal(diagonal, beside, True, "i", (0, count))] * (2 if m else 1)
+    return 2 * np.pi * masses.sum(), np.sort(values)[:count]
+
+
+def voxel_places(half_sides, voxel=(1, 1, 1), margin=6):
+    """Of an image about a centre that is on no voxel: x, y and z relative to it, and the centre as (x, y, z)."""
+    shape = (2 * np.divide(half_sides[::-1], voxel) + 2 * margin).astype(int)
+    centre = (shape / 2 + [0.13, -0.37, 0.21]) * voxel
+    z, y, x = np.meshgrid(*(np.arange(n) * d - c for n, d, c in zip(shape, voxel, centre, strict=True)), indexing="ij")
+    return x, y, z, centre[::-1]
+
+
+def enclosed(surface):
+    """The volume, by the nodes' normals, so it is negative if they point inward."""
+    import rbfloi_par as rl
+
+    x = surface.points - surface.points.mean(axis=0)
+    return rl.Operators(surface).integrate((x * surface.normals).sum(axis=1)) / 3

@@ -1,8 +1,11 @@
 """Scans as they come: noise, strays, lines and holes; and the data that rides on them."""
 
+import re
+
 import numpy as np
 import pytest
-from support import ball, cotangent_eigenvalues, cube_lattice, fibonacci, order, script, unit
+from scipy.spatial.transform import Rotation
+from support import ball, cotangent_eigenvalues, cube_lattice, fibonacci, order, script, spheroid, unit
 
 import rbfloi_par as rl
 
@@ -131,3 +134,76 @@ def test_a_resampled_mesh_is_the_same_surface(data, name):
         rl.eigenpairs(ops, 7)[0][1:], cotangent_eigenvalues(mesh.points, triangles, 6), rtol=0.02, atol=0
     )
     assert set(ops.surface.data) == set(mesh.data)
+
+
+def on_sphere(n, seed):
+    return unit(np.random.default_rng(seed).normal(size=(n, 3)))
+
+
+def with_local_noise(name):
+    random = np.random.default_rng(3)
+    if name == "overlap":
+        upper, lower = on_sphere(2500, 4), on_sphere(2500, 5)
+        points = np.r_[upper[upper[:, 0] > -0.25], lower[lower[:, 0] < 0.25] + [0, 0.015, 0.015]]
+        return points + random.normal(0, 0.002, points.shape)
+    points = on_sphere(3500, 6)
+    levels = {"noisy patch": (0.002, 0.012), "exact elsewhere": (0, 0.008)}[name]
+    return points + random.normal(size=points.shape) * np.where(points[:, 1:2] > 0.55, levels[1], levels[0])
+
+
+@pytest.mark.parametrize("name", ["overlap", "noisy patch", "exact elsewhere"])
+def test_noise_that_differs_from_place_to_place_makes_no_hole(name, capsys):
+    even = rl.Surface(with_local_noise(name)).resample(1200)
+    assert not even.boundary.any() and "warning" not in capsys.readouterr().err
+    assert np.allclose(rl.eigenpairs(rl.Operators(even), 9)[0][1:], [2] * 3 + [6] * 5, rtol=0.015)
+
+
+@pytest.mark.parametrize("step", [0.002, 0.01])
+def test_rounding_leaves_the_curvature(step):
+    ops = rl.Operators(rl.Surface(np.round(on_sphere(3000, 7) / step) * step, clean=True).resample(1000))
+    assert ops.norm(ops.curvatures.mean(axis=1) - 1) / np.sqrt(4 * np.pi) < 0.02
+
+
+def contours(heights, radii, per_contour=120):
+    angle = np.arange(per_contour) * 2 * np.pi / per_contour
+    return np.vstack(
+        [np.c_[r * np.cos(angle), r * np.sin(angle), z + 0 * angle] for z, r in zip(heights, radii, strict=True)]
+    )
+
+
+def test_a_stack_of_contours_is_closed_where_the_body_ends(capsys):
+    heights = np.arange(-1.25, 1.4, 0.2)
+    egg = Rotation.from_rotvec([0.5, 1, 0.2]).apply(contours(heights, np.sqrt(1 - (heights / 1.4) ** 2)))
+    ops = rl.Operators(rl.Surface(egg).resample(1000))
+    assert "closed 2 ends" in capsys.readouterr().err
+    assert np.allclose(rl.eigenpairs(ops, 9)[0][1:], spheroid(1, 1.4)[1][1:], rtol=0.01)
+    heights = np.arange(0, 1, 0.12)
+    for radii, rims in ((np.sqrt(1 - heights**2), {0}), (1 - heights / 4, {0, 1})):
+        even = rl.Surface(contours(heights, radii)).resample(800)
+        assert set(even.points[even.boundary, 2].round()) == rims
+
+
+def test_too_few_nodes_for_the_shape_get_a_warning_with_a_number_that_will_do(capsys):
+    points, triangles = ball(8000)
+    folded = rl.Surface(points * (1 + 0.08 * np.sin(14 * points).prod(axis=1))[:, None], triangles=triangles)
+    folded.resample(400)
+    enough = int(re.search(r"warning: \d+ nodes do not hold.*About (\d+) nodes", capsys.readouterr().err)[1])
+    folded.resample(enough)
+    assert enough < 6000 and "warning" not in capsys.readouterr().err
+
+
+def test_a_piece_that_is_lost_is_announced(capsys):
+    rl.Surface(np.vstack([fibonacci(3000), 0.15 * fibonacci(300) + 2])).resample(100)
+    assert "warning" in capsys.readouterr().err
+
+
+def test_missing_values_stay_where_they_are():
+    points, triangles = ball(2500)
+    surface = rl.Surface(points, triangles=triangles)
+    surface.data["depth"] = depth = np.where(surface.points[:, 1] > 0.6, np.nan, surface.points[:, 2] + 0.5)
+    assert np.allclose(rl.Operators(surface).interpolate(depth, surface.points), depth, equal_nan=True)
+    even = surface.resample(1500)
+    back = even.gather(even.data["depth"], input_rows=True)
+    for values, x in ((even.data["depth"], even.points), (back, points)):
+        assert (np.isnan(values) == (x[:, 1] > 0.6))[abs(x[:, 1] - 0.6) > 0.08].all()
+        assert np.isnan(values).mean() == pytest.approx(0.2, abs=0.01) and np.nanmax(abs(values - x[:, 2] - 0.5)) < 0.05

@@ -21,6 +21,7 @@ from ..parallel.world import communicator, say, together
 from ..solving import solve
 from ..solving.estimate import errors_text
 from ..surface import Surface
+from ..surface.images import is_image
 from ..surface.run_pictures import plot_run
 from ..surface.storage import write_nodal
 from .inspection import report
@@ -40,9 +41,9 @@ def _exists(path: str) -> bool:
 
 
 def _hints(arguments: Namespace) -> dict[str, Any]:
-    return {
-        key: getattr(arguments, key) for key in ("columns", "dataset", "estimate_normals", "weld", "scale", "decimal")
-    }
+    keys = ["columns", "dataset", "estimate_normals", "weld", "scale", "decimal"]
+    keys += ["voxel", "level", "label", "sheet", "channel", "axes"]
+    return {key: getattr(arguments, key) for key in keys}
 
 
 def _surface(arguments: Namespace) -> Surface:
@@ -52,6 +53,11 @@ def _surface(arguments: Namespace) -> Surface:
         surface = getattr(shapes, identifier(name))(DEFAULT_NODES if nodes is None else nodes)
     elif not _exists(name):
         raise InputError(f"there is no such file as {name!r}, and it is not one of the shapes {', '.join(SHAPES)}")
+    elif is_image(communicator(), Path(name)):  # its surface is even already
+        say(communicator(), f"reading {name}")
+        return Surface.read(
+            name, frame=arguments.frame, n=nodes, spacing=arguments.spacing or spacing, **_hints(arguments)
+        )
     else:
         say(communicator(), f"reading {name}")
         surface = Surface.read(name, frame=arguments.frame, **_hints(arguments))

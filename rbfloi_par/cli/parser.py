@@ -1,6 +1,7 @@
 """The command line's grammar. Importing it starts neither MPI nor PETSc."""
 
 import argparse
+import contextlib
 import re
 import sys
 from typing import Any
@@ -56,7 +57,7 @@ def duration(text: str) -> float:
 def _add_surface(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("surface and operators")
     group.add_argument("path", nargs="?", metavar="SURFACE", help="the same as --surface")
-    text = f"a file, one of {', '.join(SHAPES)}, or for `run` the frames of a movie"
+    text = f"a file or an image, one of {', '.join(SHAPES)}, or for `run` the frames of a movie"
     group.add_argument("--surface", nargs="+", metavar="SHAPE_OR_FILE", help=text)
     group.add_argument(
         "--nodes", type=int, help=f"nodes of a shape (default {DEFAULT_NODES}), or to thin or resample to"
@@ -79,6 +80,27 @@ def _add_surface(command: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--operators", metavar="FILE", help="load operators from this file, or save them if it is not there"
     )
+    group = command.add_argument_group("images: TIFF, NIfTI, MGH, NRRD and MRC")
+    group.add_argument("--voxel", nargs="+", metavar="SIZE", help="dz dy dx, or one size (default: the file's)")
+    group.add_argument("--level", type=float, help="the grey value at the surface (default: half way up the edge)")
+    group.add_argument("--label", nargs="+", help="the object's label, or several")
+    group.add_argument("--sheet", action="store_true", help="the voxels are the membrane itself")
+    group.add_argument("--channel", type=int, help="one channel, from 0")
+    group.add_argument("--axes", help="the image's axes, if the file does not name them, as in TZYX")
+
+
+def _numbers(arguments: argparse.Namespace, name: str, left: list[str]) -> None:
+    """With spaces or commas between them. Words that follow them are the model or the surface."""
+    words = getattr(arguments, name, None)
+    if words is None:
+        return
+    numbers: list[float] = []
+    with contextlib.suppress(ValueError):
+        while words:
+            numbers += [float(part) for part in words[0].strip(",").split(",")]
+            words.pop(0)
+    left[:0] = words
+    setattr(arguments, name, numbers)
 
 
 def _add_run(command: argparse.ArgumentParser) -> None:
@@ -141,8 +163,12 @@ def parse(words: list[str]) -> argparse.Namespace:
     plot.add_argument("--output", metavar="FILE", help="default: DIRECTORY/FIELD.png")
     add("doctor", "check versions, solvers, and that mpiexec, mpi4py and PETSc match")
     arguments, left = parser.parse_known_args(split_petsc_options(words)[1])
+    for name in ("voxel", "label"):
+        _numbers(arguments, name, left)
     if arguments.command == "run":
         _settle_model(parser, arguments, left)
+    elif getattr(arguments, "path", "") is None and not arguments.surface and left and not left[0].startswith("-"):
+        arguments.path = left.pop(0)
     if left:
         parser.error(f"unrecognized arguments: {' '.join(left)}")
     if hasattr(arguments, "surface"):

@@ -1,5 +1,6 @@
 """GIFTI and FreeSurfer's files, through nibabel."""
 
+import io
 import re
 import warnings
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 from .._errors import InputError
 from .._types import Array
 from .contents import Contents, cut_short
+from .extras import optional
 from .text import Lines, decode
 
 SURFACE_MARKS, VALUES_MARK = (b"\xff\xff\xfe", b"\xff\xff\xfd"), b"\xff\xff\xff"
@@ -17,27 +19,47 @@ MEASURES = ("thickness", "curv", "sulc", "area")  # that FreeSurfer keeps beside
 
 
 def _nibabel() -> Any:
-    try:
-        import nibabel
-    except ImportError:
-        raise InputError("GIFTI and FreeSurfer files need the nibabel package: pip install nibabel") from None
-    return nibabel
+    return optional("nibabel", "GIFTI and FreeSurfer files", "nibabel")
 
 
-def read_gifti(data: bytes) -> Contents:
-    """One that holds values alone has no points."""
-    nibabel, text = _nibabel(), re.sub(r"\A\s*<\?xml.*?>", "", decode(data))
+def read_gifti(data: bytes, folder: Path, rows: int = 0) -> Contents:
+    """One that holds values alone has no points. If it lists the nodes that have them, the other `rows` get NaN."""
+    nibabel = _nibabel()
+    text = io.BytesIO(re.sub(r"\A\s*<\?xml.*?>", "", decode(data)).encode())
+    text.name = str(folder / "surface.gii")  # nibabel looks for external data beside it
+    parser = nibabel.gifti.parse_gifti_fast.GiftiImageParser(mmap=False)
+    for name in re.findall(r'ExternalFileName="([^"&]+)"', decode(data)):
+        if not (folder / name).is_file():
+            raise InputError(f"its data is in {folder / name}, which is missing")
+    parser.parse(fptr=text)
     contents = Contents(np.empty((0, 3)))
-    for number, array in enumerate(nibabel.GiftiImage.from_bytes(text.encode()).darrays):
+    nodes = None
+    for number, array in enumerate(parser.img.darrays):
         intent = nibabel.nifti1.intent_codes.label[array.intent]
         if intent == "pointset":
             contents.points = array.data
         elif intent == "triangle":
             contents.triangles = array.data
+        elif intent == "node index":
+            nodes = array.data.ravel()
         else:
             name = Path(array.meta.get("Name") or intent).name
             contents.data[f"{name}_{number}" if name in contents.data else name] = array.data
+    if nodes is not None:
+        rows = len(contents.points) or rows or nodes.max() + 1
+        contents.data = {name: _at_nodes(values, nodes, rows) for name, values in contents.data.items()}
     return contents
+
+
+def _at_nodes(values: Array, nodes: Array, rows: int) -> Array:
+    if len(values) != len(nodes) or nodes.min() < 0 or nodes.max() >= rows:
+        raise InputError(f"its node indices, {nodes.min()} to {nodes.max()}, do not fit a surface of {rows} points")
+    is_whole = len(np.unique(nodes)) == rows
+    table = (
+        np.zeros((rows, *values.shape[1:]), values.dtype) if is_whole else np.full((rows, *values.shape[1:]), np.nan)
+    )
+    table[nodes] = values
+    return table
 
 
 def read_freesurfer(path: Path) -> Contents:

@@ -16,12 +16,20 @@ _SPLITS = {
 }
 _SIDES: dict[str, list[tuple[int, ...]]] = {
     "tetra": [(0, 2, 1), (0, 1, 3), (1, 2, 3), (0, 3, 2)],
-    "tetra10": [(0, 2, 1, 6, 5, 4), (0, 1, 3, 4, 8, 7), (1, 2, 3, 5, 9, 8), (0, 3, 2, 7, 9, 6)],
     "hexahedron": [(0, 3, 2, 1), (4, 5, 6, 7), (0, 1, 5, 4), (1, 2, 6, 5), (2, 3, 7, 6), (3, 0, 4, 7)],
     "wedge": [(0, 1, 2), (3, 5, 4), (0, 3, 4, 1), (1, 4, 5, 2), (2, 5, 3, 0)],
     "pyramid": [(0, 3, 2, 1), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)],
 }
-_BY_WIDTH = {3: "triangle", 4: "quad", 6: "triangle6"}
+# The corners between which each further node of a quadratic solid lies.
+MIDDLES = {
+    "tetra": "01 12 02 03 13 23",
+    "hexahedron": "01 12 23 03 45 56 67 47 04 15 26 37 0347 1256 0145 2367 0123 4567 01234567",
+    "wedge": "01 12 02 34 45 35 03 14 25 0134 1245 0235",
+    "pyramid": "01 12 23 03 04 14 24 34 0123",
+}
+CORNERS = {"triangle": 3, "quad": 4, "tetra": 4, "pyramid": 5, "wedge": 6, "hexahedron": 8}
+_QUADRATIC = ("tetra10", "hexahedron20", "hexahedron27", "wedge15", "wedge18", "pyramid13", "pyramid14")
+_BY_WIDTH = {3: "triangle", 4: "quad", 6: "triangle6", 8: "quad8", 9: "quad9"}
 Block = tuple[str, Array, Array]  # a kind of cell, the nodes of each, and their numbers in the file
 
 
@@ -45,8 +53,8 @@ def runs(starts: Array, sizes: Array) -> Array:
 def with_cells(contents: Contents, blocks: list[Block], cell_data: dict[str, Array]) -> Contents:
     """Solids give their outside, and any faces beside them are then left out. Vertices and lines give nothing."""
     blocks = [_known(*block) for block in blocks if len(block[1]) and not block[0].startswith(("vertex", "line"))]
-    if solids := [block for block in blocks if block[0] in _SIDES]:
-        blocks = _outside(solids)
+    if solids := [block for block in blocks if shape_of(block[0]) in _SIDES]:
+        blocks = _outside(contents.points, solids)
         contents.notes.append("it holds solid elements: took their outer faces")
     if blocks:
         parts = [
@@ -58,28 +66,63 @@ def with_cells(contents: Contents, blocks: list[Block], cell_data: dict[str, Arr
     return contents
 
 
+def shape_of(kind: str) -> str:
+    return kind.rstrip("0123456789")
+
+
 def _known(kind: str, nodes: Array, numbers: Array) -> Block:
     """Cells of an order that is not split keep their corners."""
-    if kind.startswith("polygon"):
+    nodes = nodes.astype(np.int64)
+    shape = shape_of(kind)
+    if shape == "polygon":
         triangles, source = fans(nodes.ravel(), np.full(len(nodes), nodes.shape[1]))
         return "triangle", triangles, numbers[source]
-    for name in (kind, kind.rstrip("0123456789")):
-        if name in _SPLITS or name in _SIDES:
-            return name, nodes.astype(np.int64), numbers
+    if kind in _SPLITS or kind in _QUADRATIC:
+        return kind, nodes, numbers
+    if shape in CORNERS:
+        return shape, nodes[:, : CORNERS[shape]], numbers
     raise InputError(f"it has cells of the kind {kind!r}, which are not read; save its surface as triangles")
 
 
-def _outside(solids: list[Block]) -> list[Block]:
-    outer = []
-    for width, name in _BY_WIDTH.items():
-        sides = [
-            (nodes[:, side], numbers) for kind, nodes, numbers in solids for side in _SIDES[kind] if len(side) == width
-        ]
-        if sides:
-            faces, numbers = map(np.concatenate, zip(*sides, strict=True))
-            _, first, uses = np.unique(np.sort(faces, axis=1), axis=0, return_index=True, return_counts=True)
-            outer.append((name, faces[first[uses == 1]], numbers[first[uses == 1]]))
-    return outer
+def _sides(kind: str, width: int) -> list[list[int]]:
+    """Each side's corners, then the middles of its edges and its centre, as far as the solid has them."""
+    shape = shape_of(kind)
+    middles = enumerate(MIDDLES[shape].split()[: width - CORNERS[shape]], CORNERS[shape])
+    between = {frozenset(map(int, corners)): node for node, corners in middles}
+    sides = []
+    for side in _SIDES[shape]:
+        parts = [*map(frozenset, zip(side, side[1:] + side[:1], strict=True)), frozenset(side)]
+        sides.append([*side, *(between[part] for part in parts if part in between)])
+    return sides
+
+
+def _outside(points: Array, solids: list[Block]) -> list[Block]:
+    """The sides that one solid alone has. Corners tell solids and sides apart, whatever their order or kind."""
+    faces: list[Block] = []
+    keys = []
+    for kind in dict.fromkeys(block[0] for block in solids):
+        nodes, numbers = (np.concatenate([block[part] for block in solids if block[0] == kind]) for part in (1, 2))  # type: ignore[misc]
+        corners = nodes[:, : CORNERS[shape_of(kind)]]
+        if corners.min() < 0 or nodes.max() >= len(points):
+            raise InputError(f"a cell refers to a point that is not among the {len(points)}")
+        once = np.sort(np.unique(np.sort(corners, axis=1), axis=0, return_index=True)[1])
+        nodes = nodes[once]
+        centres = points[corners[once]].mean(axis=1)
+        for side, plain in zip(_sides(kind, nodes.shape[1]), _SIDES[shape_of(kind)], strict=True):
+            faces.append((_BY_WIDTH[len(side)], _facing_away(points, nodes[:, side], centres), numbers[once]))
+            keys.append(np.pad(np.sort(nodes[:, plain], axis=1), ((0, 0), (0, 4 - len(plain))), constant_values=-1))
+    _, which, uses = np.unique(np.concatenate(keys), axis=0, return_inverse=True, return_counts=True)
+    is_outer = np.split(uses[which.ravel()] == 1, np.cumsum([len(key) for key in keys])[:-1])
+    return [(kind, nodes[keep], numbers[keep]) for (kind, nodes, numbers), keep in zip(faces, is_outer, strict=True)]
+
+
+def _facing_away(points: Array, sides: Array, centres: Array) -> Array:
+    """Programs do not agree on which way a solid is wound."""
+    a, b, c = points[sides[:, :3]].swapaxes(0, 1)
+    faces_in = np.einsum("ij,ij->i", np.cross(b - a, c - a), a - centres) < 0
+    corners = 3 if sides.shape[1] in (3, 6) else 4
+    reversed_order = np.r_[0, corners - 1 : 0 : -1, 2 * corners - 1 : corners - 1 : -1, 2 * corners]
+    return np.where(faces_in[:, None], sides[:, reversed_order[: sides.shape[1]]], sides)
 
 
 def kind_of_rows(rows: Array) -> tuple[str, slice, bool]:

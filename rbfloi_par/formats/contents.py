@@ -39,6 +39,26 @@ class Contents:
     times: list[float] = field(default_factory=list)
 
 
+def joined(blocks: list[Contents]) -> Contents:
+    """One after another, with the arrays that all of them have. Cleaning then welds the points that they share."""
+    meshes = [block for block in blocks if block.triangles is not None] or blocks
+    if len(meshes) == 1:
+        return meshes[0]
+    contents = Contents(np.vstack([block.points for block in meshes]))
+    contents.notes = [*dict.fromkeys(note for block in meshes for note in block.notes), f"joined {len(meshes)} grids"]
+    starts = np.cumsum([0, *(len(block.points) for block in meshes[:-1])])
+    if meshes[0].triangles is not None:
+        contents.triangles = np.vstack([block.triangles + at for block, at in zip(meshes, starts, strict=True)])
+    for part in ("data", "cell_data"):
+        held = [getattr(block, part) for block in meshes]
+        for name in dict.fromkeys(name for arrays in held for name in arrays):
+            if all(name in arrays for arrays in held):
+                getattr(contents, part)[name] = np.concatenate([arrays[name] for arrays in held])
+            else:
+                contents.notes.append(f"left out {name!r}, which only some of the grids have")
+    return contents
+
+
 class SeveralFrames(InputError):
     """A movie was opened as one surface."""
 

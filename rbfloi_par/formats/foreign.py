@@ -5,7 +5,8 @@ import re
 from .._errors import InputError
 
 _MESH, _CLOUD = "export it as PLY, OBJ, STL or VTK", "export it as PLY, LAS or CSV"
-_IMAGE, _CAD = "extract a surface from it first, as by marching cubes", "mesh it, and export that as STL or Gmsh"
+_IMAGE = "save the stack as TIFF, NIfTI or NRRD"
+_CAD = "mesh it, and export that as STL or Gmsh"
 _PACKED = "unpack it; only gzip is read as it is"
 # What it is, what to do, the start of its content, and its suffixes.
 _KNOWN = (
@@ -28,11 +29,10 @@ _KNOWN = (
     ("a STEP model", _CAD, rb"ISO-10303", "step stp"),
     ("an IGES model", _CAD, rb".{72}S[ 0]{6}1\r?\n", "iges igs"),
     ("a DXF drawing", _MESH, rb"\s*0\s+SECTION", "dxf dwg"),
-    ("a TIFF image", _IMAGE, rb"II[*+]\0|MM\0[*+]", "tif tiff"),
     ("a PNG or JPEG picture", _IMAGE, rb"\x89PNG|\xff\xd8\xff[\xdb\xe0-\xef]", "png jpg jpeg"),
-    ("a NIfTI volume", _IMAGE, rb".{344}n[+i]1\0|.{4}n[+i]2\0", "nii"),
     ("a DICOM image", _IMAGE, rb".{128}DICM", "dcm"),
-    ("an NRRD, MGH, MRC or MetaImage volume", _IMAGE, rb"NRRD0|ObjectType = Image", "nrrd mgh mgz mrc mha mhd"),
+    ("a MetaImage volume", _IMAGE, rb"ObjectType = Image", "mha mhd"),
+    ("a Zeiss, Nikon or Leica image", _IMAGE, rb"ZISRAWFILE|\xda\xce\xbe\x0a", "czi nd2 lif"),
     ("a Parquet or Arrow table", "save it as CSV", rb"PAR1|ARROW1", "parquet feather"),
     ("a spreadsheet", "save it as CSV", rb"\xd0\xcf\x11\xe0", "xls xlsx ods"),
     ("a Python pickle", "save its points with numpy.save", None, "pkl pickle"),

@@ -71,7 +71,9 @@ class _Body:
 
     def element(self, name: str, count: int, properties: list[_Property]) -> tuple[dict[str, Array], list[Array]]:
         """The plain properties; and of a list of vertices, the items and each list's length."""
-        widths = np.array([[self._width(p.counter), self._width(p.kind)] for p in properties]).reshape(-1, 2)
+        if not properties:
+            return {}, []
+        widths = np.array([[self._width(p.counter), self._width(p.kind)] for p in properties])
         if count * np.where(widths[:, 0], widths[:, 0], widths[:, 1]).sum() > len(self.units) - self.at:
             raise cut_short(f"{count} of {name}")
         places, self.at = _walk(self.units, self.at, self.lines, count, widths, self.order == ">")
@@ -114,7 +116,7 @@ def read_ply(data: bytes) -> Contents:
     found = {name: body.element(name, count, properties) for name, count, properties in elements}
     if not order and body.at < len(body.units):
         body.at, body.lines = 0, Lines(data[end.end() :].decode()).starts[:-1]
-        if len(body.lines) != sum(count for _, count, _ in elements):
+        if len(body.lines) != sum(count for _, count, properties in elements if properties):
             raise InputError("it holds more numbers than its header declares: it is damaged")
         found = {name: body.element(name, count, properties) for name, count, properties in elements}
     values = found.get("vertex", ({}, []))[0]

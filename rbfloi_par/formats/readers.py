@@ -13,14 +13,14 @@ import numpy as np
 
 from .._errors import InputError
 from .._types import Array
-from . import arrays, brains, foreign, meshes
+from . import arrays, brains, foreign, images, meshes
 from .carp import with_elements
 from .contents import Contents, Hints, SeveralFrames, Share, tidied
 from .gmsh import read_gmsh
 from .ply import read_ply
 from .scans import read_las, read_pcd
-from .tables import read_table
-from .text import Lines, decode
+from .tables import read_columns, read_table
+from .text import decode
 from .vtk_files import read_vtk
 from .xdmf_files import read_xdmf
 
@@ -50,7 +50,6 @@ _OF_BYTES: dict[str, Callable[[bytes], Contents]] = {
     "stl": meshes.read_stl,
     "off": meshes.read_off,
     "obj": meshes.read_obj,
-    "gifti": brains.read_gifti,
     "asc": brains.read_freesurfer_text,
     "gmsh": read_gmsh,
     "pcd": read_pcd,
@@ -60,7 +59,7 @@ _NO_POINTS = "it holds values at vertices, but no surface: read the surface, and
 
 
 @contextlib.contextmanager
-def _explained(path: Path) -> Iterator[None]:
+def explained(path: Path) -> Iterator[None]:
     try:
         yield
     except SeveralFrames:
@@ -70,12 +69,15 @@ def _explained(path: Path) -> Iterator[None]:
     except (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError) as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except Exception as error:  # each library has its own exceptions for damage
-        raise InputError(f"cannot read {path}: it is cut short or damaged ({type(error).__name__}: {error})") from error
+        raise InputError(
+            f"cannot read {path}: it is cut short, or uses a part of its format that is not read "
+            f"({type(error).__name__}: {error})"
+        ) from error
 
 
 def read_share(path: Path, share: Share, hints: Hints) -> Contents | None:
     """A run of the file's rows, or None on the ranks that leave a format to rank 0."""
-    with _explained(path):
+    with explained(path):
         if _suffix(path) in ("elem", "lon"):
             path = _beside(path, "pts") or path
         if _is_packed(path) and share[0]:
@@ -89,20 +91,30 @@ def read_share(path: Path, share: Share, hints: Hints) -> Contents | None:
         return contents
 
 
-def read_values(path: Path) -> Array:
-    """One value or row a vertex, from a file that goes with a surface."""
-    with _explained(path), _unpacked(path) as plain:
-        if _suffix(path) == "annot":
-            return brains.read_annotation(plain)
-        if (kind := _format(plain)) in ("gifti", "freesurfer"):
-            held = brains.read_gifti(plain.read_bytes()) if kind == "gifti" else brains.read_freesurfer(plain)
-            table = np.column_stack(list(held.data.values()) or [np.empty(0)])
-        elif kind == "npy":
-            table = np.load(plain)
-        else:
-            lines = Lines(re.sub(r"#.*|\A.*[a-df-z]{2}.*", "", decode(plain.read_bytes())), commas=" ")
-            table = lines.table(0, len(lines), int(lines.sizes.max()), "row")
-        return tidied({"": table})[""]
+def read_values(path: Path, rows: int = 0, decimal: str | None = None) -> Array:
+    """One value or row a vertex, from a file that goes with a surface of so many `rows`."""
+    with explained(path):
+        if images.format_of(path):
+            return tidied({"": images.read_list(path)})[""]
+        with _unpacked(path) as plain:
+            if _suffix(path) == "annot":
+                return brains.read_annotation(plain)
+            kind = _format(plain)
+            if kind in ("gifti", "freesurfer"):
+                is_gifti = kind == "gifti"
+                held = (
+                    brains.read_gifti(plain.read_bytes(), path.parent, rows)
+                    if is_gifti
+                    else brains.read_freesurfer(plain)
+                )
+                table = np.column_stack(list(held.data.values()) or [np.empty(0)])
+            elif kind == "npy":
+                table = np.load(plain)
+            elif kind == "table":
+                table = read_columns(decode(plain.read_bytes()), decimal)
+            else:
+                raise InputError(f"values alone are not read from a {kind.upper()} file; Surface.read takes its arrays")
+    return tidied({"": table})[""]
 
 
 def _suffix(path: Path) -> str:
@@ -197,6 +209,8 @@ def _read_whole(plain: Path, path: Path, kind: str, hints: Hints) -> Contents | 
         return (arrays.read_npz if kind == "npz" else arrays.read_mat)(str(plain), hints)
     if kind == "vtk":
         return read_vtk(plain.read_bytes(), str(plain))
+    if kind == "gifti":
+        return brains.read_gifti(plain.read_bytes(), path.parent)
     if kind == "xdmf":
         return read_xdmf(plain.read_bytes(), path.parent, hints.frame)
     if kind == "las":

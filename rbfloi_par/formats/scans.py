@@ -53,6 +53,10 @@ def read_pcd(data: bytes) -> Contents:
     if isinstance(units, np.ndarray):
         table = np.split(units[: count * sum(widths)].reshape(count, -1), np.cumsum(widths)[:-1], axis=1)
         columns = {n: part if k[1] == "f" else part.astype(k) for n, k, part in zip(names, kinds, table, strict=True)}
+        words = body[: 2**16].split()
+        for name in {"rgb", "rgba"} & set(names):  # text gives the packed bits as a whole number, or as a float
+            written = words[sum(widths[: names.index(name)]) : -1 : sum(widths)]
+            columns[name] = columns[name].astype("<u4" if all(map(bytes.isdigit, written)) else "<f4")
     elif form == b"binary":
         columns = {name: np.frombuffer(body, record, count)[name] for name in names}
     else:  # field after field
@@ -70,8 +74,7 @@ def _from_fields(columns: dict[str, Array]) -> Contents:
         contents.normals = np.hstack([columns.pop(f"normal_{axis}") for axis in "xyz"])
     for name in {"rgb", "rgba"} & set(columns):
         packed = columns.pop(name)
-        is_bits = packed.dtype.kind == "f" and (packed.itemsize == 4 or (packed != np.round(packed)).any())
-        columns["colours"] = packed.astype("<f4" if is_bits else "<u4").view(np.uint8)[:, 2::-1]
+        columns["colours"] = packed.astype("<f4" if packed.dtype.kind == "f" else "<u4").view(np.uint8)[:, 2::-1]
     return contents
 
 

@@ -13,13 +13,14 @@ from .._errors import InputError
 from .._types import Array
 from .columns import FLAG, Roles, given_roles, guessed_roles, has_axes, named_roles, one_frame, roles_under
 from .contents import Contents, Hints
-from .text import plain_exponents
+from .text import numbers_in, plain_exponents
 
 # A spreadsheet's #N/A or #DIV/0! is a damaged number, not a comment.
 _MARK = r"(?:#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)|%|//|!|```)"
 _COMMENT = re.compile(rf'^[ \t"]*{_MARK}.*$|[ \t]+{_MARK}.*$', re.MULTILINE)
 _BLANK = re.compile(r"""^[ \t,;|"]+$|^sep=.$""", re.MULTILINE)
 _SAMPLE = 2000
+_MISSING = ("", "NA", "N/A", "#N/A")
 _HIDDEN = "\2"  # stands for a # that starts no comment
 
 
@@ -57,6 +58,37 @@ def read_table(text: str, hints: Hints) -> Contents:
     if claimed is not None and claimed > len(contents.points):
         raise InputError(f"its header claims {claimed} points but it holds {len(contents.points)}: it is cut short")
     return one_frame(contents, hints.frame)
+
+
+def read_columns(text: str, decimal: str | None) -> Array:
+    """Any number of columns of numbers, perhaps under a header, or beside the index that pandas writes."""
+    lines = [line for line in _COMMENT.sub("", text).split("\n") if line.strip()]
+    if "\0" in text or not lines:
+        raise InputError("it is not text with values, nor GIFTI, FreeSurfer, MGH, NIfTI or NPY")
+    sample = lines[len(lines) // 2 :][:_SAMPLE]
+    dialect = _Dialect(next((mark for mark in ";|\t" if mark in sample[0]), None))
+    if dialect.separator is None and "," in sample[0] and not _has_decimal_commas(sample, decimal):
+        dialect = _Dialect(",")
+    lines = plain_exponents(_decimal_points("\n".join(lines), dialect, sample, decimal)).split("\n")
+    first = dialect.split(lines[0])
+    has_index = len(first) > 1 and first[0] == ""
+    has_header = has_index or not all(_is_number(cell) or cell in _MISSING for cell in first)
+    cells = np.loadtxt(lines[has_header:], str, comments=None, delimiter=dialect.separator, ndmin=2, quotechar='"')
+    cells = np.char.strip(cells[:, has_index:])
+    cells = cells[:, :-1] if (cells[:, -1] == "").all() else cells
+    return numbers_in(" ".join(np.where(np.isin(cells, _MISSING), "nan", cells).flat).encode()).reshape(cells.shape)
+
+
+def _has_decimal_commas(lines: list[str], decimal: str | None) -> bool:
+    """Or else commas between columns. Only a fraction starts with a zero, and only a column with a sign."""
+    cells = " ".join(lines).split()
+    if not all(re.fullmatch(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?|nan|na", cell, re.IGNORECASE) for cell in cells):
+        return False
+    if decimal or any(re.search(r",0\d|^-0,", cell) for cell in cells):
+        return decimal != "."
+    raise InputError(
+        f"the comma in {cells[0]} may mark decimals or part two columns; give decimal=',' or decimal='.' to say which"
+    )
 
 
 def _with_marked_labels_hidden(text: str) -> str:
@@ -218,6 +250,6 @@ def _column(body: io.StringIO, dialect: _Dialect, column: int) -> Array | None:
         return None
     if not any(words):
         return None
-    if all(_is_number(word) or word in ("", "NA", "N/A", "#N/A") for word in words):
+    if all(_is_number(word) or word in _MISSING for word in words):
         return np.array([_number(word) for word in words])[which]
     return np.asarray(np.char.replace(words, _HIDDEN, "#")[which])

@@ -15,7 +15,8 @@ from .text import decode
 
 # By VTK's number. A grid with any other kind of cell is left to VTK's own filter.
 _KINDS = {1: "vertex", 3: "line", 21: "line", 5: "triangle", 9: "quad", 22: "triangle6", 23: "quad8", 28: "quad9"}
-_KINDS |= {10: "tetra", 24: "tetra10", 12: "hexahedron", 13: "wedge", 14: "pyramid"}
+_KINDS |= {10: "tetra", 12: "hexahedron", 13: "wedge", 14: "pyramid"}
+_KINDS |= {24: "tetra10", 25: "hexahedron20", 29: "hexahedron27", 26: "wedge15", 32: "wedge18", 27: "pyramid13"}
 
 
 def read_vtk(data: bytes, path: str) -> Contents:
@@ -38,6 +39,8 @@ def read_vtk(data: bytes, path: str) -> Contents:
         vtkLogger.SetStderrVerbosity(verbosity)
     if complaint := re.search(r"line \d+\s+(?:\w+ \(\w+\): )?(.*)", log.GetOutput()):
         raise InputError(f"it is cut short or damaged; VTK says: {complaint[1][:200]}")
+    if mesh is not None and (mesh.IsA("vtkImageData") or mesh.IsA("vtkRectilinearGrid")):
+        raise InputError("it is a regular grid, which is not read from VTK: save it as NRRD, NIfTI or TIFF")
     if mesh is None or not mesh.IsA("vtkPointSet") or not mesh.GetNumberOfPoints():
         raise InputError("it holds no points")
     normals = mesh.GetPointData().GetNormals() or mesh.GetPointData().GetArray("Normals")
@@ -112,6 +115,8 @@ def _read_legacy(data: bytes) -> Any:
 def _read_xml(data: bytes, path: str) -> Any:
     from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
+    if re.search(r"""<VTKFile[^>]*type=["'](Collection|vtkMulti|vtkPartitioned)""", decode(data[:2000], partial=True)):
+        raise InputError("it lists several blocks or times, which is not read: give the files that it names")
     if "</VTKFile>" not in decode(data[-200:], partial=True):
         raise InputError("it has no closing </VTKFile>: it is cut short")
     for claim in re.findall(rb'NumberOf\w+="\s*(\d+)', data):

@@ -254,14 +254,18 @@ class Rates(Term):
                 )
                 return
 
-    def holds_local_arrays(self, t: float, fields: Array) -> bool:
-        """Whether any value stays with its place in the arrays when the nodes are reordered."""
+    def holds_local_arrays(self, t: float, fields: Array, reorder: Callable[[Array], Any]) -> bool:
+        """Whether any value stays with its place in the arrays when the nodes are reordered.
+
+        `reorder` does the same to the arrays that are known to follow the nodes."""
         fields = fields + 1e3 * inward_steps(self.comm, fields)
         rates, calls = self.record(t, fields)
         order = np.roll(np.arange(fields.shape[1])[::-1], fields.shape[1] // 3)
         results = [call.result[order] if np.ndim(call.result) else call.result for call in calls]
         points = self.cache.ops.surface.points[order]
+        reorder(order)
         found = self.replay(t, fields[:, order], [call.kind for call in calls], results, points)
+        reorder(np.arange(len(order)))
         pairs = [(a[..., order], b) for a, b in zip(outputs(rates, calls), found or [], strict=False) if a.ndim]
         differs = [not np.allclose(a, b, 1e-8, 1e-12 * abs(a).max(initial=0), True) for a, b in pairs]
         return count(self.comm, differs) > 0

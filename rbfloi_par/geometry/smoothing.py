@@ -103,12 +103,13 @@ def fit_stage(x: Array, chosen: Array, degree: int, weighting: int, guide: Array
 
 @kernel
 def fit_heights(
-    points: Array, stencils: Array, targets: Array, normals: Array, stages: Array, noise: float, settings: tuple
+    points: Array, stencils: Array, targets: Array, normals: Array, stages: Array, noise: Array, settings: tuple
 ) -> tuple[Array, Array]:
     """Results [target, stage, value], and whether each target had all the points it wanted.
 
-    `stages` lists degrees and numbers of points. The first plane is normal to `normals`; or, if `settings` begins
-    with a number of points, it is their principal plane. The other setting is the weighting.
+    Each target has its own `noise`. `stages` lists degrees and numbers of points. The first plane is normal to
+    `normals`; or, if `settings` begins with a number of points, it is their principal plane.
+    The other setting is the weighting.
     """
     (principal, weighting), (count, width) = settings, stencils.shape
     results, is_full = np.full((count, len(stages), 8), np.nan), np.ones(count, np.bool_)
@@ -125,7 +126,7 @@ def fit_heights(
             x[j, 0], x[j, 1], x[j, 2] = dot(chord, east), dot(chord, north), dot(chord, up)
         guide[:], reach, last = 0.0, 0.0, min(12, width - 1)
         guide[0] = dot((origin[0] - target[0], origin[1] - target[1], origin[2] - target[2]), up)
-        band = BAND * noise + LEEWAY * np.sqrt(dot(row(x, last), row(x, last))) / 2
+        band = BAND * noise[s] + LEEWAY * np.sqrt(dot(row(x, last), row(x, last))) / 2
         for stage in range(len(stages)):
             degree, wanted = stages[stage, 0], stages[stage, 1]
             k = admitted(x, guide, band, reach, wanted, chosen)

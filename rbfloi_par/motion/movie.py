@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -18,19 +18,21 @@ from ..parallel.partition import median
 from ..parallel.world import count, largest, reduce, say
 from ..surface import Surface
 from ..surface.interpolation import Interpolation
-from ..surface.surface import on_same_nodes
+from ..surface.surface import on_same_nodes, read_images
 from .paths import Matcher, Paths
+from .rigid import Pose, Trajectory, composed, registered
 
 REACH = 2  # frames on each side of an interval that shape the paths in it
+TURNING = 7  # the degree of paths that turn
 TRACK = re.compile(r"(?i)(track|particle|point|vertex|node)[_ ]?(id)?|id")  # names of the numbers of tracked points
 
 
 class Movie:
     """Scans of one surface at rising `times`, each with points of its own. It serves as an equation's `motion`.
 
-    The surface moves along its normal through a smooth fit of each scan; `n`, `spacing` and `noise` go to
-    `Surface.resample`. It moves with the points instead if they are `tracked`: by data such as `track_id`, or row by
-    row. By default they are taken to be if neighbours stay neighbours.
+    The material drifts and turns with the whole body, and otherwise moves along the normal, through a smooth fit of
+    each scan; `n`, `spacing` and `noise` go to `Surface.resample`. It moves with the points instead if they are
+    `tracked`: by data such as `track_id`, or row by row. By default they are taken to be if neighbours stay neighbours.
     """
 
     def __init__(
@@ -50,6 +52,7 @@ class Movie:
             raise InputError(f"a Movie of {len(self.surfaces)} frames needs as many rising times, not {self.times}")
         self.comm, self._sampling = self.surfaces[0].comm, {"n": n, "spacing": spacing, "noise": noise}
         self._fits: dict[int, Surface] = {}
+        self._poses: dict[int, Pose] = {}
         named = [
             name
             for name in self.surfaces[0].data
@@ -57,7 +60,10 @@ class Movie:
             and all(name in scan.data and scan.data[name].dtype.kind in "fiu" for scan in self.surfaces)
         ]
         self.tracked, self._numbers = False, ""
-        for name in [*named, ""] if tracked is not False else ():
+        by_row = (
+            [""] if tracked or not all(scan.is_even for scan in self.surfaces) else []
+        )  # resampled rows mean nothing
+        for name in [*named, *by_row] if tracked is not False else ():
             self._numbers = name
             if all(map(self._follows, range(len(self.times) - 1))):
                 self.tracked = True
@@ -77,16 +83,20 @@ class Movie:
 
         own = {name: options.pop(name) for name in ("tracked", "n", "spacing", "noise") if name in options}
         paths = [path_or_paths] if isinstance(path_or_paths, str | os.PathLike) else list(path_or_paths)
-        if len(paths) != 1:
-            return cls(
-                [Surface.read(path, **options) for path in paths], range(len(paths)) if times is None else times, **own
-            )
-        try:
-            Surface.read(paths[0], **options)
-        except SeveralFrames as several:
-            frames = [Surface.read(paths[0], frame=number, **options) for number in range(len(several.times))]
-            return cls(frames, several.times if times is None else times, **own)
-        raise InputError(f"{paths[0]} holds one frame; a Movie needs several files, or a table with a time column")
+        if images := read_images(paths, own.get("n"), own.get("spacing"), **options):
+            frames, own_times = images
+            own |= {"n": None, "spacing": None}
+        elif len(paths) != 1:
+            frames, own_times = [Surface.read(path, **options) for path in paths], list(range(len(paths)))
+        else:
+            try:
+                frames, own_times = [Surface.read(paths[0], **options)], [0]
+            except SeveralFrames as several:
+                own_times = several.times
+                frames = [Surface.read(paths[0], frame=number, **options) for number in range(len(own_times))]
+        if len(frames) == 1:
+            raise InputError(f"{paths[0]} holds one frame; a Movie needs several files, or one with times")
+        return cls(frames, own_times if times is None else times, **own)
 
     def at(self, t: float) -> Surface:
         """The smooth surface at a time from the first frame's to the last's."""
@@ -112,25 +122,59 @@ class Movie:
         return min(int(np.searchsorted(self.times, t + self.instant, "right")) - 1, len(self.times) - 2)
 
     def fit(self, number: int) -> Surface:
+        scan = self.surfaces[number]
+        if scan.is_even and all(value is None for value in self._sampling.values()):
+            return scan
         if number not in self._fits:
-            self._fits[number] = self.surfaces[number].resample(**self._sampling)  # type: ignore[arg-type]
+            self._fits[number] = scan.resample(**self._sampling)  # type: ignore[arg-type]
         return self._fits[number]
 
     def paths(self, surface: Surface, t: float) -> Paths:
         """For the nodes of a surface that is the movie's at t, until the next frame."""
-        number, matcher, times = self.interval(t), Matcher(surface.mesh), self.times
+        trajectory = None if self.tracked else self._trajectory(self.interval(t))
+        if trajectory is None:
+            return self._deformation(surface, t, self.fit)
+        back = trajectory.at(t).inverse()
+
+        def without_rigid_motion(frame: int) -> Surface:
+            pose = composed(back, trajectory.at(self.times[frame])).inverse()
+            fit = self.fit(frame)
+            return on_same_nodes(fit, pose(fit.points), pose.rotation.apply(np.array(fit.normals)))
+
+        within = self._deformation(surface, t, without_rigid_motion)
+        times = t + (within.end - t) * (1 - np.cos(np.pi * np.arange(1, TURNING + 1) / TURNING)) / 2
+        places = {time: trajectory.at(time)(back(surface.points + within.displacement(time))) for time in times}
+        return Paths.through(t, within.end, {time: points - surface.points for time, points in places.items()})
+
+    def _trajectory(self, number: int) -> Trajectory | None:
+        """Round the interval that this frame begins; None if the body stays in its place."""
+        first = max(number - REACH, 0)
+        last = min(number + REACH + 1, len(self.times) - 1)
+        for frame in range(first, last):
+            if frame not in self._poses:
+                self._poses[frame] = registered(self.fit(frame).mesh, self.fit(frame + 1).mesh)
+        between = [self._poses[frame] for frame in range(first, last)]
+        if all(pose.is_still for pose in between):
+            return None
+        return Trajectory(self.times[first : last + 1], between, number - first)
+
+    def _deformation(self, surface: Surface, t: float, fit: Callable[[int], Surface]) -> Paths:
+        number = self.interval(t)
+        matcher = Matcher(surface.mesh)
+        times = self.times
         is_frame = t - times[number] < self.instant
         chains = range(number + 1, min(number + REACH + 2, len(times))), range(number - is_frame, -1, -1)[:REACH]
         found: dict[float, Array] = {}
         for chain in chains:
             points, normals, last = surface.points, surface.normals, t
             for frame in chain:
+                target = fit(frame).mesh
                 guess = points + self._tracked_move(last, frame, points)
                 turned = normals if not self.tracked else matcher.normals(guess)
-                points, normals = matcher.along_normals(self.fit(frame).mesh, guess, turned)
+                points, normals = matcher.along_normals(target, guess, turned)
                 if count(self.comm, matcher.faults(points)):
                     if not found:
-                        moved = matcher.smoothly(self.fit(frame).mesh, guess)
+                        moved = matcher.smoothly(target, guess)
                         return Paths.through(t, times[frame], {times[frame]: moved - surface.points})
                     break
                 found[times[frame]], last = points - surface.points, times[frame]

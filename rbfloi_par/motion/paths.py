@@ -8,10 +8,10 @@ from ..geometry.neighbours import Cloud
 from ..linear.matrices import Mat, shiftable
 from ..linear.solver import Block, ShiftedSolver
 from ..operators.rungs import cotangent_laplacian
-from ..parallel.exchange import Lookup
 from ..parallel.locate import nearest_nodes
 from ..parallel.world import count, reduce
 from ..surface.connectivity import Connectivity
+from ..surface.facets import Facets
 from ..surface.interpolation import Interpolation
 
 MOST_DISTORTION = 4.0  # of a triangle's area, against the mean, in a map that counts as regular
@@ -39,34 +39,21 @@ class Paths:
         return np.asarray(self.powers * ((t - self.start) / length) ** (self.powers - 1) / length @ self.coefficients)
 
 
-class Matcher:
+class Matcher(Facets):
     """Finds places for a mesh's nodes on other surfaces."""
 
     def __init__(self, mesh: Connectivity) -> None:
-        self.mesh, self.layout, self.comm = mesh, mesh.layout, mesh.layout.comm
-        corners = mesh.corners()[0]
-        self.corners, self.own = Lookup(mesh.layout, corners), corners[:, 0] - mesh.layout.start
-        self.sides = np.where(dots(self._faces(mesh.nodes.points), mesh.nodes.normals[self.own]) < 0, -1, 1)
-        self.at_rest = self._areas(mesh.nodes.points)[1]
-
-    def _faces(self, points: Array) -> Array:
-        a, b, c = self.corners(points).swapaxes(0, 1)
-        return np.cross(b - a, c - a)
-
-    def _areas(self, points: Array) -> tuple[Array, Array]:
-        """Each node's normal, and its area less what is folded under."""
-        faces = self._faces(points) * self.sides[:, None]
-        sums = np.stack([np.bincount(self.own, part, len(points)) for part in faces.T], axis=1).astype(float)
-        return sums / lengths(sums).clip(1e-300)[:, None], lengths(sums)
-
-    def normals(self, points: Array) -> Array:
-        return self._areas(points)[0]
+        super().__init__(mesh)
+        self.mesh = mesh
+        self.layout = mesh.layout
+        self.comm = mesh.layout.comm
+        self.at_rest = self.normals_and_areas(mesh.nodes.points)[1]
 
     def faults(self, points: Array) -> Array:
         """Nodes whose area has collapsed or burst, on the way from rest or at the end."""
         faulty, before = np.zeros(len(points), bool), self.mesh.nodes.normals
         for share in (0.25, 0.5, 0.75, 1.0):
-            normals, areas = self._areas(share * points + (1 - share) * self.mesh.nodes.points)
+            normals, areas = self.normals_and_areas(share * points + (1 - share) * self.mesh.nodes.points)
             ratios = (
                 areas / self.at_rest.clip(1e-300) * np.divide(*reduce(self.comm, [self.at_rest.sum(), areas.sum()]))
             )
@@ -120,7 +107,7 @@ class Matcher:
 
     def _pulls(self, target: Connectivity, points: Array) -> Array:
         """Weighted chords between closest nodes that face the same way, seen from both sides; and the weights."""
-        layout, theirs, normals = self.layout, target.nodes, self._areas(points)[0] * self.mesh.outward_signs[:, None]
+        layout, theirs, normals = self.layout, target.nodes, self.normals(points) * self.mesh.outward_signs[:, None]
         table = np.stack([theirs.points, theirs.normals * target.outward_signs[:, None]], axis=1)
         feet, there = target.layout.fetch(table, nearest_nodes(target.layout, theirs.cloud, points)[0]).swapaxes(0, 1)
         pulls = (

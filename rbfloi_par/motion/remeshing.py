@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import Collapse
 from .._types import Array
-from ..forms.rates import Rates
+from ..forms.rates import Part, Rates
 from ..forms.term import Request
 from ..geometry.frames import lengths
 from ..operators import Operators
@@ -19,6 +19,7 @@ from ..surface.surface import on_same_nodes
 from ..terms.conditions import Placed
 from ..terms.equation import Equation, checked
 from ..timestepping.run import Event, NodeChange, Run
+from .coefficients import SurfaceData
 from .collapse import CollapseCheck
 from .movie import Movie
 from .paths import Paths
@@ -39,7 +40,9 @@ class Remeshing(Event):
     nodes, and `notes` what else a resumed run must know."""
 
     def __init__(self, problem: Equation, request: Request, fields: Array) -> None:
-        self.problem = problem
+        self.data = SurfaceData(problem.ops.surface.data)
+        self.problem = problem.on(problem.ops)
+        self.problem.parts = [self.data.reading(part) if isinstance(part, Part) else part for part in problem.parts]
         self.request = request
         self.ops = problem.ops
         self.comm = problem.ops.surface.comm
@@ -53,17 +56,20 @@ class Remeshing(Event):
         self._discretise()
         checked(self.system, t, self.system.state_of(fields), 0.0)
         moved, fields = self.system.view(t, self.system.state_of(fields))
-        self.is_tied = any(
-            term.holds_local_arrays(t, fields) for term in self.system.sources if isinstance(term, Rates)
-        )
+        functions = [term for term in self.system.sources if isinstance(term, Rates)]
+        self.is_tied = any(term.holds_local_arrays(t, fields, self._reorder_data) for term in functions)
+        self.data.present = {}
         self.collapse = CollapseCheck.of(moved)
         self.density = self.ops.surface.size / self.collapse.first[0]
+
+    def _reorder_data(self, order: Array) -> None:
+        self.data.present = {name: np.asarray(values)[order] for name, values in self.data.given.items()}
 
     def _discretise(self) -> MovingSystem:
         if self.movie:
             motion: Any = Paths(self.notes["start"], self.notes["end"], self.marks[PATHS])
         else:
-            motion = velocity_part(self.problem.motion, self.request.names)
+            motion = self.data.reading(velocity_part(self.problem.motion, self.request.names))
         placed = _conditions_of(self.problem.conditions, self.marks, self.ops.surface)
         self.system = MovingSystem(self.problem, self.ops, self.request, placed, motion)
         return self.system
@@ -130,9 +136,12 @@ class Remeshing(Event):
         now.state, *now.past_states = map(self._discretise().state_of, np.split(carried, len(states)), shifts)
         now.past_times = now.past_times[: len(now.past_states)]
         run.tolerance.peaks[:, -3:] = 0
-        run.replace(self.system, NodeChange(moved.surface.points, lambda values: transfer.data("", values)))
+        run.replace(
+            self.system, NodeChange(moved.surface.points, lambda values: transfer.data("", values), transfer.nearest)
+        )
 
     def _rest_on(self, surface: Surface) -> None:
+        self.data.present = {} if self.is_tied else surface.data
         with quietly():
             self.ops = Operators(surface, **self.ops.settings)
             _ = self.ops.weights
@@ -145,7 +154,7 @@ class Remeshing(Event):
             if largest(self.comm, areas) > RUINED * smallest(self.comm, areas):
                 raise Collapse(
                     f"at t = {t:.6g} the surface needs new nodes, but the equation holds an array that belongs to the "
-                    "old ones: compute it from x, or make it a field"
+                    "old ones: compute it from x, keep it in surface.data, or make it a field"
                 )
         if self.is_tied or (is_last and not at_frame):
             return old, None

@@ -166,7 +166,7 @@ class Operators:
                     f"values must be numbers, one for each of this rank's {len(self.surface.ids)} nodes, not "
                     f"{values.shape}"
                 )
-        return interpolation(self, points)(values.astype(float))
+        return interpolation(self, points).with_missing(values.astype(float))
 
     def norm(self, values: Any) -> float:
         """The L² norm over the surface."""

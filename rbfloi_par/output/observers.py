@@ -81,13 +81,24 @@ class Arrival(Event):
         self.slope: Array | None = None
 
     def new_nodes(self, run: Run, change: NodeChange) -> None:
-        run.now.arrival[self.name] = change.carry(run.now.arrival[self.name])
+        """A new node on the front may lie on the other side of it than its nearest old one."""
+        now = run.now
+        times = change.carry(now.arrival[self.name])
+        was_above = change.nearest(self.old[self.row] >= self.level)
+        rise = change.nearest(self.rise)
+        beyond = run.system.view(now.t, now.state)[1][self.row] - self.level
+        has_passed = np.isnan(times) & ~was_above & (beyond >= 0)
+        since = np.divide(beyond, rise, out=np.zeros_like(rise), where=rise > 0)
+        times[has_passed] = np.maximum(now.t - since, run.system.span[0])[has_passed]
+        times[was_above & (beyond < 0) & (rise > 0)] = np.nan
+        now.arrival[self.name] = times
 
     def after_step(self, run: Run) -> None:
         now = run.now
         then, old, first = self.then, self.old, self.slope  # at the step's start
         self.restart(run)
         new = self.old
+        self.rise = (new[self.row] - old[self.row]) / (now.t - then)
         times = now.arrival[self.name]
         crossed = np.isnan(times) & (old[self.row] < self.level) & (new[self.row] >= self.level)
         if not count(run.comm, crossed):

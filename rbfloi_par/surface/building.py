@@ -58,10 +58,17 @@ def build(
     if count(comm, normals is not None and len(points) > 0) and count(comm, normals is None and len(points) > 0):
         raise InputError("some ranks gave normals and others did not")
     normals = np.zeros_like(points) if normals is None else normals
-    _refuse_rows(rows, ~np.isfinite(points).all(axis=1), "points must be finite, but {} hold NaN or infinity")
+    faces = _checked_faces(rows, triangles)
+    is_missing = ~np.isfinite(points).all(axis=1)
+    if clean and faces is not None and 0 < (missing := count(comm, is_missing)) < rows.size / 2:
+        say(comm, f"{missing} vertices are NaN or infinite: dropped them and their faces, which leaves holes")
+        faces = faces[~rows.fetch(is_missing, faces).any(axis=1)]
+        points = np.where(is_missing[:, None], 0, points)
+    else:
+        _refuse_rows(rows, is_missing, "points must be finite, but {} hold NaN or infinity")
     if (size := largest(comm, abs(points))) > 1e100 or 0 < size < 1e-100:
         raise InputError(f"coordinates of size {size:.1e} are out of range: rescale the points")
-    faces, cleaner = _checked_faces(rows, triangles), Cleaner(rows)
+    cleaner = Cleaner(rows)
     keep = slice(None) if faces is None or trusted else cleaner.referenced(faces)
     dealt = deal(comm, points[keep], _unit(rows, normals, keep, clean), rows.rows[keep])
     nodes = Nodes(dealt, faces is not None) if trusted else _without_repeats(cleaner, dealt, faces, clean, weld)

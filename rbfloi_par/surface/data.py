@@ -51,19 +51,23 @@ def from_file(mesh: Connectivity, origin: Origin, contents: Any) -> dict[str, Ar
     if empty[1]:
         corners = np.empty(0, np.int64) if contents is None else np.asarray(contents.triangles, np.int64).ravel()
         corners -= comm.bcast(int(len(corners) > 0 and corners.min() >= 1 and corners.max() == rows.size))
-        nodes = rows.fetch(rows.place(mesh.nodes.ids, mesh.layout.rows), rows.fetch(origin.target, corners))
+        targets = rows.fetch(origin.target, corners)
+        is_kept = (targets.reshape(-1, 3) >= 0).all(axis=1)
+        nodes = rows.fetch(rows.place(mesh.nodes.ids, mesh.layout.rows), targets[is_kept.repeat(3)])
         for name, nothing in empty[1].items():
             values = held[1].get(name, nothing)
-            local, at_corners = mesh.layout.deliver(nodes, values.repeat(3, axis=0))
+            local, at_corners = mesh.layout.deliver(nodes, values[is_kept].repeat(3, axis=0))
             pool = {QUANTITY: _mean, LABEL: _commonest, DIRECTION: _mean_direction}[kind_of(comm, name, values)]
             data[f"cell_{name}" if name in data else name] = pool(local, at_corners, mesh.layout.count)
     return data
 
 
 def _mean(nodes: Array, values: Array, size: int) -> Array:
-    sums = np.zeros((size, *values.shape[1:]))
-    np.add.at(sums, nodes, values)
-    return np.asarray((sums.T / np.bincount(nodes, minlength=size).clip(1)).T)
+    """Of the values that are not missing."""
+    sums, numbers = np.zeros((2, size, *values.shape[1:]))
+    np.add.at(sums, nodes, np.where(np.isnan(values), 0, values))
+    np.add.at(numbers, nodes, ~np.isnan(values))
+    return np.where(numbers > 0, sums / numbers.clip(1), np.nan)
 
 
 def _commonest(nodes: Array, values: Array, size: int) -> Array:
@@ -90,7 +94,7 @@ def _principal(squares: Array) -> Array:
 
 
 def _mean_direction(nodes: Array, directions: Array, size: int) -> Array:
-    return _principal(_mean(nodes, _squared(directions), size))
+    return _principal(np.nan_to_num(_mean(nodes, _squared(directions), size)))
 
 
 def carried(
@@ -105,7 +109,7 @@ def carried(
     if kind == LABEL:
         return closest
     if kind == DIRECTION:
-        return _principal(between()(_squared(values))) * (lengths(closest) > 0)[:, None]
+        return _principal(between()(_squared(values))) * np.sign(lengths(closest))[:, None]
     low = high = values
     for _ in range(2):  # beside a gap the first ring lies all on one side
         low, high = (
@@ -115,6 +119,5 @@ def carried(
     known = values[np.isfinite(values)]
     slack, comm = (1.0 * high - low) / 2, mesh.layout.comm
     low, high = np.maximum(low - slack, smallest(comm, known)), np.minimum(high + slack, largest(comm, known))
-    with np.errstate(invalid="ignore"):
-        found = between()(values.astype(float))
+    found = between().with_missing(values.astype(float))
     return np.where(np.isfinite(found), found.clip(nearest(low), nearest(high)), closest)

@@ -1,6 +1,6 @@
 """How noisy the points are, and the smooth surface that they scatter about."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,16 @@ from ..geometry.frames import dots, lengths
 from ..geometry.neighbours import chunks_of_width
 from ..geometry.smoothing import EVEN, FOOT, MISFIT, NORMAL, TAPERED, THROUGH, VARIANCE, fit_heights
 from ..parallel.exchange import Layout
-from ..parallel.world import count
+from ..parallel.world import count, largest
 from .nodes import Nodes
 
 SAMPLE = 500
 # Shares of the spacing. Noise below the first is as good as none; above the second the nodes' normals are of no use.
 FAINT, LOUD = 1e-4, 0.15
 PLATEAU = 1.5  # the growth of the misfit, with twice the points, that noise stays under and bending exceeds
+LOCAL_PLATEAU = 1.3  # the same for a place, where no other places bear it out
+LOCAL_STAGES = ((2, 14), (4, 32), (4, 64))  # degrees and numbers of points
+LOUDER = 1.5  # times the typical noise, from which a place has noise of its own
 WIDTH_IN_NOISE = 5.0  # the least radius of a fit, in standard deviations
 WIDEST = 960  # points in one fit
 AGREE = 2.2  # standard deviations by which a wider fit may differ from the narrower ones
@@ -25,15 +28,28 @@ UNRESOLVED = (0.01, 0.03)  # misfits beyond the noise, in spacings, from which a
 
 @dataclass
 class Noise:
-    """The scatter's root mean square; its typical size where there is any; and the spacing, which noise inflates."""
+    """The scatter's root mean square; its typical size where there is any; and the spacing, which noise inflates.
+
+    If some places have much more, `local` has each node's, and `peak` the most.
+    """
 
     mean: float
     typical: float
     spacing: float
+    local: Array | None = None
+    peak: float = 0.0
+    is_given: bool = False
+
+    @property
+    def loudest(self) -> float:
+        return max(self.typical, self.peak)
 
     @property
     def ratio(self) -> float:
-        return self.typical / self.spacing
+        return self.loudest / self.spacing
+
+    def at(self, nodes: Array) -> Array:
+        return np.full(len(nodes), self.typical) if self.local is None else self.local[nodes]
 
 
 def _least_width(ratio: float) -> int:
@@ -64,7 +80,7 @@ def _fits(
             some, settings = waiting[part], (min(principal, width), weighting)
             stencils = cloud.nearest(anchors[some], width)
             found, is_full[part] = fit_heights(
-                cloud.points, stencils, targets[some], normals[some], table, noise.typical, settings
+                cloud.points, stencils, targets[some], normals[some], table, noise.at(anchors[some]), settings
             )
             is_better = ((found[:, -1, VARIANCE] < 2) & is_full[part]) | (used == 1)
             results[some[is_better]] = found[is_better]
@@ -106,7 +122,53 @@ def _true_spacing(scatter: float, apparent: float) -> float:
 
 
 def with_given_scatter(nodes: Nodes, scatter: float) -> Noise:
-    return Noise(scatter, scatter, _true_spacing(scatter, nodes.typical_spacing()))
+    return Noise(scatter, scatter, _true_spacing(scatter, nodes.typical_spacing()), is_given=True)
+
+
+def with_local_noise(nodes: Nodes, noise: Noise) -> Noise:
+    """Finds the places that are noisier than the rest, as where a scanner saw badly or two scans overlap."""
+    if noise.is_given or noise.ratio > LOUD or nodes.layout.size < 10 * LOCAL_STAGES[-1][1]:
+        return noise
+    least = max(LOUDER * noise.typical, 10 * FAINT * noise.spacing)
+    sample = nodes.sample(4 * SAMPLE)
+    if count(nodes.comm, _plateau(_own_misfits(nodes, sample)) > least) < 0.004 * min(4 * SAMPLE, nodes.layout.size):
+        return noise
+    logarithms = np.log(_own_misfits(nodes, np.arange(nodes.layout.count)).clip(1e-3 * least))
+    for _ in range(3):
+        logarithms = nodes.with_ghosts(logarithms)[nodes.near].mean(axis=1)
+    local = 1.2 * _plateau(np.exp(logarithms))
+    share = 1.0 * (local > least)
+    for _ in range(2):  # a fold may pass for noise at a few nodes, but not over a patch
+        share = nodes.with_ghosts(share)[nodes.near].mean(axis=1)
+    local[(local < least) | (share < 0.8)] = noise.typical
+    if (peak := largest(nodes.comm, local)) < least:
+        return noise
+    for _ in range(5):  # the means fall short at the edge of a noisy patch
+        local = nodes.with_ghosts(local)[nodes.near].max(axis=1)
+    return replace(noise, local=local, peak=peak)
+
+
+def _own_misfits(nodes: Nodes, which: Array) -> Array:
+    """Of `LOCAL_STAGES`. Sheets that face away, or lie a spacing apart, are left out; zero where too few remain."""
+    width = LOCAL_STAGES[-1][1]
+    cloud = nodes.widen(width)
+    misfits = np.empty((len(which), len(LOCAL_STAGES)))
+    for part in chunks_of_width(len(which), width):
+        some = which[part]
+        stencils = cloud.nearest(some, width)
+        is_alone = (dots(cloud.normals[stencils], nodes.normals[some, None]) > -0.5).all(axis=1)
+        band = 0.2 * nodes.spacing[some]
+        found = fit_heights(
+            cloud.points, stencils, nodes.points[some], nodes.normals[some], np.array(LOCAL_STAGES), band, (0, EVEN)
+        )[0]
+        misfits[part] = np.nan_to_num(found[..., MISFIT]) * is_alone[:, None]
+    return misfits
+
+
+def _plateau(misfits: Array) -> Array:
+    """The widest fit's misfit where the narrower ones have about the same, and elsewhere zero."""
+    few, narrow, wide = misfits.T
+    return np.where((wide < LOCAL_PLATEAU * narrow) & (wide < LOCAL_PLATEAU**2 * few), wide, 0)
 
 
 class Fit:
@@ -118,11 +180,10 @@ class Fit:
         self.noise, self.is_noisy, queries = noise, noise.ratio > FAINT, Layout(source.comm, len(targets))
         stages = [(2, 14), (4, 32), (6, 60)]
         if self.is_noisy:
-            # Faint noise is below what a fit of low degree misses, and gains little from many points.
-            degree, most = (
-                6 if noise.ratio < 0.05 else 4,
-                min(widest, max(130, 5000 * noise.ratio), source.layout.size / 4),
-            )
+            degree = 6 if noise.ratio < 0.05 else 4  # faint noise is below what a fit of low degree misses
+            # More points than bring the noise in the curvature down to a per cent gain little.
+            enough = max(130, 5000 * noise.ratio, (6000 * noise.ratio * source.layout.size**0.5) ** (2 / 3))
+            most = min(widest, enough, source.layout.size / 4)
             least = _least_width(noise.ratio)
             stages = [(2, _first_width(noise.ratio)), (4, 32)][: 1 + (noise.ratio < LOUD)]
             stages += [(degree, k) for k in (60, 120, 240, 480, 960) if least < k <= max(most, 60, 2 * least)]
@@ -132,6 +193,7 @@ class Fit:
             source, local[order], places[order], starts[order], stages, noise, TAPERED if self.is_noisy else THROUGH
         )
         self.results, self.spacing = queries.place(numbers[order], found), source.layout.fetch(source.spacing, anchors)
+        self.scatter = queries.place(numbers, noise.at(local))
         self.targets, self.normals = targets, normals
 
     def surface(self, among: Nodes | None = None) -> tuple[Array, Array, Array]:
@@ -145,7 +207,7 @@ class Fit:
             share[:, None] * np.nan_to_num(stage)
             for share, stage in zip(shares.T, self.results.swapaxes(0, 1), strict=True)
         )
-        beyond = (misfit.min(axis=1) - 2 * self.noise.typical) / self.spacing
+        beyond = (misfit.min(axis=1) - 2 * self.scatter) / self.spacing
         trust = np.interp(beyond, UNRESOLVED, (1.0, 0.0))[:, None]
         normals = (
             trust * blend[:, NORMAL] * np.sign(dots(blend[:, NORMAL], self.normals) + 1e-300)[:, None]
@@ -163,7 +225,7 @@ class Fit:
             return values
 
         stages, variance = misfit.shape[1], self.results[..., VARIANCE]
-        scatter = pooled(np.minimum(misfit[:, 1:].min(axis=1), 2 * self.noise.typical) ** 2, 2) * 1.2
+        scatter = pooled(np.minimum(misfit[:, 1:].min(axis=1), 2 * self.scatter) ** 2, 2) * 1.2
         level, is_open = np.zeros(len(misfit)), np.ones(len(misfit))
         for wide in range(1, stages):
             excess = np.zeros(len(misfit))

@@ -17,6 +17,7 @@ from .connectivity import Connectivity
 SIZES = {8: 90, 7: 72, 6: 56, 5: 42, 4: 30, 3: 20, 2: 12, 1: 8}  # twice as many nodes as polynomials
 LARGEST_SUM = 8.0  # of a row's |weights|; it is about 2 among even nodes
 NEARBY = 5  # node spacings, or hundredths of the surface's size, within which a point counts as near it
+RINGS = 5  # of neighbours, which cover the widest stencil
 OFF_SURFACE = 1e-3  # of the spacing: from there on, the direction in which a point is projected matters
 
 
@@ -75,6 +76,22 @@ class Interpolation:
     def __call__(self, values: Array) -> Array:
         found = self.rows @ self.columns.extend(values.reshape(len(values), int(np.prod(values.shape[1:]))))
         return self.queries.place(self.numbers, found).reshape(-1, *values.shape[1:])
+
+    def with_missing(self, values: Array) -> Array:
+        """A point whose nearest node has NaN or infinity gets that, and no other does."""
+        nodes = self.mesh.nodes
+        is_known = np.isfinite(values)
+        if not count(nodes.comm, ~is_known):
+            return self(values)
+        # Stencils that reach into a gap see the known values continued there.
+        filled = np.where(is_known, values, 0)
+        for _ in range(RINGS):
+            sums, numbers = (nodes.with_ghosts(v)[nodes.near].sum(axis=1) for v in (filled, is_known))
+            filled = np.where(is_known, filled, sums / numbers.clip(1))
+            is_known = numbers > 0
+        closest = self.mesh.layout.fetch(values, self.nearest)
+        is_served = np.isfinite(closest) & (abs(self(1.0 * ~is_known)) < 1e-9)
+        return np.where(is_served, self(filled), closest)
 
     def project(self, points: Array, rounds: int = 3) -> Array:
         """Serve the points' feet on the surface instead, and return those."""

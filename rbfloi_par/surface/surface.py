@@ -1,5 +1,6 @@
 """The `Surface` class."""
 
+import contextlib
 import os
 from functools import cached_property
 from pathlib import Path
@@ -13,14 +14,16 @@ from ..geometry.noise import uniform
 from ..parallel.exchange import Layout
 from ..parallel.partition import median
 from ..parallel.phases import phase
-from ..parallel.world import Comm, communicator, say, together
+from ..parallel.world import Comm, communicator, exact_sum, quietly, say, together
 from ..stencils.rows import roughness
 from . import data
 from .building import Origin, build
 from .connectivity import Connectivity
 from .fitting import Noise, estimate_noise, with_given_scatter
+from .images import Choices, ImageFile, mesh_of_image, plain_steps, sampled
 from .nodes import Dealt, Nodes
-from .resampling.even import Resampled, resample
+from .resampling.even import Resampled, resample, resample_voxels
+from .resampling.voxels import Voxels, find_voxels
 from .thinning import thin
 
 NOISY = 0.025  # spacings, at which the error passes a thousandth
@@ -88,18 +91,33 @@ class Surface:
         scale: float = 1.0,
         frame: int | None = None,
         decimal: str | None = None,
+        voxel: Any = None,
+        level: float | None = None,
+        label: Any = None,
+        sheet: bool = False,
+        channel: int | None = None,
+        axes: str | None = None,
+        n: int | None = None,
+        spacing: float | None = None,
         comm: Comm = None,
     ) -> "Surface":
         """From a file, cleaned, with its `data`. The coordinates are multiplied by `scale`.
 
         `columns` ("_,x,y,z,nx,ny,nz"), `dataset` and the `decimal` mark settle an ambiguous file, and `frame` picks
-        one of a movie's time points, from 0.
+        one of a movie's time points, from 0. An image goes to `from_image`, with its own voxel size and placement
+        unless `voxel` is given; `channel` picks one, and `axes` ("TZYX") names axes that the file does not.
         """
         from ..formats.contents import Contents, Hints
         from ..formats.readers import read_share
 
-        comm, scale = communicator(comm), positive("scale", scale)
+        comm = communicator(comm)
+        scale = positive("scale", scale)
         hints = Hints(columns, dataset, decimal, None if frame is None else whole_number("frame", frame, -(2**62)))
+        choices = Choices(level, label, sheet, *_sampling(n, spacing))
+        if image := ImageFile.open(comm, Path(path), voxel, channel, axes, scale):
+            return _of_image(image.mesh(hints.frame, choices))
+        if voxel is not None or channel is not None or axes or level is not None or label is not None or sheet:
+            raise InputError(f"voxel, level, label, sheet, channel and axes apply to images, and {path} is none")
         with phase("surface"), together(comm):
             contents = read_share(Path(path), (comm.rank, comm.size), hints)
         given = contents or Contents(np.empty((0, 3)))
@@ -109,14 +127,54 @@ class Surface:
         surface = cls.from_parts(points, normals, triangles=given.triangles, clean=True, weld=weld, comm=comm)
         with phase("surface"):
             surface.data = data.from_file(surface.mesh, surface.origin, contents)
-        return surface
+        return surface.resample(n, spacing=spacing) if n or spacing else surface
 
-    def read_values(self, path: str | os.PathLike[str]) -> Array:
-        """The local part of a file with a value for every row of the input: GIFTI, FreeSurfer, NPY or text."""
+    @classmethod
+    def from_image(
+        cls,
+        image: Any,
+        voxel: Any = None,
+        *,
+        level: float | None = None,
+        label: Any = None,
+        sheet: bool = False,
+        n: int | None = None,
+        spacing: float | None = None,
+        comm: Comm = None,
+    ) -> "Surface":
+        """Even nodes on a smooth surface round a mask, a `label` or several, or the grey values above a `level`.
+
+        The image is taken from rank 0. With `voxel` = (dz, dy, dx), image[k, j, i] lies at (i dx, j dy, k dz).
+        With `sheet`, the voxels are the membrane itself, and the surface runs through their middle.
+        """
+        comm = communicator(comm)
+        choices = Choices(level, label, sheet, *_sampling(n, spacing))
+        return _of_image(mesh_of_image(comm, image, plain_steps(comm, voxel), np.zeros(3), choices))
+
+    def sample(
+        self,
+        image: Any,
+        voxel: Any = None,
+        *,
+        nearest: bool = False,
+        channel: int | None = None,
+        frame: int | None = None,
+        axes: str | None = None,
+    ) -> Array:
+        """Rank 0's image, or a file's, at the local nodes; NaN outside it. Labels need the `nearest` voxel's value."""
+        if not self.comm.bcast(isinstance(image, str | os.PathLike)):
+            return sampled(self.comm, self.points, image, plain_steps(self.comm, voxel), np.zeros(3), not nearest)
+        path = Path(self.comm.bcast(image))
+        if (file := ImageFile.open(self.comm, path, voxel, channel, axes, 1.0)) is None:
+            raise InputError(f"{path} is no image; read_values takes a file with a value for each vertex")
+        return sampled(self.comm, self.points, file.frame(frame), file.steps, file.origin, not nearest)
+
+    def read_values(self, path: str | os.PathLike[str], *, decimal: str | None = None) -> Array:
+        """The local part of a file with a value for every row of the input: GIFTI, FreeSurfer, MGH, NPY or text."""
         from ..formats.readers import read_values
 
         with together(self.comm):
-            values = read_values(Path(path)) if self.comm.rank == 0 else None
+            values = read_values(Path(path), input_size(self), decimal) if self.comm.rank == 0 else None
         return self.scatter(values)
 
     def thin(self, spacing: float) -> "Surface":
@@ -139,27 +197,26 @@ class Surface:
         The fit allows for a scatter of `noise`, by default the estimated one; with 0 it passes through the points.
         A mesh gives a mesh.
         """
-        if n is not None and spacing is not None:
-            raise InputError("give resample either n or spacing, not both")
-        n, spacing = (
-            n if n is None else whole_number("n", n, 1),
-            spacing if spacing is None else positive("spacing", spacing),
-        )
+        n, spacing = _sampling(n, spacing)
         arrays = data.checked(self.mesh.layout, self.data)
+        given = None if noise is None else with_given_scatter(self.mesh.nodes, non_negative("noise", noise))
         say(self.comm, f"resampling {self.size} nodes")
         with phase("surface"):
-            scatter = (
-                self._noise if noise is None else with_given_scatter(self.mesh.nodes, non_negative("noise", noise))
-            )
-            change = resample(self.mesh, scatter, n, spacing)
-            even = wrap(change.mesh, Origin.plain(change.mesh.nodes))
-            even.is_even = True
-            even.source, even.data = (
-                (self, change),
-                {name: change.carry(name, values) for name, values in arrays.items()},
-            )
-        say(self.comm, f"resampled to {even.size} nodes, {even.spacing:.3g} apart, for a noise of {scatter.mean:.2g}")
+            if given is None and (voxels := self._voxels):
+                change = resample_voxels(self.mesh, voxels, n, spacing)
+            else:
+                change = resample(self.mesh, given or self._noise, n, spacing)
+            even = _even(change.mesh)
+            even.source = self, change
+            even.data = {name: change.carry(name, values) for name, values in arrays.items()}
+        scatter = given.mean if given else self.noise
+        say(self.comm, f"resampled to {even.size} nodes, {even.spacing:.3g} apart, for a noise of {scatter:.2g}")
         return even
+
+    @cached_property
+    def _voxels(self) -> Voxels | None:
+        with phase("surface"):
+            return None if self.is_even else find_voxels(self.mesh)
 
     @cached_property
     def _noise(self) -> Noise:
@@ -169,6 +226,8 @@ class Surface:
     @property
     def noise(self) -> float:
         """The estimated scatter of the points about a smooth surface, as a length."""
+        if voxels := self._voxels:
+            return float(np.sqrt(exact_sum(self.comm, voxels.variance_along(self.normals)) / self.size))
         return self._noise.mean
 
     @property
@@ -207,7 +266,7 @@ class Surface:
         if self.source:
             original, change = self.source
             is_label = data.kind_of(self.comm, "", values) == data.LABEL
-            back = self.mesh.layout.fetch(values, change.nearest) if is_label else change.backward(values)
+            back = self.mesh.layout.fetch(values, change.nearest) if is_label else change.backward.with_missing(values)
             return original.gather(back, input_rows=True)
         rows, target = self.origin.rows, self.origin.target
         by_row = rows.fetch(rows.place(self.ids, values.astype(float), np.nan), np.where(target < 0, rows.rows, target))
@@ -256,6 +315,49 @@ def wrap(mesh: Connectivity, origin: Origin) -> Surface:
     return Surface.__new__(Surface)._adopt(mesh, origin)
 
 
+def _even(mesh: Connectivity) -> Surface:
+    surface = wrap(mesh, Origin.plain(mesh.nodes))
+    surface.is_even = True
+    return surface
+
+
+def _of_image(mesh: Connectivity) -> Surface:
+    surface = _even(mesh)
+    say(surface.comm, f"made a surface of {surface.size} nodes, {surface.spacing:.3g} apart")
+    return surface
+
+
+def read_images(
+    paths: list[Any], n: int | None, spacing: float | None, **options: Any
+) -> tuple[list[Surface], list[float]] | None:
+    """Every frame of these files, and their times; None if they are no images. The `options` are `Surface.read`'s."""
+    comm = communicator(options.get("comm"))
+    choices = Choices(options.get("level"), options.get("label"), options.get("sheet", False), *_sampling(n, spacing))
+    scale = positive("scale", options.get("scale", 1.0))
+    frames: list[Surface] = []
+    for path in paths:
+        image = ImageFile.open(
+            comm, Path(path), options.get("voxel"), options.get("channel"), options.get("axes"), scale
+        )
+        if image is None and frames:
+            raise InputError(f"{path} is no image, though the frames before it are")
+        if image is None:
+            return None
+        for number in range(len(image.times)):
+            try:
+                with quietly() if frames else contextlib.nullcontext():
+                    frames.append(_of_image(image.mesh(number, choices)))
+            except InputError as error:
+                raise InputError(f"in frame {number} of {path}: {error}") from None
+    return (frames, image.times if image and len(paths) == 1 else list(range(len(frames)))) if paths else None
+
+
+def _sampling(n: int | None, spacing: float | None) -> tuple[int | None, float | None]:
+    if n is not None and spacing is not None:
+        raise InputError("give either n or spacing, not both")
+    return n if n is None else whole_number("n", n, 1), spacing if spacing is None else positive("spacing", spacing)
+
+
 def on_same_nodes(surface: Surface, points: Array, normals: Array) -> Surface:
     """The surface's nodes at other places, with their order, triangles and data, and with new neighbours."""
     triangles, layout = surface.mesh.triangles, surface.mesh.layout
@@ -267,6 +369,11 @@ def on_same_nodes(surface: Surface, points: Array, normals: Array) -> Surface:
 
 def noise_advice(surface: Surface) -> str | None:
     """If noise limits the answer: its slopes add about their square to the area, and to every other error."""
+    if surface._voxels:
+        return (
+            "the mesh has the steps of voxels, which make its area up to 15% too large and its eigenvalues too small; "
+            "surface.resample() (--resample) removes them, and Surface.from_image takes the image itself"
+        )
     nodes, sample = surface.mesh.nodes, surface.mesh.nodes.sample()
     misses = roughness(nodes.cloud.points, nodes.cloud.normals, nodes.near[sample])[1]
     if median(surface.comm, misses) < NOISY / 4 or (ratio := surface.noise / surface.spacing) < NOISY:

@@ -97,10 +97,12 @@ class Run:
 
 
 class NodeChange(NamedTuple):
-    """The old nodes' last `points`, and a function that takes a local array to the new nodes."""
+    """The old nodes' last `points`, and functions that take a local array to the new nodes: smoothly, and by the
+    `nearest` old node."""
 
     points: Array
     carry: Callable[[Array], Array]
+    nearest: Callable[[Array], Array]
 
 
 class Event:

@@ -59,21 +59,26 @@ def run(name, nodes, patience=PATIENCE, **options):
 
 def keep_run(name, nodes, path):
     """In a process of its own. A small run first loads the kernels."""
-    run(name, 200, 5.0)
+    run(name, 200, 30.0)
     seconds, fields = run(name, nodes)
     np.savez(path, seconds=seconds, fields=np.nan if fields is None else fields)
     return seconds
 
 
-def release_run(name, nodes):
-    path = OUTPUT / "release" / f"{name}_{nodes}.npz"
-    source = path.parent / "source"
+def release_path():
+    """A PYTHONPATH that has the release, and these scripts."""
+    source = OUTPUT / "release" / "source"
     if not source.exists():
         archive = subprocess.run(["git", "archive", RELEASE], cwd=HERE.parents[1], capture_output=True, check=True)
         source.mkdir(parents=True)
         subprocess.run(["tar", "-x", "-C", source], input=archive.stdout, check=True)
+    return f"{source}{os.pathsep}{HERE}"
+
+
+def release_run(name, nodes):
+    path = OUTPUT / "release" / f"{name}_{nodes}.npz"
     if not path.exists():
-        call(__file__, "keep_run", name, nodes, str(path), PYTHONPATH=f"{source}{os.pathsep}{HERE}")
+        call(__file__, "keep_run", name, nodes, str(path), PYTHONPATH=release_path())
     with np.load(path) as kept:
         return float(kept["seconds"]), kept["fields"]
 
@@ -164,7 +169,8 @@ def main():
         races = []
         everything = {}
         for name in EQUATIONS:
-            for scheme in (None, "sbdf4", "rkc"):  # loads the kernels
+            run(name, 200, rtol=1e-2)  # compiles the kernels, which an alarm would interrupt
+            for scheme in ("sbdf4", "rkc"):
                 run(name, 200, 1.0, scheme=scheme, rtol=1e-2)
             exact = run(name, nodes, 10 * PATIENCE, rtol=REFERENCE)[1]
             seconds, fields = timed_run(name, nodes)

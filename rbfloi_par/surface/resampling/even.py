@@ -1,6 +1,6 @@
 """From a surface's nodes to even ones on its smooth fit, and the way back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,32 +9,33 @@ from ..._errors import InputError
 from ..._types import Array
 from ...geometry.frames import dots, lengths
 from ...geometry.neighbours import SHEET_SEARCH
-from ...geometry.noise import uniform
 from ...geometry.normals import WIDEST, refine_normals
 from ...parallel.exchange import Layout, Lookup
 from ...parallel.locate import nearest_nodes
 from ...parallel.partition import median
 from ...parallel.sparse import row_of_entries
 from ...parallel.world import count, exact_sum
-from .. import orientation
 from ..connectivity import Connectivity
 from ..data import carried
-from ..fitting import LOUD, Fit, Noise
+from ..fitting import Fit, Noise, with_local_noise
 from ..interpolation import LARGEST_SUM, Interpolation
-from ..nodes import FEWEST, Dealt, Nodes, deal
-from ..thinning import thin
+from ..nodes import FEWEST, Nodes, deal
+from .check import warn_of_changes
+from .contours import with_caps
 from .edges import FREE, Edges, highest
+from .fairing import faired
+from .guide import ROUGH, guide_of
 from .locating import Locator
 from .remeshing import Remesher
 from .spreading import spread
+from .voxels import Voxels, relaxed
 
-ROUGH = 0.03  # noise, in spacings, from which a cloud is smoothed before its triangles are found
-OFF_SHEET = 0.35  # spacings by which a stray misses most of its neighbours' tangent planes
 EVEN = 0.7  # the median distance to the nearest node, in spacings: 0.47 among random points, and 1 on a lattice
 # Of a node's height over its neighbours: what flat triangles lack of a smooth surface's area, and the largest lift.
 SAG, MOST_LIFT = 0.4, 0.75
 AMONG_RANDOM = 300.0  # the Σ|weights| that close pairs of exact points bring; data is kept in range anyway
 CROWDED = 0.25  # spacings between two new nodes, of which one then goes
+JITTER = 1e-3  # spacings: what smoothing by cotangent weights leaves between the nodes
 MOST_NODES = 2**31 - 1
 
 
@@ -77,73 +78,113 @@ class Resampled:
         return Interpolation(self.mesh, self.source.nodes.points, np.full(self.mesh.layout.count, 4), self.nearest)
 
 
+@dataclass
+class Draft:
+    """New nodes in their own numbering, each with the global row of the nearest old one."""
+
+    points: Array
+    normals: Array
+    anchors: Array
+    is_held: Array  # on a crease
+    triangles: Array | None = None
+    area: float = 0.0  # of the old triangles
+
+
 def resample(source: Connectivity, noise: Noise, size: int | None, spacing: float | None) -> Resampled:
-    comm, old = source.layout.comm, source.nodes
-    guide = source if source.triangles is not None else _without_false_gaps(source, _guide(old, noise))
-    if size is None:
-        size = round(exact_sum(comm, guide.cotangent[1]) / spacing**2) if spacing else _natural_size(source, noise)
+    if source.triangles is not None:
+        noise = with_local_noise(source.nodes, noise)
+        draft = _remeshed(source, _size(source, source, noise, size, spacing), True)
+        change = Resampled(source, *_fitted(source.nodes, noise, draft), noise.ratio > ROUGH)
+        warn_of_changes(source, source, change.mesh, change.nearest, noise)
+        return change
+    cloud, parents = with_caps(source) or (source, source.layout.rows)
+    noise = with_local_noise(cloud.nodes, noise)
+    guide = guide_of(cloud, noise)
+    anchors, points, normals = spread(guide, _size(source, guide, noise, size, spacing))
+    anchors = anchors if guide is cloud else guide.layout.fetch(guide.nodes.ids, anchors)
+    mesh, anchors = _fitted(cloud.nodes, noise, Draft(points, normals, anchors, np.zeros(len(points), bool)))
+    change = Resampled(source, mesh, cloud.layout.fetch(parents, anchors), noise.ratio > ROUGH)
+    warn_of_changes(source, guide, mesh, change.nearest, noise)
+    return change
+
+
+def resample_voxels(source: Connectivity, voxels: Voxels, size: int | None, spacing: float | None) -> Resampled:
+    comm = source.layout.comm
+    guide = relaxed(source)
+    draft = _remeshed(guide, _size(source, guide, Noise(0.0, 0.0, 1.0), size, spacing), False)
+    mesh, anchors = _connected(Layout(comm, len(draft.points)), draft)
+    nearest = Resampled(guide, mesh, anchors, True).nearest
+    points, normals = faired(mesh, voxels, nearest)
+    smooth = mesh.moved(points, normals, np.ones(1))
+    nodes = Nodes(deal(comm, points, normals, mesh.layout.rows), True)
+    rows = mesh.layout.place(nodes.ids, nodes.layout.rows)
+    jitter = JITTER * nodes.typical_spacing()
+    draft = Draft(points, normals, rows, draft.is_held, mesh.triangles, exact_sum(comm, smooth.cotangent[1]))
+    even, own = _fitted(nodes, Noise(jitter, jitter, jitter / JITTER), draft)
+    change = Resampled(source, even, mesh.layout.fetch(anchors, nodes.layout.fetch(nodes.ids, own)), True)
+    step = lengths(voxels.steps).max() / 12**0.5
+    warn_of_changes(guide, guide, even, change.nearest, Noise(step, step, step))
+    return change
+
+
+def _size(source: Connectivity, guide: Connectivity, noise: Noise, size: int | None, spacing: float | None) -> int:
+    if size is None and spacing:
+        size = round(exact_sum(guide.layout.comm, guide.cotangent[1]) / spacing**2)
+    size = _natural_size(source, noise) if size is None else size
     if not 2 * FEWEST <= size <= MOST_NODES:
         raise InputError(
             f"resampling would give {size} nodes, and can give {2 * FEWEST} to {MOST_NODES}: check the units"
         )
-    if source.triangles is None:
-        (anchors, points, normals), triangles = spread(guide, size), None
-        is_held = np.zeros(len(points), bool)
-        anchors = anchors if guide is source else guide.layout.fetch(guide.nodes.ids, anchors)
-    else:
-        (remesher := Remesher(source)).run(size)
-        (points, normals, anchors, holds), triangles = vars(remesher.vertices).values(), remesher.triangles
-        is_held = (holds > FREE) & source.layout.fetch(remesher.features.creased, anchors)
-    given = Layout(comm, len(points))
-    draft = Nodes(deal(comm, points, normals, given.rows), triangles is not None)
-    anchors, is_held = given.fetch(anchors, draft.ids), given.fetch(is_held, draft.ids)
-    points, normals, trust = Fit(old, noise, anchors, draft.points, draft.normals).surface(draft)
-    points[is_held], normals[is_held] = draft.points[is_held], draft.normals[is_held]
-    if triangles is not None:
-        rows = given.fetch(given.place(draft.ids, draft.layout.rows), triangles)
-        points = _unshrunk(draft.layout, points, normals, rows, trust, remesher.area)
-    ids, nodes = draft.ids, Nodes(deal(comm, points, normals, draft.ids), triangles is not None)
-    if triangles is None and count(comm, crowded := _crowded(nodes)):  # a corner has drawn them together
-        kept = given.place(nodes.ids, ~crowded)
-        numbers = Layout(comm, int(kept.sum())).start + np.cumsum(kept) - 1
-        stay = given.fetch(kept, draft.ids)
-        anchors, trust, is_held, points, normals = (v[stay] for v in (anchors, trust, is_held, points, normals))
-        ids, given = given.fetch(numbers, draft.ids)[stay], Layout(comm, int(kept.sum()))
-        nodes = Nodes(deal(comm, points, normals, ids))
-    anchors, is_sure = (given.fetch(given.place(ids, v), nodes.ids) for v in (anchors, (trust == 1) | is_held))
-    if count(comm, ~is_sure):
-        nodes.set_normals(refine_normals(nodes.widen(SHEET_SEARCH * WIDEST), np.flatnonzero(~is_sure)))
+    return size
+
+
+def _remeshed(mesh: Connectivity, size: int, has_creases: bool) -> Draft:
+    remesher = Remesher(mesh, has_creases)
+    remesher.run(size)
+    new = remesher.vertices
+    is_held = (new.holds > FREE) & mesh.layout.fetch(remesher.features.creased, new.anchors)
+    return Draft(new.points, new.normals, new.anchors, is_held, remesher.triangles, remesher.area)
+
+
+def _connected(given: Layout, draft: Draft) -> tuple[Connectivity, Array]:
+    """The draft's nodes dealt out to the ranks, and their anchors."""
+    nodes = Nodes(deal(given.comm, draft.points, draft.normals, given.rows), draft.triangles is not None)
+    triangles = draft.triangles
     if triangles is not None:
         triangles = _in_order(nodes.layout, given.fetch(given.place(nodes.ids, nodes.layout.rows), triangles))
-    return Resampled(source, Connectivity(nodes, triangles), anchors, noise.ratio > ROUGH)
+    return Connectivity(nodes, triangles), given.fetch(draft.anchors, nodes.ids)
+
+
+def _fitted(old: Nodes, noise: Noise, draft: Draft) -> tuple[Connectivity, Array]:
+    """The draft on the smooth fit of the old nodes, and its anchors."""
+    comm = old.comm
+    given = Layout(comm, len(draft.points))
+    rough, anchors = _connected(given, draft)
+    nodes = rough.nodes
+    is_held = given.fetch(draft.is_held, nodes.ids)
+    points, normals, trust = Fit(old, noise, anchors, nodes.points, nodes.normals).surface(nodes)
+    points[is_held] = nodes.points[is_held]
+    normals[is_held] = nodes.normals[is_held]
+    if rough.triangles is not None:
+        points = _unshrunk(nodes.layout, points, normals, rough.triangles, trust, draft.area)
+    points, normals, is_sure = (given.place(nodes.ids, v) for v in (points, normals, (trust == 1) | is_held))
+    mesh, anchors = _connected(given, replace(draft, points=points, normals=normals))
+    if draft.triangles is None and count(comm, crowded := _crowded(mesh.nodes)):  # a corner has drawn them together
+        stay = given.place(mesh.nodes.ids, ~crowded)
+        given = Layout(comm, int(stay.sum()))
+        is_sure = is_sure[stay]
+        mesh, anchors = _connected(given, Draft(points[stay], normals[stay], draft.anchors[stay], draft.is_held[stay]))
+    nodes = mesh.nodes
+    is_sure = given.fetch(is_sure, nodes.ids)
+    if count(comm, ~is_sure):
+        nodes.set_normals(refine_normals(nodes.widen(SHEET_SEARCH * WIDEST), np.flatnonzero(~is_sure)))
+    return mesh, anchors
 
 
 def _crowded(nodes: Nodes) -> Array:
     near = nodes.near[:, :4]
     is_close = lengths(nodes.cloud.points[near] - nodes.points[:, None]) < CROWDED * nodes.typical_spacing()
     return np.asarray((is_close & (nodes.cloud.ids[near] < nodes.ids[:, None])).any(axis=1))
-
-
-def _without_false_gaps(source: Connectivity, guide: Connectivity | None) -> Connectivity:
-    """Points that crowd along wavering scan lines make the lanes between them look like holes. Thinning shows that."""
-    best, comm, spacing = guide or source, source.layout.comm, source.nodes.typical_spacing()
-
-    def rim(mesh: Connectivity) -> float:
-        return exact_sum(comm, mesh.nodes.spacing * mesh.boundary)
-
-    if not rim(best) or source.layout.size < 100 * FEWEST:
-        return best
-    nodes = (
-        best.nodes if guide else Nodes(Dealt(source.layout, best.nodes.points, best.nodes.normals, source.layout.rows))
-    )
-    for distance in (0.8, 1.3):
-        if (fewer := thin(nodes, distance * spacing, np.zeros(nodes.layout.count, bool))) is nodes:
-            continue
-        orientation.estimate(fewer, None)  # normals from a few points of one line mean nothing
-        thinned = Connectivity(fewer, None)
-        if rim(thinned) < 0.6 * rim(best) and thinned.components[1] <= best.components[1]:
-            best = thinned
-    return best
 
 
 def _unshrunk(layout: Layout, points: Array, normals: Array, triangles: Array, trust: Array, area: float) -> Array:
@@ -169,38 +210,5 @@ def _natural_size(source: Connectivity, noise: Noise) -> int:
     if nodes.only_curves:
         return max(20 * size, 4000)
     is_even = source.triangles is not None or median(nodes.comm, nodes.distance_to(1) / nodes.spacing) > EVEN
-    share = min(1.0 if is_even else 0.5, 1 / min(1 + 10 * noise.ratio, 5))
+    share = min(1.0 if is_even else 0.5, 1 / min(1 + 10 * noise.typical / noise.spacing, 5))
     return max(round(share * size), min(size, 2000))
-
-
-def _guide(nodes: Nodes, noise: Noise) -> Connectivity | None:
-    """The cloud without its strays, and smooth enough to have triangles, with its old rows as ids. None if it is so."""
-    comm, rows = nodes.comm, nodes.layout.rows
-    if noise.ratio < ROUGH:
-        keep = ~_off_sheet(nodes)
-        return (
-            Connectivity(Nodes(deal(comm, nodes.points[keep], nodes.normals[keep], rows[keep])), None)
-            if count(comm, ~keep)
-            else None
-        )
-    chosen = uniform(nodes.ids, 13) < max(1 / (1 + 2 * noise.ratio**2), 3000 / nodes.layout.size)
-    points, normals, trust = Fit(nodes, noise, rows[chosen], nodes.points[chosen], nodes.normals[chosen], 120).surface()
-    keep = (trust > 0) & (lengths(points - nodes.points[chosen]) < 4 * noise.typical)
-    guide = Nodes(deal(comm, points[keep], normals[keep], rows[chosen][keep]))
-    if count(comm, stray := _off_sheet(guide)):
-        guide = Nodes(guide.subset(~stray))
-    if noise.ratio > LOUD / 3:
-        orientation.orient(guide)
-    return Connectivity(guide, None)
-
-
-def _off_sheet(nodes: Nodes) -> Array:
-    """Nodes that lie on none of their neighbours' tangent planes, where those planes agree with one another."""
-    cloud, stray = nodes.cloud, np.zeros(nodes.layout.count, bool)
-    for part in np.array_split(np.arange(nodes.layout.count), nodes.layout.count // 50_000 + 1):
-        near = nodes.near[part, 1:]
-        normals = cloud.normals[near]
-        heights = np.sort(abs(dots(nodes.points[part, None] - cloud.points[near], normals)), axis=1)[:, 2]
-        agreeing = np.median(abs(dots(normals, normals[:, -1:])), axis=1) > 0.9
-        stray[part] = agreeing & (heights > OFF_SHEET * nodes.spacing[part])
-    return stray

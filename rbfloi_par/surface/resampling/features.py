@@ -40,10 +40,10 @@ def _creases(mesh: Connectivity, edges: Edges) -> Array:
 class Features:
     """The pairs along `curves`, each node's hold, and the means to keep new nodes on the faces and on the curves."""
 
-    def __init__(self, mesh: Connectivity) -> None:
+    def __init__(self, mesh: Connectivity, has_creases: bool) -> None:
         assert mesh.triangles is not None
         nodes, layout, edges = mesh.nodes, mesh.layout, Edges(mesh.layout, mesh.triangles, np.empty((0, 2), np.int64))
-        is_crease = _creases(mesh, edges)
+        is_crease = _creases(mesh, edges) if has_creases else np.zeros(len(edges.keys), bool)
         on_curve, self.creased = is_crease | edges.is_curve, edges.per_vertex(is_crease, np.logical_or)
         tails, heads = edges.tails[on_curve], edges.heads[on_curve]
         self.curves = np.c_[tails + layout.start, heads][edges.is_first[on_curve]]

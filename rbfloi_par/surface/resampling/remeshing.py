@@ -23,9 +23,11 @@ REGULARITY = 0.4  # radians of Delaunay's criterion that one step towards six ne
 
 
 class Remesher:
-    def __init__(self, mesh: Connectivity) -> None:
+    def __init__(self, mesh: Connectivity, has_creases: bool = True) -> None:
         assert mesh.triangles is not None
-        self.features, self.comm, self.passes = Features(mesh), mesh.layout.comm, 0
+        self.features = Features(mesh, has_creases)
+        self.comm = mesh.layout.comm
+        self.passes = 0
         self.vertices = Vertices(
             mesh.nodes.points.copy(), mesh.nodes.normals.copy(), mesh.layout.rows, self.features.holds
         )

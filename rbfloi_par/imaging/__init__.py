@@ -1,0 +1,1 @@
+"""From voxels to points on an object's surface. One rank does this, with no MPI."""

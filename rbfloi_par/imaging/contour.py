@@ -1,0 +1,82 @@
+"""The mesh between an object's voxels and the others, and how well each of its vertices is known."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from .._types import Array
+from ..formats.extras import optional
+from .levels import Grey, block_means
+from .segmentation import Segment, drop_specks
+
+LOST = 0.02  # of the volume
+
+
+@dataclass
+class Contour:
+    """In the image's indices. `points` lie half way between two voxels, and the true surface near `crossings`.
+
+    Voxels were joined in blocks of `factors`. In those blocks, each point's error has the `variances` along the axes,
+    and the image has the variances of its `blur`.
+    """
+
+    points: Array
+    triangles: Array
+    crossings: Array
+    variances: Array
+    factors: Array
+    blur: Array
+
+
+def crossing_counts(mask: Array) -> Array:
+    return np.array([np.count_nonzero(np.diff(mask, axis=axis)) for axis in range(3)])
+
+
+def contour(found: Segment, voxel: Array, most: int, notes: list[str]) -> Contour:
+    """With about `most` vertices at the most. Triangles face out of the object, in the order of the indices."""
+    mask = found.mask
+    grey = found.grey or Grey(mask, 0.5)
+    factors = _binning(mask, voxel, most)
+    blur = grey.blur / factors**2
+    if (factors > 1).any():
+        grey = Grey(block_means(mask, factors), 0.4999)
+        mask = grey.values > grey.level
+        drop_specks(mask, lost := list[str]())
+        notes.append(f"joined the voxels in blocks of {' × '.join(map(str, factors))}, which are finer than the nodes")
+        if lost or abs(mask.sum() / grey.values.sum(dtype=float) - 1) > LOST or _pieces(mask) != _pieces(found.mask):
+            notes.append("warning: parts of the object are thinner than those blocks; give more nodes (n=, --nodes)")
+    measure = optional("skimage.measure", "images", "images")
+    points, triangles, *_ = measure.marching_cubes(mask.astype(np.float32), 0.49, gradient_direction="ascent")
+    crossings, variances = _crossings(grey, points.astype(float))
+    points = np.where(variances > 0, np.floor(points) + 0.5, points)
+    start = found.start + (factors - 1) / 2
+    return Contour(start + points * factors, triangles, start + crossings * factors, variances, factors, blur)
+
+
+def _pieces(mask: Array) -> int:
+    return int(ndimage.label(mask, ndimage.generate_binary_structure(3, 2))[1])
+
+
+def _binning(mask: Array, voxel: Array, most: int) -> Array:
+    """The least blocks, as near to cubes as may be, that leave few enough vertices."""
+    counts = crossing_counts(mask)
+    factors = np.ones(3, int)
+    while counts @ factors / factors.prod() > most:
+        may_grow = 8 * (factors + 1) <= mask.shape
+        if not may_grow.any():
+            break
+        sizes = np.where(may_grow, (factors + 1) * voxel, np.inf)
+        factors += sizes < 1.01 * sizes.min()
+    return factors
+
+
+def _crossings(grey: Grey, points: Array) -> tuple[Array, Array]:
+    first = np.floor(points).astype(int)
+    steps = (points > first).astype(int)
+    start, end = (grey.values[tuple(index.T)].astype(float) for index in (first, first + steps))
+    is_on_edge = steps.sum(axis=1) == 1  # a few vertices stand within a cube, to settle its topology
+    jumps = np.where(is_on_edge, end - start, 1.0)
+    shares = np.where(is_on_edge, (grey.level - start) / jumps, 0.5)
+    variances = 1 / 12 + np.minimum(2 * (grey.noise / jumps) ** 2, 2.0)  # noise has tails, where a voxel has bounds
+    return np.where(is_on_edge[:, None], first + shares[:, None] * steps, points), variances[:, None] * steps

@@ -1,0 +1,188 @@
+"""Surfaces from images, and images' values on surfaces. Rank 0 holds the image."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from .._errors import InputError, finite, positive, whole_number
+from .._types import Array
+from ..formats.contents import chosen_frame
+from ..formats.images import format_of, read_series, steps_of
+from ..formats.readers import explained
+from ..geometry.frames import lengths
+from ..imaging.contour import Contour, contour, crossing_counts
+from ..imaging.membrane import middles
+from ..imaging.segmentation import Segment, checked_image, segment
+from ..parallel.exchange import Layout
+from ..parallel.phases import phase
+from ..parallel.world import Comm, count, say, together
+from .building import build
+from .connectivity import Connectivity
+from .fitting import estimate_noise, with_given_scatter
+from .resampling.even import resample, resample_voxels
+from .resampling.voxels import Voxels
+
+DEFAULT_NODES = (2000, 40_000)  # between these, a node for each voxel on the surface
+CROSSINGS = (3, 100_000)  # voxels are joined if there would be more to a node, and more in all
+
+
+@dataclass
+class Choices:
+    """Which voxels are the object, and how many nodes it gets."""
+
+    level: float | None = None
+    label: Any = None
+    sheet: bool = False
+    n: int | None = None
+    spacing: float | None = None
+
+    def __post_init__(self) -> None:
+        self.level = self.level if self.level is None else finite("level", self.level)
+        if self.label is not None and np.asarray(self.label).dtype.kind not in "fiub":
+            raise InputError(f"label must be a number or a list of numbers, not {self.label!r}")
+
+
+@dataclass
+class ImageFile:
+    """Rank 0 has the `values`, as [t, k, j, i], and every rank the rest."""
+
+    comm: Comm
+    path: Path
+    values: Array | None
+    steps: Array
+    origin: Array
+    times: list[float]
+
+    @classmethod
+    def open(
+        cls, comm: Comm, path: Path, voxel: Any, channel: int | None, axes: str | None, scale: float
+    ) -> "ImageFile | None":
+        """None if the file is no image."""
+        sides = None if voxel is None else _voxel_size(voxel)
+        channel = None if channel is None else whole_number("channel", channel, 0)
+        if not is_image(comm, path):
+            return None
+        with phase("surface"), together(comm), explained(path):
+            series = read_series(path, sides, channel, axes) if comm.rank == 0 else None
+        told = comm.bcast(series and replace(series, values=np.empty(0)))
+        for note in told.notes:
+            say(comm, f"{path.name}: {note}")
+        return cls(comm, path, series.values if series else None, scale * told.steps, scale * told.origin, told.times)
+
+    def frame(self, number: int | None) -> Array | None:
+        with explained(self.path):
+            number = chosen_frame(self.times, number)
+        return None if self.values is None else self.values[number]
+
+    def mesh(self, frame: int | None, choices: Choices) -> Connectivity:
+        return mesh_of_image(self.comm, self.frame(frame), self.steps, self.origin, choices)
+
+
+def is_image(comm: Comm, path: Path) -> bool:
+    with together(comm), explained(path):
+        found = comm.rank == 0 and format_of(path) is not None
+    return bool(comm.bcast(found))
+
+
+def plain_steps(comm: Comm, voxel: Any) -> Array:
+    if voxel is None:
+        say(comm, "no voxel size was given, so 1 was taken")
+    return steps_of(_voxel_size(1.0 if voxel is None else voxel))
+
+
+def _voxel_size(voxel: Any) -> Array:
+    """One number stands for a cube."""
+    sides = np.ravel(np.asarray(voxel, object)).tolist()
+    if len(sides) not in (1, 3):
+        raise InputError(f"voxel must be three lengths (dz, dy, dx), or one, not {voxel!r}")
+    return np.array([positive("each side of the voxel", side) for side in sides]) * np.ones(3)
+
+
+def mesh_of_image(comm: Comm, image: Any, steps: Array, origin: Array, choices: Choices) -> Connectivity:
+    """image[k, j, i] lies at origin + (k, j, i) @ steps. Only rank 0's image counts."""
+    notes: list[str] = []
+    size = 0
+    with phase("surface"):
+        with together(comm):
+            if comm.rank == 0:
+                found = segment(checked_image(image), choices.level, choices.label, choices.sheet, notes)
+                size = _size(found, steps, choices)
+                most = max(CROSSINGS[0] * size, CROSSINGS[1])
+                drawn: Any = (
+                    middles(found, steps, most) if choices.sheet else contour(found, lengths(steps), most, notes)
+                )
+                del found
+            else:
+                drawn = None
+        for note in notes:
+            say(comm, note)
+        nodes = None if choices.spacing else comm.bcast(size)
+        return (_of_membrane if choices.sheet else _of_contour)(comm, drawn, steps, origin, nodes, choices.spacing)
+
+
+def _of_membrane(
+    comm: Comm, places: Array | None, steps: Array, origin: Array, size: int | None, spacing: float | None
+) -> Connectivity:
+    cloud = build(comm, None if places is None else origin + places @ steps, None, None, True)[0]
+    noise = max(estimate_noise(cloud.nodes).typical, lengths(steps).mean() / 12**0.5)
+    return resample(cloud, with_given_scatter(cloud.nodes, noise), size, spacing).mesh
+
+
+def _of_contour(
+    comm: Comm, drawn: Contour | None, steps: Array, origin: Array, size: int | None, spacing: float | None
+) -> Connectivity:
+    points, normals, triangles = _placed(drawn, steps, origin) if drawn else (None, None, None)
+    source = build(comm, points, normals, triangles, False, trusted=True)[0]
+    table = np.c_[drawn.variances, origin + drawn.crossings @ steps] if drawn else np.empty((0, 6))
+    variances, crossings = np.hsplit(Layout(comm, len(table)).fetch(table, source.nodes.ids), 2)
+    factors, blur = comm.bcast(drawn and (drawn.factors, drawn.blur))
+    voxels = Voxels(steps * factors[:, None], source.nodes.points, variances, crossings, blur)
+    mesh = resample_voxels(source, voxels, size, spacing).mesh
+    if count(comm, mesh.boundary):
+        say(comm, "the object is cut by the image's edge, so its surface is open there")
+    if (pieces := mesh.components[1]) > 1:
+        say(comm, f"the surface has {pieces} pieces; if the voxels are a membrane, give sheet=True (--sheet)")
+    return mesh
+
+
+def _size(found: Segment, steps: Array, choices: Choices) -> int:
+    volume = abs(np.linalg.det(steps))
+    area = crossing_counts(found.mask) @ (volume / lengths(steps)) / (3 if choices.sheet else 1.5)
+    if choices.spacing:
+        return int(area / choices.spacing**2)
+    return choices.n or int(np.clip(area / volume ** (2 / 3), *DEFAULT_NODES))
+
+
+def _placed(drawn: Contour, steps: Array, origin: Array) -> tuple[Array, Array, Array]:
+    """Points, normals and triangles. A placement that mirrors would turn the faces inside out."""
+    points = origin + drawn.points @ steps
+    triangles = drawn.triangles[:, :: 1 if np.linalg.det(steps) > 0 else -1]
+    a, b, c = points[triangles].swapaxes(0, 1)
+    faces = np.cross(b - a, c - a)
+    normals = np.stack([np.bincount(triangles.ravel(), part.repeat(3), len(points)) for part in faces.T], axis=1)
+    normals[lengths(normals) == 0] = [0, 0, 1]  # at a pinch the faces cancel
+    return points, normals, triangles
+
+
+def sampled(comm: Comm, points: Array, image: Any, steps: Array, origin: Array, is_linear: bool) -> Array:
+    """At this rank's points; NaN outside the image."""
+    asked = Layout(comm, len(points))
+    places = asked.fetch(points, np.arange(asked.size if comm.rank == 0 else 0))
+    values = np.empty(0)
+    with together(comm):
+        if comm.rank == 0:
+            image = checked_image(image)
+            indices = (places - origin) @ np.linalg.inv(steps)
+            is_inside = ((indices >= -0.5) & (indices <= np.array(image.shape) - 0.5)).all(axis=1)
+            if not is_inside.any():
+                raise InputError("no node lies within the image: are its voxels (dz, dy, dx) in the surface's units?")
+            image = image.astype(np.float32) if image.dtype == np.float16 else image
+            values = ndimage.map_coordinates(image, indices.T, float, int(is_linear), "nearest")
+            values[~is_inside] = np.nan
+    values = Layout(comm, len(values)).fetch(values, asked.rows)
+    if outside := count(comm, np.isnan(values)):
+        say(comm, f"{outside} nodes lie outside the image, or beside a voxel without a value, and get NaN")
+    return values

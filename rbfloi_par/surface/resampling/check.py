@@ -1,0 +1,68 @@
+"""Whether new nodes hold the shape of the old ones: its pieces and holes, its area, and its folds."""
+
+import numpy as np
+
+from ..._types import Array
+from ...geometry.frames import lengths
+from ...parallel.world import count, exact_sum, say
+from ..connectivity import Connectivity
+from ..fitting import Noise
+from .locating import Locator
+
+SAMPLE = 5000  # nodes
+MISS = 0.15  # spacings, beyond the noise
+MISSED = 0.012  # the share of the area that is missed so far when the lowest eigenvalues are a few per cent off
+AREA = 0.03
+LOST = 0.02  # the share of the points that may lie far from every new node, as strays do
+
+
+def warn_of_changes(source: Connectivity, guide: Connectivity, new: Connectivity, nearest: Array, noise: Noise) -> None:
+    """The `guide` is the source without noise in its triangles. `nearest` has a new node near each of the source's."""
+    comm = new.layout.comm
+    size = new.layout.size
+    area, before = (exact_sum(comm, mesh.cotangent[1]) for mesh in (new, guide))
+    spacing = (area / size) ** 0.5
+    sample = source.nodes.sample(SAMPLE)
+    points = source.nodes.points[sample]
+    distances = lengths(points - Locator(new.nodes, new.corners()[0])(nearest[sample], points)[1])
+    is_lost = distances > 1.5 * spacing + 4 * noise.loudest
+    lost = count(comm, is_lost) / max(count(comm, sample >= 0), 1)
+    scatter = noise.at(sample) if guide is source else noise.loudest
+    areas = source.nodes.spacing[sample] ** 2 * ~is_lost
+    missed = exact_sum(comm, areas * (distances > MISS * spacing + 3 * scatter)) / max(exact_sum(comm, areas), 1e-300)
+    faults = _changes_of_topology(guide, new)
+    if lost > LOST:
+        faults.append(f"{lost:.0%} of the points are left out")
+    by_noise = 4 * noise.loudest**2 * source.layout.size / before if guide is source else 0
+    by_rims = count(comm, new.boundary) / size * (new.triangles is None)  # a cloud's rim is known to half a spacing
+    if not -AREA - by_noise - by_rims < area / before - 1 < AREA + 6 / size**0.75:
+        faults.append(f"the area changes by {area / before - 1:+.1%}")
+    if missed > MISSED and size < source.layout.size:
+        faults.append(f"{missed:.0%} of it lies in folds or thin parts that are rounded off, which moves eigenvalues")
+    if not faults:
+        return
+    # On public scans the share that is missed falls at least as fast as this power of the number of nodes.
+    enough = int(min(size * max((2 * missed / MISSED) ** 0.6, 2), max(source.layout.size, 2 * size)))
+    enough = round(enough, 2 - len(str(enough)))
+    say(comm, f"warning: {size} nodes do not hold the shape: {'; '.join(faults)}. About {enough} nodes would")
+
+
+def _changes_of_topology(old: Connectivity, new: Connectivity) -> list[str]:
+    """Remeshing makes none, so only a cloud can have any."""
+    if new.triangles is not None:
+        return []
+    comm = new.layout.comm
+    faults = []
+    before, after = _pieces(old), _pieces(new)
+    if before != after:
+        faults.append(f"{before} pieces become {after}")
+    was_open, is_open = (count(comm, mesh.boundary) > 0.002 * mesh.layout.size for mesh in (old, new))
+    if was_open != is_open:
+        faults.append("holes open in it" if is_open else "its holes close")
+    return faults
+
+
+def _pieces(mesh: Connectivity) -> int:
+    """Crumbs do not count."""
+    sizes = mesh.piece_sums(np.ones(mesh.layout.count))
+    return round(exact_sum(mesh.layout.comm, (sizes > 0.005 * mesh.layout.size) / sizes))
