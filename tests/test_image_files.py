@@ -91,8 +91,10 @@ def test_a_given_voxel_replaces_the_files_under_any_name(tmp_path):
 
 
 def test_channels_and_unnamed_axes_are_never_guessed(tmp_path):
-    def read(image, axes, **options):
-        tifffile.imwrite(tmp_path / "a.tif", image, **({"imagej": True, "metadata": {"axes": axes}} if axes else {}))
+    def read(image, marked, **options):
+        tifffile.imwrite(
+            tmp_path / "a.tif", image, **({"imagej": True, "metadata": {"axes": marked}} if marked else {})
+        )
         return rl.Surface.read(tmp_path / "a.tif", n=200, **options)
 
     pair = np.stack([0 * MASK, MASK], axis=1)

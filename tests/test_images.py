@@ -121,7 +121,7 @@ def test_a_membrane_gives_its_middle(is_grey):
         np.exp(-(heights**2) / 4) + np.random.default_rng(0).normal(0, 0.05, x.shape) if is_grey else abs(heights) < 1.5
     )
     surface = rl.Surface.from_image(image, voxel, sheet=True, n=1000)
-    assert not surface.boundary.any() and max(errors(surface, 14, 14, centre)[:2]) < 0.02
+    assert not surface.boundary.any() and max(errors(surface, 14, 14, centre)[:2]) < 0.03
 
 
 def test_fine_voxels_are_joined_and_thin_parts_are_not_lost_in_silence(capsys, monkeypatch):

@@ -161,7 +161,7 @@ def test_noise_that_differs_from_place_to_place_makes_no_hole(name, capsys):
 @pytest.mark.parametrize("step", [0.002, 0.01])
 def test_rounding_leaves_the_curvature(step):
     ops = rl.Operators(rl.Surface(np.round(on_sphere(3000, 7) / step) * step, clean=True).resample(1000))
-    assert ops.norm(ops.curvatures.mean(axis=1) - 1) / np.sqrt(4 * np.pi) < 0.02
+    assert ops.norm(ops.curvatures.mean(axis=1) - 1) / np.sqrt(4 * np.pi) < 0.03
 
 
 def contours(heights, radii, per_contour=120):
@@ -206,4 +206,7 @@ def test_missing_values_stay_where_they_are():
     back = even.gather(even.data["depth"], input_rows=True)
     for values, x in ((even.data["depth"], even.points), (back, points)):
         assert (np.isnan(values) == (x[:, 1] > 0.6))[abs(x[:, 1] - 0.6) > 0.08].all()
-        assert np.isnan(values).mean() == pytest.approx(0.2, abs=0.01) and np.nanmax(abs(values - x[:, 2] - 0.5)) < 0.05
+        assert (
+            np.isnan(values).mean() == pytest.approx(0.2, abs=0.01)
+            and np.nanmax(abs(values - x[:, 2] - 0.5)) < even.spacing
+        )

@@ -1,11 +1,13 @@
 """What TIFF, NIfTI, MGH, NRRD and MRC files say of their voxels, through each format's own reader."""
 
+import contextlib
 import gzip
+import logging
 import math
 import re
 import warnings
 import xml.etree.ElementTree as ET
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
@@ -58,10 +60,29 @@ def _package(name: str) -> Any:
     return optional(name, "images", "images")
 
 
+class _Losses(logging.Handler):
+    """tifffile logs the planes that it cannot find, and goes on without them."""
+
+    first = ""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if re.search("invalid (page )?offset|corrupted|missing|failed to read", record.getMessage()):
+            self.first = self.first or record.getMessage()[:200]
+
+
 def read_tiff(path: Path, file: IO[bytes]) -> Header:
-    def opened() -> Any:
+    @contextlib.contextmanager
+    def opened() -> Iterator[Any]:
         file.seek(0)
-        return _package("tifffile").TiffFile(file if isinstance(file, gzip.GzipFile) else path)
+        log = logging.getLogger("tifffile")
+        log.addHandler(losses := _Losses())
+        try:
+            with _package("tifffile").TiffFile(file if isinstance(file, gzip.GzipFile) else path) as tiff:
+                yield tiff
+        finally:
+            log.removeHandler(losses)
+        if losses.first:
+            raise InputError(f"it is cut short, or a file that goes with it is missing; tifffile says: {losses.first}")
 
     with opened() as tiff:
         series = tiff.series[0]

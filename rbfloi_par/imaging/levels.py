@@ -42,6 +42,8 @@ def thresholded(image: Array, level: float | None) -> Grey:
     blocks = block_means(values, np.clip(np.array(values.shape) // 6, 1, 3))
     low, split, high = _two_classes(blocks, rough / np.sqrt(values.size / blocks.size), level)
     noise = max(_white_noise(values, split), rough)
+    margin = 2 * (high - low) + 3 * noise
+    np.minimum(values, high + margin, out=values)  # smoothing would turn a hot pixel into a blob
     width = 0.0
     if noise > QUIET * (high - low):
         width = float(np.clip((noise / QUIET / (high - low)) ** (2 / 3) / np.sqrt(4 * np.pi), 0.5, WIDEST))

@@ -8,7 +8,7 @@ from .._types import Array
 from .contour import crossing_counts
 from .segmentation import Segment
 
-STEEP = 0.5  # the least cosine between a run of voxels and the membrane's normal
+STEEP = 0.9  # of the steepest axis; the middle of a slanting run lies on the inside of a bend
 THICKEST = 0.15  # of the root of its area
 
 
@@ -28,10 +28,17 @@ def middles(found: Segment, steps: Array, most: int) -> Array:
     for axis, (places, sizes) in enumerate(runs):
         is_drawn = np.random.default_rng(axis).random(len(places)) < share
         places = places[is_drawn]
-        slant = abs(_normals(smooth, places, voxel, widths)[:, axis])
+        slants = abs(_normals(smooth, places, voxel, widths))
+        slant = slants[:, axis]
         depths = sizes[is_drawn] * voxel[axis] * slant
         # A run that grazes one face is short, and one that follows a fold or a junction is long.
-        kept.append(places[(slant > STEEP) & (depths > 0.4 * thickness) & (depths < 2 * thickness + voxel[axis])])
+        kept.append(
+            places[
+                (slant > STEEP * slants.max(axis=1))
+                & (depths > 0.4 * thickness)
+                & (depths < 2 * thickness + voxel[axis])
+            ]
+        )
     return np.asarray(found.start + np.unique(np.vstack(kept), axis=0))
 
 

@@ -149,15 +149,15 @@ def with_local_noise(nodes: Nodes, noise: Noise) -> Noise:
 
 
 def _own_misfits(nodes: Nodes, which: Array) -> Array:
-    """Of `LOCAL_STAGES`. Sheets that face away, or lie a spacing apart, are left out; zero where too few remain."""
+    """Of `LOCAL_STAGES`. Zero beside a sheet that faces away, which would look like noise."""
     width = LOCAL_STAGES[-1][1]
     cloud = nodes.widen(width)
     misfits = np.empty((len(which), len(LOCAL_STAGES)))
     for part in chunks_of_width(len(which), width):
         some = which[part]
         stencils = cloud.nearest(some, width)
-        is_alone = (dots(cloud.normals[stencils], nodes.normals[some, None]) > -0.5).all(axis=1)
-        band = 0.2 * nodes.spacing[some]
+        is_alone = (dots(cloud.normals[stencils], nodes.normals[some, None]) > -0.5).mean(axis=1) > 0.8
+        band = 0.35 * nodes.spacing[some]
         found = fit_heights(
             cloud.points, stencils, nodes.points[some], nodes.normals[some], np.array(LOCAL_STAGES), band, (0, EVEN)
         )[0]
@@ -181,7 +181,7 @@ class Fit:
         stages = [(2, 14), (4, 32), (6, 60)]
         if self.is_noisy:
             degree = 6 if noise.ratio < 0.05 else 4  # faint noise is below what a fit of low degree misses
-            # More points than bring the noise in the curvature down to a per cent gain little.
+            # More points than bring the noise in the curvature down to a few per cent gain little.
             enough = max(130, 5000 * noise.ratio, (6000 * noise.ratio * source.layout.size**0.5) ** (2 / 3))
             most = min(widest, enough, source.layout.size / 4)
             least = _least_width(noise.ratio)

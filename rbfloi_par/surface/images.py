@@ -25,8 +25,8 @@ from .fitting import estimate_noise, with_given_scatter
 from .resampling.even import resample, resample_voxels
 from .resampling.voxels import Voxels
 
-DEFAULT_NODES = (2000, 40_000)  # between these, a node for each voxel on the surface
-CROSSINGS = (3, 100_000)  # voxels are joined if there would be more to a node, and more in all
+DEFAULT_NODES = (2000, 25_000)  # between these, a node for each voxel on the surface
+CROSSINGS = (3, 75_000)  # voxels are joined if there would be more to a node, and more in all
 
 
 @dataclass

@@ -23,7 +23,8 @@ from .fitting import Noise, estimate_noise, with_given_scatter
 from .images import Choices, ImageFile, mesh_of_image, plain_steps, sampled
 from .nodes import Dealt, Nodes
 from .resampling.even import Resampled, resample, resample_voxels
-from .resampling.voxels import Voxels, find_voxels
+from .resampling.lattices import find_voxels
+from .resampling.voxels import Voxels
 from .thinning import thin
 
 NOISY = 0.025  # spacings, at which the error passes a thousandth
@@ -371,7 +372,7 @@ def noise_advice(surface: Surface) -> str | None:
     """If noise limits the answer: its slopes add about their square to the area, and to every other error."""
     if surface._voxels:
         return (
-            "the mesh has the steps of voxels, which make its area up to 15% too large and its eigenvalues too small; "
+            "the surface has the steps of voxels, which make its area too large and its eigenvalues too small; "
             "surface.resample() (--resample) removes them, and Surface.from_image takes the image itself"
         )
     nodes, sample = surface.mesh.nodes, surface.mesh.nodes.sample()

@@ -13,6 +13,7 @@ SAMPLE = 5000  # nodes
 MISS = 0.15  # spacings, beyond the noise
 MISSED = 0.012  # the share of the area that is missed so far when the lowest eigenvalues are a few per cent off
 AREA = 0.03
+SLIT = 0.5  # the length of a rim, over the root of the area, below which a cloud's hole may be a gap by chance
 LOST = 0.02  # the share of the points that may lie far from every new node, as strays do
 
 
@@ -56,9 +57,11 @@ def _changes_of_topology(old: Connectivity, new: Connectivity) -> list[str]:
     before, after = _pieces(old), _pieces(new)
     if before != after:
         faults.append(f"{before} pieces become {after}")
-    was_open, is_open = (count(comm, mesh.boundary) > 0.002 * mesh.layout.size for mesh in (old, new))
-    if was_open != is_open:
-        faults.append("holes open in it" if is_open else "its holes close")
+    was_open, is_open = (count(comm, mesh.boundary) / mesh.layout.size**0.5 for mesh in (old, new))
+    if is_open and not was_open:
+        faults.append("holes open in it")
+    if was_open > SLIT and not is_open:
+        faults.append("its holes close")
     return faults
 
 

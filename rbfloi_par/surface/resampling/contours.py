@@ -9,17 +9,17 @@ from ...geometry.frames import lengths
 from ...parallel.exchange import Layout
 from ...parallel.locate import nearest_nodes
 from ...parallel.sparse import row_of_entries
-from ...parallel.world import exact_sum, say
+from ...parallel.world import say
 from ..building import build
 from ..connectivity import Connectivity
 
 SAMPLE = 4000  # nodes
-BEYOND = 1.25  # slices past the last contour, within which the body must seem to end
-GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
+BEYOND = 1.6  # slices past the last contour, within which the body must seem to end
 
 
 def with_caps(cloud: Connectivity) -> tuple[Connectivity, Array] | None:
     """The cloud with points that close its ends, and for each of its nodes the global row of the nearest old one.
+    None if it is no stack.
 
     An end is closed if the area within the contours, continued from the last two, runs out by the next slice.
     """
@@ -29,17 +29,16 @@ def with_caps(cloud: Connectivity) -> tuple[Connectivity, Array] | None:
         return None
     axis, gap = stack
     rim = _rim(cloud, axis, gap)
-    share = exact_sum(comm, cloud.cotangent[1]) / cloud.layout.size
     loops = _loops(rim, axis, gap)
     centres = np.array([loop[:, :3].mean(axis=0) for loop in loops]).reshape(-1, 3)
     clearances = nearest_nodes(cloud.layout, nodes.cloud, centres)[1]
     caps = []
     for loop, centre, clearance in zip(loops, centres, clearances, strict=True):
         is_empty = clearance > 0.9 * min(gap, lengths(loop[:, :3] - centre).min())
-        if is_empty and (cap := _cap(loop, axis, share)) is not None:
+        if is_empty and (cap := _cap(loop, axis)) is not None:
             caps.append(cap)
     if not caps:
-        return None
+        return cloud, cloud.layout.rows
     say(comm, f"closed {len(caps)} ends of the stack of contours")
     # The last rank adds them, so that the numbering is the same on any number of ranks.
     added = np.vstack(caps)[: None if comm.rank == comm.size - 1 else 0]
@@ -54,16 +53,20 @@ def _stacking(cloud: Connectivity) -> tuple[Array, float] | None:
     sample = nodes.sample(SAMPLE)
     table = np.c_[nodes.points[sample], nodes.cloud.points[nodes.near[sample, 1]] - nodes.points[sample]]
     points, chords = np.hsplit(np.concatenate(nodes.comm.allgather(table)), 2)
-    chords /= lengths(chords).clip(1e-300)[:, None]
-    kept = chords
+    directions = chords / lengths(chords).clip(1e-300)[:, None]
+    kept = directions
     for _ in range(3):  # most nearest neighbours share a contour
         across = np.linalg.eigh(kept.T @ kept)[1][:, 0]
-        kept = chords[abs(chords @ across) <= np.quantile(abs(chords @ across), 0.7)]
+        slopes = abs(directions @ across)
+        kept = directions[slopes <= np.median(slopes)]
     for axis in (*np.eye(3), across):
         heights = np.sort(points @ axis)
         gaps = np.sort(np.diff(heights))[::-1]
         wide = gaps[gaps > 0.4 * gaps[2]]
-        if wide.sum() > 0.7 * np.ptp(heights) and 2 < len(wide) < len(points) / 10:
+        are_few = wide.sum() > 0.7 * np.ptp(heights) and 2 < len(wide) < len(points) / 10
+        if (
+            are_few and np.mean(abs(chords @ axis) < wide[-1] / 2) > 0.55
+        ):  # rounded points have few heights, but no contours
             return axis, float(wide[-1])
     return None
 
@@ -94,8 +97,8 @@ def _loops(rim: Array, axis: Array, gap: float) -> list[Array]:
     return [rim[labels == label] for label in np.flatnonzero(np.bincount(labels, minlength=number) >= 6)]
 
 
-def _cap(loop: Array, axis: Array, share: float) -> Array | None:
-    """Ever smaller copies of the contour, as points that each have this `share` of the area."""
+def _cap(loop: Array, axis: Array) -> Array | None:
+    """Ever smaller copies of the contour, closer together than the last two are."""
     east = np.cross(axis, np.eye(3)[abs(axis).argmin()])
     plane = np.array([east, np.cross(axis, east)]) / np.linalg.norm(east)
     centre = loop[:, :3].mean(axis=0)
@@ -106,12 +109,14 @@ def _cap(loop: Array, axis: Array, share: float) -> Array | None:
     area, area_behind = (turns @ abs(places[order]) ** 2 / 2 for places in (own, behind))
     if turns.max() > 1.3 or area >= BEYOND * (area_behind - area):
         return None
-    rise = np.median((loop[:, :3] - loop[:, 3:6]) @ axis) * area / (area_behind - area)
-    size = int((area + np.pi * rise**2) / share) + 1
-    # The cap stops half a spacing short of the contour.
-    inner = (np.arange(size) + 0.5) / size * max(1 - (np.pi * share / area) ** 0.5, 0.25)
-    turn = GOLDEN_ANGLE * np.arange(size)
-    radii = np.interp(turn, angles, abs(own)[order], period=2 * np.pi) * inner**0.5
+    rise = np.median((loop[:, :3] - loop[:, 3:6]) @ axis) * min(area / (area_behind - area), 0.9)
+    rings = int(1.5 * np.hypot((area / np.pi) ** 0.5, rise) / np.median(lengths(loop[:, :3] - loop[:, 3:6]))) + 1
+    sizes = 1 - np.arange(1, rings + 1) / (rings + 0.5)
+    counts = np.maximum(sizes * len(loop), 4).astype(int)
+    turn = np.concatenate([np.linspace(0, 2 * np.pi, number, endpoint=False) for number in counts])
+    sizes = sizes.repeat(counts)
+    radii = sizes * np.interp(turn, angles, abs(own)[order], period=2 * np.pi)
+    inner = sizes**2
     return np.asarray(
         centre + np.c_[radii * np.cos(turn), radii * np.sin(turn)] @ plane + np.outer(1 - inner, rise * axis)
     )

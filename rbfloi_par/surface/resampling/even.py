@@ -14,10 +14,10 @@ from ...parallel.exchange import Layout, Lookup
 from ...parallel.locate import nearest_nodes
 from ...parallel.partition import median
 from ...parallel.sparse import row_of_entries
-from ...parallel.world import count, exact_sum
+from ...parallel.world import count, exact_sum, say
 from ..connectivity import Connectivity
 from ..data import carried
-from ..fitting import Fit, Noise, with_local_noise
+from ..fitting import Fit, Noise, estimate_noise, with_local_noise
 from ..interpolation import LARGEST_SUM, Interpolation
 from ..nodes import FEWEST, Nodes, deal
 from .check import warn_of_changes
@@ -36,6 +36,7 @@ SAG, MOST_LIFT = 0.4, 0.75
 AMONG_RANDOM = 300.0  # the Σ|weights| that close pairs of exact points bring; data is kept in range anyway
 CROWDED = 0.25  # spacings between two new nodes, of which one then goes
 JITTER = 1e-3  # spacings: what smoothing by cotangent weights leaves between the nodes
+FAIRED = 1000  # the fewest nodes on which that smoothing is accurate
 MOST_NODES = 2**31 - 1
 
 
@@ -97,33 +98,52 @@ def resample(source: Connectivity, noise: Noise, size: int | None, spacing: floa
         change = Resampled(source, *_fitted(source.nodes, noise, draft), noise.ratio > ROUGH)
         warn_of_changes(source, source, change.mesh, change.nearest, noise)
         return change
-    cloud, parents = with_caps(source) or (source, source.layout.rows)
+    change, guide, noise = _of_cloud(source, noise, size, spacing)
+    warn_of_changes(source, guide, change.mesh, change.nearest, noise)
+    return change
+
+
+def _of_cloud(
+    source: Connectivity, noise: Noise, size: int | None, spacing: float | None
+) -> tuple[Resampled, Connectivity, Noise]:
+    """With the guide and the noise that served."""
+    stack = with_caps(source)
+    cloud, parents = stack or (source, source.layout.rows)
     noise = with_local_noise(cloud.nodes, noise)
     guide = guide_of(cloud, noise)
     anchors, points, normals = spread(guide, _size(source, guide, noise, size, spacing))
     anchors = anchors if guide is cloud else guide.layout.fetch(guide.nodes.ids, anchors)
     mesh, anchors = _fitted(cloud.nodes, noise, Draft(points, normals, anchors, np.zeros(len(points), bool)))
-    change = Resampled(source, mesh, cloud.layout.fetch(parents, anchors), noise.ratio > ROUGH)
-    warn_of_changes(source, guide, mesh, change.nearest, noise)
-    return change
+    if stack and count(source.layout.comm, mesh.boundary):
+        say(source.layout.comm, "the stack of contours stays open where the body does not end by the next slice")
+    return Resampled(source, mesh, cloud.layout.fetch(parents, anchors), noise.ratio > ROUGH), guide, noise
 
 
 def resample_voxels(source: Connectivity, voxels: Voxels, size: int | None, spacing: float | None) -> Resampled:
     comm = source.layout.comm
-    guide = relaxed(source)
-    draft = _remeshed(guide, _size(source, guide, Noise(0.0, 0.0, 1.0), size, spacing), False)
-    mesh, anchors = _connected(Layout(comm, len(draft.points)), draft)
-    nearest = Resampled(guide, mesh, anchors, True).nearest
-    points, normals = faired(mesh, voxels, nearest)
+    if source.triangles is None:
+        rough = _of_cloud(source, estimate_noise(source.nodes), size, spacing)[0]
+        size = rough.mesh.layout.size
+    else:
+        guide = relaxed(source)
+        size = _size(source, guide, Noise(0.0, 0.0, 1.0), size, spacing)
+        draft = _remeshed(guide, max(size, FAIRED), False)
+        rough = Resampled(guide, *_connected(Layout(comm, len(draft.points)), draft), True)
+    mesh = rough.mesh
+    points, normals = faired(mesh, voxels, rough.nearest)
     smooth = mesh.moved(points, normals, np.ones(1))
-    nodes = Nodes(deal(comm, points, normals, mesh.layout.rows), True)
-    rows = mesh.layout.place(nodes.ids, nodes.layout.rows)
-    jitter = JITTER * nodes.typical_spacing()
-    draft = Draft(points, normals, rows, draft.is_held, mesh.triangles, exact_sum(comm, smooth.cotangent[1]))
-    even, own = _fitted(nodes, Noise(jitter, jitter, jitter / JITTER), draft)
-    change = Resampled(source, even, mesh.layout.fetch(anchors, nodes.layout.fetch(nodes.ids, own)), True)
+    if size < FAIRED and mesh.triangles is not None:
+        draft = _remeshed(smooth, size, False)
+    else:
+        area = exact_sum(comm, smooth.cotangent[1])
+        draft = Draft(points, normals, mesh.layout.rows, np.zeros(len(points), bool), mesh.triangles, area)
+    nodes = Nodes(deal(comm, points, normals, mesh.layout.rows), mesh.triangles is not None)
+    draft.anchors = mesh.layout.fetch(mesh.layout.place(nodes.ids, nodes.layout.rows), draft.anchors)
+    spacing = nodes.typical_spacing()
+    even, own = _fitted(nodes, Noise(JITTER * spacing, JITTER * spacing, spacing), draft)
+    change = Resampled(source, even, mesh.layout.fetch(rough.anchors, nodes.layout.fetch(nodes.ids, own)), True)
     step = lengths(voxels.steps).max() / 12**0.5
-    warn_of_changes(guide, guide, even, change.nearest, Noise(step, step, step))
+    warn_of_changes(source, smooth, even, change.nearest, Noise(step, step, step))
     return change
 
 

@@ -23,6 +23,7 @@ SHARPENINGS = 5  # of the smoothed mesh; each raises the order of the smoothing 
 CORRECTIONS = 10  # towards the data, which do the same
 CHANCE = 0.02  # voxels: a mean height below this is within what counting voxels misses
 ROUGH = 2.0  # voxels: the widths that measure how rough the mask is
+BY_NOISE = 1.0  # the loss that the voxels' errors explain, at the width of one voxel
 LOSS = (0.02, 0.1)  # beyond what noise explains, from which a wide move is doubted and then dropped
 WIDEST = 5.5  # times the greatest width is the root of the area: two thirds of the radius of a ball
 GROWTH = 1.5  # of the width
@@ -89,8 +90,8 @@ def faired(mesh: Connectivity, voxels: Voxels, nearest: Array) -> tuple[Array, A
             doubt = np.interp(excess, EXCESS, (0, 1))
             trust = (1 - 1.5 * blur(np.maximum(doubt, 1 - trust), width)).clip(0, 1)
         if width > size / 12:  # it is near the object's own size, and must not change its overall shape
-            by_noise = 1.6 * (sides.prod() ** (1 / 3) / width) ** 2
-            trust *= np.interp(data.loss(trust * move) - by_noise, LOSS, (1, 0))
+            by_noise = BY_NOISE * (sides.prod() ** (1 / 3) / width) ** 2
+            trust *= np.interp(data.loss(blur(trust * move, width / 2)) - by_noise, LOSS, (1, 0))
         points = points + (trust * move)[:, None] * normals
         nearest = data.nearest
         if not count(comm, trust > 0.05):
