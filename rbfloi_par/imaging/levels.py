@@ -150,7 +150,7 @@ class _Edge:
     def blur(self) -> Array:
         """Its variance along each axis. A step that is blurred by σ has the slope contrast / √(2π) σ."""
         squares = 2 * np.pi * (self.slopes / (self.high - self.low)) ** 2
-        return np.asarray((nnls(squares, np.ones(len(squares)))[0] - 1 / 4).clip(0))  # differences add that much
+        return np.asarray((nnls(squares, np.ones(len(squares)))[0] - 1 / 8).clip(0))  # about what a difference adds
 
     def ripple(self) -> float:
         """Noise that is itself blurred shows between voxels further apart, just outside the object."""

@@ -1,7 +1,8 @@
 """A dozen ordinary equations with no options: against the last release, and the default against each named scheme.
 
-RBFLOI_NODES may list other sizes than 1,500 and 30,000. The operators are built before the clock starts. The
-release's runs take long and never change, so they are kept in out/benchmarks/release; delete it to time them again.
+RBFLOI_NODES may list other sizes than 1,500 and 30,000, and RBFLOI_EQUATIONS some of the names. The operators are
+built before the clock starts. The release's runs take long and never change, so they are kept in
+out/benchmarks/release; delete it to time them again.
 """
 
 import contextlib
@@ -113,13 +114,16 @@ def against_the_release(name, nodes, exact, default):
 def curve(name, nodes, exact, scheme, default):
     """Seconds and errors, from the default tolerance towards the default's error, until that has been passed.
 
-    A scheme is given up once it is slower than the default, or on few nodes four times slower.
+    A run is given up once it is slower than the default, or on few nodes four times slower.
     """
     seconds, wanted = default
     points = []
     rtol = DEFAULT
     while 10 * REFERENCE <= rtol < 2e-2:
         spent, fields = run(name, nodes, seconds * (4 if nodes <= FEW else 1), scheme=scheme, rtol=rtol)
+        if fields is None and not points and rtol < 50 * DEFAULT:  # it may be more accurate than it need be
+            rtol *= 10
+            continue
         if fields is None:
             break
         points.append((spent, error(fields, exact)))
@@ -150,7 +154,7 @@ def draw(everything, nodes):
     from matplotlib.ticker import LogLocator
 
     figure = Figure(figsize=(13, 9), layout="constrained")
-    for axes, (name, found) in zip(figure.subplots(3, 4).flat, everything.items(), strict=True):
+    for axes, (name, found) in zip(figure.subplots(3, 4).flat, everything.items(), strict=False):
         for scheme, points in found.items():
             style = {"color": "black", "markersize": 10} if scheme == "default" else {}
             axes.loglog(*np.reshape(points, (-1, 2)).T, marker="o", label=scheme, **style)
@@ -168,7 +172,7 @@ def main():
     for nodes in map(int, os.environ.get("RBFLOI_NODES", "1500 30000").split()):
         races = []
         everything = {}
-        for name in EQUATIONS:
+        for name in os.environ.get("RBFLOI_EQUATIONS", "").split() or EQUATIONS:
             run(name, 200, rtol=1e-2)  # compiles the kernels, which an alarm would interrupt
             for scheme in ("sbdf4", "rkc"):
                 run(name, 200, 1.0, scheme=scheme, rtol=1e-2)

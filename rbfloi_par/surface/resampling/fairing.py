@@ -23,7 +23,7 @@ SHARPENINGS = 5  # of the smoothed mesh; each raises the order of the smoothing 
 CORRECTIONS = 10  # towards the data, which do the same
 CHANCE = 0.02  # voxels: a mean height below this is within what counting voxels misses
 ROUGH = 2.0  # voxels: the widths that measure how rough the mask is
-BY_NOISE = 1.0  # the loss that the voxels' errors explain, at the width of one voxel
+BY_NOISE = 0.5  # the loss that the voxels' errors explain, at the width of one voxel
 LOSS = (0.02, 0.1)  # beyond what noise explains, from which a wide move is doubted and then dropped
 WIDEST = 5.5  # times the greatest width is the root of the area: two thirds of the radius of a ball
 GROWTH = 1.5  # of the width
@@ -131,7 +131,7 @@ def _deblurred(mesh: Connectivity, voxels: Voxels, width: float) -> Array:
     most = lengths(spreads).max() / 2  # a part as thin as the blur is beyond this law
     depths = Blur(mesh)(depths.clip(-most, most), width)
     # That is the mean of a skewed spread of heights, and the edge lies at their median.
-    depths -= 4 / 3 * depths**3 / (dots(across, across) + 2 * depths**2).clip(1e-300)
+    depths -= 2 / 3 * depths**3 / (dots(across, across) + 2 * depths**2).clip(1e-300)
     return np.asarray(nodes.points + depths[:, None] * nodes.normals)
 
 
