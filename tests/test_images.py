@@ -157,6 +157,33 @@ def test_the_steps_of_a_mesh_are_announced_and_removed_however_it_lies(draw, cap
     assert abs(even.gather(even.data["height"], input_rows=True) - points[:, 0]).max() < 1
 
 
+@pytest.mark.parametrize(("blur", "has_faces"), [(0, False), (0.5, True)])
+def test_so_are_the_terraces_of_bare_vertices_and_of_a_stack_that_was_smoothed_a_little(blur, has_faces):
+    mask, centre = spheroid_mask(14, 12, (3, 1, 1))
+    points, faces, *_ = marching_cubes(ndimage.gaussian_filter(1.0 * mask, blur), 0.5, spacing=(3, 1, 1))
+    even = rl.Surface(points[:, ::-1], triangles=faces if has_faces else None, clean=True).resample(1000)
+    assert (np.array(errors(even, 14, 12, centre)) < [0.01, 0.02, 0.1]).all()
+
+
+def test_a_box_and_a_smooth_images_mesh_are_no_steps():
+    x, y, z, _ = voxel_places((8, 8, 8))
+    corners, faces = faces_of_voxels(np.pad(np.ones((10, 10, 10), bool), 1))
+    assert rl.Surface((corners[faces].min(axis=1) + corners[faces].max(axis=1)) / 2, clean=True).noise < 0.02
+    for points, faces in (
+        faces_of_voxels(np.pad(np.ones((10, 10, 10), bool), 1)),
+        marching_cubes(x * x + y * y + z * z, 64)[:2],
+    ):
+        assert rl.Surface(points, triangles=faces).noise < 0.02
+
+
+def test_a_small_dim_object_is_found_among_noise_and_hot_pixels():
+    mask, centre = spheroid_mask(8, 8)
+    image = np.random.default_rng(0).normal(100, 10, (90, 100, 100))
+    image[:28, :28, :28] += 60 * ndimage.gaussian_filter(1.0 * mask, 1)
+    image[50, 50, 50] = image[70, 90, 20] = 4000
+    assert max(errors(rl.Surface.from_image(image, 1, n=600), 8, 8, centre)[:2]) < 0.02
+
+
 def test_an_image_is_sampled_where_the_nodes_are():
     voxel = (0.5, 0.2, 0.1)
     z, y, x = np.mgrid[:8, :30, :50] * np.reshape(voxel, (3, 1, 1, 1))

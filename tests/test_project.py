@@ -20,6 +20,7 @@ LAYERS = [
     "linear",
     "io",
     "formats",
+    "imaging",
     "surface",
     "shapes",
     "operators",

@@ -147,11 +147,11 @@ def with_local_noise(name):
         points = np.r_[upper[upper[:, 0] > -0.25], lower[lower[:, 0] < 0.25] + [0, 0.015, 0.015]]
         return points + random.normal(0, 0.002, points.shape)
     points = on_sphere(3500, 6)
-    levels = {"noisy patch": (0.002, 0.012), "exact elsewhere": (0, 0.008)}[name]
+    levels = {"noisy patch": (0.002, 0.012), "loud patch": (0.002, 0.025), "exact elsewhere": (0, 0.008)}[name]
     return points + random.normal(size=points.shape) * np.where(points[:, 1:2] > 0.55, levels[1], levels[0])
 
 
-@pytest.mark.parametrize("name", ["overlap", "noisy patch", "exact elsewhere"])
+@pytest.mark.parametrize("name", ["overlap", "noisy patch", "loud patch", "exact elsewhere"])
 def test_noise_that_differs_from_place_to_place_makes_no_hole(name, capsys):
     even = rl.Surface(with_local_noise(name)).resample(1200)
     assert not even.boundary.any() and "warning" not in capsys.readouterr().err

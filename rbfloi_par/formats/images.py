@@ -20,7 +20,7 @@ _SIGNS = {
     "tiff": rb"II[*+]\0|MM\0[*+]",
     "nifti": rb".{344}n[+i]1\0|.{4}n[+i]2\0",
     "nrrd": rb"NRRD000",
-    "mrc": rb".{208}MAP[ \0].{812}",
+    "mrc": rb".{3}\0.{204}MAP[ \0]|\0.{207}MAP[ \0]",
 }
 _SUFFIXES = {"mgh": "mgh mgz", "mrc": "mrc rec"}  # which have no mark, or may lack it
 _NAMES = {"T": "time points", "C": "channels", "Q": "planes of no stated kind"}

@@ -20,7 +20,7 @@ _MARK = r"(?:#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)|%|//|!|```)"
 _COMMENT = re.compile(rf'^[ \t"]*{_MARK}.*$|[ \t]+{_MARK}.*$', re.MULTILINE)
 _BLANK = re.compile(r"""^[ \t,;|"]+$|^sep=.$""", re.MULTILINE)
 _SAMPLE = 2000
-_MISSING = ("", "NA", "N/A", "#N/A")
+_MISSING = ("", "NA", "N/A", "n/a", "#N/A")
 _HIDDEN = "\2"  # stands for a # that starts no comment
 
 
@@ -70,10 +70,13 @@ def read_columns(text: str, decimal: str | None) -> Array:
     if dialect.separator is None and "," in sample[0] and not _has_decimal_commas(sample, decimal):
         dialect = _Dialect(",")
     lines = plain_exponents(_decimal_points("\n".join(lines), dialect, sample, decimal)).split("\n")
-    first = dialect.split(lines[0])
-    has_index = len(first) > 1 and first[0] == ""
-    has_header = has_index or not all(_is_number(cell) or cell in _MISSING for cell in first)
-    cells = np.loadtxt(lines[has_header:], str, comments=None, delimiter=dialect.separator, ndmin=2, quotechar='"')
+    heads = [dialect.split(line) for line in lines[:20]]
+    first = next((n for n, cells in enumerate(heads) if all(_is_number(c) or c in _MISSING for c in cells)), None)
+    if first is None:
+        raise InputError("it has no row that holds numbers alone")
+    first += first == 0 and len(heads[0]) > 1 and heads[0][:2] == ["", "0"]  # pandas numbers unnamed columns
+    has_index = first > 0 and len(heads[first - 1]) > 1 and heads[first - 1][0] == ""
+    cells = np.loadtxt(lines[first:], str, comments=None, delimiter=dialect.separator, ndmin=2, quotechar='"')
     cells = np.char.strip(cells[:, has_index:])
     cells = cells[:, :-1] if (cells[:, -1] == "").all() else cells
     return numbers_in(" ".join(np.where(np.isin(cells, _MISSING), "nan", cells).flat).encode()).reshape(cells.shape)

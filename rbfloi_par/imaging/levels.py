@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import ndimage
-from scipy.optimize import nnls
 
 from .._errors import InputError
 from .._types import Array
@@ -28,7 +27,7 @@ class Grey:
     blur: Array = field(default_factory=lambda: np.zeros(3))
 
 
-def some_planes(image: Array, depth: int = 1) -> Array:
+def _some_planes(image: Array, depth: int) -> Array:
     """Evenly spread runs of so many planes, as [run, plane, row, column]."""
     runs = int(np.clip(SAMPLE // (depth * image[0].size), 8, 64))
     starts = np.unique(np.linspace(0, len(image) - depth, runs).astype(int))
@@ -82,7 +81,7 @@ def _spread(values: Array) -> float:
 
 def _white_noise(values: Array, above: float = -np.inf) -> float:
     """From a difference along all three axes, in which a smooth edge hardly shows. Bright voxels often have more."""
-    runs = some_planes(values, 2)
+    runs = _some_planes(values, 2)
     differences = np.diff(np.diff(runs[:, 1] - runs[:, 0], axis=1), axis=2)
     return _spread(differences[ndimage.uniform_filter(runs.mean(axis=1), (1, 3, 3))[:, 1:, 1:] > above]) / 8**0.5
 
@@ -149,6 +148,8 @@ class _Edge:
 
     def blur(self) -> Array:
         """Its variance along each axis. A step that is blurred by σ has the slope contrast / √(2π) σ."""
+        from scipy.optimize import nnls  # slow to import
+
         squares = 2 * np.pi * (self.slopes / (self.high - self.low)) ** 2
         return np.asarray((nnls(squares, np.ones(len(squares)))[0] - 1 / 8).clip(0))  # about what a difference adds
 

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from .._errors import InputError
 from .._types import Array
-from .levels import Grey, some_planes, thresholded
+from .levels import SAMPLE, Grey, thresholded
 
 SPECK = 30  # voxels
 SMALL = 0.01  # of the largest piece's voxels
@@ -56,10 +56,10 @@ def segment(image: Array, level: float | None, label: Any, is_thin: bool, notes:
         notes.append("the bright voxels surround the dark ones: took the dark ones for the object")
         np.logical_not(mask, out=mask)
         grey = grey and replace(grey, values=np.negative(grey.values, out=grey.values), level=-grey.level)
-    if grey is None and not is_thin and _is_ragged(part := mask[_box(mask)]):
-        notes.append("the mask is ragged: each voxel takes the side of most of its neighbours")
-        part[:] = ndimage.gaussian_filter(part, 0.8, output=np.float32, mode="nearest", truncate=3) > 0.5
     drop_specks(mask, notes)
+    if grey is None and not is_thin and _is_ragged(part := mask[_box(mask)]) and _smooth(part):
+        notes.append("the mask is ragged: each voxel took the side of most of its neighbours")
+        drop_specks(mask, notes)
     box = _box(mask)
     if grey:
         grey.values = grey.values[box].copy()
@@ -68,19 +68,17 @@ def segment(image: Array, level: float | None, label: Any, is_thin: bool, notes:
 
 def _is_labelled(image: Array) -> bool:
     """Most labels fill regions. Most grey values stand beside others."""
-    planes = some_planes(image)[:, 0]
+    varied = np.flatnonzero(image.min(axis=(1, 2)) < image.max(axis=(1, 2)))
+    if not len(varied):
+        return True
+    number = int(np.clip(SAMPLE // image[0].size, 3, 16))
+    planes = image[varied[np.linspace(0, len(varied) - 1, number).astype(int)]]
     values, which = np.unique(planes, return_inverse=True)
-    if len(values) <= 2:  # a small object may lie between these planes
-        planes = image[image.min(axis=(1, 2)) < image.max(axis=(1, 2))][:: len(image) // 64 + 1]
-        values, which = np.unique(planes[:8], return_inverse=True) if len(values) == 1 else (values, which)
-        if len(values) <= 2:
-            return True
-        planes = planes[:8]
     which = which.reshape(planes.shape)
     repeats = np.zeros(planes.shape, bool)
     repeats[:, :, 1:] = which[:, :, 1:] == which[:, :, :-1]
     shares = np.bincount(which.ravel(), repeats.ravel()) / np.bincount(which.ravel())
-    return bool(np.median(shares) > 0.5)
+    return len(values) == 2 or bool(np.median(shares) > 0.5)
 
 
 def _labelled(image: Array, level: float | None, label: Any) -> Array:
@@ -117,6 +115,17 @@ def _is_ragged(mask: Array) -> bool:
         np.moveaxis(spikes, axis, 0)[1:-1] += differs[1:] & differs[:-1]
         faces += np.count_nonzero(differs)
     return bool(np.count_nonzero(spikes == 2) > RAGGED * faces)
+
+
+def _smooth(mask: Array) -> bool:
+    """In place, keeping the volume. A mask of threads, which would not survive it, is left as it is."""
+    shares = ndimage.gaussian_filter(mask, 0.8, output=np.float32, mode="nearest", truncate=3)
+    doubtful = np.sort(shares[(shares > 0.4) & (shares < 0.6)])[::-1]
+    wanted = np.count_nonzero(mask) - np.count_nonzero(shares >= 0.6)
+    if not 0 <= wanted < len(doubtful):
+        return False
+    mask[:] = shares > doubtful[wanted]
+    return True
 
 
 def _share_of_border(mask: Array) -> float:

@@ -18,7 +18,8 @@ from ..parallel.partition import median
 from ..parallel.world import count, largest, reduce, say
 from ..surface import Surface
 from ..surface.interpolation import Interpolation
-from ..surface.surface import on_same_nodes, read_images
+from ..surface.surface import on_same_nodes
+from .frames import read_images, read_scans
 from .paths import Matcher, Paths
 from .rigid import Pose, Trajectory, composed, registered
 
@@ -60,9 +61,11 @@ class Movie:
             and all(name in scan.data and scan.data[name].dtype.kind in "fiu" for scan in self.surfaces)
         ]
         self.tracked, self._numbers = False, ""
-        by_row = (
-            [""] if tracked or not all(scan.is_even for scan in self.surfaces) else []
-        )  # resampled rows mean nothing
+        # The rows of surfaces that were resampled one by one have nothing to do with each other.
+        are_apart = (
+            all(scan.is_even for scan in self.surfaces) and self.surfaces[0].origin is not self.surfaces[1].origin
+        )
+        by_row = [] if are_apart and not tracked else [""]
         for name in [*named, *by_row] if tracked is not False else ():
             self._numbers = name
             if all(map(self._follows, range(len(self.times) - 1))):
@@ -79,21 +82,12 @@ class Movie:
 
         The `options` are those of `Movie` and of `Surface.read`.
         """
-        from ..formats.contents import SeveralFrames
-
         own = {name: options.pop(name) for name in ("tracked", "n", "spacing", "noise") if name in options}
         paths = [path_or_paths] if isinstance(path_or_paths, str | os.PathLike) else list(path_or_paths)
-        if images := read_images(paths, own.get("n"), own.get("spacing"), **options):
-            frames, own_times = images
+        images = read_images(paths, own.get("n"), own.get("spacing"), **options)
+        frames, own_times = images or read_scans(paths, **options)
+        if images:  # their nodes are as asked already
             own |= {"n": None, "spacing": None}
-        elif len(paths) != 1:
-            frames, own_times = [Surface.read(path, **options) for path in paths], list(range(len(paths)))
-        else:
-            try:
-                frames, own_times = [Surface.read(paths[0], **options)], [0]
-            except SeveralFrames as several:
-                own_times = several.times
-                frames = [Surface.read(paths[0], frame=number, **options) for number in range(len(own_times))]
         if len(frames) == 1:
             raise InputError(f"{paths[0]} holds one frame; a Movie needs several files, or one with times")
         return cls(frames, own_times if times is None else times, **own)

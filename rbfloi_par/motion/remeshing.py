@@ -63,7 +63,8 @@ class Remeshing(Event):
         self.density = self.ops.surface.size / self.collapse.first[0]
 
     def _reorder_data(self, order: Array) -> None:
-        self.data.present = {name: np.asarray(values)[order] for name, values in self.data.given.items()}
+        arrays = {name: np.asarray(values) for name, values in self.data.given.items()}
+        self.data.present = {name: values[order] for name, values in arrays.items() if values.shape[:1] == order.shape}
 
     def _discretise(self) -> MovingSystem:
         if self.movie:

@@ -1,6 +1,5 @@
 """The `Surface` class."""
 
-import contextlib
 import os
 from functools import cached_property
 from pathlib import Path
@@ -14,7 +13,7 @@ from ..geometry.noise import uniform
 from ..parallel.exchange import Layout
 from ..parallel.partition import median
 from ..parallel.phases import phase
-from ..parallel.world import Comm, communicator, exact_sum, quietly, say, together
+from ..parallel.world import Comm, communicator, exact_sum, say, together
 from ..stencils.rows import roughness
 from . import data
 from .building import Origin, build
@@ -114,9 +113,9 @@ class Surface:
         comm = communicator(comm)
         scale = positive("scale", scale)
         hints = Hints(columns, dataset, decimal, None if frame is None else whole_number("frame", frame, -(2**62)))
-        choices = Choices(level, label, sheet, *_sampling(n, spacing))
+        choices = Choices(level, label, sheet, *checked_sampling(n, spacing))
         if image := ImageFile.open(comm, Path(path), voxel, channel, axes, scale):
-            return _of_image(image.mesh(hints.frame, choices))
+            return announced(image.mesh(hints.frame, choices))
         if voxel is not None or channel is not None or axes or level is not None or label is not None or sheet:
             raise InputError(f"voxel, level, label, sheet, channel and axes apply to images, and {path} is none")
         with phase("surface"), together(comm):
@@ -149,8 +148,8 @@ class Surface:
         With `sheet`, the voxels are the membrane itself, and the surface runs through their middle.
         """
         comm = communicator(comm)
-        choices = Choices(level, label, sheet, *_sampling(n, spacing))
-        return _of_image(mesh_of_image(comm, image, plain_steps(comm, voxel), np.zeros(3), choices))
+        choices = Choices(level, label, sheet, *checked_sampling(n, spacing))
+        return announced(mesh_of_image(comm, image, plain_steps(comm, voxel), np.zeros(3), choices))
 
     def sample(
         self,
@@ -198,7 +197,7 @@ class Surface:
         The fit allows for a scatter of `noise`, by default the estimated one; with 0 it passes through the points.
         A mesh gives a mesh.
         """
-        n, spacing = _sampling(n, spacing)
+        n, spacing = checked_sampling(n, spacing)
         arrays = data.checked(self.mesh.layout, self.data)
         given = None if noise is None else with_given_scatter(self.mesh.nodes, non_negative("noise", noise))
         say(self.comm, f"resampling {self.size} nodes")
@@ -322,38 +321,14 @@ def _even(mesh: Connectivity) -> Surface:
     return surface
 
 
-def _of_image(mesh: Connectivity) -> Surface:
+def announced(mesh: Connectivity) -> Surface:
+    """The surface of an image."""
     surface = _even(mesh)
     say(surface.comm, f"made a surface of {surface.size} nodes, {surface.spacing:.3g} apart")
     return surface
 
 
-def read_images(
-    paths: list[Any], n: int | None, spacing: float | None, **options: Any
-) -> tuple[list[Surface], list[float]] | None:
-    """Every frame of these files, and their times; None if they are no images. The `options` are `Surface.read`'s."""
-    comm = communicator(options.get("comm"))
-    choices = Choices(options.get("level"), options.get("label"), options.get("sheet", False), *_sampling(n, spacing))
-    scale = positive("scale", options.get("scale", 1.0))
-    frames: list[Surface] = []
-    for path in paths:
-        image = ImageFile.open(
-            comm, Path(path), options.get("voxel"), options.get("channel"), options.get("axes"), scale
-        )
-        if image is None and frames:
-            raise InputError(f"{path} is no image, though the frames before it are")
-        if image is None:
-            return None
-        for number in range(len(image.times)):
-            try:
-                with quietly() if frames else contextlib.nullcontext():
-                    frames.append(_of_image(image.mesh(number, choices)))
-            except InputError as error:
-                raise InputError(f"in frame {number} of {path}: {error}") from None
-    return (frames, image.times if image and len(paths) == 1 else list(range(len(frames)))) if paths else None
-
-
-def _sampling(n: int | None, spacing: float | None) -> tuple[int | None, float | None]:
+def checked_sampling(n: int | None, spacing: float | None) -> tuple[int | None, float | None]:
     if n is not None and spacing is not None:
         raise InputError("give either n or spacing, not both")
     return n if n is None else whole_number("n", n, 1), spacing if spacing is None else positive("spacing", spacing)

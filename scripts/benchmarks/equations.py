@@ -159,6 +159,7 @@ def draw(everything, nodes):
             style = {"color": "black", "markersize": 10} if scheme == "default" else {}
             axes.loglog(*np.reshape(points, (-1, 2)).T, marker="o", label=scheme, **style)
         axes.set(title=name.replace("_", " "), xlabel="seconds", ylabel="error")
+        axes.set_xlim(0.8 * axes.get_xlim()[0], max(axes.get_xlim()[1], 3 * axes.get_xlim()[0]))
         axes.tick_params(which="minor", labelbottom=False, labelleft=False)
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.xaxis.set_major_formatter("{x:g}")

@@ -18,6 +18,7 @@ SLACK = 0.04  # of a voxel, for the digits that a file drops
 ON_GRID = 2e-3  # the same, where a point must be told from a crossing close by
 MOST_DIRECTIONS = 56  # of the edges; marching cubes has 49
 STEPPED = 0.1  # the share of a mesh of voxels' faces that lies in concave corners
+FEWEST_LAYERS = 7  # of crossings; even points on a box have two along each axis
 TERRACED = 0.7  # the share of crossings in the middle half of their edge; a smooth image has 0.5
 
 
@@ -33,7 +34,10 @@ def _on_grid_lines(mesh: Connectivity) -> Voxels | None:
         sides, origin = np.transpose(grids)
         offsets = ((sample - origin) / sides + ON_GRID) % 1
         is_between = offsets > 2 * ON_GRID
-        if np.mean(is_between.sum(axis=1) == 1) > 0.9 and np.mean(abs(offsets[is_between] - 0.5) < 0.25) > TERRACED:
+        layers = len(np.unique(np.floor((sample - origin) / sides)[is_between]))
+        if layers < FEWEST_LAYERS or np.mean(is_between.sum(axis=1) == 1) < 0.9:
+            continue
+        if np.mean(abs(offsets[is_between] - 0.5) < 0.25) > TERRACED:
             places = (nodes.points - origin) / sides + ON_GRID
             is_between = places % 1 > 2 * ON_GRID
             middles = origin + sides * (np.floor(places) + is_between / 2)

@@ -1,0 +1,48 @@
+"""The frames of a movie, from its files."""
+
+import contextlib
+from pathlib import Path
+from typing import Any
+
+from .._errors import InputError, positive
+from ..formats.contents import SeveralFrames
+from ..parallel.world import communicator, quietly
+from ..surface.images import Choices, ImageFile
+from ..surface.surface import Surface, announced, checked_sampling
+
+
+def read_scans(paths: list[Any], **options: Any) -> tuple[list[Surface], list[float]]:
+    """From one file a frame, or from one that holds them all; and their times."""
+    try:
+        return [Surface.read(path, **options) for path in paths], list(range(len(paths)))
+    except SeveralFrames as several:
+        if len(paths) > 1:
+            raise
+        return [Surface.read(paths[0], frame=number, **options) for number in range(len(several.times))], several.times
+
+
+def read_images(
+    paths: list[Any], n: int | None, spacing: float | None, **options: Any
+) -> tuple[list[Surface], list[float]] | None:
+    """Every frame of these files, and their times; None if they are no images. The `options` are `Surface.read`'s."""
+    comm = communicator(options.get("comm"))
+    choices = Choices(
+        options.get("level"), options.get("label"), options.get("sheet", False), *checked_sampling(n, spacing)
+    )
+    scale = positive("scale", options.get("scale", 1.0))
+    frames: list[Surface] = []
+    for path in paths:
+        image = ImageFile.open(
+            comm, Path(path), options.get("voxel"), options.get("channel"), options.get("axes"), scale
+        )
+        if image is None and frames:
+            raise InputError(f"{path} is no image, though the frames before it are")
+        if image is None:
+            return None
+        for number in range(len(image.times)):
+            try:
+                with quietly() if frames else contextlib.nullcontext():
+                    frames.append(announced(image.mesh(number, choices)))
+            except InputError as error:
+                raise InputError(f"in frame {number} of {path}: {error}") from None
+    return (frames, image.times if image and len(paths) == 1 else list(range(len(frames)))) if paths else None
