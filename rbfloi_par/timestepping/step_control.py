@@ -3,8 +3,10 @@
 import math
 from collections import deque
 
+import numpy as np
+
 from .._errors import SolverError, StepFailure
-from ..parallel.world import say
+from ..parallel.world import count, say
 from .run import Run, Trial
 
 WORTH_GROWING = 1.5  # an implicit step is held until it can grow this much, if a new one needs new factors
@@ -120,9 +122,9 @@ class StepController:
             if not self.halvings and abs(target - now.t - now.dt) < 1e-6 * now.dt:
                 return now.dt, target
             longest /= 2**self.halvings
-        count = max(math.ceil((target - now.t) / longest * (1 - 1e-9)), 1)
-        dt = (target - now.t) / count
-        return dt, target if count == 1 else now.t + dt
+        steps = max(math.ceil((target - now.t) / longest * (1 - 1e-9)), 1)
+        dt = (target - now.t) / steps
+        return dt, target if steps == 1 else now.t + dt
 
     def _reconsider(self, end: float, trial: Trial) -> bool:
         run = self.run
@@ -154,11 +156,27 @@ class StepController:
     def _is_gross(self, trial: Trial) -> bool:
         """An estimate overrates what decays within the step, so it is first passed through an implicit stage."""
         run = self.run
-        if trial.estimate is None or self._error(trial) * self.settings.rtol < GROSS:
+        if trial.estimate is None:
+            return False
+        # A false root may be taken at a few nodes only.
+        is_large_somewhere = (run.system.layout.largest(trial.estimate)[0] > GROSS * run.tolerance.scales[0]).any()
+        if is_large_somewhere and self._outgrows_the_step(trial):
+            return True
+        if self._error(trial) * self.settings.rtol < GROSS:
             return False
         has_begun = run.system.layout.each(run.tolerance.present[0] > 0)
         damped = run.splitting.newton.linear.damped(trial.estimate * has_begun)
         return run.scheme.error_norm(damped, trial.state) * self.settings.rtol > GROSS
+
+    def _outgrows_the_step(self, trial: Trial) -> bool:
+        """A stage damps growth that is faster than its shift as if it were decay, and so may end on an unstable root."""
+        run = self.run
+        try:
+            pointwise = run.system.jacobian(self.now.t, trial.state).pointwise
+        except StepFailure:
+            return True
+        own = np.zeros((1, 0)) if pointwise is None else np.einsum("iin->in", pointwise)[run.system.layout.masses > 0]
+        return count(run.comm, own > run.splitting.newton.linear.shift) > 0
 
     def _warn(self, text: str) -> None:
         if not self.has_warned:
