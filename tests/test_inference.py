@@ -230,6 +230,12 @@ def test_a_long_fixed_step_does_not_settle_on_a_false_root(sphere, z):
     assert np.allclose(u, 1 + 0.25 * z, atol=1e-3)
 
 
+def test_nor_do_a_few_nodes_of_it(sphere, z):
+    """They hardly show in the mean square of the error, and would stay at the unstable state u = 0."""
+    problem = rl.Equation(sphere, lambda t, x, u: 1e-3 * lap(u**2) + 3e3 * u * (1 - u))
+    assert np.allclose(rl.solve(problem, {"u": 1 - 0.65 * np.exp(40 * (z - 1))}, 0.05, 0.01).fields["u"], 1, atol=1e-3)
+
+
 def test_a_fixed_step_is_not_cut_for_what_decays_within_it(sphere, z):
     problem = rl.Equation(sphere, lambda t, x, u: lap(u) + 1e5 * (1 - u), stiff=True)
     result = rl.solve(problem, {"u": 3 * z}, 1.0, 0.1)

@@ -169,7 +169,7 @@ class StepController:
         return run.scheme.error_norm(damped, trial.state) * self.settings.rtol > GROSS
 
     def _outgrows_the_step(self, trial: Trial) -> bool:
-        """A stage damps growth that is faster than its shift as if it were decay, and so may end on an unstable root."""
+        """A stage damps growth that is faster than its shift as if it were decay, so it may end on a false root."""
         run = self.run
         try:
             pointwise = run.system.jacobian(self.now.t, trial.state).pointwise
