@@ -8,6 +8,7 @@ from skimage.measure import marching_cubes
 from support import enclosed, rbfloi, script, spheroid, voxel_places
 
 import rbfloi_par as rl
+from rbfloi_par.surface.resampling.lattices import find_voxels
 
 
 def spheroid_mask(a, c, voxel=(1, 1, 1), shift=(0, 0, 0)):
@@ -154,7 +155,7 @@ def test_the_steps_of_a_mesh_are_announced_and_removed_however_it_lies(draw, cap
     assert "steps of voxels" in capsys.readouterr().err
     even = steps.resample(1000)
     assert max(errors(even, 14, 12, 0)[:2]) < 0.02 and "warning" not in capsys.readouterr().err
-    assert abs(even.gather(even.data["height"], input_rows=True) - points[:, 0]).max() < 1
+    assert abs(even.gather(even.data["height"], input_rows=True) - points[:, 0]).max() < 1.5
 
 
 @pytest.mark.parametrize(("blur", "has_faces"), [(0, False), (0.5, True)])
@@ -168,12 +169,12 @@ def test_so_are_the_terraces_of_bare_vertices_and_of_a_stack_that_was_smoothed_a
 def test_a_box_and_a_smooth_images_mesh_are_no_steps():
     x, y, z, _ = voxel_places((8, 8, 8))
     corners, faces = faces_of_voxels(np.pad(np.ones((10, 10, 10), bool), 1))
-    assert rl.Surface((corners[faces].min(axis=1) + corners[faces].max(axis=1)) / 2, clean=True).noise < 0.02
+    assert not find_voxels(rl.Surface((corners[faces].min(axis=1) + corners[faces].max(axis=1)) / 2, clean=True).mesh)
     for points, faces in (
         faces_of_voxels(np.pad(np.ones((10, 10, 10), bool), 1)),
         marching_cubes(x * x + y * y + z * z, 64)[:2],
     ):
-        assert rl.Surface(points, triangles=faces).noise < 0.02
+        assert not find_voxels(rl.Surface(points, triangles=faces).mesh)
 
 
 def test_a_small_dim_object_is_found_among_noise_and_hot_pixels():

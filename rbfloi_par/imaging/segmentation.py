@@ -13,6 +13,7 @@ from .levels import SAMPLE, Grey, thresholded
 SPECK = 30  # voxels
 SMALL = 0.01  # of the largest piece's voxels
 RAGGED = 0.01  # spikes to each face of the mask
+RAGGED_NOISE = 0.1  # that smoothing leaves of them
 MOST_LISTED = 20  # labels in a message
 
 
@@ -57,7 +58,8 @@ def segment(image: Array, level: float | None, label: Any, is_thin: bool, notes:
         np.logical_not(mask, out=mask)
         grey = grey and replace(grey, values=np.negative(grey.values, out=grey.values), level=-grey.level)
     drop_specks(mask, notes)
-    if grey is None and not is_thin and _is_ragged(part := mask[_box(mask)]) and _smooth(part):
+    if grey is None and not is_thin and _is_ragged(mask[_box(mask)]) and (grey := _smoothed(mask)):
+        mask = grey.values > grey.level
         notes.append("the mask is ragged: each voxel took the side of most of its neighbours")
         drop_specks(mask, notes)
     box = _box(mask)
@@ -117,15 +119,12 @@ def _is_ragged(mask: Array) -> bool:
     return bool(np.count_nonzero(spikes == 2) > RAGGED * faces)
 
 
-def _smooth(mask: Array) -> bool:
-    """In place, keeping the volume. A mask of threads, which would not survive it, is left as it is."""
+def _smoothed(mask: Array) -> Grey | None:
+    """With the level that keeps its volume. None for a mask of threads, which would not survive."""
     shares = ndimage.gaussian_filter(mask, 0.8, output=np.float32, mode="nearest", truncate=3)
     doubtful = np.sort(shares[(shares > 0.4) & (shares < 0.6)])[::-1]
     wanted = np.count_nonzero(mask) - np.count_nonzero(shares >= 0.6)
-    if not 0 <= wanted < len(doubtful):
-        return False
-    mask[:] = shares > doubtful[wanted]
-    return True
+    return Grey(shares, float(doubtful[wanted]), RAGGED_NOISE) if 0 <= wanted < len(doubtful) else None
 
 
 def _share_of_border(mask: Array) -> float:

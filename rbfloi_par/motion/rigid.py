@@ -13,6 +13,7 @@ from ..surface.connectivity import Connectivity
 
 UNSEEN = 0.02  # a motion that moves the surface off itself by less than this share of its way, as a sphere's turn
 SLIGHT = 0.01  # of the whole change: a rigid part below this is an error of quadrature
+EXPLAINED = 0.9  # a turn must bring the gaps down to this share, or it is chance
 MOST_STEPS = 40
 
 
@@ -50,9 +51,11 @@ def registered(start: Connectivity, target: Connectivity) -> Pose:
     still = Pose(Rotation.identity(), centre, np.zeros(3))
     is_closed = not count(start.layout.comm, start.boundary) + count(start.layout.comm, target.boundary)
     guess = Pose(still.rotation, centre, is_closed * (_mean(target, target.nodes.points) - centre))
-    pose, misfit = _closest_points(start, target, guess, radius, UNSEEN)
+    drift, without_turn = _closest_points(start, target, guess, radius, UNSEEN, may_turn=False)
+    pose, misfit = _closest_points(start, target, drift, radius, UNSEEN)
     if misfit > UNSEEN * radius:
-        pose = _closest_points(start, target, guess, radius, min(misfit / radius, 0.3))[0]
+        pose, misfit = _closest_points(start, target, drift, radius, min(misfit / radius, 0.3))
+    pose = pose if misfit < EXPLAINED * without_turn else drift
     way = np.linalg.norm(pose.shift) + radius * pose.rotation.magnitude()
     change = float(_mean(start, _gaps(start, target, still)[0] ** 2)) ** 0.5
     return pose if way > max(SLIGHT * change, 1e-9 * radius) else still
@@ -70,20 +73,20 @@ def _gaps(start: Connectivity, target: Connectivity, pose: Pose) -> tuple[Array,
 
 
 def _closest_points(
-    start: Connectivity, target: Connectivity, pose: Pose, radius: float, unseen: float
+    start: Connectivity, target: Connectivity, pose: Pose, radius: float, unseen: float, may_turn: bool = True
 ) -> tuple[Pose, float]:
     """Chen and Medioni's iteration (1992). Also returns the root mean square of the gaps that are left."""
     for _ in range(MOST_STEPS):
         gaps, normals = _gaps(start, target, pose)
         arms = pose.rotation.apply(start.nodes.points - pose.centre) / radius
-        table = np.c_[normals, np.cross(arms, normals), gaps]
+        table = np.c_[normals, may_turn * np.cross(arms, normals), gaps]
         table -= _mean(start, table)
         moments = _mean(start, table[:, :, None] * table[:, None, :])
         squares, motions = np.linalg.eigh(moments[:6, :6])
         motions = motions[:, squares > unseen**2]
         step = motions @ (motions.T @ moments[:6, 6] / squares[squares > unseen**2])
         step *= min(1, 0.3 * radius / max(float(np.linalg.norm(step)), 1e-300))
-        pose = Pose(Rotation.from_rotvec(step[3:] / radius) * pose.rotation, pose.centre, pose.shift + step[:3])
+        pose = Pose(Rotation.from_rotvec(may_turn * step[3:] / radius) * pose.rotation, pose.centre, pose.shift + step[:3])
         if np.linalg.norm(step) < 1e-4 * radius:
             break
     return pose, float(moments[6, 6]) ** 0.5

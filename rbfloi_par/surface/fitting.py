@@ -156,7 +156,7 @@ def _own_misfits(nodes: Nodes, which: Array) -> Array:
     for part in chunks_of_width(len(which), width):
         some = which[part]
         stencils = cloud.nearest(some, width)
-        is_alone = (dots(cloud.normals[stencils], nodes.normals[some, None]) > -0.5).mean(axis=1) > 0.8
+        is_alone = (dots(cloud.normals[stencils], nodes.normals[some, None]) > -0.5).mean(axis=1) > 0.96
         band = 0.35 * nodes.spacing[some]
         found = fit_heights(
             cloud.points, stencils, nodes.points[some], nodes.normals[some], np.array(LOCAL_STAGES), band, (0, EVEN)

@@ -98,7 +98,7 @@ def _loops(rim: Array, axis: Array, gap: float) -> list[Array]:
 
 
 def _cap(loop: Array, axis: Array) -> Array | None:
-    """Ever smaller copies of the contour, closer together than the last two are."""
+    """Ever smaller copies of the contour, about as far apart as the last two are."""
     east = np.cross(axis, np.eye(3)[abs(axis).argmin()])
     plane = np.array([east, np.cross(axis, east)]) / np.linalg.norm(east)
     centre = loop[:, :3].mean(axis=0)
@@ -110,9 +110,9 @@ def _cap(loop: Array, axis: Array) -> Array | None:
     if turns.max() > 1.3 or area >= BEYOND * (area_behind - area):
         return None
     rise = np.median((loop[:, :3] - loop[:, 3:6]) @ axis) * min(area / (area_behind - area), 0.9)
-    rings = int(1.5 * np.hypot((area / np.pi) ** 0.5, rise) / np.median(lengths(loop[:, :3] - loop[:, 3:6]))) + 1
+    rings = max(int(np.hypot((area / np.pi) ** 0.5, rise) / np.median(lengths(loop[:, :3] - loop[:, 3:6]))), 1)
     sizes = 1 - np.arange(1, rings + 1) / (rings + 0.5)
-    counts = np.maximum(sizes * len(loop), 4).astype(int)
+    counts = np.clip(sizes * len(loop) / 2, 4, 60 * rings * sizes).astype(int)
     turn = np.concatenate([np.linspace(0, 2 * np.pi, number, endpoint=False) for number in counts])
     sizes = sizes.repeat(counts)
     radii = sizes * np.interp(turn, angles, abs(own)[order], period=2 * np.pi)
