@@ -130,6 +130,8 @@ def test_fine_voxels_are_joined_and_thin_parts_are_not_lost_in_silence(capsys, m
     mask, centre = spheroid_mask(40, 30)
     assert max(errors(rl.Surface.from_image(mask, 1, n=1000), 40, 30, centre)[:2]) < 0.01
     assert "blocks of 3 × 3 × 3" in (log := capsys.readouterr().err) and "warning" not in log
+    wide = rl.Surface.from_image(spheroid_mask(70, 60)[0], 1, n=300)
+    assert not wide.boundary.any() and "blocks of 5" in capsys.readouterr().err
     mask[-2] = True
     rl.Surface.from_image(mask, 1, n=500)
     assert "thinner than those blocks" in capsys.readouterr().err

@@ -36,11 +36,15 @@ def crossing_counts(mask: Array) -> Array:
 def contour(found: Segment, voxel: Array, most: int, notes: list[str]) -> Contour:
     """With about `most` vertices at the most. Triangles face out of the object, in the order of the indices."""
     mask = found.mask
+    start = found.start
     grey = found.grey or Grey(mask, 0.5)
     factors = _binning(mask, voxel, most)
     blur = grey.blur / factors**2
     if (factors > 1).any():
-        grey = Grey(block_means(mask, factors), 0.4999)
+        # A block of background on each side that the image's edge does not cut keeps the surface closed there.
+        margins = [[f * (not np.take(mask, end, axis).any()) for end in (0, -1)] for axis, f in enumerate(factors)]
+        start = start - np.array(margins)[:, 0]
+        grey = Grey(block_means(np.pad(mask, margins), factors), 0.4999)
         mask = grey.values > grey.level
         drop_specks(mask, lost := list[str]())
         notes.append(f"joined the voxels in blocks of {' × '.join(map(str, factors))}, which are finer than the nodes")
@@ -50,7 +54,7 @@ def contour(found: Segment, voxel: Array, most: int, notes: list[str]) -> Contou
     points, triangles, *_ = measure.marching_cubes(mask.astype(np.float32), 0.49, gradient_direction="ascent")
     crossings, variances = _crossings(grey, points.astype(float))
     points = np.where(variances > 0, np.floor(points) + 0.5, points)
-    start = found.start + (factors - 1) / 2
+    start = start + (factors - 1) / 2
     return Contour(start + points * factors, triangles, start + crossings * factors, variances, factors, blur)
 
 

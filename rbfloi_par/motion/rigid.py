@@ -86,7 +86,9 @@ def _closest_points(
         motions = motions[:, squares > unseen**2]
         step = motions @ (motions.T @ moments[:6, 6] / squares[squares > unseen**2])
         step *= min(1, 0.3 * radius / max(float(np.linalg.norm(step)), 1e-300))
-        pose = Pose(Rotation.from_rotvec(may_turn * step[3:] / radius) * pose.rotation, pose.centre, pose.shift + step[:3])
+        pose = Pose(
+            Rotation.from_rotvec(may_turn * step[3:] / radius) * pose.rotation, pose.centre, pose.shift + step[:3]
+        )
         if np.linalg.norm(step) < 1e-4 * radius:
             break
     return pose, float(moments[6, 6]) ** 0.5
