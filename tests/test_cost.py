@@ -56,6 +56,13 @@ def test_the_default_takes_the_cheapest_family_and_meets_the_tolerance(fine, dif
     assert abs(result.fields["u"] - np.exp(np.sin(6)) * z).max() < 10 * rtol
 
 
+def test_a_loose_tolerance_still_grows_the_right_pattern():
+    model = rl.models.turing(rl.Operators(rl.shapes.double_torus(6000)), delta1=0.0022, delta2=0.0042)
+    loose, tight = (rl.solve(model.problem, model.initial, 50, rtol=rtol) for rtol in (1e-3, 1e-6))
+    assert "sbdf4" in loose.summary["scheme"]
+    assert np.linalg.norm(loose.fields["u"] - tight.fields["u"]) < 3e-3 * np.linalg.norm(tight.fields["u"])
+
+
 def test_a_fixed_step_is_explicit_while_it_can_be(sphere):
     def kinetics(t, u, clock):
         return -(1 + 2e3 / (1 + np.exp(-200 * (clock - 1)))) * (u - np.cos(clock)), 1 + 0 * clock

@@ -131,6 +131,8 @@ def test_a_stack_in_time_is_a_movie(tmp_path):
     )
     with pytest.raises(rl.InputError, match="movie of 3"):
         rl.Surface.read(path)
+    with pytest.raises(rl.InputError, match="no option voxle"):
+        rl.Movie.read(path, voxle=2)
     movie = rl.Movie.read(path, n=300)
     assert movie.times == [0, 4, 8] and not movie.tracked
     assert_placed(movie.at(6), PLAIN, [0.2, 0, 0])

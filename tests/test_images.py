@@ -35,7 +35,13 @@ def errors(surface, a, c, centre):
     return abs(ops.integrate(1) / area - 1), abs(rl.eigenpairs(ops, 9)[0][1:] / values[1:] - 1).max(), curvature
 
 
-SPHEROIDS = [(6, 6, (1, 1, 1)), (6, 9, (1, 1, 1)), (9, 6, (1, 1, 1)), (2.4, 2.4, (0.4, 0.1, 0.1)), (20, 18, (3, 1, 1))]
+SPHEROIDS = [
+    (6, 6, (1, 1, 1)),
+    (6, 12, (1, 1, 1)),
+    (12, 6, (1, 1, 1)),
+    (2.4, 2.4, (0.4, 0.1, 0.1)),
+    (20, 18, (3, 1, 1)),
+]
 
 
 @pytest.mark.parametrize(("a", "c", "voxel"), SPHEROIDS)
@@ -52,7 +58,8 @@ def test_smoothing_keeps_a_handle_and_a_thin_spine():
     mask = ((np.hypot(x, y) - 11) ** 2 + z**2 < 20) | ((np.hypot(y, z) < 2) & (x > 11) & (x < 27))
     surface = rl.Surface.from_image(mask, 1)
     assert surface.size - len(surface.mesh.triangles) / 2 == 0
-    assert (surface.points - centre)[:, 0].max() == pytest.approx(27, abs=1)
+    end = np.broadcast_to(x, mask.shape)[mask].max() + 0.5  # which is flat, and is rounded at the same volume
+    assert (surface.points - centre)[:, 0].max() == pytest.approx(end, abs=0.8)
     assert np.linalg.det(surface.points[surface.mesh.triangles]).sum() / 6 == pytest.approx(mask.sum(), rel=0.02)
 
 
@@ -122,7 +129,8 @@ def test_a_membrane_gives_its_middle(is_grey):
         np.exp(-(heights**2) / 4) + np.random.default_rng(0).normal(0, 0.05, x.shape) if is_grey else abs(heights) < 1.5
     )
     surface = rl.Surface.from_image(image, voxel, sheet=True, n=1000)
-    assert not surface.boundary.any() and max(errors(surface, 14, 14, centre)[:2]) < 0.03
+    # The middle of a slanting run lies 0.05 within the sphere, and smoothing against the noise adds as much again.
+    assert not surface.boundary.any() and max(errors(surface, 14, 14, centre)[:2]) < (0.025 if is_grey else 0.02)
 
 
 def test_fine_voxels_are_joined_and_thin_parts_are_not_lost_in_silence(capsys, monkeypatch):
@@ -150,14 +158,18 @@ def faces_of_voxels(mask):
 @pytest.mark.parametrize("draw", [lambda mask: marching_cubes(mask, 0.5)[:2], faces_of_voxels], ids=["cubes", "faces"])
 def test_the_steps_of_a_mesh_are_announced_and_removed_however_it_lies(draw, capsys):
     points, faces = draw(spheroid_mask(14, 12, (2, 1, 1))[0])
-    turned = Rotation.from_rotvec([0.3, -1.1, 0.7]).apply(points * [2, 1, 1]).round(4)
+    turn = Rotation.from_rotvec([0.3, -1.1, 0.7])
+    turned = turn.apply(points * [2, 1, 1]).round(4)
     steps = rl.Surface(turned, triangles=faces)
     steps.data["height"] = steps.scatter(points[:, 0])
     _ = rl.Operators(steps, 2).laplacian
     assert "steps of voxels" in capsys.readouterr().err
     even = steps.resample(1000)
     assert max(errors(even, 14, 12, 0)[:2]) < 0.02 and "warning" not in capsys.readouterr().err
-    assert abs(even.gather(even.data["height"], input_rows=True) - points[:, 0]).max() < 1.5
+    # The old points are half a voxel off the surface, and interpolation may make that one and a half times as much.
+    heights = turn.inv().apply(np.array(even.points))[:, 0] / 2
+    assert abs(even.data["height"] - heights).max() < 0.85
+    assert abs(even.gather(heights, input_rows=True) - points[:, 0]).max() < 0.65
 
 
 @pytest.mark.parametrize(("blur", "has_faces"), [(0, False), (0.5, True)])

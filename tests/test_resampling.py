@@ -160,6 +160,7 @@ def test_noise_that_differs_from_place_to_place_makes_no_hole(name, capsys):
 
 @pytest.mark.parametrize("step", [0.002, 0.01])
 def test_rounding_leaves_the_curvature(step):
+    """Fits for faint noise stop widening at 2.5%, to save time. Gaussian noise of the same size leaves as much."""
     ops = rl.Operators(rl.Surface(np.round(on_sphere(3000, 7) / step) * step, clean=True).resample(1000))
     assert ops.norm(ops.curvatures.mean(axis=1) - 1) / np.sqrt(4 * np.pi) < 0.03
 

@@ -14,7 +14,8 @@ from ..parallel.exchange import Lookup
 from ..parallel.phases import phase
 from ..parallel.sparse import row_of_entries
 from ..parallel.world import count
-from ..surface.surface import Surface, local_field
+from ..surface.surface import Surface
+from ..surface.values import local_field
 
 SETTLED = 1e-7  # of the spacing: a smaller gain is not passed on
 
@@ -37,7 +38,7 @@ def distance(ops: Operators, sources: Any) -> Array:
         )
         flatter, limit = 1 / known.clip(surface.spacing) - laplacian(known), 1 / mesh.nodes.spacing
         is_clear = ~mesh.within((mask > 0) | mesh.boundary, 1)
-        flatter = mesh.nodes.with_ghosts(flatter.clip(-limit, limit) * is_clear)[mesh.nodes.near].mean(axis=1)
+        flatter = mesh.nodes.around(flatter.clip(-limit, limit) * is_clear).mean(axis=1)
         return _sweep(surface, corners, mask > 0, flatter)
 
 

@@ -12,7 +12,8 @@ from ..linear.solver import ShiftedSolver
 from ..operators.operators import Operators, require_operators, shifted_solver
 from ..parallel.phases import phase
 from ..parallel.world import count, largest, say
-from ..surface.surface import Surface, local_field
+from ..surface.surface import Surface
+from ..surface.values import local_field
 
 INCOMPATIBLE = 0.05  # the share of mean |f| above which a mean of f is no discretisation error
 RESONANT = 1e-6  # the relative distance to an eigenvalue within which even exact nodes give no answer

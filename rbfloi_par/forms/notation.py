@@ -13,7 +13,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from .._errors import InputError
 from .._types import Array
-from ..surface.surface import unmasked
+from ..surface.values import unmasked
 
 
 class Calculus(Protocol):

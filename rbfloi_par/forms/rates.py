@@ -13,7 +13,7 @@ from ..operators.conduction import Modulated
 from ..parallel.deferral import Deferral, deferral
 from ..parallel.exits import PATIENCE
 from ..parallel.world import checks, count, say, together
-from ..surface.surface import nodal
+from ..surface.values import nodal
 from .jacobian import Jacobian
 from .linearisation import Linearisation, inward_steps, outputs
 from .notation import Gradient, Nodal, is_plain_field, present

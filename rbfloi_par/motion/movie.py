@@ -24,7 +24,7 @@ from .paths import Matcher, Paths
 from .rigid import Pose, Trajectory, composed, registered
 
 REACH = 2  # frames on each side of an interval that shape the paths in it
-TURNING = 7  # the degree of paths that turn
+DEGREE_WITH_TURNS = 7  # of the paths in time
 TRACK = re.compile(r"(?i)(track|particle|point|vertex|node)[_ ]?(id)?|id")  # names of the numbers of tracked points
 
 
@@ -136,7 +136,7 @@ class Movie:
             return on_same_nodes(fit, pose(fit.points), pose.rotation.apply(np.array(fit.normals)))
 
         within = self._deformation(surface, t, without_rigid_motion)
-        times = t + (within.end - t) * (1 - np.cos(np.pi * np.arange(1, TURNING + 1) / TURNING)) / 2
+        times = t + (within.end - t) * (1 - np.cos(np.pi * np.arange(1, DEGREE_WITH_TURNS + 1) / TURNING)) / 2
         places = {time: trajectory.at(time)(back(surface.points + within.displacement(time))) for time in times}
         return Paths.through(t, within.end, {time: points - surface.points for time, points in places.items()})
 
@@ -187,10 +187,10 @@ class Movie:
         for _ in range(20):  # a lost point moves as its neighbours do
             if not count(self.comm, ~known):
                 break
-            sums, weights = (scan.mesh.nodes.with_ghosts(v)[scan.mesh.nodes.near].sum(axis=1) for v in (moves, known))
+            sums, weights = (scan.mesh.nodes.around(v).sum(axis=1) for v in (moves, known))
             moves, known = np.where(known[:, None], moves, sums / weights.clip(1)[:, None]), weights > 0
         for _ in range(3 if scan.noise > 0.02 * scan.spacing else 0):
-            moves = scan.mesh.nodes.with_ghosts(moves)[scan.mesh.nodes.near].mean(axis=1)
+            moves = scan.mesh.nodes.around(moves).mean(axis=1)
         source = (
             scan
             if abs(share - 1) < 1e-6

@@ -213,7 +213,7 @@ class Ladder:
         waiting = waiting.copy()
         boundary = self.mesh.boundary if self.adaptive else np.zeros_like(waiting)
         is_narrow = self.mesh.nodes.on_curves & self.adaptive  # their stencils would not see the next curves
-        is_narrow |= self.mesh.nodes.with_ghosts(boundary)[self.mesh.nodes.near].sum(axis=1) >= SLIVER
+        is_narrow |= self.mesh.nodes.around(boundary).sum(axis=1) >= SLIVER
         for level, rung in enumerate(self.rungs):
             if not count(self.comm, waiting):
                 break

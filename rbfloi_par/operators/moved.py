@@ -12,7 +12,8 @@ from .._types import Array
 from ..geometry.frames import dots, lengths
 from ..linear.matrices import Mat, Product, to_petsc
 from ..parallel.sparse import Rows, scale_rows
-from ..surface.surface import read_only, wrap
+from ..surface.surface import wrap
+from ..surface.values import read_only
 from .atlas import Atlas
 from .conduction import Conduction
 from .conductivity import tangential

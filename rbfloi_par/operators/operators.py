@@ -17,7 +17,8 @@ from ..parallel.phases import phase
 from ..parallel.world import Comm, reduce, release_dropped, say, together
 from ..stencils.method import HIGHEST_DEGREE, choose, tuned
 from ..surface.interpolation import Interpolation, near_surface
-from ..surface.surface import Surface, local_field, noise_advice, point_list, read_only
+from ..surface.surface import Surface, noise_advice
+from ..surface.values import local_field, point_list, read_only
 from . import storage
 from .conductivity import principal_values
 from .ladder import Ladder

@@ -27,4 +27,4 @@ def spurious_modes(nodes: Nodes, edges: Rows, laplacian: Rows, seed: int) -> Arr
         u = (u + step * operator(u)).clip(-1, 1)  # clipping keeps a strong mode from flooding its surroundings
     steps = nodes.layout.fetch(u, edges.indices) - u[row_of_entries(edges)]
     rough = abs(row_sums(edges, edges.data * steps)) / (row_sums(edges, abs(edges.data)) + 1e-300)
-    return np.asarray((rough > ROUGH) & (rough >= PEAK * nodes.with_ghosts(rough)[nodes.near].max(axis=1)))
+    return np.asarray((rough > ROUGH) & (rough >= PEAK * nodes.around(rough).max(axis=1)))

@@ -85,7 +85,7 @@ class WaveFilter:
         return row_sums(skew, abs(skew.data))
 
     def _mean_of(self, values: Array) -> Array:
-        return np.asarray(self.nodes.with_ghosts(values)[self.nodes.near].mean(axis=1))
+        return np.asarray(self.nodes.around(values).mean(axis=1))
 
     def largest_of(self, values: Array | float) -> Array:
         """The largest modulus among each node's neighbours."""

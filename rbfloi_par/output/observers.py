@@ -10,7 +10,7 @@ from .._errors import InputError, finite
 from .._types import Array
 from ..operators.operators import Operators, interpolation
 from ..parallel.world import count, together
-from ..surface.surface import point_list
+from ..surface.values import point_list
 from ..timestepping.run import Event, NodeChange, Run
 
 

@@ -89,8 +89,8 @@ def adrift(nodes: Nodes) -> Array:
     loose = reach > SPARSE * (1 + is_slab) * median(nodes.comm, reach)  # loud noise has tails
     loose[loose] = thickness(nodes.cloud.points, nodes.near[loose]) > SCATTERED
     # Strays may form a sheet by chance, but not many of them together.
-    firm = nodes.with_ghosts(~loose)[nodes.near].sum(axis=1) >= 9
-    firm &= ~loose & (reach > STRAY**-1 * nodes.with_ghosts(reach)[nodes.near].max(axis=1))
+    firm = nodes.around(~loose).sum(axis=1) >= 9
+    firm &= ~loose & (reach > STRAY**-1 * nodes.around(reach).max(axis=1))
     while count(nodes.comm, loose):
         listed = nodes.cloud.index[nodes.near[firm]].ravel()
         firm = loose & nodes.layout.place(listed, np.ones(len(listed), bool))

@@ -181,7 +181,7 @@ class Connectivity:
     def within(self, marked: Array, rings: int) -> Array:
         """The marked nodes, and those that so many rings of near neighbours reach."""
         for _ in range(rings):
-            marked = self.nodes.with_ghosts(marked)[self.nodes.near].any(axis=1)
+            marked = self.nodes.around(marked).any(axis=1)
         return marked
 
     def first_of_pieces(self) -> Array:

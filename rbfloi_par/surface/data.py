@@ -112,10 +112,7 @@ def carried(
         return _principal(between()(_squared(values))) * np.sign(lengths(closest))[:, None]
     low = high = values
     for _ in range(2):  # beside a gap the first ring lies all on one side
-        low, high = (
-            pick.reduce(mesh.nodes.with_ghosts(v)[mesh.nodes.near], axis=1)
-            for pick, v in ((np.fmin, low), (np.fmax, high))
-        )
+        low, high = (pick.reduce(mesh.nodes.around(v), axis=1) for pick, v in ((np.fmin, low), (np.fmax, high)))
     known = values[np.isfinite(values)]
     slack, comm = (1.0 * high - low) / 2, mesh.layout.comm
     low, high = np.maximum(low - slack, smallest(comm, known)), np.minimum(high + slack, largest(comm, known))

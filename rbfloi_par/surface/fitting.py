@@ -19,6 +19,9 @@ FAINT, LOUD = 1e-4, 0.15
 PLATEAU = 1.5  # the growth of the misfit, with twice the points, that noise stays under and bending exceeds
 LOCAL_PLATEAU = 1.3  # the same for a place, where no other places bear it out
 LOCAL_STAGES = ((2, 14), (4, 32), (4, 64))  # degrees and numbers of points
+RARE = 0.004  # a share of the nodes that seems noisier than the rest by chance
+PATCH = 0.8  # the share of a node's surroundings that must be noisy too
+SHORTFALL = 1.2  # the root mean square of a few misfits, over their geometric mean
 LOUDER = 1.5  # times the typical noise, from which a place has noise of its own
 WIDTH_IN_NOISE = 5.0  # the least radius of a fit, in standard deviations
 WIDEST = 960  # points in one fit
@@ -41,12 +44,12 @@ class Noise:
     is_given: bool = False
 
     @property
-    def loudest(self) -> float:
+    def largest(self) -> float:
         return max(self.typical, self.peak)
 
     @property
     def ratio(self) -> float:
-        return self.loudest / self.spacing
+        return self.largest / self.spacing
 
     def at(self, nodes: Array) -> Array:
         return np.full(len(nodes), self.typical) if self.local is None else self.local[nodes]
@@ -131,20 +134,20 @@ def with_local_noise(nodes: Nodes, noise: Noise) -> Noise:
         return noise
     least = max(LOUDER * noise.typical, 10 * FAINT * noise.spacing)
     sample = nodes.sample(4 * SAMPLE)
-    if count(nodes.comm, _plateau(_own_misfits(nodes, sample)) > least) < 0.004 * min(4 * SAMPLE, nodes.layout.size):
+    if count(nodes.comm, _plateau(_own_misfits(nodes, sample)) > least) < RARE * min(4 * SAMPLE, nodes.layout.size):
         return noise
     logarithms = np.log(_own_misfits(nodes, np.arange(nodes.layout.count)).clip(1e-3 * least))
     for _ in range(3):
-        logarithms = nodes.with_ghosts(logarithms)[nodes.near].mean(axis=1)
-    local = 1.2 * _plateau(np.exp(logarithms))
+        logarithms = nodes.around(logarithms).mean(axis=1)
+    local = SHORTFALL * _plateau(np.exp(logarithms))
     share = 1.0 * (local > least)
     for _ in range(2):  # a fold may pass for noise at a few nodes, but not over a patch
-        share = nodes.with_ghosts(share)[nodes.near].mean(axis=1)
-    local[(local < least) | (share < 0.8)] = noise.typical
+        share = nodes.around(share).mean(axis=1)
+    local[(local < least) | (share < PATCH)] = noise.typical
     if (peak := largest(nodes.comm, local)) < least:
         return noise
     for _ in range(5):  # the means fall short at the edge of a noisy patch
-        local = nodes.with_ghosts(local)[nodes.near].max(axis=1)
+        local = nodes.around(local).max(axis=1)
     return replace(noise, local=local, peak=peak)
 
 
@@ -220,8 +223,10 @@ class Fit:
         """The widest fit that agrees with all narrower ones within their noise (Lepski's rule)."""
 
         def pooled(values: Array, rounds: int) -> Array:
-            for _ in range(rounds if among else 0):
-                values = sum(among.with_ghosts(values)[among.near].swapaxes(0, 1)) / among.near.shape[1]  # type: ignore[union-attr,assignment]
+            if among is None:
+                return values
+            for _ in range(rounds):
+                values = among.around(values).mean(axis=1)
             return values
 
         stages, variance = misfit.shape[1], self.results[..., VARIANCE]

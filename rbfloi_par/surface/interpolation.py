@@ -86,7 +86,7 @@ class Interpolation:
         # Stencils that reach into a gap see the known values continued there.
         filled = np.where(is_known, values, 0)
         for _ in range(RINGS):
-            sums, numbers = (nodes.with_ghosts(v)[nodes.near].sum(axis=1) for v in (filled, is_known))
+            sums, numbers = (nodes.around(v).sum(axis=1) for v in (filled, is_known))
             filled = np.where(is_known, filled, sums / numbers.clip(1))
             is_known = numbers > 0
         closest = self.mesh.layout.fetch(values, self.nearest)

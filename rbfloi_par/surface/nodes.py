@@ -117,6 +117,10 @@ class Nodes(Dealt):
         """Per-node values for every node of the present cloud."""
         return np.concatenate([values, self.layout.fetch(values, self.cloud.index[self.cloud.owned :])])
 
+    def around(self, values: Array) -> Array:
+        """Per-node values at each node's nearest few, itself included, along a new second axis."""
+        return np.asarray(self.with_ghosts(values)[self.near])
+
     def stars(self) -> tuple[Array, Array]:
         """See `delaunay_stars`."""
         while True:

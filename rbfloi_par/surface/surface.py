@@ -25,6 +25,7 @@ from .resampling.even import Resampled, resample, resample_voxels
 from .resampling.lattices import find_voxels
 from .resampling.voxels import Voxels
 from .thinning import thin
+from .values import nodal, read_only
 
 NOISY = 0.025  # spacings, at which the error passes a thousandth
 
@@ -115,7 +116,7 @@ class Surface:
         hints = Hints(columns, dataset, decimal, None if frame is None else whole_number("frame", frame, -(2**62)))
         choices = Choices(level, label, sheet, *checked_sampling(n, spacing))
         if image := ImageFile.open(comm, Path(path), voxel, channel, axes, scale):
-            return announced(image.mesh(hints.frame, choices))
+            return surface_of_image(image.mesh(hints.frame, choices))
         if voxel is not None or channel is not None or axes or level is not None or label is not None or sheet:
             raise InputError(f"voxel, level, label, sheet, channel and axes apply to images, and {path} is none")
         with phase("surface"), together(comm):
@@ -149,7 +150,7 @@ class Surface:
         """
         comm = communicator(comm)
         choices = Choices(level, label, sheet, *checked_sampling(n, spacing))
-        return announced(mesh_of_image(comm, image, plain_steps(comm, voxel), np.zeros(3), choices))
+        return surface_of_image(mesh_of_image(comm, image, plain_steps(comm, voxel), np.zeros(3), choices))
 
     def sample(
         self,
@@ -321,8 +322,7 @@ def _even(mesh: Connectivity) -> Surface:
     return surface
 
 
-def announced(mesh: Connectivity) -> Surface:
-    """The surface of an image."""
+def surface_of_image(mesh: Connectivity) -> Surface:
     surface = _even(mesh)
     say(surface.comm, f"made a surface of {surface.size} nodes, {surface.spacing:.3g} apart")
     return surface
@@ -362,47 +362,3 @@ def noise_advice(surface: Surface) -> str | None:
 
 def input_size(surface: Surface) -> int:
     return input_size(surface.source[0]) if surface.source else surface.origin.rows.size
-
-
-def local_field(surface: Surface, name: str, given: Any) -> Array:
-    """Finite local values from a number, a local array or a function of the points."""
-    with together(surface.comm):
-        values = nodal(name, given(surface.points) if callable(given) else given, len(surface.ids))
-        if not np.isfinite(values).all():
-            raise InputError(f"{name} must be finite, but there is NaN, infinity or a masked value")
-    return values.copy()
-
-
-def point_list(name: str, given: Any) -> Array:
-    """One point or several, as an (m, 3) array."""
-    points = np.asarray(given)
-    points = points.reshape(-1, 3) if points.shape in ((3,), (0,)) else points
-    if points.dtype.kind not in "fiu" or points.shape[1:] != (3,) or not np.isfinite(points).all():
-        raise InputError(
-            f"{name} must be finite coordinates of shape (m, 3), not {points.dtype} of shape {points.shape}"
-        )
-    return np.array(points, float)
-
-
-def read_only(array: Array) -> Array:
-    view = array.view()
-    view.flags.writeable = False
-    return view
-
-
-def unmasked(values: Any) -> Array:
-    """What lies under a NumPy mask is no data, and becomes NaN."""
-    return np.where(values.mask, np.nan, values.data) if np.ma.is_masked(values) else np.asarray(values)
-
-
-def nodal(name: str, values: Any, count: int) -> Array:
-    """`values` as one real number for each of `count` local nodes."""
-    array = unmasked(values)
-    if array.dtype.kind not in "fiub":
-        raise InputError(f"{name} must be real numbers, not {type(values).__name__} ({array.dtype})")
-    if array.shape not in ((), (count,)):
-        raise InputError(
-            f"{name} must be a number or have shape ({count},), one value for each of this rank's nodes, not "
-            f"{array.shape}; surface.scatter distributes a whole array"
-        )
-    return np.broadcast_to(array.astype(float, copy=False), count)

@@ -13,7 +13,7 @@ from ..forms.term import Request, Term
 from ..linear.matrices import Product
 from ..operators import Operators
 from ..parallel.world import count
-from ..surface.surface import local_field
+from ..surface.values import local_field
 from .characteristics import Characteristics
 from .conditions import Dirichlet
 from .equation import Equation

@@ -19,7 +19,8 @@ from ..forms.time_dependence import TimeDependence
 from ..operators import Operators
 from ..operators.conduction import inflow_rates
 from ..parallel.world import count, together
-from ..surface.surface import Surface, nodal
+from ..surface.surface import Surface
+from ..surface.values import nodal
 
 
 @dataclass(eq=False)

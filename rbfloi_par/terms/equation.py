@@ -18,7 +18,7 @@ from ..forms.term import Request, Term
 from ..operators.operators import Operators, require_operators
 from ..parallel.indices import check_unknowns
 from ..parallel.world import together
-from ..surface.surface import local_field
+from ..surface.values import local_field
 from .conditions import Dirichlet, DirichletValues, Inflow, place
 from .null_space import NullSpace
 from .stabilisation import Stabilisation

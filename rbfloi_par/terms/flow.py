@@ -18,7 +18,7 @@ from ..operators.divergence import volume_divergence
 from ..operators.rungs import cotangent_laplacian
 from ..parallel.sparse import row_sums
 from ..parallel.world import count, largest, reduce, say, together
-from ..surface.surface import nodal
+from ..surface.values import nodal
 from .bounds import Bounds
 
 CROSSING = 0.05  # of the top speed: a flow through the boundary that is slower is taken to run along it

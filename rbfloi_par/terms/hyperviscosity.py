@@ -184,7 +184,7 @@ def _candidates(ops: Operators, powers: Iterable[int]) -> Iterable[Damping]:
     size = np.log(row_sums(rows, abs(rows.data)) * surface.spacing**2)
     del rows
     for _ in range(4):
-        size = surface.mesh.nodes.with_ghosts(size)[surface.mesh.nodes.near].mean(axis=1)
+        size = surface.mesh.nodes.around(size).mean(axis=1)
     for power in powers:
         yield _power_of_laplacian(smoother, power, np.exp((0.5 - power) * size) * surface.spacing ** (2 * power))
 

@@ -28,7 +28,9 @@ WORTH_CHANGING = 1.15
 WIDEST_ANGLE = 78.0  # of eigenvalues from the negative real axis, that BDF4 is trusted with
 SETTLED = 10  # steps, before which a scheme's own do not tell what it can do
 MULTISTEP_STRICTNESS = 5.0  # so that it ends as near the solution as arkimex
-LOOSE = 1e-4  # the tolerance below which a scheme of second order must be ever stricter, for the same
+# For the same, sbdf4 must be ever stricter above this tolerance, where its steps outgrow its estimate; and rkc below
+# it, being of second order.
+MIDDLING = 1e-4
 
 
 class SchemeChoice(Event):
@@ -46,13 +48,13 @@ class SchemeChoice(Event):
         if run.control == "error":
             self.schemes["sbdf4"] = multistep = Multistep(run, "sbdf4")
             multistep.remembered = HISTORY
-            multistep.strictness = MULTISTEP_STRICTNESS
+            multistep.strictness = MULTISTEP_STRICTNESS * math.sqrt(max(run.settings.rtol / MIDDLING, 1))
         if self.may_be_explicit:
             is_plain = run.control == "error" and not run.system.waves.links
             self.schemes["rk4"] = (ExplicitRungeKutta if is_plain else ExplicitPart)(run, "rk4")
             if is_plain:
                 self.schemes["rkc"] = Chebyshev(run, "rkc")
-                self.schemes["rkc"].strictness *= math.sqrt(max(LOOSE / run.settings.rtol, 1))
+                self.schemes["rkc"].strictness *= math.sqrt(max(MIDDLING / run.settings.rtol, 1))
         self.is_resumed = self.notes["scheme"] in self.schemes
 
     def restart(self, run: Run) -> None:

@@ -112,7 +112,7 @@ class SharpnessCheck(Event):
         at_jump = np.zeros(len(values), bool)
         for coupling in couplings:  # where a fixed coefficient jumps, a kink is the solution
             if np.ndim(coupling.strength) and not jacobian.is_quasilinear:
-                nearby = abs(nodes.with_ghosts(coupling.strength)[nodes.near])
+                nearby = abs(nodes.around(coupling.strength))
                 at_jump |= nearby.max(axis=1) > 2 * nearby.min(axis=1)
         self.ignored[row] = system.ops.surface.mesh.within(at_jump, 2)
         sharp = self._sharpest(run, row, values)

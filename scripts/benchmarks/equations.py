@@ -55,6 +55,10 @@ def run(name, nodes, patience=PATIENCE, **options):
             result = rl.solve(problem, initial, t_end, **options)
     except TooSlow:
         return patience, None
+    except SystemError:  # Numba turns the alarm into this
+        if time.perf_counter() - start < patience:
+            raise
+        return patience, None
     return time.perf_counter() - start, np.array([result.surface.gather(result.fields[field]) for field in initial])
 
 

@@ -7,7 +7,17 @@ from pathlib import Path
 import numpy as np
 from harness import OUTPUT, call, serve, table
 
-SPHEROIDS = [(6, 6, 1), (6, 9, 1), (9, 6, 1), (12, 6, 1), (18, 12, 2), (20, 18, 3), (24, 24, 4), (32, 24, 4)]
+SPHEROIDS = [
+    (6, 6, 1),
+    (6, 12, 1),
+    (9, 6, 1),
+    (12, 6, 1),
+    (18, 6, 1),
+    (18, 12, 2),
+    (20, 18, 3),
+    (24, 24, 4),
+    (32, 24, 4),
+]
 
 
 def accuracy():

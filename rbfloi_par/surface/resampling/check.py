@@ -10,8 +10,8 @@ from ..fitting import Noise
 from .locating import Locator
 
 SAMPLE = 5000  # nodes
-MISS = 0.15  # spacings, beyond the noise
-MISSED = 0.012  # the share of the area that is missed so far when the lowest eigenvalues are a few per cent off
+NEAR = 0.15  # spacings, beyond the noise, within which the new nodes hold an old point
+MOST_MISSED = 0.012  # the share of the area that is further off when the lowest eigenvalues are a few per cent wrong
 AREA = 0.03
 SLIT = 0.5  # the length of a rim, over the root of the area, below which a cloud's hole may be a gap by chance
 LOST = 0.02  # the share of the points that may lie far from every new node, as strays do
@@ -26,26 +26,30 @@ def warn_of_changes(source: Connectivity, guide: Connectivity, new: Connectivity
     sample = source.nodes.sample(SAMPLE)
     points = source.nodes.points[sample]
     distances = lengths(points - Locator(new.nodes, new.corners()[0])(nearest[sample], points)[1])
-    is_lost = distances > 1.5 * spacing + 4 * noise.loudest
+    is_lost = distances > 1.5 * spacing + 4 * noise.largest
     lost = count(comm, is_lost) / max(count(comm, sample >= 0), 1)
-    scatter = noise.at(sample) if guide is source else noise.loudest
+    scatter = noise.at(sample) if guide is source else noise.largest
     areas = source.nodes.spacing[sample] ** 2 * ~is_lost
-    missed = exact_sum(comm, areas * (distances > MISS * spacing + 3 * scatter)) / max(exact_sum(comm, areas), 1e-300)
+    missed = exact_sum(comm, areas * (distances > NEAR * spacing + 3 * scatter)) / max(exact_sum(comm, areas), 1e-300)
     faults = _changes_of_topology(guide, new)
     if lost > LOST:
         faults.append(f"{lost:.0%} of the points are left out")
-    by_noise = 4 * noise.loudest**2 * source.layout.size / before if guide is source else 0
+    by_noise = 4 * noise.largest**2 * source.layout.size / before if guide is source else 0
     by_rims = count(comm, new.boundary) / size * (new.triangles is None)  # a cloud's rim is known to half a spacing
     if not -AREA - by_noise - by_rims < area / before - 1 < AREA + 6 / size**0.75:
         faults.append(f"the area changes by {area / before - 1:+.1%}")
-    if missed > MISSED and size < source.layout.size:
+    if missed > MOST_MISSED and size < source.layout.size:
         faults.append(f"{missed:.0%} of it lies in folds or thin parts that are rounded off, which moves eigenvalues")
     if not faults:
         return
-    # On public scans the share that is missed falls at least as fast as this power of the number of nodes.
-    enough = int(min(size * max((2 * missed / MISSED) ** 0.6, 2), max(source.layout.size, 2 * size)))
-    enough = round(enough, 2 - len(str(enough)))
-    say(comm, f"warning: {size} nodes do not hold the shape: {'; '.join(faults)}. About {enough} nodes would")
+    warning = f"warning: {size} nodes do not hold the shape: {'; '.join(faults)}. "
+    if size >= source.layout.size:
+        say(comm, warning + "More would add nothing that the input shows: look at it for gaps, or give its noise=")
+        return
+    # On a cortex, an atrium and a folded ball, the share that is missed falls as the square of the number of nodes.
+    # Thin parts need more, and then bring the warning again.
+    enough = int(min(size * max(1.3 * (missed / MOST_MISSED) ** 0.5, 2), source.layout.size))
+    say(comm, warning + f"About {round(enough, 2 - len(str(enough)))} nodes would")
 
 
 def _changes_of_topology(old: Connectivity, new: Connectivity) -> list[str]:

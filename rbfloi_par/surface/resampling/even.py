@@ -31,26 +31,28 @@ from .voxels import Voxels, relaxed
 EVEN = 0.7  # the median distance to the nearest node, in spacings: 0.47 among random points, and 1 on a lattice
 AMONG_RANDOM = 300.0  # the Σ|weights| that close pairs of exact points bring; data is kept in range anyway
 AMONG_NOISY = 2.5  # the same where more would amplify the noise; the nearest value then serves
+AMONG_STEPS = 1.5  # and among voxels, whose corners lie over one another
 JITTER = 1e-3  # spacings: what smoothing by cotangent weights leaves between the nodes
-FAIRED = 1000  # the fewest nodes on which that smoothing is accurate
+FEWEST_TO_SMOOTH = 1000  # nodes, on which that smoothing is accurate
 MOST_NODES = 2**31 - 1
 
 
 @dataclass
 class Resampled:
-    """A new mesh, and for each of its nodes the global row of the nearest in the `source`."""
+    """A new mesh, and for each of its nodes the global row of the nearest in the `source`.
+
+    Data is interpolated with weights whose magnitudes add up to less than `amplification`.
+    """
 
     source: Connectivity
     mesh: Connectivity
     anchors: Array
-    is_noisy: bool
+    amplification: float
 
     @cached_property
     def forward(self) -> Interpolation:
-        degrees = np.full(self.source.layout.count, 1 if self.is_noisy else 4)
-        return Interpolation(
-            self.source, self.mesh.nodes.points, degrees, self.anchors, AMONG_NOISY if self.is_noisy else AMONG_RANDOM
-        )
+        degrees = np.full(self.source.layout.count, 4 if self.amplification > AMONG_NOISY else 1)
+        return Interpolation(self.source, self.mesh.nodes.points, degrees, self.anchors, self.amplification)
 
     def carry(self, name: str, values: Array) -> Array:
         return carried(
@@ -79,12 +81,16 @@ def resample(source: Connectivity, noise: Noise, size: int | None, spacing: floa
     if source.triangles is not None:
         noise = with_local_noise(source.nodes, noise)
         draft = remeshed(source, _size(source, source, noise, size, spacing), True)
-        change = Resampled(source, *fitted(source.nodes, noise, draft), noise.ratio > ROUGH)
+        change = Resampled(source, *fitted(source.nodes, noise, draft), _amplification(noise))
         warn_of_changes(source, source, change.mesh, change.nearest, noise)
         return change
     change, guide, noise = _of_cloud(source, noise, size, spacing)
     warn_of_changes(source, guide, change.mesh, change.nearest, noise)
     return change
+
+
+def _amplification(noise: Noise) -> float:
+    return AMONG_NOISY if noise.ratio > ROUGH else AMONG_RANDOM
 
 
 def _of_cloud(
@@ -100,23 +106,16 @@ def _of_cloud(
     mesh, anchors = fitted(cloud.nodes, noise, Draft(points, normals, anchors, np.zeros(len(points), bool)))
     if stack and count(source.layout.comm, mesh.boundary):
         say(source.layout.comm, "the stack of contours stays open where the body does not end by the next slice")
-    return Resampled(source, mesh, cloud.layout.fetch(parents, anchors), noise.ratio > ROUGH), guide, noise
+    return Resampled(source, mesh, cloud.layout.fetch(parents, anchors), _amplification(noise)), guide, noise
 
 
 def resample_voxels(source: Connectivity, voxels: Voxels, size: int | None, spacing: float | None) -> Resampled:
     comm = source.layout.comm
-    if source.triangles is None:
-        rough = _of_cloud(source, estimate_noise(source.nodes), size, spacing)[0]
-        size = rough.mesh.layout.size
-    else:
-        guide = relaxed(source)
-        size = _size(source, guide, Noise(0.0, 0.0, 1.0), size, spacing)
-        draft = remeshed(guide, max(size, FAIRED), False)
-        rough = Resampled(guide, *connected(Layout(comm, len(draft.points)), draft), True)
+    rough, size = _evened(source, size, spacing)
     mesh = rough.mesh
     points, normals = faired(mesh, voxels, rough.nearest)
     smooth = mesh.moved(points, normals, np.ones(1))
-    if size < FAIRED and mesh.triangles is not None:
+    if size < FEWEST_TO_SMOOTH and mesh.triangles is not None:
         draft = remeshed(smooth, size, False)
     else:
         area = exact_sum(comm, smooth.cotangent[1])
@@ -125,10 +124,21 @@ def resample_voxels(source: Connectivity, voxels: Voxels, size: int | None, spac
     draft.anchors = mesh.layout.fetch(mesh.layout.place(nodes.ids, nodes.layout.rows), draft.anchors)
     spacing = nodes.typical_spacing()
     even, own = fitted(nodes, Noise(JITTER * spacing, JITTER * spacing, spacing), draft)
-    change = Resampled(source, even, mesh.layout.fetch(rough.anchors, nodes.layout.fetch(nodes.ids, own)), True)
+    change = Resampled(source, even, mesh.layout.fetch(rough.anchors, nodes.layout.fetch(nodes.ids, own)), AMONG_STEPS)
     step = lengths(voxels.steps).max() / 12**0.5
     warn_of_changes(source, smooth, even, change.nearest, Noise(step, step, step))
     return change
+
+
+def _evened(steps: Connectivity, size: int | None, spacing: float | None) -> tuple[Resampled, int]:
+    """Even nodes near the steps of voxels, enough to smooth on; and the number that is wanted in the end."""
+    if steps.triangles is None:
+        rough = _of_cloud(steps, estimate_noise(steps.nodes), size, spacing)[0]
+        return rough, rough.mesh.layout.size
+    guide = relaxed(steps)
+    size = _size(steps, guide, Noise(0.0, 0.0, 1.0), size, spacing)
+    draft = remeshed(guide, max(size, FEWEST_TO_SMOOTH), False)
+    return Resampled(guide, *connected(Layout(guide.layout.comm, len(draft.points)), draft), AMONG_STEPS), size
 
 
 def _size(source: Connectivity, guide: Connectivity, noise: Noise, size: int | None, spacing: float | None) -> int:

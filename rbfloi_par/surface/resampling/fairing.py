@@ -6,16 +6,15 @@ widest result that still passes between the voxels inside and those outside.
 """
 
 import numpy as np
-from scipy.special import ive
 
 from ..._types import Array
 from ...geometry.frames import dots, lengths
-from ...parallel.exchange import Lookup
 from ...parallel.partition import median
-from ...parallel.sparse import Rows, diagonal, row_of_entries, row_sums, scale_rows
+from ...parallel.sparse import row_of_entries, row_sums
 from ...parallel.world import count, exact_sum, largest
 from ..connectivity import Connectivity
 from ..facets import Facets
+from .blur import Blur, adapted_blur
 from .locating import Locator
 from .voxels import Voxels
 
@@ -30,37 +29,6 @@ GROWTH = 1.5  # of the width
 EXCESS = (0.07, 0.18)  # mean squares, over the variance, from which a width is doubted and then dropped
 
 
-class Blur:
-    """Gaussian smoothing along a mesh: heat flow, as a Chebyshev series in the cotangent Laplacian."""
-
-    def __init__(self, mesh: Connectivity) -> None:
-        layout = mesh.layout
-        edges = mesh.cotangent[0].copy()
-        edges.data = edges.data.clip(0)
-        totals = row_sums(edges, edges.data)
-        areas = mesh.cotangent[1].clip(1e-300)
-        # A few tiny cells must not set the length of the series.
-        self.fastest = 2 * median(layout.comm, totals / areas)
-        areas = np.maximum(areas, totals / self.fastest)
-        rows = scale_rows(edges, 1 / (areas * self.fastest)) + diagonal(layout, 1 - totals / (areas * self.fastest))
-        self.columns = Lookup(layout, rows.indices)
-        self.rows = Rows((rows.data, self.columns.places, rows.indptr), shape=(layout.count, self.columns.length))
-
-    def __call__(self, values: Array, width: float) -> Array:
-        """`width` is the standard deviation."""
-        time = self.fastest * width**2 / 2
-        weights = ive(np.arange(int(5 * time**0.5) + 6), time)
-        weights[1:] *= 2
-        weights /= weights.sum()
-        before = values
-        term = self.rows @ self.columns.extend(values)
-        total = weights[0] * before + weights[1] * term
-        for weight in weights[2:]:
-            before, term = term, 2 * (self.rows @ self.columns.extend(term)) - before
-            total += weight * term
-        return np.asarray(total)
-
-
 def faired(mesh: Connectivity, voxels: Voxels, nearest: Array) -> tuple[Array, Array]:
     """New places and normals for the mesh's nodes. `nearest` has the global row of one near each crossing."""
     comm = mesh.layout.comm
@@ -70,12 +38,13 @@ def faired(mesh: Connectivity, voxels: Voxels, nearest: Array) -> tuple[Array, A
     narrowest = max(size / mesh.layout.size**0.5, sides.min()) / 2
     widest = max(min(size / WIDEST, 2 * (size * sides.max()) ** 0.5), narrowest)
     widths = np.geomspace(narrowest, widest, 1 + round(np.log(widest / narrowest) / np.log(GROWTH)))
+    over_terraces = 3 * narrowest * (sides.max() / sides.min()) ** 0.5
     points = mesh.nodes.points
     trust = np.ones(len(points))
     roughness = 0.0
     for width in widths:
         present = mesh.moved(points, facets.normals(points), np.ones(1))
-        blur = Blur(present)
+        blur = adapted_blur(present, facets, over_terraces)
         data = _Crossings(present, facets, voxels, nearest)
         normals = blur(present.nodes.normals, min(width, 2 * narrowest))
         normals /= lengths(normals).clip(0.5)[:, None]
@@ -129,7 +98,7 @@ def _deblurred(mesh: Connectivity, voxels: Voxels, width: float) -> Array:
     bends: Array = dots(turns, chords) - dots(turns, ways) * dots(chords, ways)
     depths = row_sums(edges, edges.data * bends) / (4 * areas.clip(1e-300))
     most = lengths(spreads).max() / 2  # a part as thin as the blur is beyond this law
-    depths = Blur(mesh)(depths.clip(-most, most), width)
+    depths = Blur(mesh.layout, edges, areas)(depths.clip(-most, most), width)
     # That is the mean of a skewed spread of heights, and the edge lies at their median.
     depths -= 2 / 3 * depths**3 / (dots(across, across) + 2 * depths**2).clip(1e-300)
     return np.asarray(nodes.points + depths[:, None] * nodes.normals)

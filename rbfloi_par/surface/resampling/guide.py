@@ -55,7 +55,7 @@ def _smoothed(nodes: Nodes, noise: Noise) -> Connectivity | None:
         )
     chosen = uniform(nodes.ids, 13) < max(1 / (1 + 2 * noise.ratio**2), 3000 / nodes.layout.size)
     points, normals, trust = Fit(nodes, noise, rows[chosen], nodes.points[chosen], nodes.normals[chosen], 120).surface()
-    keep = (trust > 0) & (lengths(points - nodes.points[chosen]) < 4 * noise.loudest)
+    keep = (trust > 0) & (lengths(points - nodes.points[chosen]) < 4 * noise.largest)
     guide = Nodes(deal(comm, points[keep], normals[keep], rows[chosen][keep]))
     if count(comm, stray := _off_sheet(guide)):
         guide = Nodes(guide.subset(~stray))
