@@ -136,7 +136,8 @@ class Movie:
             return on_same_nodes(fit, pose(fit.points), pose.rotation.apply(np.array(fit.normals)))
 
         within = self._deformation(surface, t, without_rigid_motion)
-        times = t + (within.end - t) * (1 - np.cos(np.pi * np.arange(1, DEGREE_WITH_TURNS + 1) / TURNING)) / 2
+        angles = np.linspace(0, np.pi, DEGREE_WITH_TURNS + 1)[1:]
+        times = t + (within.end - t) * (1 - np.cos(angles)) / 2
         places = {time: trajectory.at(time)(back(surface.points + within.displacement(time))) for time in times}
         return Paths.through(t, within.end, {time: points - surface.points for time, points in places.items()})
 
