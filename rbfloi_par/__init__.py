@@ -14,14 +14,16 @@ if TYPE_CHECKING:
     from .algebraic.eigen import eigenpairs, rightmost_eigenvalue, spectrum
     from .algebraic.geodesics import distance
     from .algebraic.poisson import solve_poisson
+    from .cells.model import CellModel
     from .forms.notation import curvature, div, dot, fibres, grad, integral, lap, normal
     from .io.results import load
     from .motion.movie import Movie
     from .operators import Operators
+    from .operators.front_speed import conduction_velocity
     from .solving import Result, solve, solve_steady
     from .surface import Surface
     from .surface.run_pictures import plot_run
-    from .terms import Advection, CahnHilliard, Dirichlet, Equation, Flux, ReactionDiffusion, Robin
+    from .terms import Advection, CahnHilliard, Dirichlet, Equation, Flux, Monodomain, ReactionDiffusion, Robin, pace
 
 __version__ = "0.1.0"
 
@@ -30,10 +32,12 @@ note_exits()
 __all__ = [
     "Advection",
     "CahnHilliard",
+    "CellModel",
     "Dirichlet",
     "Equation",
     "Flux",
     "InputError",
+    "Monodomain",
     "Movie",
     "Operators",
     "ReactionDiffusion",
@@ -42,6 +46,7 @@ __all__ = [
     "SolverError",
     "Stopped",
     "Surface",
+    "conduction_velocity",
     "curvature",
     "distance",
     "div",
@@ -54,6 +59,7 @@ __all__ = [
     "load",
     "models",
     "normal",
+    "pace",
     "plot_run",
     "rightmost_eigenvalue",
     "shapes",
@@ -65,6 +71,10 @@ __all__ = [
 
 _HOMES = {
     "Surface": "surface",
+    "CellModel": "cells.model",
+    "Monodomain": "terms",
+    "pace": "terms",
+    "conduction_velocity": "operators.front_speed",
     "Movie": "motion.movie",
     "plot_run": "surface.run_pictures",
     "Operators": "operators",

@@ -50,6 +50,13 @@ def kernel(function: F) -> F:
     return cast(F, call)
 
 
+def generated_kernel(function: F, signature: tuple[Any, ...], variant: str) -> F:
+    """A `kernel` for one signature, whose code is made at run time and is known by the text `variant`."""
+    compiled = load_or_compile(numba.njit(**_OPTIONS)(function), signature, variant)
+    compiled.disable_compile()
+    return cast(F, compiled)
+
+
 def _kind(argument: Any) -> Any:
     """What decides an argument's Numba type; `numba.typeof` would cost more than a small kernel's work."""
     if isinstance(argument, tuple):

@@ -24,10 +24,11 @@ from ._command_line import launched_rank
 _COMPILED = (numba.core.dispatcher.Dispatcher, type(numba.extending.intrinsic(lambda _: None)))
 
 
-def load_or_compile(compiled: Any, signature: tuple[Any, ...]) -> Any:
+def load_or_compile(compiled: Any, signature: tuple[Any, ...], variant: str = "") -> Any:
+    """`variant` tells apart the kernels that are made from one function."""
     function = compiled.py_func
     root = _root(os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or "~/.cache")
-    digest = hashlib.sha256(_fingerprint(function.__module__) + repr(signature).encode()).hexdigest()[:16]
+    digest = hashlib.sha256(_fingerprint(function.__module__) + f"{signature!r}{variant}".encode()).hexdigest()[:16]
     folder = root / f"{function.__name__}-{digest}"
     try:
         if not folder.exists():

@@ -21,6 +21,7 @@ LAYERS = [
     "io",
     "formats",
     "imaging",
+    "cells",
     "surface",
     "shapes",
     "operators",

@@ -249,7 +249,7 @@ class Newton:
 def solve_constraints(system: System, t: float, state: Array, rtol: float, instant: float) -> None:
     """Bring the algebraic fields into line with the others, by an implicit step of an `instant`."""
     tolerance = Tolerance(system, rtol, follows_variation=False)
-    tolerance.update(state)
+    tolerance.update(state.copy())
     newton = Newton(system, tolerance, 3, is_patient=True, line_search=True)
     try:
         solution = newton.solve(t, 1 / instant, state, state)

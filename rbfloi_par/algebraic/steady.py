@@ -84,7 +84,7 @@ class SteadyState:
         before = None
         difference_before = np.inf
         for _ in range(MOST_STEPS):
-            self.tolerance.update(state)
+            self.tolerance.update(state.copy())
             self.system.begin_step(self.t, 0.0, state)
             new = self.newton.solve(self.t, shift, state, state)
             self.system.end_step(self.t, self.t, new, {})

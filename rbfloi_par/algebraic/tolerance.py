@@ -6,12 +6,14 @@ large constant is followed as closely as the same pattern on zero.
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from .._compiled import kernel
 from .._types import Array
+from ..forms.layout import FieldLayout
 from ..forms.system import System
 from ..parallel.world import MPI, reduce
 
@@ -74,17 +76,20 @@ class Tolerance:
         self.rtol = float(rtol)
         self.atol = 0.0
         self.follows_variation = follows_variation
-        self.floors = np.array([[field.floor for field in self.layout.rows]] * 2)
+        self.floors = np.array([[field.floor for field in self.layout.rows]] * 2, float)
         self.peaks = np.zeros_like(self.floors) if peaks is None else peaks
         self.ignores_new_fields = False
 
-    def magnitudes(self, values: Array, means: Array | None = None) -> Array:
-        means = self.layout.means(self.layout.table(values)) if means is None else means
-        return np.asarray(reduce(self.layout.comm, self.layout.local_magnitudes(values, means), MPI.MAX))
+    def magnitudes(self, values: Array, means: Array | None = None, layout: FieldLayout | None = None) -> Array:
+        """`layout` is that of the values, if they have only the first rows."""
+        layout = layout or self.layout
+        means = layout.means(layout.table(values)) if means is None else means
+        return np.asarray(reduce(layout.comm, layout.local_magnitudes(values, means), MPI.MAX))
 
     def update(self, state: Array, amplifies: Callable[[], bool] = bool) -> None:
-        """To an accepted state. A variation that has faded matters again if the equation can make it grow."""
-        self.table = self.layout.table(state).copy()
+        """To an accepted state, of which no copy is made. A variation that has faded matters again if the equation can
+        make it grow."""
+        self.table = self.layout.table(state)
         self.means = self.layout.means(self.table)
         self.present = self.magnitudes(state, self.means)
         np.maximum(self.peaks, self.present, out=self.peaks)
@@ -99,8 +104,9 @@ class Tolerance:
         self._rescale()
 
     def expect(self, magnitudes: Array) -> None:
-        """The fields will soon reach at least these."""
-        self.floors = np.maximum(self.floors, np.nan_to_num(magnitudes, posinf=0))
+        """The fields will soon reach at least these, in so many of the first rows."""
+        floors = self.floors[:, : np.shape(magnitudes)[-1]]
+        np.maximum(floors, np.nan_to_num(magnitudes, posinf=0), out=floors)
         self._rescale()
 
     def _rescale(self) -> None:
@@ -108,7 +114,11 @@ class Tolerance:
         self.sizes = np.maximum(self.scales[0], NOTHING)
         self.faint_rows = self.scales[1] < FAINT * self.sizes
         self.is_faint = not self.follows_variation or np.count_nonzero(self.faint_rows) > 0
-        self.allowed = self._allowed(self.scales)
+        vars(self).pop("allowed", None)
+
+    @cached_property
+    def allowed(self) -> Allowed:
+        return self._allowed(self.scales)
 
     def _allowed(self, scales: Array) -> Allowed:
         widest = VARIATION if self.follows_variation else math.inf
@@ -138,16 +148,16 @@ class Tolerance:
         """The error that is allowed at a node, going by each row's magnitudes alone."""
         return np.asarray(self.rtol * np.minimum(self.sizes, VARIATION * self.scales[1]) + ROUND_OFF * self.sizes)
 
-    def worst(self, errors: list[Array], bases: list[Array], noise: float) -> Array:
+    def worst(self, errors: list[Array], bases: list[Array], noise: float, layout: FieldLayout) -> Array:
         """Each error's largest part at any one node, in units of what the row is allowed. It is counted beyond a share
-        `noise` of the row's size in the matching base."""
-        layout = self.layout
+        `noise` of the row's size in the matching base. All have the first rows, as in `layout`."""
+        rows = len(layout.rows)
         means = np.split(layout.means(np.concatenate([layout.table(error) for error in errors])), len(errors))
         local = [
             [layout.local_magnitudes(base, mean)[0], layout.local_magnitudes(error, mean)[1]]
             for base, error, mean in zip(bases, errors, means, strict=True)
         ]
         sizes, variations = reduce(layout.comm, np.array(local), MPI.MAX).transpose(1, 0, 2)
-        at_nodes = (variations - noise * sizes) / self.by_row()
-        in_means = (np.abs(means) - noise * sizes[..., None]) / self.allowed.means
+        at_nodes = (variations - noise * sizes) / self.by_row()[:rows]
+        in_means = (np.abs(means) - noise * sizes[..., None]) / self.allowed.means[:rows]
         return np.asarray(np.maximum(at_nodes.max(axis=1), in_means.max(axis=(1, 2))).clip(0))

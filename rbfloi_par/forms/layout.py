@@ -1,5 +1,6 @@
 """Where each field lies in the state, which is one flat local array."""
 
+import copy
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._compiled import kernel
+from .._compiled import inline, kernel
 from .._errors import InputError
 from .._types import Array
 from ..operators import Operators
@@ -60,17 +61,35 @@ class Means:
         return means if self.number == 1 else means[:, self.labels]
 
 
+@inline
+def largest_bits(moduli: Array) -> int:
+    """As whole numbers, moduli keep their order, NaN is the largest, and vector instructions can compare them."""
+    bits = moduli.view(np.int64)
+    found = 0
+    for i in range(len(bits)):
+        found = max(found, bits[i])
+    return found
+
+
 @kernel
 def _magnitudes(table: Array, means: Array, labels: Array) -> Array:
     found = np.zeros((2, len(table)))
+    bits = found.view(np.int64)
+    moduli = np.empty((2, table.shape[1]))
     for row in range(len(table)):
-        size = variation = check = 0.0
         for i in range(table.shape[1]):
-            size = max(size, abs(table[row, i]))
-            variation = max(variation, abs(table[row, i] - means[row, np.uint32(labels[i])]))
-            check += 0.0 * table[row, i]
-        found[0, row] = size if check == 0 else np.inf
-        found[1, row] = variation if check == 0 and np.isfinite(means[row]).all() else np.inf
+            moduli[0, i] = abs(table[row, i])
+        if means.shape[1] == 1:
+            mean = means[row, 0]
+            for i in range(table.shape[1]):
+                moduli[1, i] = abs(table[row, i] - mean)
+        else:
+            for i in range(table.shape[1]):
+                moduli[1, i] = abs(table[row, i] - means[row, np.uint32(labels[i])])
+        for part in range(2):
+            bits[part, row] = largest_bits(moduli[part])
+            if not found[part, row] < np.inf or (part == 1 and not np.isfinite(means[row]).all()):
+                found[part, row] = np.inf
     return found
 
 
@@ -90,6 +109,15 @@ class FieldLayout:
         self._no_means = np.zeros((len(self.rows), self.means.number))
         self.nodes = len(self.place.surface.ids)
         self.lowest_eigenvalue = 8 * np.pi / (self.place.surface.size * self.place.surface.spacing**2)  # of −Δ, roughly
+
+    def first(self, number: int) -> "FieldLayout":
+        """Of so many of the first rows."""
+        part = copy.copy(self)
+        part.rows = self.rows[:number]
+        part.names = self.names[:number]
+        part.masses = self.masses[:number]
+        part._no_means = self._no_means[:number]
+        return part
 
     def table(self, state: Array) -> Array:
         """A view [row, node]."""

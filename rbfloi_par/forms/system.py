@@ -43,6 +43,7 @@ class System:
         self.waves = WaveDamping(layout, self.is_held)
         self.span = self.window = span
         self.varying: list[Term] = []
+        self.driven = layout  # the first rows, which hold all that the `varying` terms act on
         self.revision = 0  # counts the changes to F, or to the state, between steps
         self.fault: tuple[float, str] | None = None  # the latest time at which a rate was not finite, and its field
         self._linearised: tuple[tuple[float, int], Array, list[Jacobian]] | None = None
@@ -66,7 +67,7 @@ class System:
         rates = np.zeros(fields.shape)
         for term in self.terms:
             if not term.is_idle:
-                rates += term.rate(time, fields)
+                rates[: term.rows] += term.rate(time, fields)
         if self.waves.links:
             self.waves.add_to(rates, None if self.held is None else self._held_derivatives(t))
         flat = rates.ravel()
@@ -140,16 +141,22 @@ class System:
     def find_varying(self, t: float, state: Array) -> None:
         terms = self.terms + ([] if self.held is None else [self.held])
         self.varying = [term for term in terms if term.varies(self.clamped(t), self.layout.table(state))]
+        rows = max((term.rows or len(self.layout.rows) for term in self.varying), default=1)
+        if rows != len(self.driven.rows):
+            self.driven = self.layout.first(rows)
 
     def count_alike(self, times: Array, state: Array) -> int:
         times = times.clip(*self.window)
         return min(term.count_alike(times, self.layout.table(state)) for term in self.varying)
 
     def signal(self, t: float, state: Array) -> Array:
-        """The part of the rate that changes with the time itself."""
-        parts = [(term, term.signal(self.clamped(t), self.layout.table(state)).ravel()) for term in self.varying]
-        masked = [np.where(self.is_held, 0, part) if self.held not in (None, term) else part for term, part in parts]
-        return sum(masked[1:], masked[0]) if masked else np.zeros_like(state)
+        """The part of the rate that changes with the time itself, in the `driven` rows."""
+        total = np.zeros((len(self.driven.rows), self.layout.nodes))
+        for term in self.varying:
+            part = term.signal(self.clamped(t), self.layout.table(state))
+            is_free = self.held in (None, term)
+            total[: term.rows] += part if is_free else np.where(self.layout.table(self.is_held), 0, part)
+        return total.ravel()
 
     def restart(self, t: float, state: Array) -> None:
         self.revision += 1

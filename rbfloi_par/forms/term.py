@@ -29,6 +29,9 @@ class Term(ABC):
     oscillates = False
     has_first_derivatives = False  # in any call so far
     returns: list[str] | None = None  # the names of its rows, if they are not the system's
+    marks: list[str] | None = None  # the same for its fingerprint, if that holds no rates
+    rows: int | None = None  # if it has rates for only so many of the first fields
+    shortest_pulse = math.inf  # that must not be missed, however long the run
 
     @abstractmethod
     def rate(self, t: float, fields: Array) -> Array: ...
@@ -93,11 +96,26 @@ class Term(ABC):
 
 @dataclass(frozen=True)
 class Request:
-    """Asks for the terms of a run over `span`, whose scheme `follows_paths` of a flow or not."""
+    """Asks for the terms of a run over `span`, whose scheme `follows_paths` of a flow or not.
+
+    Unless it `needs_blocks`, a term may give its Jacobian as a product alone.
+    """
 
     names: list[str]
     span: tuple[float, float]
     follows_paths: bool = False
+    needs_blocks: bool = True
+
+
+class Kinetics(Term):
+    """Rates that follow the fields at their own node alone, and that can be had for any part of the nodes."""
+
+    is_spatial = False
+    chains: list[Array]  # sets of rows whose sum stays the same at each node
+
+    @abstractmethod
+    def with_diagonal(self, t: float, fields: Array, nodes: slice, out: Array | None = None) -> Array:
+        """[rate or its own field's decay, field, node], for the `fields` of these nodes."""
 
 
 class HeldValues(Term):

@@ -35,12 +35,13 @@ def short_waves(layout: FieldLayout, jacobian: Jacobian, slack: float) -> list[C
     Raises if they grow without bound, beyond the `slack`.
     """
     comm = layout.comm
-    names = layout.names
+    coupled = max((max(c.row, c.column) + 1 for c in jacobian.couplings), default=1)  # later rows play no part
+    names = layout.names[:coupled]
     shape = len(names), layout.nodes
     oscillating: dict[tuple[int, int], Coupling] = {}
     slack = max(slack, RINGING if jacobian.is_quasilinear else NOISE)
-    pointwise = jacobian.strengths(shape, 0)
-    for power, damping, undamped in _by_power(comm, jacobian, shape, layout.masses > 0):
+    pointwise = jacobian.strengths(shape, 0)[:coupled, :coupled]
+    for power, damping, undamped in _by_power(comm, jacobian, shape, layout.masses[:coupled] > 0):
         if not (size := largest(comm, abs(damping))):
             continue
         values = _eigenvalues(damping)

@@ -19,8 +19,26 @@ from .._types import Array
 FORMAT_VERSION = 3
 SURFACE, CHECKPOINT, SERIES, FRAMES = "surface.h5", "checkpoint.h5", "result.xdmf", "frames"
 PREVIOUS, DAMAGED = "checkpoint.previous.h5", "checkpoint.damaged.h5"
+ACTIVATION, REPOLARISATION = "beats/activation", "beats/repolarisation"  # [node, beat], in a checkpoint
 _END_ADDRESS = 40  # where the superblock of an HDF5 file gives its length
 _SEAL = b"rbfloi_par crc32 %08x"  # follows the HDF5 data, where the library does not look
+
+
+@dataclass
+class Beats:
+    """Times [beat, node]. Each node counts its own beats, and has NaN for any that it has not had or not finished."""
+
+    activation: Array
+    repolarisation: Array
+
+    @property
+    def duration(self) -> Array:
+        return np.asarray(self.repolarisation - self.activation)
+
+
+def beats_in(arrays: Any) -> Beats | None:
+    """From a checkpoint, or a dict with the same names."""
+    return Beats(arrays[ACTIVATION][()].T, arrays[REPOLARISATION][()].T) if ACTIVATION in arrays else None
 
 
 @dataclass
@@ -39,6 +57,7 @@ class SavedState:
     probes: dict[str, Array] = field(default_factory=dict)
     arrival: dict[str, Array] = field(default_factory=dict)
     data: dict[str, Array] = field(default_factory=dict)
+    beats: Beats | None = None
 
 
 def frame_path(directory: Path, number: int) -> Path:
@@ -170,13 +189,14 @@ def _members(file: h5py.File, group: str) -> dict[str, Array]:
     return {name: dataset[()] for name, dataset in file.get(group, {}).items()}
 
 
-def _notes(checkpoint: Path | None) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Probes and arrival times."""
+def _notes(checkpoint: Path | None) -> tuple[dict[str, Array], dict[str, Array], Beats | None]:
+    """Probes, arrival times and beats."""
     if checkpoint is None:
-        return {}, {}
+        return {}, {}, None
     with open_versioned(checkpoint) as file:
         names = json.loads(file.attrs["fields"])
-        return probe_table(names, file["probes"][()] if "probes" in file else []), _members(file, "arrival")
+        probes = probe_table(names, file["probes"][()] if "probes" in file else [])
+        return probes, _members(file, "arrival"), beats_in(file)
 
 
 def load(directory: str | os.PathLike[str], frame: int | None = None) -> SavedState:
@@ -201,6 +221,7 @@ def load(directory: str | os.PathLike[str], frame: int | None = None) -> SavedSt
             parameters=json.loads(state.attrs["parameters"]),
             probes=noted[0],
             arrival=noted[1],
+            beats=noted[2],
             data={
                 data_name(n): np.char.decode(a) if a.dtype.kind == "S" else a
                 for n, a in _members(shape, "data").items()

@@ -54,6 +54,8 @@ class Checkpoints(Event):
         scalars["outlines"] = recorder.outlines if self.remeshing else [recorder.outline]
         arrays |= {f"history/{age}": run.system.layout.table(past).T for age, past in enumerate(now.past_states)}
         arrays |= {f"arrival/{name}": times for name, times in now.arrival.items()}
+        arrays |= now.arrays | ({} if now.trend is None else {"trend": now.trend.T})
+        scalars |= {"arrays": list(now.arrays), "has_trend": now.trend is not None}
         if self.remeshing:
             scalars["motion"] = self.remeshing.notes
             arrays |= motion_arrays(self.remeshing, now.state)
@@ -90,6 +92,8 @@ class Checkpoints(Event):
             past.T.flatten() for past in self._arrays([f"history/{k}" for k in range(len(now.past_times))])
         ]
         now.arrival = {name: self._arrays([f"arrival/{name}"])[0] for name in then["observers"]["arrival"]}
+        now.arrays = {name: self._arrays([name])[0] for name in scalars.get("arrays", ())}
+        now.trend = self._arrays(["trend"])[0].T.copy() if scalars.get("has_trend") else None
         with together(recorder.comm), results.open_versioned(self.path) as file:
             now.samples = list(file["probes"][()]) if "probes" in file else []
         return now

@@ -90,6 +90,8 @@ def require_same_terms(
     for what, term in terms.items():
         compare = _differences if "values" in stored[what] else _older_differences
         for row in compare(system, term, t, fields, stored[what], read):
+            if term.marks:
+                raise InputError(f"cannot resume: the model changed: in the {what}, {term.marks[row]!r} differs")
             names = term.returns or system.layout.names
             raise InputError(f"cannot resume: the model changed: the {what} of {names[row]!r} differs")
 

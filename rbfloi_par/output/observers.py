@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._compiled import kernel
+from .._compiled import inline, kernel
 from .._errors import InputError, finite
 from .._types import Array
 from ..operators.operators import Operators, interpolation
@@ -77,14 +77,21 @@ class Arrival(Event):
 
     def restart(self, run: Run) -> None:
         self.then = run.now.t
-        self.old = run.system.view(run.now.t, run.now.state)[1].copy()
-        self.slope: Array | None = None
+        fields = run.system.view(run.now.t, run.now.state)[1]
+        self.old = fields[self.row].copy()
+        self.has_slopes = not run.system.moves and run.system.layout.masses[self.row] > 0
+        # A rate that the scheme has not needed is computed only if the next step has a crossing.
+        self.slope = self._slope(run, run.slope()) if self.has_slopes and run.knows_slope else None
+        self.state = run.now.state.copy() if self.slope is None else self.slope
+
+    def _slope(self, run: Run, rates: Array) -> Array:
+        return np.array(run.system.layout.table(rates)[self.row])
 
     def new_nodes(self, run: Run, change: NodeChange) -> None:
         """A new node on the front may lie on the other side of it than its nearest old one."""
         now = run.now
         times = change.carry(now.arrival[self.name])
-        was_above = change.nearest(self.old[self.row] >= self.level)
+        was_above = change.nearest(self.old >= self.level)
         rise = change.nearest(self.rise)
         beyond = run.system.view(now.t, now.state)[1][self.row] - self.level
         has_passed = np.isnan(times) & ~was_above & (beyond >= 0)
@@ -95,36 +102,42 @@ class Arrival(Event):
 
     def after_step(self, run: Run) -> None:
         now = run.now
-        then, old, first = self.then, self.old, self.slope  # at the step's start
+        then, old, first, state = self.then, self.old, self.slope, self.state  # at the step's start
         self.restart(run)
         new = self.old
-        self.rise = (new[self.row] - old[self.row]) / (now.t - then)
+        dt = now.t - then
+        self.rise = (new - old) / dt
         times = now.arrival[self.name]
-        crossed = np.isnan(times) & (old[self.row] < self.level) & (new[self.row] >= self.level)
+        crossed = np.isnan(times) & (old < self.level) & (new >= self.level)
         if not count(run.comm, crossed):
             return
-        dt = now.t - then
-        if run.system.moves or not run.system.layout.masses[self.row]:  # the rate is then not the field's slope
-            first = last = (new - old) / dt
+        if self.has_slopes:
+            first = self._slope(run, run.system.rate(then, state)) if first is None else first
+            run.note_slope(run.slope())
+            last = self.slope = self._slope(run, run.slope())
         else:
-            first = run.system.rate(then, old.ravel()).reshape(old.shape) if first is None else first
-            last = self.slope = run.slope().reshape(old.shape)
-            run.note_slope(last.ravel())
-        ends = [values[self.row, crossed] for values in (old, new, dt * first, dt * last)]
-        times[crossed] = then + dt * _crossing(self.level, *ends)
+            first = last = self.rise
+        ends = [values[crossed] for values in (old, new, dt * first, dt * last)]
+        times[crossed] = then + dt * _crossings(self.level, *ends)
+
+
+@inline
+def crossing(level: float, start: float, end: float, first_slope: float, last_slope: float) -> float:
+    """Where in [0, 1] the cubic through these values and slopes rises through the level. Slopes that would bend it back
+    are cut."""
+    rise = end - start
+    a = min(first_slope / rise, 3.0) if first_slope > 0 else 0.0
+    b = min(last_slope / rise, 3.0) if last_slope > 0 else 0.0
+    share = 0.5
+    for halving in range(2, 42):
+        value = share * (a + share * (3 - 2 * a - b + share * (a + b - 2)))
+        share += 0.5**halving if value * rise < level - start else -(0.5**halving)
+    return share
 
 
 @kernel
-def _crossing(level: float, start: Array, end: Array, first_slope: Array, last_slope: Array) -> Array:
-    """Where in [0, 1] the cubic through these values and slopes reaches the level. Slopes that would bend it back
-    are cut."""
-    shares = np.full(len(start), 0.5)
+def _crossings(level: float, start: Array, end: Array, first_slope: Array, last_slope: Array) -> Array:
+    shares = np.empty(len(start))
     for i in range(len(start)):
-        rise = end[i] - start[i]
-        a = min(first_slope[i] / rise, 3.0) if first_slope[i] > 0 else 0.0
-        b = min(last_slope[i] / rise, 3.0) if last_slope[i] > 0 else 0.0
-        for halving in range(2, 42):
-            share = shares[i]
-            value = share * (a + share * (3 - 2 * a - b + share * (a + b - 2)))
-            shares[i] += 0.5**halving if value * rise < level - start[i] else -(0.5**halving)
+        shares[i] = crossing(level, start[i], end[i], first_slope[i], last_slope[i])
     return shares

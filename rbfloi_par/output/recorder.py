@@ -17,11 +17,16 @@ from ..timestepping.run import Run
 
 
 class Recorder:
-    def __init__(self, ops: Operators, directory: Path, names: list[str], parameters: dict[str, Any]) -> None:
+    """Checkpoints hold the fields with all the `names`, and frames those that are `saved`."""
+
+    def __init__(
+        self, ops: Operators, directory: Path, names: list[str], saved: list[str], parameters: dict[str, Any]
+    ) -> None:
         self.ops = ops
         self.comm = ops.surface.comm
         self.directory = directory
         self.names = names
+        self.saved = saved
         self.parameters = parameters
         self.checkpoint = directory / results.CHECKPOINT
         self.times: list[float] = []
@@ -105,7 +110,7 @@ class Recorder:
         ]
 
     def _write_series(self) -> None:
-        write_whole(self.directory / results.SERIES, time_series(self.outlines, self.names, self.times))
+        write_whole(self.directory / results.SERIES, time_series(self.outlines, self.saved, self.times))
 
     def write(
         self,
@@ -118,8 +123,9 @@ class Recorder:
     ) -> Outline:
         """The fields, and with them `arrays` of one row a node, and the `rest` as they lie."""
         ops, fields = run.system.view(run.now.t, run.now.state)
-        attributes |= {"t": run.now.t, "fields": json.dumps(self.names), "parameters": json.dumps(self.parameters)}
-        arrays |= {f"fields/{name}": values for name, values in zip(self.names, fields, strict=True)}
+        names = self.names if path == self.checkpoint else self.saved
+        attributes |= {"t": run.now.t, "fields": json.dumps(names), "parameters": json.dumps(self.parameters)}
+        arrays |= {f"fields/{name}": fields[self.names.index(name)] for name in names}
         shape, faces, outline = surface_arrays(ops.surface, ops.degrees) if run.system.moves else ({}, {}, self.outline)
         with phase("output"):
             write_nodal(ops.surface, path, attributes, arrays | shape, previous, **rest, **faces)

@@ -138,5 +138,15 @@ class Lookup:
             sums[self.served[rank]] += part
         return sums[: self.count]
 
+    def few(self, values: Array) -> Array:
+        """The same as a call, without a copy of all the values."""
+        answers = exchange(self.comm, {rank: (values[rows],) for rank, rows in self.served.items()})
+        is_own = self.places < self.count
+        found = np.empty((len(self.places), *values.shape[1:]), values.dtype)
+        found[is_own] = values[self.places[is_own]]
+        if answers:
+            found[~is_own] = np.concatenate([part for (part,) in answers.values()])[self.places[~is_own] - self.count]
+        return found
+
     def __call__(self, values: Array) -> Array:
         return self.extend(values).take(self.places, axis=0)

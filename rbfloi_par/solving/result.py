@@ -6,6 +6,7 @@ from typing import Any
 
 from .._errors import InputError
 from .._types import Array
+from ..io.results import Beats
 from ..surface import Surface
 
 
@@ -14,7 +15,7 @@ class Result:
     """The state at time `t`, as local arrays; and a `summary` of steps, solvers, mass drift, time and memory.
 
     `probes` and `arrival` hold what `solve` was asked to note. With `estimate_error`, `errors` has an estimate of each
-    field's relative L² error.
+    field's relative L² error. `beats` has the times of a `Monodomain`'s action potentials.
     """
 
     t: float
@@ -24,6 +25,7 @@ class Result:
     probes: dict[str, Array] = field(repr=False, default_factory=dict)
     arrival: dict[str, Array] = field(repr=False, default_factory=dict)
     errors: dict[str, float] = field(repr=False, default_factory=dict)
+    beats: Beats | None = field(repr=False, default=None)
 
     def plot(self, name: str, path: str | os.PathLike[str], **style: Any) -> None:
         """Save a picture of one field; see `Surface.plot`."""

@@ -14,11 +14,12 @@ from .. import __version__
 from .._errors import InputError, SolverError, Stopped, finite, non_negative, positive
 from .._types import Array
 from ..forms.term import Request
-from ..io.results import probe_table
+from ..io.results import beats_in, probe_table
 from ..linear.options import given_options, hidden, mark_unread, option, unread
 from ..motion.movie import Movie
 from ..motion.remeshing import Remeshing
 from ..operators.operators import Operators, degree_shares, shares_text
+from ..output.beats import BeatTimes
 from ..output.checkpoints import Checkpoints
 from ..output.frames import Frames
 from ..output.observers import Arrival, Monitor, Probes, checked_requests
@@ -69,8 +70,9 @@ def solve(
     """Advance `problem` from `t_start` to `t_end`. `initial` maps each field to a number, a local array or f(x).
 
     A given `dt` is fixed; otherwise the step is chosen to keep its error within `rtol`. `scheme` is "arkimex",
-    "rk4" (the default for `Advection`), "bdf1" to "bdf4" (the default on a moving surface), "sbdf1" to "sbdf4", "rkc"
-    or "semi-lagrangian". Otherwise the run takes whichever is the cheapest as it goes.
+    "rk4" (the default for `Advection`), "bdf1" to "bdf4" (the default on a moving surface), "sbdf1" to "sbdf4", "rkc",
+    "exponential" (the default for `Monodomain`) or "semi-lagrangian". Otherwise the run takes whichever is the cheapest
+    as it goes.
     `monitor(t, fields)` is called at the start and after every step. Steps land on the `stops` and start afresh
     there, and are at most `max_step` long. After each, the fields are noted at the points `probes`, and the time at
     which each node first rises through a field's level in `arrival`.
@@ -89,23 +91,26 @@ def solve(
                 t_start, t_end, dt, problem.default_scheme if scheme is None else scheme, rtol, max_step
             )
             settings = replace(settings, is_stiff=problem.stiff)
-            follows_paths = petsc_type(settings.scheme) is None and settings.scheme == "semi-lagrangian"
+            own_scheme = None if petsc_type(settings.scheme) else settings.scheme
             stops = _checked_stops(problem, stops, settings.t_end)
             _check_output(output, resume, save_every, checkpoint_every, wall_time)
         requests = checked_requests(problem.ops, names, probes, arrival)
         span = settings.t_start, settings.t_end
+        request = Request(names, span, own_scheme == "semi-lagrangian", own_scheme != "exponential")
         remeshing, now = _beginning(problem, Request(names, span), fields)
+        saved = problem.saved or names
         may_choose = scheme is None
-        first_rates = _rates_at(problem, span[0], names, fields) if estimate_error and monitor else None
+        first_rates = _rates_at(problem, span[0], request, fields) if estimate_error and monitor else None
 
         mass = Mass(problem.conserve_mass and not remeshing)
         events: list[Event] = [mass, NoiseCheck(), SharpnessCheck()]
         events += [Probes(requests["probes"])] if requests["probes"] else []
         events += [Arrival(name, names.index(name), level) for name, level in requests["arrival"].items()]
+        events += [BeatTimes(*problem.beats)] if problem.beats else []
         events += _stepping_events(remeshing, stops, may_choose, Monitor(monitor, names) if monitor else None)
         is_resumed = False
         if output is not None:
-            recorder = Recorder(problem.ops, Path(output), names, _parameters(problem, settings, requests))
+            recorder = Recorder(problem.ops, Path(output), names, saved, _parameters(problem, settings, requests))
             timer = CheckpointTimer(comm, checkpoint_every, wall_time)
             checkpoints = Checkpoints(recorder, timer, remeshing, fields)
             events += [Frames(recorder, save_every), checkpoints]
@@ -117,7 +122,7 @@ def solve(
         if settings.dt and (settings.is_fixed or not is_resumed):
             now.dt = settings.dt
 
-        request = Request(names, (now.t, max(settings.t_end, now.t)), follows_paths)
+        request = replace(request, span=(now.t, max(settings.t_end, now.t)))
         system = remeshing.system if remeshing else problem.discretise(request, now.state, SLACK * is_resumed)
         if is_resumed:
             checkpoints.require_same_equation(system, now)
@@ -131,7 +136,9 @@ def solve(
             if output is None or not recorder.times:
                 raise
             raise type(error)(f"{str(error).rstrip('.')}. Earlier output is kept in {output}.") from None
-        summary["mass_drift"] = dict(zip(names, mass.drift(run), strict=True))
+        summary["mass_drift"] = {
+            name: drift for name, drift in zip(names, mass.drift(run), strict=True) if name in saved
+        }
         degrees = run.system.degrees(now.t, now.state)
     summary |= {"resamplings": remeshing.notes["resamplings"]} if remeshing else {}
     summary |= {"degree_shares": {kind: degree_shares(comm, values) for kind, values in degrees.items()}}
@@ -139,13 +146,13 @@ def solve(
     _report(comm, summary)
     last = dict(zip(names, run.system.view(now.t, now.state)[1], strict=True))
     result = Result(now.t, last, run.system.ops.surface, summary, probe_table(names, now.samples), now.arrival)
+    result.beats = beats_in(now.arrays)
 
     def finer_run(other: Equation) -> tuple[Operators, Array]:
-        if first_rates is not None and count(comm, first_rates != _rates_at(problem, span[0], names, fields)):
+        if first_rates is not None and count(comm, first_rates != _rates_at(problem, span[0], request, fields)):
             raise SolverError("the monitor has changed the equation, and is not called a second time")
         finer = _finer(settings, now)
-        request = Request(names, (finer.t_start, finer.t_end), follows_paths)
-        return _plain_run(other, request, fields, finer, stops, may_choose)
+        return _plain_run(other, replace(request, span=(finer.t_start, finer.t_end)), fields, finer, stops, may_choose)
 
     if estimate_error:
         result.errors = estimated_errors(problem, run.system.ops, result, degrees, finer_run)
@@ -167,9 +174,9 @@ def _beginning(problem: Equation, request: Request, fields: Array) -> tuple[Reme
     return remeshing, Snapshot(request.span[0], state, request.span[0])
 
 
-def _rates_at(problem: Equation, t: float, names: list[str], fields: Array) -> Array:
+def _rates_at(problem: Equation, t: float, request: Request, fields: Array) -> Array:
     """Of the user's functions alone."""
-    system = problem.discretise(Request(names, (t, t)), fields.ravel(), math.inf)
+    system = problem.discretise(replace(request, span=(t, t), follows_paths=False), fields.ravel(), math.inf)
     return np.vstack([term.fingerprint(t, fields)[0] for term in system.sources])
 
 
@@ -215,6 +222,7 @@ def solving(comm: Comm, name: str) -> Iterator[None]:
 def _checked_stops(problem: Equation, stops: Any, t_end: float) -> list[float]:
     listed = stops if isinstance(stops, Iterable) else [] if stops is None else [stops]
     times = [finite("each of the stops", stop) for stop in listed]
+    times += problem.stops
     if isinstance(problem.motion, Movie):
         problem.motion.interval(t_end)
         times += problem.motion.times

@@ -74,7 +74,14 @@ class Interpolation:
         self.rows = Rows((rows.data, self.columns.places, rows.indptr), shape=(len(nodes), self.columns.length))
 
     def __call__(self, values: Array) -> Array:
-        found = self.rows @ self.columns.extend(values.reshape(len(values), int(np.prod(values.shape[1:]))))
+        table = values.reshape(len(values), int(np.prod(values.shape[1:])))
+        rows = self.rows
+        if rows.nnz < len(table):  # as for probes, which are read after every step
+            found = Rows((rows.data, np.arange(rows.nnz), rows.indptr), (rows.shape[0], rows.nnz)) @ self.columns.few(
+                table
+            )
+        else:
+            found = rows @ self.columns.extend(table)
         return self.queries.place(self.numbers, found).reshape(-1, *values.shape[1:])
 
     def with_missing(self, values: Array) -> Array:

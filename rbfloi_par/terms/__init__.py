@@ -3,5 +3,17 @@
 from .classic import Advection, CahnHilliard, ReactionDiffusion
 from .conditions import Dirichlet, Flux, Robin
 from .equation import Equation
+from .monodomain import Monodomain
+from .pacing import pace
 
-__all__ = ["Advection", "CahnHilliard", "Dirichlet", "Equation", "Flux", "ReactionDiffusion", "Robin"]
+__all__ = [
+    "Advection",
+    "CahnHilliard",
+    "Dirichlet",
+    "Equation",
+    "Flux",
+    "Monodomain",
+    "ReactionDiffusion",
+    "Robin",
+    "pace",
+]

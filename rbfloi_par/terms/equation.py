@@ -69,6 +69,9 @@ class Equation:
         self.conditions = place(ops.surface, {} if boundary is None else boundary)
         self.conserve_mass = False
         self.description: dict[str, Any] = {}  # what a resumed run must share
+        self.stops: list[float] = []  # times at which it is known to jump
+        self.saved: list[str] | None = None  # the fields that frames hold, if not all
+        self.beats: tuple[float, float | None] | None = None  # the threshold and the recovery by which they are timed
 
     def on(self, ops: Operators) -> "Equation":
         """The same equation, with other operators on the same nodes."""

@@ -45,7 +45,7 @@ class Discontinuities(Event):
 
     def start(self, run: Run) -> None:
         self.run = run
-        self.spacing = run.duration / SAMPLES
+        self.spacing = min(run.duration / SAMPLES, *(term.shortest_pulse for term in run.system.terms), math.inf)
         t_end = run.settings.t_end
         ahead = [time for time in self.stops if run.now.t + run.instant < time < t_end - run.instant]
         self.jumps = [Jump(time, time - run.margin, time + run.margin) for time in [*ahead, t_end]]
@@ -58,7 +58,7 @@ class Discontinuities(Event):
         self.clear_until = -math.inf  # the time up to which the samples have shown no jump
         self.limit = math.inf
         # An algebraic equation is no rate. It acts as if its field followed within a hundredth of the run.
-        self.scales: Array | float = 1.0
+        self.scales: Array | None = None
         if run.system.has_constraints:
             own = run.system.slow_rates(run.system.jacobian(run.now.t, run.now.state)).diagonal()
             by_row = np.where((run.system.layout.masses == 0) & (own > 0), 100 / run.duration / own, 1.0)
@@ -66,7 +66,7 @@ class Discontinuities(Event):
 
     def _signal(self, t: float) -> Array:
         values = self.run.system.signal(t, self.run.now.state)
-        values = self.scales * values if self.run.system.has_constraints else values
+        values = values if self.scales is None else self.scales[: len(values)] * values
         return values if math.isfinite(values.dot(values)) else np.nan_to_num(values, posinf=0, neginf=0)
 
     def _signals(self, times: Array) -> list[Array]:
@@ -85,7 +85,7 @@ class Discontinuities(Event):
     def _survey(self) -> None:
         """A field that starts from nothing would otherwise follow the faintest tail of a pulse to full accuracy."""
         run = self.run
-        layout = self.run.system.layout
+        layout = run.system.driven
         self.restart(run)
         window = run.system.window
         run.system.window = window[0], self.jumps[-1].before
@@ -167,7 +167,7 @@ class Discontinuities(Event):
         for k, recent, longest in self._windows(times):
             time = times[k]
             if longest < 3 * delta:
-                tolerance.expect(tolerance.magnitudes(SOON * delta * (recent[-1] - recent[0])))
+                tolerance.expect(tolerance.magnitudes(SOON * delta * (recent[-1] - recent[0]), None, run.system.driven))
                 if self.searches >= 1 and (jump := self._bisect(times[k - 5 : k + 1], recent)):
                     self.searches -= 1
                     return jump
@@ -196,16 +196,16 @@ class Discontinuities(Event):
             return [math.inf] * (len(samples) - 5)
         stacked = np.array(samples)
         differences = [np.dot(FIFTH, stacked[k : k + 6]) for k in range(len(samples) - 5)]
-        excesses = delta * self.run.tolerance.worst(differences, samples[5:], NOISE)
+        excesses = delta * self.run.tolerance.worst(differences, samples[5:], NOISE, self.run.system.driven)
         leniency = LENIENCY[self.run.control]
         return [delta * (leniency / excess) ** (1 / 6) if excess > 0 else math.inf for excess in excesses]
 
     def _bisect(self, times: Array, samples: list[Array]) -> Jump | None:
         """Follows the one change that stands out most from its node's steady drift."""
-        layout = self.run.system.layout
+        layout = self.run.system.driven
         changes = np.diff(samples, axis=0)
         drift = np.median(changes, axis=0)
-        scales = layout.each(self.run.tolerance.sizes)
+        scales = layout.each(self.run.tolerance.sizes[: len(layout.rows)])
         oddness = layout.largest(*((changes - drift) / scales)).max(axis=1)
         k = int(oddness.argmax())
         watched = abs(changes[k] - drift) / scales > oddness[k] / 2

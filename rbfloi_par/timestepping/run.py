@@ -30,9 +30,11 @@ class Snapshot:
     peaks: Array | None = None  # [size or variation, row]
     past_times: list[float] = field(default_factory=list)  # of a multistep scheme, the latest first
     past_states: list[Array] = field(default_factory=list)
+    trend: Array | None = None  # [row, node]: in place of past states, the slope in time of what is extrapolated
     memory: dict[str, Any] = field(default_factory=dict)  # the terms' and the events' own, as JSON can hold it
     samples: list[Array] = field(default_factory=list)  # after each step: t, and each field at each probe
     arrival: dict[str, Array] = field(default_factory=dict)
+    arrays: dict[str, Array] = field(default_factory=dict)  # the events' own, with one row a node
 
     def remember(self, t: float, state: Array, most: int) -> None:
         self.past_times = [t, *self.past_times][:most]
@@ -41,6 +43,7 @@ class Snapshot:
     def forget_past(self) -> None:
         self.past_times = []
         self.past_states = []
+        self.trend = None
 
 
 class Run:
@@ -82,9 +85,13 @@ class Run:
 
     def slope(self) -> Array:
         """The rate now. One that has been noted serves, unless something has changed since."""
-        if self._slope is not None and self._slope[0] == self.system.revision:
+        if self._slope is not None and self.knows_slope:
             return self._slope[1]
         return self.system.rate(self.now.t, self.now.state)
+
+    @property
+    def knows_slope(self) -> bool:
+        return self._slope is not None and self._slope[0] == self.system.revision
 
     def note_slope(self, slope: Array | None) -> None:
         self._slope = None if slope is None else (self.system.revision, slope)

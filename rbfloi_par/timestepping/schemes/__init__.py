@@ -6,6 +6,7 @@ from ..options import for_petsc_schemes
 from ..run import Run, Scheme
 from .arkimex import AdditiveRungeKutta
 from .chebyshev import Chebyshev
+from .exponential import Exponential
 from .multistep import Multistep
 from .petsc import PetscScheme
 from .runge_kutta import ExplicitRungeKutta
@@ -16,6 +17,7 @@ SCHEMES: dict[str, type[Scheme]] = {
     "rk4": ExplicitRungeKutta,
     **{f"{family}{order}": Multistep for family in ("bdf", "sbdf") for order in (1, 2, 3, 4)},
     "rkc": Chebyshev,
+    "exponential": Exponential,
     "semi-lagrangian": SemiLagrangian,
 }
 _PETSC_TYPES = {"arkimex": "arkimex", "rk4": "rk"}  # the same schemes, as PETSc has them

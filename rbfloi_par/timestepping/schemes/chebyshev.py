@@ -5,6 +5,7 @@ the real axis, so the damping is fitted to an estimate of the spectrum.
 """
 
 import math
+from collections.abc import Callable
 from functools import cache, cached_property
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..._compiled import kernel, step
 from ..._types import Array
 from ..costs import Costs
 from ..run import Candidate, Run, Trial
+from ..spectrum import Spectrum
 
 MOST_STAGES = 24  # more gain nothing where eigenvalues are complex
 DAMPINGS = np.array([0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3, 0.4, 0.55, 0.7, 0.9])  # w₀ is the cosh of one
@@ -96,19 +98,18 @@ def _next_stage(
     return stage
 
 
-class Chebyshev(Candidate):
-    order = 2
-    strictness = STRICTER
+class Stabiliser:
+    """Steps with the fewest stages that are stable for a spectrum."""
 
-    def __init__(self, run: Run, name: str) -> None:
-        super().__init__(run, name)
+    def __init__(self, spectrum: Spectrum) -> None:
+        self.spectrum = spectrum
         self.share = 1.0  # of the longest stable step, which falls when one has proved unstable
         self.outline: Array | None = None
         self.schemes: dict[int, tuple[float, float]] = {}  # by the number of stages: the best damping, and its reach
 
     def _scheme(self, count: int) -> tuple[float, float]:
-        if self.run.spectrum.outline is not self.outline:
-            self.outline = self.run.spectrum.outline
+        if self.spectrum.outline is not self.outline:
+            self.outline = self.spectrum.outline
             self.schemes = {}
         if count not in self.schemes:
             reaches = _reaches(count, DAMPINGS, self.outline)
@@ -116,47 +117,63 @@ class Chebyshev(Candidate):
         return self.schemes[count]
 
     def longest_step(self) -> float:
-        radius = self.spectrum.radius
-        return self.share * self._scheme(MOST_STAGES)[1] / radius
+        return self.share * self._scheme(MOST_STAGES)[1] / self.spectrum.radius
 
-    def _count(self, dt: float) -> int:
+    def count(self, dt: float) -> int:
         """Of stages. No scheme reaches beyond 0.66 times its square."""
         reach = dt * self.spectrum.radius / self.share
         counts = range(max(int(math.sqrt(reach / 0.66)), 2), MOST_STAGES)
         return next((count for count in counts if self._scheme(count)[1] >= reach), MOST_STAGES)
 
-    def foretold_step(self, spans: dict[int, float]) -> float:
-        return 0.75 * spans[3] * (STRICTER / self.strictness) ** (1 / 3)
-
-    def cost(self, costs: Costs, dt: float) -> float:
-        return costs.explicit(self._count(dt))
-
-    def most_growth(self, dt: float) -> float:
-        return 4.0
-
-    def _step(self, t: float, dt: float, start: Array, first: Array, stages: Stages) -> Array:
+    def step(self, rate: Callable[[float, Array], Array], t: float, dt: float, start: Array, first: Array) -> Array:
+        """`first` is the rate at the `start`."""
+        count = self.count(dt)
+        stages = _stages(count, self._scheme(count)[0])
         last = stages.b[1] * stages.w1 * dt * first
         before = np.zeros(len(start))
         stage = start + last
         for time, mu, nu, own, initial in stages.rows:
-            slope = self.system.rate(t + time * dt, stage)
+            slope = rate(t + time * dt, stage)
             stage = _next_stage((mu, nu, own * dt, initial * dt), start, last, before, slope, first)
             last, before = before, last
         return stage
+
+
+class Chebyshev(Candidate):
+    order = 2
+    strictness = STRICTER
+
+    def __init__(self, run: Run, name: str) -> None:
+        super().__init__(run, name)
+        self.stabiliser = Stabiliser(run.spectrum)
+
+    def _refreshed(self) -> Stabiliser:
+        self.stabiliser.spectrum = self.spectrum
+        return self.stabiliser
+
+    def longest_step(self) -> float:
+        return self._refreshed().longest_step()
+
+    def foretold_step(self, spans: dict[int, float]) -> float:
+        return 0.75 * spans[3] * (STRICTER / self.strictness) ** (1 / 3)
+
+    def cost(self, costs: Costs, dt: float) -> float:
+        return costs.explicit(self._refreshed().count(dt))
+
+    def most_growth(self, dt: float) -> float:
+        return 4.0
 
     def attempt(self, t: float, dt: float, state: Array) -> Trial:
         """A fixed step that is too long to be stable is taken in parts."""
         parts = math.ceil(dt / self.longest_step() * (1 - 1e-9)) or 1
         dt /= parts
-        count = self._count(dt)
-        stages = _stages(count, self._scheme(count)[0])
 
         def take() -> tuple[Array, Array, Array]:
             new = state
             last = self.run.slope()
             for part in range(parts):
                 start, first = new, last
-                new = self._step(t + part * dt, dt, start, first, stages)
+                new = self.stabiliser.step(self.system.rate, t + part * dt, dt, start, first)
                 last = self.system.rate(t + (part + 1) * dt, new)
             return new, 0.8 * (start - new) + 0.4 * dt * (first + last), last
 
@@ -164,7 +181,7 @@ class Chebyshev(Candidate):
         return Trial(new, self.error_norm(estimate, new), 3, slope=slope)
 
     def accept(self, t: float, state: Array) -> None:
-        self.share = min(1.001 * self.share, 1.0)
+        self.stabiliser.share = min(1.001 * self.stabiliser.share, 1.0)
 
     def reconsider(self, t: float, error: float) -> bool:
         if error < 20:  # the step was only a little too long
@@ -173,5 +190,5 @@ class Chebyshev(Candidate):
         if self.run.control == "fixed":
             self.spectrum.patience = 0
         elif not self.spectrum.patience:
-            self.share = max(0.93 * self.share, 0.5)
+            self.stabiliser.share = max(0.93 * self.stabiliser.share, 0.5)
         return self.spectrum.reconsider(now.step, t, now.state)

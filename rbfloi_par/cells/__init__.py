@@ -1,0 +1,1 @@
+"""Models of one cell: reading them, compiling their rates, and pacing them alone."""
