@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ._errors import finite, non_negative, positive, whole_number
+from ._errors import InputError, finite, non_negative, positive, whole_number
 from ._types import Array
+from .cells.model import CellModel
 from .forms.notation import div, fibres, grad, lap
 from .operators import Operators
 from .parallel.partition import bounding_box
 from .parallel.world import largest, reduce
-from .terms import CahnHilliard, Equation, ReactionDiffusion
+from .terms import CahnHilliard, Equation, Monodomain, ReactionDiffusion, pace
 
 __all__ = [
     "Model",
@@ -26,6 +27,7 @@ __all__ = [
     "heat",
     "keller_segel",
     "mitchell_schaeffer",
+    "monodomain",
     "stripes",
     "turing",
     "wave",
@@ -233,6 +235,49 @@ def mitchell_schaeffer(
     problem, initial = Equation(ops, rates), {"v": 0.0, "h": 1.0}
     model = _model("mitchell_schaeffer", problem, initial, 400.0, along=along, across=across, gate=gate, **times)
     model.arrival = {"v": 0.5}
+    return model
+
+
+def monodomain(
+    ops: Operators,
+    cell: CellModel,
+    *,
+    along: float | None = None,
+    across: float | None = None,
+    period: float = 1000.0,
+    beats: int = 1,
+    prepace: int = 0,
+    strength: float = 50.0,
+    paced: Any = None,
+    save: Any = (),
+    **parameters: float,
+) -> Model:
+    """Heartbeats of this cell, in millimetres and milliseconds, along the surface's "fibres" if it has any.
+
+    The nodes of the local mask `paced`, by default at one end, get `beats` stimuli of 2 ms, one in each `period`. The
+    cell is first paced alone for `prepace` beats. Other `parameters` are the cell's.
+    """
+    surface = ops.surface
+    directions = surface.data.get("fibres")
+    if directions is None and across is not None:
+        raise InputError('across needs directions, in surface.data["fibres"]; along is the diffusion without them')
+    along = positive("along", (0.1 if directions is None else 0.3) if along is None else along)
+    across = non_negative("across", float(f"{along / 3:.3g}") if across is None else across)
+    if surface.spacing > 10 * along**0.5:
+        raise InputError(
+            f"the nodes are {surface.spacing:.3g} apart, and a front is about {along**0.5:.1g} mm wide: is the surface "
+            "in millimetres? scale= (--scale) converts it"
+        )
+    times = positive("period", period) * np.arange(whole_number("beats", beats, 1))
+    cell = cell.paced(prepace, period, duration=2.0, strength=strength, parameters=parameters)
+    site = _from_one_end(ops) < 5 * along**0.5 if paced is None else paced
+    diffusion = along if directions is None else fibres(directions, along, across)
+    problem = Monodomain(ops, cell, diffusion, pace(site, times, strength=strength), save=save)
+    used = {"along": along} | ({} if directions is None else {"across": across})
+    used |= {"period": period, "prepace": prepace, "strength": strength}
+    model = _model("monodomain", problem, cell.initial, times[-1] + 600.0, **used)
+    model.parameters |= {"beats": beats, **parameters}
+    model.rtol = 1e-5
     return model
 
 

@@ -14,6 +14,7 @@ from scipy.linalg import eigh_tridiagonal
 from scipy.spatial import ConvexHull
 
 ROOT = Path(__file__).parents[1]
+SMALL_CELL = ROOT / "tests" / "small_cell.mmt"
 # Passed explicitly: a process that has started MPI carries variables that would confuse a launcher it spawns.
 ENVIRONMENT = dict.fromkeys(
     ["OMPI_ALLOW_RUN_AS_ROOT", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM", "OMPI_MCA_rmaps_base_oversubscribe"], "1"

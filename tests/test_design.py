@@ -6,6 +6,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
+from support import SMALL_CELL
 
 import rbfloi_par as rl
 from rbfloi_par.forms.layout import Field, FieldLayout
@@ -41,7 +42,9 @@ def test_one_function_moves_the_clock_under_every_scheme(ops, monkeypatch, tmp_p
     writers = set()
     monkeypatch.setattr(Snapshot, "__setattr__", noting)
     carried = rl.ReactionDiffusion(ops, {"u": 0.1}, velocity=lambda t, x: np.cross([1, 0, 0], x))
-    for name in schemes.SCHEMES:
+    cell = rl.CellModel.read(SMALL_CELL)
+    rl.solve(rl.Monodomain(ops, cell, 0.1), cell.initial, 1.0)
+    for name in set(schemes.SCHEMES) - {"exponential"}:
         for dt in (None, 0.01):
             rl.solve(carried, {"u": start}, 0.05, dt, name)
     rl.solve(rl.Equation(ops, porous, motion=lambda t, x: x), {"u": start}, 0.4, output=tmp_path)

@@ -28,7 +28,7 @@ def cubic_error(ops, dt, scheme=None, **settings):
     return abs(result.fields["u"] - exact(1.0, ops.surface.points)).max()
 
 
-@pytest.mark.parametrize("scheme", [name for name in SCHEMES if name != "semi-lagrangian"])
+@pytest.mark.parametrize("scheme", [name for name in SCHEMES if name not in ("semi-lagrangian", "exponential")])
 def test_order_in_time(sphere, scheme):
     order = {"arkimex": 4, "rkc": 2}.get(scheme) or int(scheme[-1])
     coarse, fine = (cubic_error(sphere, dt, scheme) for dt in (0.05, 0.025))
@@ -269,7 +269,7 @@ def test_cahn_hilliard_separates_and_agrees_with_the_published_scheme(sphere):
     assert np.allclose(published.fields["c"], rl.solve(problem, initial, 0.1).fields["c"], atol=1e-4)
 
 
-@pytest.mark.parametrize("name", sorted(set(rl.models.__all__) - {"Model"}))
+@pytest.mark.parametrize("name", sorted(set(rl.models.__all__) - {"Model", "monodomain"}))
 def test_models_show_a_pattern_at_any_scale(name):
     nodes = 3000 if name == "fitzhugh_nagumo" else 500  # a wave must fit round the sphere
     make = getattr(rl.models, name)

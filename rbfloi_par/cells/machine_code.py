@@ -159,5 +159,6 @@ def compiled(graph: Graph, rates: list[int], diagonal: list[int]) -> Kernel:
     names = {"__name__": __name__, "LANES": LANES, "_evaluate": _evaluator(graph, rates, diagonal)}
     function = types.FunctionType(_cells.__code__, names)
     table = numba.float64[:, ::1]
-    signature = table, table, numba.float64, table, table
+    given = table.copy(readonly=True)
+    signature = given, given, numba.float64, table, table
     return generated_kernel(function, signature, repr((graph.nodes, rates, diagonal)))

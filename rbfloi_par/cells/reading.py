@@ -195,7 +195,7 @@ def _stimuli(model: Any, units: Any, given: str | bool | None) -> list[Any]:
         return [_named(given, [variable for variable in variables if variable is not model.time()], "variable")]
     if marked := _marked(model, "stimulus_current", "membrane_stimulus_current"):
         return marked
-    if pace := model.binding("pace"):
+    if (pace := model.binding("pace")) is not None:
         return [pace]
     direct = [user for state in model.states() for user in state.refs_by(state_refs=True)]
     of_states = _users(direct) | set(model.states())

@@ -1,16 +1,19 @@
 """One function a subcommand."""
 
 import contextlib
+import functools
 import json
 import math
 import os
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from .. import models, shapes
 from .._errors import InputError, whole_number
 from ..algebraic.eigen import eigenpairs
+from ..cells.model import CellModel
 from ..formats.contents import SeveralFrames
 from ..io import results
 from ..io.slices import write_whole
@@ -18,7 +21,7 @@ from ..motion.movie import Movie
 from ..operators import Operators
 from ..operators.operators import shares_text
 from ..parallel.world import communicator, say, together
-from ..solving import solve
+from ..solving import Result, solve
 from ..solving.estimate import errors_text
 from ..surface import Surface
 from ..surface.images import is_image
@@ -103,18 +106,47 @@ def _settings(model: str, known: list[str], assignments: list[str]) -> dict[str,
         if name not in known:
             raise InputError(f"{model} has no parameter {name!r}; it has {', '.join(known)}")
         try:
-            settings[name] = int(text) if name == "seed" else float(text)
+            settings[name] = int(text) if name in ("seed", "beats", "prepace") else float(text)
         except ValueError:
             raise InputError(f"--set needs NAME=NUMBER, not {assignment!r}") from None
     return settings
 
 
-def run(arguments: Namespace) -> None:
-    name, output = arguments.model, Path(arguments.output)
+def _maker(arguments: Namespace) -> tuple[Callable[..., models.Model], dict[str, Any]]:
+    """The function that makes the model from the operators, and its settings."""
+    name = arguments.model
     make, known = (
         (getattr(models, name), parameters_of(getattr(models, name))) if name in MODELS else from_file(Path(name))
     )
-    settings, (surface, movie) = _settings(name, known, arguments.set), _surface_or_movie(arguments)
+    if name != "monodomain":
+        return make, _settings(name, known, arguments.set)
+    stimulus = False if arguments.stimulus == "none" else arguments.stimulus
+    cell = CellModel.read(arguments.cell, potential=arguments.potential, stimulus=stimulus)
+    own = [key for key in known if key not in ("cell", "paced", "save", "parameters")]
+    constants = [key for key in (text.partition("=")[0] for text in arguments.set) if key not in own]
+    try:
+        cell.changed_parameters(dict.fromkeys(constants))
+    except InputError as error:
+        raise InputError(f"{error}. The model's own parameters are {', '.join(own)}") from None
+    states = "all" if arguments.states == "all" else arguments.states.split(",") if arguments.states else ()
+    return functools.partial(make, cell=cell, save=states), _settings(name, own + constants, arguments.set)
+
+
+def _draw(result: Result, names: list[str], output: Path) -> None:
+    for name in names:
+        result.plot(name, output / f"{name}.png")
+    for name, times in result.arrival.items():
+        result.surface.plot(times, output / f"arrival_{name}.png", label=f"arrival of {name}", colours="turbo")
+    if result.beats and len(result.beats.activation):
+        for name in results.OF_BEATS:
+            times = getattr(result.beats, name)[0]
+            result.surface.plot(times, output / f"{name}.png", label=f"{name}, ms", title="first beat", colours="turbo")
+
+
+def run(arguments: Namespace) -> None:
+    output = Path(arguments.output)
+    make, settings = _maker(arguments)
+    surface, movie = _surface_or_movie(arguments)
     ops = _operators(arguments, surface)
     comm, model, operators = ops.surface.comm, make(ops, **settings), ops.summary()
     t_start, t_end = (movie.times[0], movie.times[-1]) if movie else (0.0, model.t_end)
@@ -129,10 +161,7 @@ def run(arguments: Namespace) -> None:
     passed |= {"t_start": t_start, "arrival": model.arrival, "probes": model.probes}
     passed |= {"estimate_error": arguments.estimate_error}
     result = solve(model.problem, model.initial, t_end, arguments.dt, arguments.scheme, output, rtol=rtol, **passed)
-    for name in result.fields:
-        result.plot(name, output / f"{name}.png")
-    for name, times in result.arrival.items():
-        result.surface.plot(times, output / f"arrival_{name}.png", label=f"arrival of {name}", colours="turbo")
+    _draw(result, model.problem.saved or list(result.fields), output)
     summary = {"model": arguments.model, "parameters": model.parameters, "operators": operators, **result.summary}
     if arguments.estimate_error:
         summary["errors"] = {name: None if math.isnan(error) else error for name, error in result.errors.items()}

@@ -18,11 +18,13 @@ MODELS = (
     "allen_cahn",
     "cahn_hilliard",
     "mitchell_schaeffer",
+    "monodomain",
     "keller_segel",
     "wave",
 )
 SHAPES = ("sphere", "hemisphere", "torus", "red_blood_cell", "cyclide", "double_torus")
 DEFAULT_NODES = 10_000
+_OF_CELLS = ("cell", "potential", "stimulus", "states")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -110,7 +112,7 @@ def _add_run(command: argparse.ArgumentParser) -> None:
     command.add_argument("--scheme", help="arkimex, rkc, rk4, bdf1 to bdf4, sbdf1 to sbdf4 (default: the cheapest)")
     command.add_argument("--dt", type=float, help="a fixed step (default: error control)")
     command.add_argument("--t-end", type=float, help="default: the model's")
-    command.add_argument("--rtol", type=float, help="tolerance of error control (default 1e-3)")
+    command.add_argument("--rtol", type=float, help="tolerance of error control (default 1e-3; monodomain 1e-5)")
     command.add_argument("--estimate-error", action="store_true", help="by a second, more accurate run")
     command.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="a model parameter")
     command.add_argument("--save-every", type=float, metavar="T", help="time between frames (default: 20 frames)")
@@ -118,6 +120,11 @@ def _add_run(command: argparse.ArgumentParser) -> None:
     command.add_argument("--wall-time", type=duration, metavar="[D-]HH:MM:SS", help="checkpoint and stop before this")
     command.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR, if there is one")
     command.add_argument("--overwrite", action="store_true", help="replace results in DIR")
+    group = command.add_argument_group("the model monodomain, for which --set also takes the cell's constants")
+    group.add_argument("--cell", metavar="FILE", help="a CellML or Myokit model")
+    group.add_argument("--potential", metavar="NAME", help="the cell's potential, if the file does not make it plain")
+    group.add_argument("--stimulus", metavar="NAME", help="its own stimulus, which is switched off; or `none`")
+    group.add_argument("--states", metavar="A,B", help="other states to save in the frames, or `all`")
 
 
 def _settle_model(parser: argparse.ArgumentParser, arguments: argparse.Namespace, left: list[str]) -> None:
@@ -130,6 +137,10 @@ def _settle_model(parser: argparse.ArgumentParser, arguments: argparse.Namespace
     arguments.model = model(arguments.model or "")
     if arguments.model not in MODELS and not arguments.model.lower().endswith(".py"):
         parser.error(f"invalid choice of model: {arguments.model!r} (choose a .py file, or from {', '.join(MODELS)})")
+    if arguments.model == "monodomain" and not arguments.cell:
+        parser.error("monodomain needs a cell model: --cell FILE")
+    if arguments.model != "monodomain" and any(getattr(arguments, name) for name in _OF_CELLS):
+        parser.error("--cell, --potential, --stimulus and --states go with the model monodomain")
 
 
 def parse(words: list[str]) -> argparse.Namespace:

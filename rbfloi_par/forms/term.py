@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +27,8 @@ class Term(ABC):
     limits_step = False  # the longest stable step is also an accurate one
     follows_paths = False
     oscillates = False
+    is_kinetic = False  # its rates follow their own node's fields alone, and it has them `with_diagonal`
+    chains: Sequence[Array] = ()  # sets of rows whose sum it keeps at each node
     has_first_derivatives = False  # in any call so far
     returns: list[str] | None = None  # the names of its rows, if they are not the system's
     marks: list[str] | None = None  # the same for its fingerprint, if that holds no rates
@@ -89,6 +91,10 @@ class Term(ABC):
         """If it `follows_paths`: states [age, field, node] at `start`, as their material is at `end`."""
         return states
 
+    def with_diagonal(self, t: float, fields: Array, nodes: slice, out: Array | None = None) -> Array:
+        """If it `is_kinetic`: [rate or its own field's decay, field, node], for the `fields` of these nodes alone."""
+        raise NotImplementedError
+
     def longest_step(self) -> float:
         """At which the term is stable if it is explicit."""
         return math.inf
@@ -105,17 +111,6 @@ class Request:
     span: tuple[float, float]
     follows_paths: bool = False
     needs_blocks: bool = True
-
-
-class Kinetics(Term):
-    """Rates that follow the fields at their own node alone, and that can be had for any part of the nodes."""
-
-    is_spatial = False
-    chains: list[Array]  # sets of rows whose sum stays the same at each node
-
-    @abstractmethod
-    def with_diagonal(self, t: float, fields: Array, nodes: slice, out: Array | None = None) -> Array:
-        """[rate or its own field's decay, field, node], for the `fields` of these nodes."""
 
 
 class HeldValues(Term):

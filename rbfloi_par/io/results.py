@@ -20,6 +20,7 @@ FORMAT_VERSION = 3
 SURFACE, CHECKPOINT, SERIES, FRAMES = "surface.h5", "checkpoint.h5", "result.xdmf", "frames"
 PREVIOUS, DAMAGED = "checkpoint.previous.h5", "checkpoint.damaged.h5"
 ACTIVATION, REPOLARISATION = "beats/activation", "beats/repolarisation"  # [node, beat], in a checkpoint
+OF_BEATS = ("activation", "repolarisation", "duration")
 _END_ADDRESS = 40  # where the superblock of an HDF5 file gives its length
 _SEAL = b"rbfloi_par crc32 %08x"  # follows the HDF5 data, where the library does not look
 

@@ -206,6 +206,8 @@ def _plain_run(
 def initial_fields(problem: Equation, initial: Mapping[str, Any]) -> tuple[list[str], Array]:
     if not isinstance(problem, Equation):
         raise InputError(f"solve needs a problem such as Equation or ReactionDiffusion, not {type(problem).__name__}")
+    if problem.beats and problem.motion is not None:
+        raise InputError("a Monodomain problem needs a surface at rest, not a movie or a motion")
     return problem.given_fields("initial", initial)
 
 

@@ -50,6 +50,8 @@ def plot_run(
     else:
         frames = []
         for file_path in comm.bcast(results.frame_paths(directory) if output.suffix.lower() == ".gif" else [latest]):
+            if name not in json.loads(read_attributes(surface, file_path)["fields"]):
+                raise InputError(f"the frames do not hold {name!r}: only the last state does. Ask for it with save=")
             surface = read_surface(comm, file_path) if moves else surface
             values = read_nodal(surface, file_path, [f"fields/{name}"])[0]
             frames.append(Frame(f"t = {read_attributes(surface, file_path)['t']:g}", surface.mesh, values))

@@ -15,7 +15,7 @@ from ..forms.layout import Field, field_names
 from ..forms.operator_cache import OperatorCache
 from ..forms.rates import Part, Rates
 from ..forms.record import Call
-from ..forms.term import Kinetics, Request, Term, difference_product
+from ..forms.term import Request, Term, difference_product
 from ..operators import Operators
 from ..parallel.world import count, together
 from ..surface import Surface
@@ -109,8 +109,10 @@ def _coefficient(surface: Surface, given: Any) -> Array:
     return np.array(values, float)
 
 
-class Cells(Kinetics):
+class Cells(Term):
     what = "cell"
+    is_kinetic = True
+    is_spatial = False
 
     def __init__(self, cell: CellModel, varied: list[str], parameters: Array, ops: Operators, request: Request) -> None:
         self.comm = ops.surface.comm
@@ -185,12 +187,12 @@ class Diffusion(Term):
 
 class Stimulus(Rates):
     rows = 1
+    shortest_pulse = 0.4  # ms
 
     def __init__(self, stimulus: Callable[..., Any], ops: Operators, request: Request) -> None:
         sources = [] if isinstance(stimulus, Pacing) else [stimulus]  # whose switches are stops already
         part = Part("stimulus", lambda t, x, v: (stimulus(t, x),), is_plain=True, is_linear=True, sources=sources)
         super().__init__(OperatorCache(ops), part, ["v"])
-        self.shortest_pulse = 0.4  # ms
 
     def jacobian(self, t: float, fields: Array) -> Jacobian:
         return Jacobian()

@@ -44,7 +44,9 @@ class SharpnessCheck(Event):
 
     def restart(self, run: Run) -> None:
         self.ignored: dict[int, Array] = {}  # by row: the nodes at which it may be sharp
-        self.unwatched: set[int] = set()  # rows of which no derivative is taken
+        rows = len(run.system.layout.rows)
+        spatial = max((term.rows or rows for term in run.system.terms if term.is_spatial), default=rows)
+        self.unwatched = set(range(spatial, rows))  # rows of which no derivative is taken
 
     def new_nodes(self, run: Run, change: NodeChange) -> None:
         self.limits = None

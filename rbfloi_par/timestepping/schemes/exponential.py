@@ -15,7 +15,6 @@ from ..._types import Array
 from ...algebraic.tolerance import Tolerance
 from ...forms.layout import largest_bits
 from ...forms.system import System
-from ...forms.term import Kinetics
 from ...parallel.world import largest
 from ..run import Run, Scheme, Trial
 from ..spectrum import Spectrum
@@ -23,7 +22,7 @@ from .chebyshev import Stabiliser
 
 BLOCK = 520  # nodes, whose arrays stay in the processor's cache; rows of 512 would compete for its lines
 # An error in the upstroke soon fades, and those in the plateau add up. So an error counts by the length of its step.
-LENIENCY = 100.0  # ms: the worst node's error, times the step, may be this much times the tolerance
+LENIENCY = 15.0  # ms: the worst node's error, times the step, may be this much times the tolerance
 LONGEST = 9.0  # ms, times the fourth root of the tolerance
 GROSS = 0.1  # of a state's size: a fixed step with such an error is no approximation
 FASTEST = 1e12  # decay within a step, whose eighth power must be finite
@@ -98,8 +97,8 @@ class Exponential(Scheme):
     def __init__(self, run: Run, name: str) -> None:
         super().__init__(run, name)
         system = run.system
-        cells = [term for term in system.terms if isinstance(term, Kinetics)]
-        others = [term for term in system.terms if not isinstance(term, Kinetics)]
+        cells = [term for term in system.terms if term.is_kinetic]
+        others = [term for term in system.terms if not term.is_kinetic]
         if len(cells) != 1 or any(term.rows != 1 for term in others) or system.held:
             raise InputError("the exponential scheme is for a Monodomain problem on a surface at rest")
         self.cells = cells[0]

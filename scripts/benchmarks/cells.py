@@ -1,0 +1,136 @@
+"""Cell models: the cost of a step, memory, and a beat on an atrium against TorchCor and linear elements."""
+
+import functools
+import os
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from harness import OUTPUT, call, serve, table
+
+DATA = Path(os.environ.get("RBFLOI_TEST_DATA", "."))
+ALONG, ACROSS, STRENGTH, LEVEL = 1.2, 0.4, 50.0, -20.0
+ACTIVATED = 62.0  # ms, by which the whole atrium is
+# Spacings and settings. Each is the quickest that was found for its error.
+OURS = [(0.5, 4, 1e-5), (0.4, 4, 1e-5), (0.33, 4, 1e-5), (0.4, 1, 1e-5), (0.33, 1, 1e-5)]
+TORCHCOR = [(0.5, 0.02, False, "float64")]
+
+
+def read(name):
+    import rbfloi_par as rl
+
+    return rl.CellModel.read(next(DATA.glob(f"{name}*.cellml")))
+
+
+def step(name, nodes=20_000):
+    """µs a node: of the cell's rates, of its whole step, and of all that a run does in a step, with a wave on it."""
+    import rbfloi_par as rl
+    from rbfloi_par.timestepping.schemes.exponential import Exponential
+
+    cell = read(name)
+    ops = rl.Operators(rl.shapes.sphere(nodes, radius=(nodes / 800) ** 0.5))
+    problem = rl.Monodomain(ops, cell, 0.1, rl.pace(ops.surface.points[:, 2] > 3))
+    rl.solve(problem, cell.initial, 0.1)
+    spent = []
+    advance = Exponential._cells
+
+    def timed_cells(*arguments):
+        start = time.perf_counter()
+        errors = advance(*arguments)
+        spent.append(time.perf_counter() - start)
+        return errors
+
+    Exponential._cells = timed_cells
+    start = time.perf_counter()
+    steps = rl.solve(problem, cell.initial, 10).summary["steps"]
+    whole = (time.perf_counter() - start) / steps
+    row = {"cell": name, "states": len(cell.initial), "cell's step, µs": 1e6 * np.mean(spent) / nodes}
+    return row | {"whole step, µs": 1e6 * whole / nodes}
+
+
+def memory(name, nodes=300_000):
+    """The peak above an idle process, with the operators, fibres, a checkpoint and a stimulus that is searched."""
+    import rbfloi_par as rl
+    from rbfloi_par.parallel.phases import peak_memory
+
+    def run(size):
+        ops = rl.Operators(rl.shapes.sphere(size, radius=(size / 800) ** 0.5))
+        x = ops.surface.points
+        diffusion = rl.fibres(np.cross(x, [0, 0, 1]), 0.3, 0.1)
+        problem = rl.Monodomain(ops, cell, diffusion, lambda t, x: 50.0 * (x[:, 0] > 1) * (t < 1))
+        with tempfile.TemporaryDirectory() as folder:
+            rl.solve(problem, cell.initial, 2, output=folder, save_every=1, arrival={"v": 0})
+
+    cell = read(name)
+    run(1000)
+    idle = peak_memory()
+    run(nodes)
+    return {"cell": name, "states": len(cell.initial), "kB a node": (peak_memory() - idle) / nodes / 1000}
+
+
+@functools.cache
+def atrium(spacing):
+    """With the paced site."""
+    import rbfloi_par as rl
+
+    scan = rl.Surface.read(DATA / "atrium_fibres.pts", scale=1e-3)
+    centre = scan.points[np.argmax(scan.points @ [0.36, 0.48, 0.8])]
+    heart = scan.resample(spacing=spacing)
+    return heart, np.linalg.norm(heart.points - centre, axis=1) < 5
+
+
+def ours(spacing, degree, rtol):
+    import rbfloi_par as rl
+
+    heart, site = atrium(spacing)
+    cell = read("courtemanche")
+    start = time.perf_counter()
+    diffusion = rl.fibres(heart.data["fibres"], ALONG, ACROSS)
+    problem = rl.Monodomain(rl.Operators(heart, degree), cell, diffusion, rl.pace(site, strength=STRENGTH))
+    times = rl.solve(problem, cell.initial, ACTIVATED, rtol=rtol).beats.activation[0]
+    return time.perf_counter() - start, heart.gather(times, input_rows=True)
+
+
+def torchcor(spacing, *settings):
+    heart, site = atrium(spacing)
+    python = Path(os.environ["RBFLOI_PEERS"], "bin", "python")
+    with tempfile.TemporaryDirectory() as folder:
+        mesh = {"points": heart.points, "triangles": heart.mesh.triangles, "fibres": heart.data["fibres"]}
+        np.savez(f"{folder}/input.npz", site=site, **mesh)
+        problem = ALONG, ACROSS, STRENGTH, LEVEL, ACTIVATED
+        worker = Path(__file__).with_name("torchcor_worker.py")
+        seconds = call(worker, "beat", folder, *problem, *settings, python=python, PYTHONPATH="")
+        return seconds, heart.gather(np.load(f"{folder}/times.npy").astype(float), input_rows=True)
+
+
+@functools.cache
+def reference():
+    """It takes long, so it is kept; delete the file to compute it again."""
+    path = OUTPUT / "atrium_activation.npy"
+    if not path.exists():
+        np.save(path, ours(0.2, 4, 3e-6)[1])
+    return np.load(path)
+
+
+def raced(method, *settings):
+    """The errors are the largest and the root mean square, over the longest time."""
+    seconds, times = method(*settings)
+    gaps = np.nan_to_num(times - reference(), nan=np.inf) / reference().max()
+    row = {"method": method.__name__, "settings": settings, "nodes": atrium(settings[0])[0].size, "s": seconds}
+    return row | {
+        "largest %": 100 * abs(gaps).max(),
+        "rms %": 100 * np.sqrt(np.mean(gaps**2)),
+        "mean %": 100 * gaps.mean(),
+    }
+
+
+def main():
+    names = "hodgkin", "beeler", "paci", "ten_tusscher", "courtemanche", "noble", "mahajan", "ToRORd"
+    table("Cell steps", [call(__file__, "step", name) for name in names])
+    table("Cell memory", [call(__file__, "memory", name) for name in ("courtemanche", "ToRORd")])
+    table("Courtemanche", [raced(ours, *case) for case in OURS] + [raced(torchcor, *case) for case in TORCHCOR])
+
+
+if __name__ == "__main__":
+    serve(globals())
