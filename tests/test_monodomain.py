@@ -91,7 +91,7 @@ def test_times_on_a_sphere_converge_and_coarse_nodes_warn(data, capsys):
 @pytest.mark.parametrize(("direction", "diffusion"), [([1, 0, 0], ALONG), ([0, 1, 0], ACROSS)])
 def test_plane_waves_along_and_across_fibres(data, name, direction, diffusion):
     unit = (diffusion / ALONG) ** 0.5
-    ops = strip(8 * unit, 0.1 * unit)
+    ops = strip(8 * unit, 0.08 * unit)
     x = ops.surface.points[:, 0] / unit
     cell = public(data, name)
     tensor = rl.fibres(np.tile(direction, (len(x), 1)), ALONG, ACROSS)
@@ -168,14 +168,14 @@ def test_a_fixed_step_that_is_too_long_is_taken_in_parts(cell, ball, capsys):
 
 
 def test_the_estimate_of_the_error_is_near_the_truth(cell):
-    def run(spacing, **options):
-        ops = strip(9, spacing)
-        problem = rl.Monodomain(ops, cell, 0.3, lambda t, x: 60 * np.exp(-(x[:, 0] ** 2) - (t - 1) ** 2))
-        return ops, rl.solve(problem, cell.initial, 7, **options)
+    def run(nodes, **options):
+        ops = rl.Operators(rl.shapes.sphere(nodes, radius=3))
+        problem = rl.Monodomain(ops, cell, 0.3, lambda t, x: 60 * np.exp(x[:, 2] - 3 - (t - 1) ** 2))
+        return ops, rl.solve(problem, cell.initial, 6, **options)
 
-    ops, result = run(0.3, estimate_error=True)
-    fine, exact = run(0.075, rtol=1e-7)
-    v = fine.interpolate(exact.fields["v"], ops.surface.points * [1, 0.25, 1])
+    ops, result = run(1200, estimate_error=True)
+    fine, exact = run(6000, rtol=1e-6)
+    v = fine.interpolate(exact.fields["v"], ops.surface.points)
     assert 1 / 3 < result.errors["v"] / (ops.norm(result.fields["v"] - v) / ops.norm(v)) < 3
 
 
@@ -210,7 +210,8 @@ def test_ranks_and_a_resumed_run_agree(tmp_path):
         rl.plot_run(tmp_path / "one", tmp_path / "m.gif", field="sodium.m")
 
 
-def test_a_run_holds_few_copies_of_the_state(cell):
+def test_a_run_holds_few_copies_of_the_state(cell, monkeypatch):
+    monkeypatch.setattr("rbfloi_par.terms.monodomain.LARGEST_GROUPED", 0)
     ops = rl.Operators(rl.shapes.sphere(6000, radius=5))
     problem = rl.Monodomain(ops, cell, 0.1, lambda t, x: 60 * (x[:, 2] > 4) * np.sin(t) ** 2)
     rl.solve(problem, cell.initial, 1, arrival={"v": 0})

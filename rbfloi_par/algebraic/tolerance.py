@@ -120,10 +120,10 @@ class Tolerance:
     def allowed(self) -> Allowed:
         return self._allowed(self.scales)
 
-    def _allowed(self, scales: Array) -> Allowed:
+    def _allowed(self, scales: Array, rows: int | None = None) -> Allowed:
         widest = VARIATION if self.follows_variation else math.inf
         labels = self.layout.means.labels
-        return Allowed(*_allowances(self.table, self.means, labels, scales, self.rtol, self.atol, widest))
+        return Allowed(*_allowances(self.table[:rows], self.means[:rows], labels, scales, self.rtol, self.atol, widest))
 
     def within(self, trial: Array) -> Allowed:
         """For a state within the step: what starts from nothing has no size to go by yet."""
@@ -159,5 +159,5 @@ class Tolerance:
         ]
         sizes, variations = reduce(layout.comm, np.array(local), MPI.MAX).transpose(1, 0, 2)
         at_nodes = (variations - noise * sizes) / self.by_row()[:rows]
-        in_means = (np.abs(means) - noise * sizes[..., None]) / self.allowed.means[:rows]
+        in_means = (np.abs(means) - noise * sizes[..., None]) / self._allowed(self.scales, rows).means
         return np.asarray(np.maximum(at_nodes.max(axis=1), in_means.max(axis=(1, 2))).clip(0))

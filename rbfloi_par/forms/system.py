@@ -38,7 +38,9 @@ class System:
         self.terms = terms
         self.held = held
         self.is_held = np.zeros(len(layout.rows) * layout.nodes, bool) if held is None else held.is_held.ravel()
-        self.mass = np.where(self.is_held, 1.0, layout.each(layout.masses))
+        self.mass = np.broadcast_to(1.0, self.is_held.shape)  # which takes no memory
+        if (layout.masses != 1).any():
+            self.mass = np.where(self.is_held, 1.0, layout.each(layout.masses))
         self.has_constraints = not layout.masses.all()
         self.waves = WaveDamping(layout, self.is_held)
         self.span = self.window = span

@@ -35,6 +35,7 @@ class Derivative:
         self.matrix = matrix
         self.product = Product(matrix)
         self.calls = 0
+        self.largest_grouped = LARGEST_GROUPED
 
     def __call__(self, values: Array) -> Array:
         self.calls += 1
@@ -42,9 +43,9 @@ class Derivative:
             return self.grouped(values)
         return self.product(variation(self.ops, values))
 
-    @cached_property
+    @property
     def _may_group(self) -> bool:
-        return bool(self.ops.surface.size <= LARGEST_GROUPED * self.ops.surface.comm.size)
+        return bool(self.ops.surface.size <= self.largest_grouped * self.ops.surface.comm.size)
 
     @cached_property
     def grouped(self) -> Grouped:

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._types import Array
 from ..geometry.frames import dots, lengths
+from ..geometry.neighbours import chunks
 from ..parallel.exchange import Lookup
 from ..parallel.sparse import Rows, row_of_entries, summed_rows
 from ..surface.connectivity import Connectivity
@@ -40,11 +41,24 @@ class Conductivity:
         flat, tails = self.tensors.reshape(-1, 9), row_of_entries(mesh.cotangent[0])
         size = np.linalg.norm(flat, axis=1)
         turned = (mesh.along_edges(mesh.nodes.normals) ** 2).sum(axis=1) ** 0.5  # D turns with the surface too
-        change, mean = np.linalg.norm(mesh.along_edges(flat), axis=1), size[tails] + mesh.along_edges(size) / 2
+        change = np.sqrt(sum(mesh.along_edges(entry) ** 2 for entry in flat.T))
+        mean = size[tails] + mesh.along_edges(size) / 2
         principal = np.linalg.eigvalsh((self.tensors + self.tensors.transpose(0, 2, 1)) / 2)
         self.rough = (np.bincount(tails, change > (JUMP + turned) * mean, len(size)) > 0) | ~(
             SHARPEST * principal[:, 1] > principal[:, 2]
         )
+
+
+def _corner_weights(x: Array, shapes: Array, sizes: Array) -> Array:
+    """Of the edge from each vertex to the one before it. All arrays are [corner, vertex]."""
+    with np.errstate(divide="ignore"):
+        mean = shapes.sum(axis=1) / (1 / sizes).sum(axis=1)[:, None, None]
+    sides = np.roll(x, 1, axis=1) - np.roll(x, -1, axis=1)
+    normal = np.cross(sides[:, 0], sides[:, 1])
+    twice_area = np.where(lengths(normal) > 2e-9 * dots(sides, sides).sum(axis=1), lengths(normal), np.inf)
+    slopes = np.cross((normal / twice_area[:, None])[:, None], sides)  # of the hat functions, times twice the area
+    share = np.arctan2(lengths(normal), -dots(sides[:, 1], sides[:, 2])) / np.pi
+    return np.asarray(-dots(slopes @ mean, np.roll(slopes, 1, axis=1)) * (share / (2 * twice_area))[:, None])
 
 
 def _element_weights(mesh: Connectivity, tensors: Array) -> Rows:
@@ -55,17 +69,16 @@ def _element_weights(mesh: Connectivity, tensors: Array) -> Rows:
     """
     layout, corners = mesh.layout, mesh.corners()[0]
     lookup, size = Lookup(layout, corners), np.trace(tensors, axis1=1, axis2=2)
-    x, shapes = lookup(mesh.nodes.points), lookup.extend(tensors / np.where(size > 0, size, 1)[:, None, None])
-    with np.errstate(divide="ignore"):
-        mean = sum(shapes[places] for places in lookup.places.T) / (1 / lookup(size.clip(0))).sum(axis=1)[:, None, None]
-    sides = np.roll(x, 1, axis=1) - np.roll(x, -1, axis=1)
-    normal = np.cross(sides[:, 0], sides[:, 1])
-    twice_area = np.where(lengths(normal) > 2e-9 * dots(sides, sides).sum(axis=1), lengths(normal), np.inf)
-    slopes = np.cross((normal / twice_area[:, None])[:, None], sides)  # of the hat functions, times twice the area
-    share = np.arctan2(lengths(normal), -dots(sides[:, 1], sides[:, 2])) / np.pi
-    weights = -dots(slopes @ mean, np.roll(slopes, 1, axis=1)) * (share / (2 * twice_area))[:, None]
-    tails, heads, weights = corners.ravel(), np.roll(corners, 1, axis=1).ravel(), weights.ravel()
-    edges = summed_rows(layout, np.append(tails, heads), np.append(heads, tails), np.append(weights, weights))
+    shapes = tensors / np.where(size > 0, size, 1)[:, None, None]
+    tables = [lookup.extend(values) for values in (mesh.nodes.points, shapes, size.clip(0))]
+    weights = np.empty(corners.shape)
+    for part in chunks(len(corners)):
+        weights[part] = _corner_weights(*(table[lookup.places[part]] for table in tables))
+    del lookup, tables, shapes
+    edges = Rows((layout.count, layout.size))
+    for vertex in range(3):
+        ends = corners[:, vertex], corners[:, vertex - 1]
+        edges += summed_rows(layout, np.concatenate(ends), np.concatenate(ends[::-1]), np.tile(weights[:, vertex], 2))
     # The seams of thin parts and nodes without triangles have edges of their own.
     loose = mesh.loose_edges.copy()
     here, there = size[row_of_entries(loose)], layout.fetch(size, loose.indices)

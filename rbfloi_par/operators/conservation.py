@@ -160,7 +160,8 @@ def conserve(nodes: Nodes, matrix: Rows, mass: Array, groups: list[Group], steps
 
 def local_imbalance(comm: Comm, matrix: Rows, mass: Array, sweeps: int) -> Array:
     """By what share the left null vector differs from `mass`, over a few node spacings."""
-    product, step = Product(to_petsc(comm, matrix)), 1.5 / (row_sums(matrix, abs(matrix.data)) + 1e-300)
+    step = 1.5 / (row_sums(matrix, abs(matrix.data)) + 1e-300)
+    product = Product(to_petsc(comm, matrix))
     left = mass
     for _ in range(sweeps):
         left = (left + step * product.transposed(left)).clip(-9 * mass, 9 * mass)

@@ -20,8 +20,8 @@ PEAK = 0.6  # of the roughest neighbour
 
 def spurious_modes(nodes: Nodes, edges: Rows, laplacian: Rows, seed: int) -> Array:
     """The nodes at which relaxed noise is furthest from its mean over the `edges`, if that is remarkably far."""
-    operator = Grouped(nodes.layout, laplacian)
     step = 1.5 / (row_sums(laplacian, abs(laplacian.data)) + 1e-300)
+    operator = Grouped(nodes.layout, laplacian)
     u = 2 * uniform(nodes.ids, seed) - 1
     for _ in range(SWEEPS):
         u = (u + step * operator(u)).clip(-1, 1)  # clipping keeps a strong mode from flooding its surroundings

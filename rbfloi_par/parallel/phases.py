@@ -1,6 +1,7 @@
 """Time and memory of each phase of a run, also as stages of PETSc's -log_view."""
 
 import contextlib
+import ctypes
 import resource
 import sys
 import time
@@ -28,6 +29,12 @@ _running: list[_Phase] = []
 def peak_memory() -> int:
     """The most bytes this process has held."""
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def release_heap() -> None:
+    """Give freed memory back to the system. The GNU C library keeps it, and does not use it for large arrays."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 @contextlib.contextmanager

@@ -126,6 +126,7 @@ def solve(
         system = remeshing.system if remeshing else problem.discretise(request, now.state, SLACK * is_resumed)
         if is_resumed:
             checkpoints.require_same_equation(system, now)
+        fields = fields if estimate_error else fields[:0].copy()  # only a second run needs them again
         run = Run(now, system, settings, events)
         try:
             summary = TimeLoop(run).integrate()

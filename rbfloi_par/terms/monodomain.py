@@ -16,12 +16,16 @@ from ..forms.operator_cache import OperatorCache
 from ..forms.rates import Part, Rates
 from ..forms.record import Call
 from ..forms.term import Request, Term, difference_product
+from ..geometry.neighbours import chunks
 from ..operators import Operators
+from ..parallel.phases import release_heap
 from ..parallel.world import count, together
 from ..surface import Surface
 from ..surface.values import local_field
 from .equation import Equation
 from .pacing import Pacing
+
+LARGEST_GROUPED = 40_000  # rows on a rank, beyond which the cells need the memory of a quicker copy of the matrix
 
 
 class Monodomain(Equation):
@@ -70,9 +74,14 @@ class Monodomain(Equation):
         self.description = {"cell": cell.digest, "parameters": list(changed), "saved": self.saved, "beats": self.beats}
         values = [local_field(surface, f"the parameter {name!r}", value) for name, value in changed.items()]
         table = np.reshape(values, (len(values), len(surface.ids)))
+        coefficient = _coefficient(surface, diffusion)
+        _ = ops.weights  # the operators are built now, while no state takes up memory
+        release_heap()
+        OperatorCache(ops).assemble([coefficient])
+        release_heap()
         self.parts = [
             functools.partial(Cells, cell, list(changed), table),
-            functools.partial(Diffusion, _coefficient(surface, diffusion)),
+            functools.partial(Diffusion, coefficient),
         ]
         if isinstance(stimulus, Pacing):
             stimulus = stimulus.on(surface)
@@ -127,7 +136,10 @@ class Cells(Term):
         return self.rates(t, fields, self.parameters[:, nodes], out)
 
     def rate(self, t: float, fields: Array) -> Array:
-        return self.with_diagonal(t, fields, slice(None))[0]
+        rates = np.empty(fields.shape)
+        for nodes in chunks(fields.shape[1], 4000):
+            rates[:, nodes] = self.with_diagonal(t, fields[:, nodes], nodes)[0]
+        return rates
 
     def jacobian(self, t: float, fields: Array) -> Jacobian:
         """Its blocks hold the square of the number of states at each node, so only implicit schemes get them."""
@@ -165,6 +177,7 @@ class Diffusion(Term):
         cache = OperatorCache(ops)
         cache.assemble([coefficient])
         self.operator, factor = cache.diffusion(coefficient if count(self.comm, coefficient != 0) else 0.0)
+        self.operator.largest_grouped = LARGEST_GROUPED
         self.coupling = Coupling(0, 0, (factor, 1.0), (self.operator,))
 
     def rate(self, t: float, fields: Array) -> Array:

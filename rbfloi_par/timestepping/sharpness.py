@@ -37,16 +37,16 @@ class SharpnessCheck(Event):
     def start(self, run: Run) -> None:
         self.since: dict[int, float] = {}  # by row: from when it has been sharp at every look
         self.limits: Array | None = None
-        self.first = run.system.view(run.now.t, run.now.state)[1].copy()
+        spatial = [term.rows or len(run.system.layout.rows) for term in run.system.terms if term.is_spatial]
+        self.rows = max(spatial, default=None)  # no derivative is taken of any after these
+        self.first = run.system.view(run.now.t, run.now.state)[1][: self.rows].copy()
         self.began = self.looked_at = run.now.t
         self.last_look = run.now.step
         self.is_first_look = True
 
     def restart(self, run: Run) -> None:
         self.ignored: dict[int, Array] = {}  # by row: the nodes at which it may be sharp
-        rows = len(run.system.layout.rows)
-        spatial = max((term.rows or rows for term in run.system.terms if term.is_spatial), default=rows)
-        self.unwatched = set(range(spatial, rows))  # rows of which no derivative is taken
+        self.unwatched: set[int] = set()  # rows of which no derivative is taken
 
     def new_nodes(self, run: Run, change: NodeChange) -> None:
         self.limits = None
@@ -80,7 +80,7 @@ class SharpnessCheck(Event):
             return
         fields = run.system.view(now.t, now.state)[1]
         jacobian = None
-        for row, values in enumerate(fields):
+        for row, values in enumerate(fields[: self.rows]):
             if row in self.unwatched or self._sharpest(run, row, values).excess <= 1:
                 self.since.pop(row, None)
                 continue

@@ -11,9 +11,10 @@ from harness import OUTPUT, call, serve, table
 
 DATA = Path(os.environ.get("RBFLOI_TEST_DATA", "."))
 ALONG, ACROSS, STRENGTH, LEVEL = 1.2, 0.4, 50.0, -20.0
-ACTIVATED = 62.0  # ms, by which the whole atrium is
+ACTIVATED = 50.0  # ms, by which the whole atrium is
 # Spacings and settings. Each is the quickest that was found for its error.
 OURS = [(0.5, 4, 1e-5), (0.4, 4, 1e-5), (0.33, 4, 1e-5), (0.4, 1, 1e-5), (0.33, 1, 1e-5)]
+MEMORY = [("courtemanche", kind) for kind in ("no fibres", "smooth fibres", "atrium")] + [("ToRORd", "no fibres")]
 TORCHCOR = [(0.5, 0.02, False, "float64")]
 
 
@@ -49,24 +50,31 @@ def step(name, nodes=20_000):
     return row | {"whole step, µs": 1e6 * whole / nodes}
 
 
-def memory(name, nodes=300_000):
-    """The peak above an idle process, with the operators, fibres, a checkpoint and a stimulus that is searched."""
+def memory(name, kind, nodes=200_000):
+    """The peak above an idle process, with the operators, a checkpoint and a stimulus that is searched."""
     import rbfloi_par as rl
     from rbfloi_par.parallel.phases import peak_memory
 
-    def run(size):
-        ops = rl.Operators(rl.shapes.sphere(size, radius=(size / 800) ** 0.5))
-        x = ops.surface.points
-        diffusion = rl.fibres(np.cross(x, [0, 0, 1]), 0.3, 0.1)
-        problem = rl.Monodomain(ops, cell, diffusion, lambda t, x: 50.0 * (x[:, 0] > 1) * (t < 1))
+    def run(surface, directions):
+        diffusion = 0.1 if directions is None else rl.fibres(directions, 0.3, 0.1)
+        problem = rl.Monodomain(rl.Operators(surface), cell, diffusion, lambda t, x: 50.0 * (x[:, 0] > 1) * (t < 0.3))
         with tempfile.TemporaryDirectory() as folder:
-            rl.solve(problem, cell.initial, 2, output=folder, save_every=1, arrival={"v": 0})
+            rl.solve(problem, cell.initial, 0.5, output=folder, save_every=1, arrival={"v": 0})
+
+    def on_sphere(size):
+        surface = rl.shapes.sphere(size, radius=(size / 800) ** 0.5)
+        run(surface, None if kind == "no fibres" else np.cross(surface.points, [0, 0, 1]))
 
     cell = read(name)
-    run(1000)
+    on_sphere(1000)
     idle = peak_memory()
-    run(nodes)
-    return {"cell": name, "states": len(cell.initial), "kB a node": (peak_memory() - idle) / nodes / 1000}
+    if kind == "atrium":
+        heart = rl.Surface.read(DATA / "atrium_fibres.pts", scale=1e-3).resample(nodes)
+        run(heart, heart.data["fibres"])
+    else:
+        on_sphere(nodes)
+    row = {"cell": name, "states": len(cell.initial), "on": kind}
+    return row | {"kB a node": (peak_memory() - idle) / nodes / 1000}
 
 
 @functools.cache
@@ -128,7 +136,7 @@ def raced(method, *settings):
 def main():
     names = "hodgkin", "beeler", "paci", "ten_tusscher", "courtemanche", "noble", "mahajan", "ToRORd"
     table("Cell steps", [call(__file__, "step", name) for name in names])
-    table("Cell memory", [call(__file__, "memory", name) for name in ("courtemanche", "ToRORd")])
+    table("Cell memory", [call(__file__, "memory", *case) for case in MEMORY])
     table("Courtemanche", [raced(ours, *case) for case in OURS] + [raced(torchcor, *case) for case in TORCHCOR])
 
 
