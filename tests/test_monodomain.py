@@ -100,6 +100,24 @@ def test_plane_waves_along_and_across_fibres(data, name, direction, diffusion):
     assert speeds[abs(x - 5.5) < 1] == pytest.approx(TISSUE[name][0] * unit, rel=0.01)
 
 
+def test_linear_elements_have_the_speed_of_finer_nodes(cell, monkeypatch):
+    def speed(spacing, degree):
+        ops = rl.Operators(strip(12, spacing).surface, degree)
+        x = ops.surface.points[:, 0]
+        problem = rl.Monodomain(ops, cell, 0.3, rl.pace(x < 2))
+        rates = (
+            problem.evaluate(9, {"v": np.sin(x)})["v"] - rl.Monodomain(ops, cell, 0).evaluate(9, {"v": np.sin(x)})["v"]
+        )
+        assert abs(ops.integrate(rates)) < 1e-9
+        times = rl.solve(problem, cell.initial, 15).beats.activation[0]
+        return np.median(rl.conduction_velocity(ops, times)[abs(x - 8) < 2])
+
+    exact = speed(0.08, 4)
+    assert abs(speed(0.25, 1) / exact - 1) < 0.01
+    monkeypatch.setattr("rbfloi_par.operators.mass_correction.CONSISTENT", 0)
+    assert speed(0.25, 1) / exact < 0.98
+
+
 def test_the_scheme_has_second_order_and_agrees_with_others(cell):
     ops = strip(4, 0.2)
     x = ops.surface.points[:, 0]

@@ -18,6 +18,7 @@ from ..forms.record import Call
 from ..forms.term import Request, Term, difference_product
 from ..geometry.neighbours import chunks
 from ..operators import Operators
+from ..operators.mass_correction import mass_corrected
 from ..parallel.phases import release_heap
 from ..parallel.world import count, together
 from ..surface import Surface
@@ -176,8 +177,9 @@ class Diffusion(Term):
         self.coefficient = coefficient
         cache = OperatorCache(ops)
         cache.assemble([coefficient])
-        self.operator, factor = cache.diffusion(coefficient if count(self.comm, coefficient != 0) else 0.0)
-        self.operator.largest_grouped = LARGEST_GROUPED
+        operator, factor = cache.diffusion(coefficient if count(self.comm, coefficient != 0) else 0.0)
+        operator.largest_grouped = LARGEST_GROUPED
+        self.operator = mass_corrected(operator)
         self.coupling = Coupling(0, 0, (factor, 1.0), (self.operator,))
 
     def rate(self, t: float, fields: Array) -> Array:

@@ -114,10 +114,11 @@ def torchcor(spacing, *settings):
 
 @functools.cache
 def reference():
-    """It takes long, so it is kept; delete the file to compute it again."""
+    """Extrapolated from two spacings, for errors of second order. It is kept; delete the file to compute it again."""
     path = OUTPUT / "atrium_activation.npy"
     if not path.exists():
-        np.save(path, ours(0.2, 4, 3e-6)[1])
+        coarse, fine = ours(0.283, 4, 1e-5)[1], ours(0.2, 4, 2.5e-6)[1]
+        np.save(path, 2 * fine - coarse)
     return np.load(path)
 
 

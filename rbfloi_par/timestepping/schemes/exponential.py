@@ -68,6 +68,7 @@ def _review(
     change that the trend within the step would have made."""
     state, known, trend = old
     new, found, weights = block
+    pace = 1 / dt
     nodes = new.shape[1]
     for row in range(len(state)):
         y = state[row, start : start + nodes]
@@ -78,9 +79,9 @@ def _review(
         next_slope = out[1][row, start : start + nodes]
         misses = weights[row]
         for i in range(nodes):
-            misses[i] = abs(misses[i] * ((found[0, row, i] - f[i] - a[i] * (new[row, i] - y[i])) / dt - slope[i]))
+            misses[i] = abs(misses[i] * ((found[0, row, i] - f[i] - a[i] * (new[row, i] - y[i])) * pace - slope[i]))
         for i in range(nodes):
-            next_slope[i] = (found[0, row, i] - f[i] - found[1, row, i] * (new[row, i] - y[i])) / dt
+            next_slope[i] = (found[0, row, i] - f[i] - found[1, row, i] * (new[row, i] - y[i])) * pace
         for i in range(nodes):
             kept[i] = new[row, i]
             f[i] = found[0, row, i]
