@@ -13,8 +13,8 @@ from _common import COMM, arguments, finish, value_range
 
 import rbfloi_par as rl
 
-ALONG, ACROSS = 0.4, 0.2  # mm²/ms
-REMODELLING = {"g_Ca_L": 0.3, "g_to": 0.5, "g_K1": 2.0}  # factors
+ALONG, ACROSS = 0.3, 0.15  # mm²/ms
+REMODELLING = {"g_Na": 0.7, "g_Ca_L": 0.2, "g_to": 0.5, "g_K1": 2.0, "g_Kr": 2.0}  # factors
 FIRST, SECOND = np.array([0.36, 0.48, 0.8]), np.array([0.8, -0.6, 0.0])  # at right angles
 NUMBER = {"type": float}
 
@@ -24,9 +24,9 @@ args = arguments(
     cell={"required": True},
     surface={"required": True},
     scale=NUMBER | {"default": 1.0},
-    spacing=NUMBER | {"default": 0.3},
-    second=NUMBER | {"default": 150.0, "help": "the time of the second stimulus"},
-    t_end=NUMBER | {"default": 600.0},
+    spacing=NUMBER | {"default": 0.35},
+    second=NUMBER | {"default": 140.0, "help": "the time of the second stimulus"},
+    t_end=NUMBER | {"default": 500.0},
 )
 cell = rl.CellModel.read(args.cell)
 usual = {name.rpartition(".")[2]: value for name, value in cell.parameters.items()}

@@ -53,11 +53,13 @@ def _predict(dt: float, start: int, old: tuple[Array, ...], new: Array, weights:
         f = known[0, row, start : start + nodes]
         a = known[1, row, start : start + nodes]
         slope = trend[row, start : start + nodes]
+        weight = weights[row]
+        next_y = new[row]
         for i in range(nodes):
             decay = min(-dt * a[i], FASTEST)
             phi = _phi_2(decay)
-            weights[row, i] = dt * dt * phi
-            new[row, i] = y[i] + dt * ((1 - decay * phi) * f[i] + dt * phi * slope[i])
+            weight[i] = dt * dt * phi
+            next_y[i] = y[i] + dt * ((1 - decay * phi) * f[i] + dt * phi * slope[i])
 
 
 @kernel
@@ -78,15 +80,18 @@ def _review(
         kept = out[0][row, start : start + nodes]
         next_slope = out[1][row, start : start + nodes]
         misses = weights[row]
+        next_y = new[row]
+        next_f = found[0, row]
+        next_a = found[1, row]
         for i in range(nodes):
-            misses[i] = abs(misses[i] * ((found[0, row, i] - f[i] - a[i] * (new[row, i] - y[i])) * pace - slope[i]))
-        for i in range(nodes):
-            next_slope[i] = (found[0, row, i] - f[i] - found[1, row, i] * (new[row, i] - y[i])) * pace
-        for i in range(nodes):
-            kept[i] = new[row, i]
-            f[i] = found[0, row, i]
-        for i in range(nodes):
-            a[i] = found[1, row, i]
+            of_y = (next_y[i] - y[i]) * pace
+            of_f = (next_f[i] - f[i]) * pace
+            misses[i] = abs(misses[i] * (of_f - a[i] * of_y - slope[i]))
+            next_slope[i] = of_f - next_a[i] * of_y
+        for i in range(nodes):  # in one loop with the last, there would be too many arrays for vector instructions
+            kept[i] = next_y[i]
+            f[i] = next_f[i]
+            a[i] = next_a[i]
         errors[row] = max(errors[row], largest_bits(misses))
 
 
