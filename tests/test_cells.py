@@ -71,6 +71,28 @@ def test_rates_are_in_millivolts_and_milliseconds_without_the_files_stimulus(tmp
         assert np.allclose(decays[row], slope, rtol=1e-3)
 
 
+TWO_CLOCKS = """<?xml version="1.0" encoding="UTF-8"?>
+<model xmlns="http://www.cellml.org/cellml/{version}#" xmlns:cellml="http://www.cellml.org/cellml/{version}#" name="m">
+<units name="ms"><unit units="second" prefix="milli"/></units>
+<units name="mV"><unit units="volt" prefix="milli"/></units>
+<component name="outer"><variable name="t" units="second" {gives}/></component>
+<component name="inner"><variable name="t" units="ms" {takes}/><variable name="V" units="mV" initial_value="-80"/>
+<math xmlns="http://www.w3.org/1998/Math/MathML"><apply><eq/><apply><diff/><bvar><ci>t</ci></bvar><ci>V</ci></apply>
+<apply><divide/><ci>V</ci><cn cellml:units="ms">-10</cn></apply></apply></math></component>
+<connection{link}<map_variables variable_1="t" variable_2="t"/></connection></model>"""
+
+
+@pytest.mark.parametrize("version", ["1.0", "2.0"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_a_component_may_have_its_own_unit_of_time(tmp_path, version, encoding):
+    ends = ' component_1="outer" component_2="inner"'
+    marks = {"gives": 'public_interface="out"', "takes": 'public_interface="in"', "link": f"><map_components{ends}/>"}
+    if version == "2.0":
+        marks = {"gives": 'interface="public"', "takes": 'interface="public"', "link": f"{ends}>"}
+    (tmp_path / "a.cellml").write_text(TWO_CLOCKS.format(version=version, **marks), encoding)
+    assert rates_of(rl.CellModel.read(tmp_path / "a.cellml"))[0, 0] == pytest.approx(8)
+
+
 def test_a_removable_singularity_has_its_limit():
     cell = rl.CellModel.read(SMALL_CELL)
     v = -47 + np.r_[0, 10.0 ** np.arange(-15, 0), -(10.0 ** np.arange(-15, 0))]

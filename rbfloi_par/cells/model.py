@@ -70,7 +70,7 @@ class CellModel:
     @cached_property
     def digest(self) -> str:
         """The same for two cells with the same equations and constants."""
-        text = repr((self.states, sorted(self.description.formulas.items())))
+        text = repr((self.states, sorted(self.description.formulas.items()), self.description.clocks))
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 
     def changed_parameters(self, given: Mapping[str, Any] | None) -> dict[str, Any]:

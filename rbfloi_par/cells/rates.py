@@ -65,8 +65,9 @@ class CellRates:
         for name, formula in cell.formulas.items():
             if name not in self.variables:
                 self.variables[name] = self._built(formula)
+        units = [graph.number(cell.milliseconds * cell.clocks.get(name, 1.0)) for name in cell.initial]
         self.rates = [
-            graph("div", self.variables[f"{name}'"], graph.number(cell.milliseconds)) for name in cell.initial
+            graph("div", self.variables[f"{name}'"], unit) for name, unit in zip(cell.initial, units, strict=True)
         ]
         self.rates[0] = graph("mul", self.rates[0], graph.number(cell.millivolts))
         self.reads_time = time in graph.needed(self.rates)

@@ -25,6 +25,7 @@ class Description:
     """`formulas` define the variables, each after those it uses. The rate of the state x is called "x'".
 
     `initial` has the potential first. All is in the file's own units, which the two factors turn into mV and ms.
+    A state whose rate is for another unit of time has that in `clocks`, in units of the file's.
     """
 
     name: str
@@ -35,6 +36,7 @@ class Description:
     millivolts: float
     milliseconds: float
     has_millivolts: bool  # unless the potential is a plain number, as in the smallest models
+    clocks: dict[str, float]
     notes: list[str] = field(default_factory=list)
 
 
@@ -53,8 +55,8 @@ def _myokit() -> Any:
 
 def describe(path: Path, potential: str | None, stimulus: str | bool | None) -> Description:
     myokit = _myokit()
-    model = _parsed(myokit, path)
     notes: list[str] = []
+    model, clocks = _parsed(myokit, path, notes)
     state = _potential(model, myokit.units.mV, potential)
     silenced = _stimuli(model, myokit.units, stimulus)
     notes += [f"switched off its stimulus, {variable.qname()}" for variable in silenced[:1]]
@@ -72,26 +74,46 @@ def describe(path: Path, potential: str | None, stimulus: str | bool | None) -> 
     milliseconds = _factor(model.time(), myokit.units.ms, notes)
     has_millivolts = not _has_no_unit(state) or abs(initial[state.qname()]) > 5
     units = millivolts, milliseconds, has_millivolts
-    return Description(model.name() or path.stem, formulas, initial, constants, model.time().qname(), *units, notes)
+    return Description(
+        model.name() or path.stem, formulas, initial, constants, model.time().qname(), *units, clocks, notes
+    )
 
 
-def _parsed(myokit: Any, path: Path) -> Any:
-    """The script that an .mmt file may hold is never run."""
-    data = path.read_bytes()
-    text = decode(data)
+def _parsed(myokit: Any, path: Path, notes: list[str]) -> tuple[Any, dict[str, float]]:
+    """The model and its clocks. The script that an .mmt file may hold is never run."""
+    text = decode(path.read_bytes())
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(record=True) as doubts:
+            warnings.simplefilter("always")
             if text.lstrip().startswith("<"):
-                model = optional("myokit.formats", "cell models", "cells").importer("cellml").model(str(path))
+                version = 2 if re.search(r"""xmlns[:\w]*\s*=\s*["'][^"']*cellml/2""", text) else 1
+                parser = optional(f"myokit.formats.cellml.v{version}", "cell models", "cells")
+                cellml = parser.parse_string(re.sub(r"\A\s*<\?xml.*?>", "", text))
+                model = cellml.myokit_model()
+                clocks = _clocks(cellml, model, version)
             else:
                 model = myokit.parse_model(re.split(r"(?m)^\[\[(?:protocol|script)\]\]", text)[0])
+                clocks = {}
             model.validate()
     except Exception as error:  # its parsers raise many kinds
         raise InputError(f"Myokit does not take it for a CellML or .mmt model: {error}") from None
     if not model.count_states():
         raise InputError("it has no differential equation")
-    return model
+    if clocks and any(next(state.refs_by(), None) is not None for state in model.states()):
+        raise InputError("its components count time in different units, and some use a rate; give them all one unit")
+    notes += [f"warning: Myokit says: {doubt.message}" for doubt in doubts if doubt.category is UserWarning][:5]
+    return model, clocks
+
+
+def _clocks(cellml: Any, model: Any, version: int) -> dict[str, float]:
+    """Myokit converts units between components, but not that of the time by which a rate is taken."""
+    found = {}
+    for state in model.states():
+        for variable in cellml[state.parent().name()]:
+            shared = [variable.value_source()] if version == 1 else [variable, *variable.connected_variables()]
+            if model.time().qname() in [f"{other.component().name()}.{other.name()}" for other in shared]:
+                found[state.qname()] = variable.units().myokit_unit().multiplier() / model.time().unit().multiplier()
+    return {name: share for name, share in found.items() if abs(share - 1) > 1e-9}
 
 
 def _formula(expression: Any) -> Formula:
