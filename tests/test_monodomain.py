@@ -142,6 +142,11 @@ def test_strong_diffusion_does_not_shorten_the_steps(cell, sphere):
     assert result.fields["v"] == pytest.approx(alone(cell, [0], 100)(100)[0], abs=0.1)
 
 
+def test_diffusion_that_limits_the_steps_is_announced(cell, ball, capsys):
+    rl.solve(rl.Monodomain(ball, cell, 1000), cell.initial, 0.05)
+    assert "diffusion limits the steps" in capsys.readouterr().err
+
+
 def test_each_beat_has_its_times_and_a_chain_keeps_its_sum(cell, ball):
     starts = [5, 205, 260, 420]  # the third falls within the second beat
     result = rl.solve(rl.Monodomain(ball, cell, 0, rl.pace(1, starts, duration=1, strength=60)), cell.initial, 480)

@@ -11,11 +11,12 @@ from harness import OUTPUT, call, serve, table
 
 DATA = Path(os.environ.get("RBFLOI_TEST_DATA", "."))
 ALONG, ACROSS, STRENGTH, LEVEL = 1.2, 0.4, 50.0, -20.0
-ACTIVATED = 50.0  # ms, by which the whole atrium is
-# Spacings and settings. Each is the quickest that was found for its error.
-OURS = [(0.5, 4, 1e-5), (0.4, 4, 1e-5), (0.33, 4, 1e-5), (0.4, 1, 1e-5), (0.33, 1, 1e-5)]
+ACTIVATED, BEAT = 50.0, 400.0  # ms, by which the whole atrium is activated, and has recovered
 MEMORY = [("courtemanche", kind) for kind in ("no fibres", "smooth fibres", "atrium")] + [("ToRORd", "no fibres")]
-TORCHCOR = [(0.5, 0.02, False, "float64")]
+# The quickest settings that were found for an error of 1%: a spacing, and a degree and a tolerance or else a step,
+# whether the mass is lumped, and the precision.
+OURS = [(0.4, 4, 1e-5), (0.4, 4, 4e-5), (0.5, 1, 5e-5)]
+TORCHCOR = [(0.45, 0.02, False, "float32")]
 
 
 def read(name):
@@ -88,7 +89,7 @@ def atrium(spacing):
     return heart, np.linalg.norm(heart.points - centre, axis=1) < 5
 
 
-def ours(spacing, degree, rtol):
+def ours(spacing, degree, rtol, t_end=ACTIVATED):
     import rbfloi_par as rl
 
     heart, site = atrium(spacing)
@@ -96,19 +97,19 @@ def ours(spacing, degree, rtol):
     start = time.perf_counter()
     diffusion = rl.fibres(heart.data["fibres"], ALONG, ACROSS)
     problem = rl.Monodomain(rl.Operators(heart, degree), cell, diffusion, rl.pace(site, strength=STRENGTH))
-    times = rl.solve(problem, cell.initial, ACTIVATED, rtol=rtol).beats.activation[0]
+    times = rl.solve(problem, cell.initial, t_end, rtol=rtol).beats.activation[0]
     return time.perf_counter() - start, heart.gather(times, input_rows=True)
 
 
-def torchcor(spacing, *settings):
+def torchcor(spacing, dt, is_lumped, precision, t_end=ACTIVATED):
     heart, site = atrium(spacing)
     python = Path(os.environ["RBFLOI_PEERS"], "bin", "python")
     with tempfile.TemporaryDirectory() as folder:
         mesh = {"points": heart.points, "triangles": heart.mesh.triangles, "fibres": heart.data["fibres"]}
         np.savez(f"{folder}/input.npz", site=site, **mesh)
-        problem = ALONG, ACROSS, STRENGTH, LEVEL, ACTIVATED
+        problem = ALONG, ACROSS, STRENGTH, LEVEL, t_end, dt, is_lumped, precision
         worker = Path(__file__).with_name("torchcor_worker.py")
-        seconds = call(worker, "beat", folder, *problem, *settings, python=python, PYTHONPATH="")
+        seconds = call(worker, "beat", folder, *problem, python=python, PYTHONPATH="")
         return seconds, heart.gather(np.load(f"{folder}/times.npy").astype(float), input_rows=True)
 
 
@@ -138,7 +139,8 @@ def main():
     names = "hodgkin", "beeler", "paci", "ten_tusscher", "courtemanche", "noble", "mahajan", "ToRORd"
     table("Cell steps", [call(__file__, "step", name) for name in names])
     table("Cell memory", [call(__file__, "memory", *case) for case in MEMORY])
-    table("Courtemanche", [raced(ours, *case) for case in OURS] + [raced(torchcor, *case) for case in TORCHCOR])
+    cases = [(ours, *case) for case in OURS] + [(torchcor, *case) for case in TORCHCOR]
+    table("Courtemanche", [raced(*case, t_end) for t_end in (ACTIVATED, BEAT) for case in cases])
 
 
 if __name__ == "__main__":

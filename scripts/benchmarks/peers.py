@@ -183,8 +183,8 @@ def atrium(folder):
     return [
         by_turns("2%; the default degree", side(ours, 0.7, 4), side(linear, 0.62, 0.075), 3),
         by_turns("2%; degree 1", side(ours, 0.7, 1), side(linear, 0.62, 0.075), 3),
-        by_turns("0.4% against 0.7%; the default degree", side(ours, 0.4, 4, 3e-3), side(linear, 0.38, 0.05), 1),
-        by_turns("0.4% against 0.7%; degree 1", side(ours, 0.4, 1, 3e-3), side(linear, 0.38, 0.05), 1),
+        by_turns("0.5%; the default degree", side(ours, 0.4, 4, 3e-3), side(linear, 0.38, 0.01), 1),
+        by_turns("0.5%; degree 1", side(ours, 0.4, 1, 3e-3), side(linear, 0.38, 0.01), 1),
     ]
 
 

@@ -15,7 +15,7 @@ from ..._types import Array
 from ...algebraic.tolerance import Tolerance
 from ...forms.layout import largest_bits
 from ...forms.system import System
-from ...parallel.world import largest
+from ...parallel.world import largest, say
 from ..run import Run, Scheme, Trial
 from ..spectrum import Spectrum
 from .chebyshev import Stabiliser
@@ -24,6 +24,7 @@ BLOCK = 520  # nodes, whose arrays stay in the processor's cache; rows of 512 wo
 # An error in the upstroke soon fades, and those in the plateau add up. So an error counts by the length of its step.
 LENIENCY = 15.0  # ms: the worst node's error, times the step, may be this much times the tolerance
 LONGEST = 9.0  # ms, times the fourth root of the tolerance
+UPSTROKE = 0.02  # ms: about the shortest step that a cell itself asks for
 GROSS = 0.1  # of a state's size: a fixed step with such an error is no approximation
 FASTEST = 1e12  # decay within a step, whose eighth power must be finite
 # With e⁻ᶻ replaced by its Taylor polynomial q(−z), φ₂(z) = p(−z) / q(−z). Then eᶻ is right to 2e-4 for all z ≤ 0.
@@ -114,6 +115,12 @@ class Exponential(Scheme):
         tolerance.update(np.ones(system.layout.nodes))
         self.stabiliser = Stabiliser(Spectrum(self.diffusion, tolerance))
         self.stabiliser.spectrum.measure(0, run.now.t, np.zeros(system.layout.nodes))
+        if (stable := self.stabiliser.longest_step()) < UPSTROKE:
+            say(
+                system.comm,
+                f"warning: some nodes are so close that diffusion limits the steps to {stable:.1g} ms; "
+                "surface.resample() (--resample) gives even nodes, and a much quicker run",
+            )
         shape = len(system.layout.rows), system.layout.nodes
         self.known = np.empty((2, *shape))
         self.new = np.empty(shape)
