@@ -137,7 +137,8 @@ def test_the_scheme_has_second_order_and_agrees_with_others(cell):
 
 
 def test_strong_diffusion_does_not_shorten_the_steps(cell, sphere):
-    result = rl.solve(rl.Monodomain(sphere, cell, 0.3, rl.pace(1, duration=1, strength=60)), cell.initial, 100)
+    problem = rl.Monodomain(sphere, cell, 0.3, rl.pace(1, duration=1, strength=60))
+    result = rl.solve(problem, {"v": -84 + 0.1 * sphere.surface.random()}, 100)
     assert result.summary["steps"] < 350 and not result.summary["linear_solves"]
     assert result.fields["v"] == pytest.approx(alone(cell, [0], 100)(100)[0], abs=0.1)
 

@@ -99,9 +99,13 @@ def _next_stage(
 
 
 class Stabiliser:
-    """Steps with the fewest stages that are stable for a spectrum."""
+    """Steps with the fewest stages that are stable for a spectrum.
 
-    def __init__(self, spectrum: Spectrum) -> None:
+    The damping, times the number of stages, is at least `least_damping`. At 1.5 short waves lose a quarter in each step.
+    """
+
+    def __init__(self, spectrum: Spectrum, least_damping: float = 0.0) -> None:
+        self.least_damping = least_damping
         self.spectrum = spectrum
         self.share = 1.0  # of the longest stable step, which falls when one has proved unstable
         self.outline: Array | None = None
@@ -112,8 +116,9 @@ class Stabiliser:
             self.outline = self.spectrum.outline
             self.schemes = {}
         if count not in self.schemes:
-            reaches = _reaches(count, DAMPINGS, self.outline)
-            self.schemes[count] = float(DAMPINGS[reaches.argmax()]), float(reaches.max())
+            dampings = DAMPINGS.clip(self.least_damping / count)
+            reaches = _reaches(count, dampings, self.outline)
+            self.schemes[count] = float(dampings[reaches.argmax()]), float(reaches.max())
         return self.schemes[count]
 
     def longest_step(self) -> float:

@@ -25,6 +25,7 @@ BLOCK = 520  # nodes, whose arrays stay in the processor's cache; rows of 512 wo
 LENIENCY = 15.0  # ms: the worst node's error, times the step, may be this much times the tolerance
 LONGEST = 9.0  # ms, times the fourth root of the tolerance
 UPSTROKE = 0.02  # ms: about the shortest step that a cell itself asks for
+DAMPING = 1.5  # short waves that a front leaves behind would otherwise last, and hold the steps short
 GROSS = 0.1  # of a state's size: a fixed step with such an error is no approximation
 FASTEST = 1e12  # decay within a step, whose eighth power must be finite
 # With e⁻ᶻ replaced by its Taylor polynomial q(−z), φ₂(z) = p(−z) / q(−z). Then eᶻ is right to 2e-4 for all z ≤ 0.
@@ -113,7 +114,7 @@ class Exponential(Scheme):
         self.diffusion = System(system.layout.first(1), [t for t in others if t.is_spatial], None, system.span)
         tolerance = Tolerance(self.diffusion, run.settings.rtol)
         tolerance.update(np.ones(system.layout.nodes))
-        self.stabiliser = Stabiliser(Spectrum(self.diffusion, tolerance))
+        self.stabiliser = Stabiliser(Spectrum(self.diffusion, tolerance), DAMPING)
         self.stabiliser.spectrum.measure(0, run.now.t, np.zeros(system.layout.nodes))
         if (stable := self.stabiliser.longest_step()) < UPSTROKE:
             say(
