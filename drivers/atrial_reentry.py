@@ -1,9 +1,10 @@
 """A re-entrant wave on an atrium, started by a second, early stimulus.
 
-The cell is that of Courtemanche, Ramirez and Nattel (1998), with the conductances of chronic fibrillation. A first beat
+The cell is that of Courtemanche, Ramirez and Nattel (1998), with conductances that shorten its beat. A first beat
 crosses the atrium. The second stimulus covers one side of its path while the beat's tail is half way along it, so the
 new wave can spread only backwards, and curls round. Lengths are in millimetres and times in milliseconds. The openCARP
-atrium of docs/contributing.md takes about five minutes:
+atrium of docs/contributing.md takes six minutes. That spacing shows the wave, a few per cent too slow, and brings a
+warning; --spacing 0.15 resolves it.
 
     scripts/run -n 2 drivers/atrial_reentry.py --cell courtemanche.cellml --surface atrium_fibres.pts --scale 1e-3
 """
