@@ -1,4 +1,4 @@
-"""Linear elements with part of their consistent mass, after Guermond and Pasquetti (2013).
+"""Linear elements with part of their consistent mass: the first term of the Neumann series of its inverse.
 
 A lumped mass makes a front too slow, and the consistent one too fast. One more product gives most of the way between.
 """

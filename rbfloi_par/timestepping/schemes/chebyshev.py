@@ -101,7 +101,7 @@ def _next_stage(
 class Stabiliser:
     """Steps with the fewest stages that are stable for a spectrum.
 
-    The damping, times the number of stages, is at least `least_damping`. At 1.5 short waves lose a quarter in each step.
+    The damping, times the number of stages, is at least `least_damping`. At 1.5 short waves lose a quarter a step.
     """
 
     def __init__(self, spectrum: Spectrum, least_damping: float = 0.0) -> None:

@@ -1,8 +1,8 @@
 """The exponential Adams–Bashforth scheme of second order, for cells that are coupled through their first field.
 
 Each other state y has the rate a y + g, where a is its own decay. That part is followed exactly, and g is extrapolated
-along a line (Coudière, Douanla-Lontsi and Pierre, 2018). The first field's reaction is extrapolated too, and its
-diffusion gets as many Chebyshev stages as it needs. So a step evaluates the cells once.
+along a line. The first field's reaction is extrapolated too, and its diffusion gets as many Chebyshev stages as it
+needs. So a step evaluates the cells once.
 """
 
 import math
