@@ -47,7 +47,7 @@ problem = rl.Monodomain(ops, cell, diffusion, stimulus)
 result = rl.solve(problem, cell.initial, args.t_end, save_every=10, **args.saving)
 
 activation = result.beats.activation
-latest = np.fmax.reduce(activation)
+latest = np.fmax.reduce(activation).clip(args.t_end - 130)  # about one turn
 heart.plot(latest, args.output / "activation.png", label="latest activation, ms", colours="turbo")
 rl.plot_run(args.output, args.output / "reentry.gif", colours="inferno")
 # Two stimuli give a node two beats. A third has come round again.
