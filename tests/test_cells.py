@@ -192,6 +192,12 @@ def test_the_code_is_kept_and_the_home_directory_is_left_alone(tmp_path):
     assert not list(home.rglob("myokit"))
 
 
+def test_a_computed_constant_follows_the_one_that_is_changed():
+    cell = rl.CellModel.read(SMALL_CELL)
+    whole = cell.paced(1, 100, parameters=cell.parameters | {"potassium.g": 0.1})
+    assert whole.initial == pytest.approx(cell.paced(1, 100, parameters={"twice": 0.2}).initial, rel=1e-5)
+
+
 def test_a_cell_is_paced_to_its_steady_beat():
     cell = rl.CellModel.read(SMALL_CELL)
     steady = cell.paced(30, 200, parameters={"potassium.g": 0.05})

@@ -74,13 +74,16 @@ class CellModel:
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 
     def changed_parameters(self, given: Mapping[str, Any] | None) -> dict[str, Any]:
-        """Those that are given or have been set in `parameters`, by their full names and in one order."""
+        """Those that differ from the file's, whether given or set in `parameters`, by their full names and in one order."""
         if not isinstance(given, Mapping | None):
             raise InputError(f"parameters must be a dict of names and values, not {type(given).__name__}")
-        edited = {name: value for name, value in self.parameters.items() if value is not self._defaults.get(name)}
-        pairs = [*edited.items(), *(given or {}).items()]
-        changed = {full_name(name, list(self._defaults), "parameter"): value for name, value in pairs}
-        return {name: changed[name] for name in sorted(changed)}
+        pairs = [*self.parameters.items(), *(given or {}).items()]
+        values = {full_name(name, list(self._defaults), "parameter"): value for name, value in pairs}
+        return {name: values[name] for name in sorted(values) if not self._is_usual(name, values[name])}
+
+    def _is_usual(self, name: str, value: Any) -> bool:
+        """A constant with the file's own value goes on following those that it is computed from."""
+        return value is self._defaults[name] or (isinstance(value, int | float) and value == self._defaults[name])
 
     def rates(self, varied: tuple[str, ...]) -> CellRates:
         if varied not in self._compiled:
