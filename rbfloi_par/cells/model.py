@@ -74,7 +74,7 @@ class CellModel:
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 
     def changed_parameters(self, given: Mapping[str, Any] | None) -> dict[str, Any]:
-        """Those that differ from the file's, whether given or set in `parameters`, by their full names and in one order."""
+        """Those that differ from the file's, given or set in `parameters`, by their full names and in one order."""
         if not isinstance(given, Mapping | None):
             raise InputError(f"parameters must be a dict of names and values, not {type(given).__name__}")
         pairs = [*self.parameters.items(), *(given or {}).items()]
