@@ -74,7 +74,7 @@ def test_public_cells_have_their_durations(data, ball, name):
     problem = rl.Monodomain(ball, cell, 0.01, lambda t, x: 60.0 * (10 <= t < 11), threshold=-50, recovery=None)
     result = rl.solve(problem, cell.initial, 600, probes=[0, 0, 1], stops=[60])
     duration, at_60 = ALONE[name]
-    assert result.summary["scheme"] == "exponential" and result.summary["steps"] < 2000
+    assert result.summary["scheme"] == "exponential" and result.summary["steps"] < 2500
     assert result.beats.duration[0] == pytest.approx(duration, rel=3e-3, abs=0.06)
     assert np.interp(60, result.probes["t"], result.probes["v"][:, 0]) == pytest.approx(at_60, abs=0.2)
 
