@@ -37,6 +37,8 @@ def errors(surface, a, c, centre):
 
 SPHEROIDS = [
     (6, 6, (1, 1, 1)),
+    (6, 9, (1, 1, 1)),
+    (9, 6, (1, 1, 1)),
     (6, 12, (1, 1, 1)),
     (12, 6, (1, 1, 1)),
     (2.4, 2.4, (0.4, 0.1, 0.1)),
@@ -170,6 +172,7 @@ def test_the_steps_of_a_mesh_are_announced_and_removed_however_it_lies(draw, cap
     heights = turn.inv().apply(np.array(even.points))[:, 0] / 2
     assert abs(even.data["height"] - heights).max() < 0.85
     assert abs(even.gather(heights, input_rows=True) - points[:, 0]).max() < 0.65
+    assert abs(even.gather(even.data["height"], input_rows=True) - points[:, 0]).max() < 1.5
 
 
 @pytest.mark.parametrize(("blur", "has_faces"), [(0, False), (0.5, True)])
