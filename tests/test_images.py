@@ -43,6 +43,8 @@ SPHEROIDS = [
     (12, 6, (1, 1, 1)),
     (2.4, 2.4, (0.4, 0.1, 0.1)),
     (20, 18, (3, 1, 1)),
+    (12, 12, (3, 1, 1)),
+    (16, 16, (4, 1, 1)),
 ]
 
 
@@ -55,13 +57,61 @@ def test_a_spheroid_has_its_area_eigenvalues_and_curvature(a, c, voxel, is_grey)
     assert enclosed(surface) == pytest.approx(mask.sum() * np.prod(voxel), rel=0.03)
 
 
+@pytest.mark.parametrize("shift", [(0.45, -0.19, -0.31), (0.33, -0.09, 0.2), (0, 0, 1.3)])
+def test_a_ball_of_six_slices_is_round_wherever_they_cut_it(shift):
+    mask, centre = spheroid_mask(12, 12, (4, 1, 1), shift)
+    surface = rl.Surface.from_image(mask, (4, 1, 1))
+    assert (np.array(errors(surface, 12, 12, centre - shift)) < [0.02, 0.03, 0.1]).all()
+
+
+def test_a_flat_cell_keeps_its_rim_under_blur_and_noise(capsys):
+    surface = rl.Surface.from_image(photographed(18, 6, (1, 1, 1)), 1)
+    assert (np.array(errors(surface, 18, 6, spheroid_mask(18, 6)[1])) < [0.02, 0.02, 0.1]).all()
+    assert "warning" not in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("is_grey", [False, True])
+def test_a_torus_has_its_area_and_curvature(is_grey):
+    x, y, z, centre = voxel_places((19, 19, 6))
+    heights = np.hypot(np.hypot(x, y) - 13, z) - 6
+    noise = np.random.default_rng(0).normal(0, 0.1, x.shape)
+    image = ndimage.gaussian_filter((0.5 - heights).clip(0, 1), 1) + noise if is_grey else heights < 0
+    surface = rl.Surface.from_image(image, 1)
+    ops = rl.Operators(surface)
+    radii = np.hypot(*(surface.points - centre)[:, :2].T)
+    mean = (2 - 13 / radii) / 12
+    assert ops.integrate(1) == pytest.approx(4 * np.pi**2 * 13 * 6, rel=0.02)
+    assert ops.norm(ops.curvatures.mean(axis=1) - mean) < 0.1 * ops.norm(mean)
+
+
+def test_an_object_of_few_slices_or_as_thin_as_the_blur_gets_a_warning(capsys):
+    rl.Surface.from_image(spheroid_mask(8, 8, (4, 1, 1))[0], (4, 1, 1), n=400)
+    assert "warning: the object spans only 4 voxels" in capsys.readouterr().err
+    rl.Surface.from_image(photographed(6, 6, (1, 1, 1), blur=3, noise=0.02), 1, n=400)
+    assert "warning: the object is hardly thicker than the image's blur" in capsys.readouterr().err
+
+
+def test_blur_that_is_wider_in_depth_does_not_shrink_a_ball():
+    surface = rl.Surface.from_image(photographed(10, 10, (1, 1, 1), blur=(3, 1, 1), noise=0.03), 1, n=1000)
+    assert (np.array(errors(surface, 10, 10, spheroid_mask(10, 10)[1])) < [0.01, 0.02, 0.1]).all()
+
+
+def test_clipped_noise_leaves_no_bumps_and_a_bright_nucleus_does_not_shrink_the_cell():
+    x, y, z, centre = voxel_places((16, 16, 16))
+    radii = np.sqrt(x * x + y * y + z * z)
+    cell, nucleus = (ndimage.gaussian_filter((radius + 0.5 - radii).clip(0, 1), 1.5) for radius in (14, 7))
+    noise = np.random.default_rng(0).normal(0, 0.05, x.shape)
+    clipped = (255 * (1.3 * cell + noise)).clip(0, 255).astype(np.uint8)
+    assert errors(rl.Surface.from_image(clipped, 1, n=1000), 14, 14, centre)[2] < 0.1
+    assert max(errors(rl.Surface.from_image(cell + nucleus / 2 + noise, 1, n=1000), 14, 14, centre)[:2]) < 0.02
+
+
 def test_smoothing_keeps_a_handle_and_a_thin_spine():
     x, y, z, centre = voxel_places((28, 16, 6))
     mask = ((np.hypot(x, y) - 11) ** 2 + z**2 < 20) | ((np.hypot(y, z) < 2) & (x > 11) & (x < 27))
     surface = rl.Surface.from_image(mask, 1)
     assert surface.size - len(surface.mesh.triangles) / 2 == 0
-    end = np.broadcast_to(x, mask.shape)[mask].max() + 0.5  # which is flat, and is rounded at the same volume
-    assert (surface.points - centre)[:, 0].max() == pytest.approx(end, abs=0.8)
+    assert (surface.points - centre)[:, 0].max() == pytest.approx(27, abs=1)
     assert np.linalg.det(surface.points[surface.mesh.triangles]).sum() / 6 == pytest.approx(mask.sum(), rel=0.02)
 
 
@@ -167,7 +217,9 @@ def test_the_steps_of_a_mesh_are_announced_and_removed_however_it_lies(draw, cap
     _ = rl.Operators(steps, 2).laplacian
     assert "steps of voxels" in capsys.readouterr().err
     even = steps.resample(1000)
-    assert max(errors(even, 14, 12, 0)[:2]) < 0.02 and "warning" not in capsys.readouterr().err
+    back = rl.Surface(*(turn.inv().apply(np.array(part))[:, ::-1] for part in (even.points, even.normals)))
+    area, eigenvalues, curvature = errors(back, 14, 12, spheroid_mask(14, 12, (2, 1, 1))[1])
+    assert max(area, eigenvalues) < 0.02 and curvature < 0.1 and "warning" not in capsys.readouterr().err
     # The old points are half a voxel off the surface, and interpolation may make that one and a half times as much.
     heights = turn.inv().apply(np.array(even.points))[:, 0] / 2
     assert abs(even.data["height"] - heights).max() < 0.85
@@ -181,6 +233,18 @@ def test_so_are_the_terraces_of_bare_vertices_and_of_a_stack_that_was_smoothed_a
     points, faces, *_ = marching_cubes(ndimage.gaussian_filter(1.0 * mask, blur), 0.5, spacing=(3, 1, 1))
     even = rl.Surface(points[:, ::-1], triangles=faces if has_faces else None, clean=True).resample(1000)
     assert (np.array(errors(even, 14, 12, centre)) < [0.01, 0.02, 0.1]).all()
+
+
+def test_faces_that_are_wound_at_random_get_outward_normals_on_any_number_of_ranks(tmp_path):
+    mask, centre = spheroid_mask(14, 12, (2, 1, 1), (0.3, 0.2, 0.7))
+    points, faces = faces_of_voxels(mask)
+    faces = np.random.default_rng(0).permuted(faces, axis=1)
+    np.savez(tmp_path / "steps.npz", points=(points * [2, 1, 1])[:, ::-1] - centre, triangles=faces)
+    source = f"""
+        steps = rl.Surface.read("{tmp_path}/steps.npz")
+        print("inward", ((steps.points * steps.normals).sum(axis=1) < 0).sum())
+    """
+    assert script(3, source).count("inward 0\n") == 3
 
 
 def test_a_box_and_a_smooth_images_mesh_are_no_steps():

@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from .._types import Array
 from ..formats.extras import optional
+from .crossings import crossings
 from .levels import Grey, block_means
 from .segmentation import Segment, drop_specks
 
@@ -17,8 +18,7 @@ LOST = 0.02  # of the volume
 class Contour:
     """In the image's indices. `points` lie half way between two voxels, and the true surface near `crossings`.
 
-    Voxels were joined in blocks of `factors`. In those blocks, each point's error has the `variances` along the axes,
-    and the image has the variances of its `blur`.
+    Voxels were joined in blocks of `factors`. In those blocks, each point's error has the `variances` along the axes.
     """
 
     points: Array
@@ -26,7 +26,6 @@ class Contour:
     crossings: Array
     variances: Array
     factors: Array
-    blur: Array
 
 
 def crossing_counts(mask: Array) -> Array:
@@ -39,7 +38,6 @@ def contour(found: Segment, voxel: Array, most: int, notes: list[str]) -> Contou
     start = found.start
     grey = found.grey or Grey(mask, 0.5)
     factors = _binning(mask, voxel, most)
-    blur = grey.blur / factors**2
     if (factors > 1).any():
         # A block of background on each side that the image's edge does not cut keeps the surface closed there.
         margins = [[f * (not np.take(mask, end, axis).any()) for end in (0, -1)] for axis, f in enumerate(factors)]
@@ -52,10 +50,10 @@ def contour(found: Segment, voxel: Array, most: int, notes: list[str]) -> Contou
             notes.append("warning: parts of the object are thinner than those blocks; give more nodes (n=, --nodes)")
     measure = optional("skimage.measure", "images", "images")
     points, triangles, *_ = measure.marching_cubes(mask.astype(np.float32), 0.49, gradient_direction="ascent")
-    crossings, variances = _crossings(grey, points.astype(float))
+    places, variances = _measured(grey, points.astype(float))
     points = np.where(variances > 0, np.floor(points) + 0.5, points)
     start = start + (factors - 1) / 2
-    return Contour(start + points * factors, triangles, start + crossings * factors, variances, factors, blur)
+    return Contour(start + points * factors, triangles, start + places * factors, variances, factors)
 
 
 def _pieces(mask: Array) -> int:
@@ -75,12 +73,13 @@ def _binning(mask: Array, voxel: Array, most: int) -> Array:
     return factors
 
 
-def _crossings(grey: Grey, points: Array) -> tuple[Array, Array]:
+def _measured(grey: Grey, points: Array) -> tuple[Array, Array]:
+    """Where the values pass their level near each vertex, and the variances of that along the axes."""
     first = np.floor(points).astype(int)
     steps = (points > first).astype(int)
     start, end = (grey.values[tuple(index.T)].astype(float) for index in (first, first + steps))
     is_on_edge = steps.sum(axis=1) == 1  # a few vertices stand within a cube, to settle its topology
     jumps = np.where(is_on_edge, end - start, 1.0)
-    shares = np.where(is_on_edge, (grey.level - start) / jumps, 0.5)
+    places = crossings(grey.values, grey.level, first, steps, is_smooth=grey.blur.any())
     variances = 1 / 12 + np.minimum(2 * (grey.noise / jumps) ** 2, 2.0)  # noise has tails, where a voxel has bounds
-    return np.where(is_on_edge[:, None], first + shares[:, None] * steps, points), variances[:, None] * steps
+    return np.where(is_on_edge[:, None], places, points), variances[:, None] * steps

@@ -7,13 +7,13 @@ from scipy import ndimage
 
 from .._errors import InputError
 from .._types import Array
+from .crossings import crossed_edges, crossings
 
 QUIET = 0.035  # of the contrast: the noise that smoothing leaves
 WIDEST = 3.0  # voxels, of that smoothing
 STANDS_OUT = 5.0  # standard deviations of the noise between the means of object and background
 SAMPLE = 2_000_000  # voxels that settle a statistic
 PROBES = 4000  # places at which the edge is measured
-BOX = 100  # voxels to a side, among which the plateaus are measured
 REACH = 10  # voxels to each side of the edge
 
 
@@ -54,7 +54,6 @@ def thresholded(image: Array, level: float | None) -> Grey:
         for _ in range(2):
             level = (edge.low + edge.high) / 2
             edge = _Edge(values, level)
-            edge.measure_plateaus()
         level = (edge.low + edge.high) / 2
         blur = edge.blur()
     return Grey(values, level, max(noise, edge.ripple()), blur)
@@ -115,8 +114,11 @@ class _Edge:
 
     def __init__(self, values: Array, level: float) -> None:
         self.values = values
-        self.level = level
-        self.places = _crossings(values, level)
+        self.places = crossings(values, level, *crossed_edges(values > level, PROBES))
+        if not len(self.places):
+            raise InputError(
+                f"the image does not cross the level {level:g}: it runs from {values.min():g} to {values.max():g}"
+            )
         steps = np.eye(3)
         self.slopes = np.array([self._at(step / 2) - self._at(-step / 2) for step in steps]).T
         wide = np.array([self._at(1.5 * step) - self._at(-1.5 * step) for step in steps]).T
@@ -128,24 +130,6 @@ class _Edge:
     def _at(self, offset: Array) -> Array:
         return np.asarray(ndimage.map_coordinates(self.values, (self.places + offset).T, float, 1, "nearest"))
 
-    def measure_plateaus(self) -> None:
-        """More closely than the profile does: from all voxels near the edge, and even if blur keeps them below it."""
-        first = np.maximum(self.places.min(axis=0).astype(int) - REACH, 0)
-        last = self.places.max(axis=0).astype(int) + REACH
-        strides = (last - first) // BOX + 1
-        values = self.values[tuple(map(slice, first, last, strides))]
-        widths = np.maximum(self.blur() ** 0.5 / strides, 0.7)
-        level = self.level
-        for _ in range(2):  # the object is larger than its blurred image
-            model = ndimage.gaussian_filter(values > level, widths, output=float, mode="nearest", truncate=5)
-            at_edge = ndimage.map_coordinates(model, ((self.places - first) / strides).T, order=1, mode="nearest")
-            level += (at_edge.mean() - 0.5) * (self.high - self.low)
-        outside = (model < 2e-3) & (model > 1e-7)
-        inside = (model > 0.93 * model.max()) & (model < 1 - 1e-7)
-        if outside.any() and inside.any():
-            self.low = float(np.median(values[outside]))
-            self.high = self.low + float((values[inside] - self.low).sum() / model[inside].sum())
-
     def blur(self) -> Array:
         """Its variance along each axis. A step that is blurred by σ has the slope contrast / √(2π) σ."""
         from scipy.optimize import nnls  # slow to import
@@ -156,24 +140,3 @@ class _Edge:
     def ripple(self) -> float:
         """Noise that is itself blurred shows between voxels further apart, just outside the object."""
         return _spread(self._at(-REACH * self.inward) - self._at((3 - REACH) * self.inward)) / 2**0.5
-
-
-def _crossings(values: Array, level: float) -> Array:
-    """Some of the places between two voxels, as fractional indices."""
-    is_above = values > level
-    found = []
-    for axis, step in enumerate(np.eye(3, dtype=int)):
-        crosses = np.diff(is_above, axis=axis)
-        flat = np.flatnonzero(crosses)
-        found.append((np.transpose(np.unravel_index(flat, crosses.shape)), step))
-    total = sum(len(first) for first, _ in found)
-    if not total:
-        raise InputError(
-            f"the image does not cross the level {level:g}: it runs from {values.min():g} to {values.max():g}"
-        )
-    places = []
-    for first, step in found:
-        first = first[:: total // PROBES + 1]
-        start, end = values[tuple(first.T)], values[tuple((first + step).T)]
-        places.append(first + ((level - start) / (end - start))[:, None] * step)
-    return np.vstack(places)

@@ -8,12 +8,15 @@ from scipy import ndimage
 
 from .._errors import InputError
 from .._types import Array
-from .levels import SAMPLE, Grey, thresholded
+from .deblurring import deblurred, unsmoothed
+from .levels import REACH, SAMPLE, Grey, thresholded
 
 SPECK = 30  # voxels
 SMALL = 0.01  # of the largest piece's voxels
 RAGGED = 0.01  # spikes to each face of the mask
 RAGGED_NOISE = 0.1  # that smoothing leaves of them
+LARGEST_DEBLURRED = 2**24  # voxels in the object's box; in a larger one the blur is far finer than the nodes
+FEWEST_SLICES = 6
 MOST_LISTED = 20  # labels in a message
 
 
@@ -58,14 +61,36 @@ def segment(image: Array, level: float | None, label: Any, is_thin: bool, notes:
         np.logical_not(mask, out=mask)
         grey = grey and replace(grey, values=np.negative(grey.values, out=grey.values), level=-grey.level)
     drop_specks(mask, notes)
+    if grey and grey.blur.any() and not is_thin and mask[box := _box(mask, REACH)].size <= LARGEST_DEBLURRED:
+        part = replace(grey, values=grey.values[box])
+        part = deblurred(part, notes) if level is None else unsmoothed(part)
+        grey.values[box] = part.values + (grey.level - part.level)
+        grey.noise = part.noise
+        mask[box] = part.values > part.level
+        drop_specks(mask, [])  # the same ones again
     if grey is None and not is_thin and _is_ragged(mask[_box(mask)]) and (grey := _smoothed(mask)):
         mask = grey.values > grey.level
         notes.append("the mask is ragged: each voxel took the side of most of its neighbours")
         drop_specks(mask, notes)
+    if not is_thin:
+        _warn_of_few_slices(mask, notes)
     box = _box(mask)
     if grey:
         grey.values = grey.values[box].copy()
     return Segment(mask[box].copy(), np.array([part.start for part in box]), grey)
+
+
+def _warn_of_few_slices(mask: Array, notes: list[str]) -> None:
+    spans = [
+        part.stop - part.start
+        for part, size in zip(_box(mask, 0), mask.shape, strict=True)
+        if part.start > 0 and part.stop < size
+    ]
+    if spans and min(spans) < FEWEST_SLICES:
+        notes.append(
+            f"warning: the object spans only {min(spans)} voxels along one axis, which leaves its size in doubt by "
+            "several per cent, and its curvature by more"
+        )
 
 
 def _is_labelled(image: Array) -> bool:

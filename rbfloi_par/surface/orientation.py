@@ -8,10 +8,12 @@ from ..geometry.frames import dots, lengths
 from ..geometry.neighbours import SHEET_SEARCH
 from ..geometry.normals import WIDEST, count_flips, crease_votes, guess_normals, refine_normals, sign_votes
 from ..parallel.components import signed_components
-from ..parallel.exchange import Lookup
+from ..parallel.exchange import Layout, Lookup
 from ..parallel.partition import bounding_box
 from ..parallel.world import count, reduce, say
 from .nodes import Nodes
+
+OBLIQUE = np.array([0.31, 0.53, 0.79])  # a direction that no plane of a model is likely to hold
 
 
 def check_given(nodes: Nodes) -> None:
@@ -59,23 +61,56 @@ def _guess(nodes: Nodes) -> Array:
 def _from_faces(nodes: Nodes, triangles: Array) -> Array:
     """Area-weighted face normals, after the faces have been made to agree with their neighbours."""
     layout = nodes.layout
-    a, b, c = Lookup(layout, triangles)(nodes.points).transpose(1, 0, 2)
-    areas = np.cross(b - a, c - a)
+    normals, clashes = _summed_faces(nodes, triangles)
+    is_mixed = clashes > 0.001 * layout.size
+    if is_mixed:
+        normals = _summed_faces(nodes, _rewound(nodes, triangles))[0]
+    vanishing = lengths(normals) == 0
+    if vanishing.any():
+        normals[vanishing] = _guess(nodes)[vanishing]
+    normals /= lengths(normals)[:, None]
+    if not is_mixed:
+        return normals
+    nodes.set_normals(normals)
+    tails = triangles.ravel()
+    _turn_outward(nodes, *signed_components(layout, tails, np.roll(triangles, 1, 1).ravel(), np.ones_like(tails)))
+    return nodes.normals
+
+
+def _areas(nodes: Nodes, triangles: Array) -> Array:
+    a, b, c = Lookup(nodes.layout, triangles)(nodes.points).transpose(1, 0, 2)
+    return np.cross(b - a, c - a)
+
+
+def _summed_faces(nodes: Nodes, triangles: Array) -> tuple[Array, int]:
+    """Round each node; and the number of edges that are run twice in one direction."""
+    layout = nodes.layout
+    areas = _areas(nodes, triangles).repeat(3, axis=0)
     vertex, area, ahead, behind = layout.deliver(
-        triangles.ravel(), areas.repeat(3, axis=0), np.roll(triangles, -1, 1).ravel(), np.roll(triangles, 1, 1).ravel()
+        triangles.ravel(), areas, np.roll(triangles, -1, 1).ravel(), np.roll(triangles, 1, 1).ravel()
     )
     order = np.lexsort((behind, ahead, vertex))  # one order of summation on any number of ranks
     vertex, area, ahead = vertex[order], area[order], ahead[order]
     clashes = count(nodes.comm, (np.diff(vertex) == 0) & (np.diff(ahead) == 0))
-    normals = np.stack([np.bincount(vertex, area[:, d], layout.count) for d in range(3)], axis=1).astype(float)
-    if clashes > 0.001 * layout.size:  # an edge run twice in one direction: the winding means nothing
-        nodes.set_normals(_guess(nodes))
-        orient(nodes)
-        return nodes.normals
-    vanishing = lengths(normals) == 0
-    if vanishing.any():
-        normals[vanishing] = _guess(nodes)[vanishing]
-    return normals / lengths(normals)[:, None]
+    return np.stack([np.bincount(vertex, area[:, d], layout.count) for d in range(3)], axis=1).astype(float), clashes
+
+
+def _rewound(nodes: Nodes, triangles: Array) -> Array:
+    """So that two faces run their common edge in opposite directions. Unlike the normals, that holds at any crease."""
+    faces = Layout(nodes.comm, len(triangles))
+    tails = triangles.ravel()
+    heads = np.roll(triangles, -1, 1).ravel()
+    low, high, rises, face = nodes.layout.deliver(
+        np.minimum(tails, heads), np.maximum(tails, heads), tails < heads, faces.rows.repeat(3)
+    )
+    edges = low * nodes.layout.size + high
+    order = np.argsort(edges)
+    _, starts, sides = np.unique(edges[order], return_index=True, return_counts=True)
+    first, second = (order[starts[sides == 2] + k] for k in (0, 1))
+    root, sign = signed_components(faces, face[first], face[second], np.where(rises[first] == rises[second], -1, 1))
+    # A flat piece has no outside, and must not take its side from the numbering.
+    facing = faces.fetch(faces.add(root, sign * (_areas(nodes, triangles) @ OBLIQUE)), root)
+    return np.where((sign * facing < 0)[:, None], triangles[:, ::-1], triangles)
 
 
 def _agreeing_signs(nodes: Nodes) -> tuple[Array, Array]:
@@ -95,7 +130,11 @@ def _agreeing_signs(nodes: Nodes) -> tuple[Array, Array]:
 
 def orient(nodes: Nodes) -> int:
     """Make signs agree, and point each piece outward. Returns how many normals turned."""
-    layout, (root, sign) = nodes.layout, _agreeing_signs(nodes)
+    return _turn_outward(nodes, *_agreeing_signs(nodes))
+
+
+def _turn_outward(nodes: Nodes, root: Array, sign: Array) -> int:
+    layout = nodes.layout
     # The flux of x − x_centre out of a closed piece is three times its volume.
     pieces, piece = np.unique(root, return_inverse=True)
     of_piece = Lookup(layout, pieces)

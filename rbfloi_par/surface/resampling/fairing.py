@@ -10,7 +10,6 @@ import numpy as np
 from ..._types import Array
 from ...geometry.frames import dots, lengths
 from ...parallel.partition import median
-from ...parallel.sparse import row_of_entries, row_sums
 from ...parallel.world import count, exact_sum, largest
 from ..connectivity import Connectivity
 from ..facets import Facets
@@ -19,7 +18,8 @@ from .locating import Locator
 from .voxels import Voxels
 
 SHARPENINGS = 5  # of the smoothed mesh; each raises the order of the smoothing by two
-CORRECTIONS = 10  # towards the data, which do the same
+CORRECTIONS = (6, 2, 2)  # towards the data, which do the same; between these rounds the weights change
+PULL = 4.0  # the most by which a round adds to the weight of a crossing whose voxels are passed
 CHANCE = 0.02  # voxels: a mean height below this is within what counting voxels misses
 ROUGH = 2.0  # voxels: the widths that measure how rough the mask is
 BY_NOISE = 0.5  # the loss that the voxels' errors explain, at the width of one voxel
@@ -39,11 +39,15 @@ def faired(mesh: Connectivity, voxels: Voxels, nearest: Array) -> tuple[Array, A
     widest = max(min(size / WIDEST, 2 * (size * sides.max()) ** 0.5), narrowest)
     widths = np.geomspace(narrowest, widest, 1 + round(np.log(widest / narrowest) / np.log(GROWTH)))
     over_terraces = 3 * narrowest * (sides.max() / sides.min()) ** 0.5
+
+    def placed(points: Array) -> Connectivity:
+        return mesh.moved(points, facets.normals(points), np.ones(1))
+
     points = mesh.nodes.points
     trust = np.ones(len(points))
     roughness = 0.0
     for width in widths:
-        present = mesh.moved(points, facets.normals(points), np.ones(1))
+        present = placed(points)
         blur = adapted_blur(present, facets, over_terraces)
         data = _Crossings(present, facets, voxels, nearest)
         normals = blur(present.nodes.normals, min(width, 2 * narrowest))
@@ -51,11 +55,13 @@ def faired(mesh: Connectivity, voxels: Voxels, nearest: Array) -> tuple[Array, A
         move = _move(points, normals, blur, data, width)
         if width > narrowest:
             pool = max(width, 2 * sides.prod() ** (1 / 3))
-            excess = data.excess(move, roughness, blur, pool)
+            # Beside a step the normals turn as the mesh moves, so the crossings must be located anew.
+            tried = _Crossings(placed(points + move[:, None] * normals), facets, voxels, data.nearest)
+            excess = tried.excess(roughness, blur, pool)
             # What most places leave at the voxels' own scale is no shape, but a rough segmentation.
             while width < ROUGH * sides.min() and roughness < sides.min() and median(comm, excess) > EXCESS[0] / 5:
                 roughness += 0.05 * sides.min()
-                excess = data.excess(move, roughness, blur, pool)
+                excess = tried.excess(roughness, blur, pool)
             doubt = np.interp(excess, EXCESS, (0, 1))
             trust = (1 - 1.5 * blur(np.maximum(doubt, 1 - trust), width)).clip(0, 1)
         if width > size / 12:  # it is near the object's own size, and must not change its overall shape
@@ -65,12 +71,11 @@ def faired(mesh: Connectivity, voxels: Voxels, nearest: Array) -> tuple[Array, A
         nearest = data.nearest
         if not count(comm, trust > 0.05):
             break
-    present = mesh.moved(points, facets.normals(points), np.ones(1))
+    present = placed(points)
     height = _Crossings(present, facets, voxels, nearest).mean_height()
-    chance = CHANCE * sides.min() * (not voxels.blur.any())
+    is_mask = not count(comm, (voxels.crossings != voxels.middles).any(axis=1))
+    chance = CHANCE * sides.min() * is_mask
     points = points + (height - np.clip(height, -chance, chance)) * present.nodes.normals
-    if voxels.blur.any():
-        points = _deblurred(mesh.moved(points, facets.normals(points), np.ones(1)), voxels, 3 * narrowest)
     return points, facets.normals(points)
 
 
@@ -80,28 +85,16 @@ def _move(points: Array, normals: Array, blur: Blur, data: "_Crossings", width: 
     for _ in range(SHARPENINGS):
         shift -= blur(shift, width)
     move = dots(shift, normals)
-    weights, sums = (data.summed(data.shares / data.errors**2 * part) for part in (1, data.heights))
-    weight = blur(weights, width).clip(1e-6 * largest(data.layout.comm, weights))
-    for _ in range(CORRECTIONS):
-        move += blur(sums - weights * move, width) / weight
+    shares = data.shares / data.errors**2
+    for corrections in CORRECTIONS:
+        weights = data.summed(shares)
+        sums = data.summed(shares * data.heights)
+        weight = blur(weights, width).clip(1e-6 * largest(data.layout.comm, weights))
+        for _ in range(corrections):
+            move += blur(sums - weights * move, width) / weight
+        # A voxel is a bound, which plain least squares would overshoot at a tip.
+        shares = shares * (1 + PULL * data.beyond(data.layout.fetch(move, data.nearest)).clip(max=1))
     return move
-
-
-def _deblurred(mesh: Connectivity, voxels: Voxels, width: float) -> Array:
-    """A blur has drawn the edge in by half the trace of C ∇n, where C is its covariance within the tangent plane."""
-    nodes = mesh.nodes
-    edges, areas = mesh.cotangent
-    spreads = voxels.steps * voxels.blur[:, None] ** 0.5
-    turns, chords = (mesh.along_edges(values) @ spreads.T for values in (nodes.normals, nodes.points))
-    across = nodes.normals @ spreads.T
-    ways = (across / lengths(across).clip(1e-300)[:, None])[row_of_entries(edges)]
-    bends: Array = dots(turns, chords) - dots(turns, ways) * dots(chords, ways)
-    depths = row_sums(edges, edges.data * bends) / (4 * areas.clip(1e-300))
-    most = lengths(spreads).max() / 2  # a part as thin as the blur is beyond this law
-    depths = Blur(mesh.layout, edges, areas)(depths.clip(-most, most), width)
-    # That is the mean of a skewed spread of heights, and the edge lies at their median.
-    depths -= 2 / 3 * depths**3 / (dots(across, across) + 2 * depths**2).clip(1e-300)
-    return np.asarray(nodes.points + depths[:, None] * nodes.normals)
 
 
 class _Crossings:
@@ -123,10 +116,13 @@ class _Crossings:
     def summed(self, values: Array) -> Array:
         return self.layout.add(self.nearest, values)
 
-    def excess(self, move: Array, roughness: float, blur: Blur, width: float) -> Array:
-        """Round each node, the mean square by which the moved mesh passes beyond its crossings' two voxels."""
-        misses = abs(self.middles - self.layout.fetch(move, self.nearest)) / np.hypot(self.errors, roughness)
-        squares = self.shares * (misses - 3**0.5).clip(0) ** 2
+    def beyond(self, move: Array | float, roughness: float = 0.0) -> Array:
+        """By how many of its errors the mesh, so moved, passes beyond each one's two voxels."""
+        return np.asarray((abs(self.middles - move) / np.hypot(self.errors, roughness) - 3**0.5).clip(0))
+
+    def excess(self, roughness: float, blur: Blur, width: float) -> Array:
+        """The mean square of that round each node."""
+        squares = self.shares * self.beyond(0.0, roughness) ** 2
         sums, numbers = blur(np.c_[self.summed(squares), self.summed(self.shares)], width).T
         return np.asarray(sums / numbers.clip(1e-9))
 

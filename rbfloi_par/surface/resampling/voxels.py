@@ -1,6 +1,6 @@
 """Points that come from voxels. Their steps are errors of a known size, and no creases."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from .edges import Edges
 
 RELAXATIONS = 6
 TILT = 0.12  # the variance of a normal's error, with which a voxel's long sides count wherever they face
+GRAZING = 0.03  # the same, for a long side that seems to lie in the surface
 
 
 @dataclass
@@ -19,19 +20,19 @@ class Voxels:
     """`steps` has a voxel's three sides as rows. Each node stands for two voxels, between which the surface passes.
 
     `middles` are half way between them, with errors of these `variances` along the sides. Grey values give better
-    `crossings`, which a `blur` of such variances has shifted.
+    `crossings`.
     """
 
     steps: Array
     middles: Array
     variances: Array
     crossings: Array
-    blur: Array = field(default_factory=lambda: np.zeros(3))
 
     def variance_along(self, normals: Array) -> Array:
+        sides = lengths(self.steps) ** 2
         squares = (normals @ self.steps.T) ** 2
-        spare = squares.sum(axis=1) - 0.8 * lengths(self.steps).min() ** 2
-        return np.asarray(dots(self.variances, squares) + TILT / 12 * spare.clip(0.1 * lengths(self.steps).min() ** 2))
+        spare = (squares.sum(axis=1) - 0.8 * sides.min()).clip(0.1 * sides.min())
+        return np.asarray(dots(self.variances, squares + GRAZING * (sides - sides.min())) + TILT / 12 * spare)
 
 
 def relaxed(mesh: Connectivity) -> Connectivity:

@@ -1,0 +1,102 @@
+"""Blur draws a convex edge inward. Here the level is lowered or raised from place to place, to undo that.
+
+The model is an evenly bright object on an even background, under a Gaussian blur. Its shape, its contrast and the blur
+along each axis are fitted by turns.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from .._types import Array
+from .crossings import crossed_edges, crossings
+from .levels import Grey
+
+ROUNDS = 12
+SETTLED = 0.002  # of the contrast: the root mean square of a round's change of level
+POOL = 1.5  # times the blur, over which a change of level is averaged; less would amplify the noise
+SAMPLES = 200_000  # voxels in a fit, and crossings in a round
+LEFT = 1.5  # the noise, over what is left of it when the shape has followed it
+REACHED = 0.95  # of its brightness: an object that stays dimmer is too thin to tell its size from its contrast
+
+
+def deblurred(grey: Grey, notes: list[str]) -> Grey:
+    """The same values less their local level, so that the edge lies at zero."""
+    variances = grey.blur.clip(0.05)
+    heights = grey.values - np.float32(grey.level)
+    for _ in range(ROUNDS):
+        filled = _filled(heights)
+        low, contrast, variances = _fitted(grey.values, _blurred(filled, variances), variances)
+        if not contrast > 0:
+            notes.append("warning: the object is no brighter within than at its edge, so its blur was not undone")
+            return grey
+        model = _blurred(filled, variances)
+        excess = low + contrast * model - grey.values
+        if _raise_level(heights, excess, variances) < SETTLED * contrast:
+            break
+    if model.max() < REACHED:
+        notes.append(
+            f"warning: the object is hardly thicker than the image's blur, and reaches {model.max():.0%} of its "
+            "brightness: its shape may be a tenth off or more"
+        )
+    # A texture, or noise that the detector has clipped, shows best in what the model leaves on the edge.
+    left = excess[(model > 0.1) & (model < 0.9)]
+    noise = max(grey.noise, LEFT * float(left.std())) if left.size else grey.noise
+    return replace(grey, values=heights, level=0.0, noise=noise)
+
+
+def unsmoothed(grey: Grey) -> Grey:
+    """For a level that the user gave, where only our own smoothing is undone: as much again shows what it did."""
+    heights = grey.values - np.float32(grey.level)
+    _raise_level(heights, _blurred(grey.values, grey.blur) - grey.values, grey.blur)
+    return replace(grey, values=heights, level=0.0)
+
+
+def _blurred(values: Array, variances: Array) -> Array:
+    return np.asarray(ndimage.gaussian_filter(values, variances**0.5, mode="nearest"))
+
+
+def _filled(heights: Array) -> Array:
+    """The share of each voxel that lies above zero."""
+    squares = sum(np.gradient(heights, axis=axis) ** 2 for axis in range(3))
+    return np.asarray((0.5 + heights / np.sqrt(squares).clip(1e-20)).clip(0, 1))
+
+
+def _fitted(values: Array, model: Array, variances: Array) -> tuple[float, float, Array]:
+    """The background, the contrast and the blur's variances, by one step of Gauss and Newton.
+
+    The object may grow along each axis as well, or its present size would hold the contrast back.
+    """
+    near = np.flatnonzero((model > 1e-4) & (model < 1 - 1e-4))
+    index = np.transpose(np.unravel_index(near[:: len(near) // SAMPLES + 1], model.shape))
+    last = np.array(model.shape) - 1
+    here = model[tuple(index.T)].astype(float)
+    ahead, behind = (
+        np.array([model[tuple((index + sign * step).clip(0, last).T)] for step in np.eye(3, dtype=int)], float)
+        for sign in (1, -1)
+    )
+    by_variance = (ahead + behind) / 2 - here
+    by_growth = (ahead - behind) ** 2 / np.linalg.norm(ahead - behind, axis=0).clip(1e-12)
+    columns = np.vstack([np.ones_like(here), here, by_variance, by_growth]).T
+    low, contrast, *others = np.linalg.lstsq(columns, values[tuple(index.T)], rcond=1e-8)[0]
+    if contrast > 0:
+        variances = (variances + np.array(others[:3]) / contrast).clip(variances / 2, 2 * variances)
+    return float(low), float(contrast), variances
+
+
+def _raise_level(heights: Array, excess: Array, variances: Array) -> float:
+    """Adds to the level, in place, the mean `excess` on the edge near by. Returns the size of that change."""
+    places = crossings(heights, 0.0, *crossed_edges(heights > 0, SAMPLES))
+    nearest = tuple(places.round().astype(int).T)
+
+    def pooled(weights: Array | float) -> Array:
+        sums = np.zeros(heights.shape, np.float32)
+        np.add.at(sums, nearest, weights)
+        return _blurred(sums, POOL**2 * variances.clip(1))
+
+    numbers = pooled(1.0)
+    change = pooled(ndimage.map_coordinates(excess, places.T, order=1, mode="nearest"))
+    change /= numbers + 1e-3 * numbers.max()
+    heights -= change
+    return float(np.sqrt(np.mean(change[nearest] ** 2)))
