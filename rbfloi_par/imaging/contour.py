@@ -18,7 +18,8 @@ LOST = 0.02  # of the volume
 class Contour:
     """In the image's indices. `points` lie half way between two voxels, and the true surface near `crossings`.
 
-    Voxels were joined in blocks of `factors`. In those blocks, each point's error has the `variances` along the axes.
+    Voxels were joined in blocks of `factors`. In those blocks, each point's error has the `variances` along the axes,
+    and noise gives it at least the variance `scatter` along the normal.
     """
 
     points: Array
@@ -26,6 +27,7 @@ class Contour:
     crossings: Array
     variances: Array
     factors: Array
+    scatter: float
 
 
 def crossing_counts(mask: Array) -> Array:
@@ -50,10 +52,10 @@ def contour(found: Segment, voxel: Array, most: int, notes: list[str]) -> Contou
             notes.append("warning: parts of the object are thinner than those blocks; give more nodes (n=, --nodes)")
     measure = optional("skimage.measure", "images", "images")
     points, triangles, *_ = measure.marching_cubes(mask.astype(np.float32), 0.49, gradient_direction="ascent")
-    places, variances = _measured(grey, points.astype(float))
+    places, variances, scatter = _measured(grey, points.astype(float))
     points = np.where(variances > 0, np.floor(points) + 0.5, points)
     start = start + (factors - 1) / 2
-    return Contour(start + points * factors, triangles, start + places * factors, variances, factors)
+    return Contour(start + points * factors, triangles, start + places * factors, variances, factors, scatter)
 
 
 def _pieces(mask: Array) -> int:
@@ -73,13 +75,14 @@ def _binning(mask: Array, voxel: Array, most: int) -> Array:
     return factors
 
 
-def _measured(grey: Grey, points: Array) -> tuple[Array, Array]:
-    """Where the values pass their level near each vertex, and the variances of that along the axes."""
+def _measured(grey: Grey, points: Array) -> tuple[Array, Array, float]:
+    """Where the values pass their level near each vertex, and the `variances` and `scatter` of that."""
     first = np.floor(points).astype(int)
     steps = (points > first).astype(int)
     start, end = (grey.values[tuple(index.T)].astype(float) for index in (first, first + steps))
     is_on_edge = steps.sum(axis=1) == 1  # a few vertices stand within a cube, to settle its topology
     jumps = np.where(is_on_edge, end - start, 1.0)
-    places = crossings(grey.values, grey.level, first, steps, is_smooth=grey.blur.any())
+    places = crossings(grey.values, grey.level, first, steps, is_smooth=bool(grey.blur.any()))
     variances = 1 / 12 + np.minimum(2 * (grey.noise / jumps) ** 2, 2.0)  # noise has tails, where a voxel has bounds
-    return np.where(is_on_edge[:, None], places, points), variances[:, None] * steps
+    scatter = 2 * (grey.noise / np.quantile(abs(jumps), 0.8)) ** 2
+    return np.where(is_on_edge[:, None], places, points), variances[:, None] * steps, float(scatter)

@@ -138,8 +138,8 @@ def _of_contour(
     source = build(comm, points, normals, triangles, False, trusted=True)[0]
     table = np.c_[drawn.variances, origin + drawn.crossings @ steps] if drawn else np.empty((0, 6))
     variances, crossings = np.hsplit(Layout(comm, len(table)).fetch(table, source.nodes.ids), 2)
-    factors = comm.bcast(drawn and drawn.factors)
-    voxels = Voxels(steps * factors[:, None], source.nodes.points, variances, crossings)
+    factors, scatter = comm.bcast(drawn and (drawn.factors, drawn.scatter))
+    voxels = Voxels(steps * factors[:, None], source.nodes.points, variances, crossings, scatter)
     mesh = resample_voxels(source, voxels, size, spacing).mesh
     if count(comm, mesh.boundary):
         say(comm, "the object is cut by the image's edge, so its surface is open there")

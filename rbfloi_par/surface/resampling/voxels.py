@@ -20,19 +20,21 @@ class Voxels:
     """`steps` has a voxel's three sides as rows. Each node stands for two voxels, between which the surface passes.
 
     `middles` are half way between them, with errors of these `variances` along the sides. Grey values give better
-    `crossings`.
+    `crossings`, which their noise shifts with the variance `scatter`, in voxels, even where a side grazes the surface.
     """
 
     steps: Array
     middles: Array
     variances: Array
     crossings: Array
+    scatter: float = 0.0
 
     def variance_along(self, normals: Array) -> Array:
         sides = lengths(self.steps) ** 2
         squares = (normals @ self.steps.T) ** 2
         spare = (squares.sum(axis=1) - 0.8 * sides.min()).clip(0.1 * sides.min())
-        return np.asarray(dots(self.variances, squares + GRAZING * (sides - sides.min())) + TILT / 12 * spare)
+        variances = dots(self.variances, squares + GRAZING * (sides - sides.min())) + TILT / 12 * spare
+        return np.maximum(variances, self.scatter * squares.sum(axis=1))
 
 
 def relaxed(mesh: Connectivity) -> Connectivity:
