@@ -203,6 +203,21 @@ def test_the_estimate_of_the_error_is_near_the_truth(cell):
     assert 1 / 3 < result.errors["v"] / (ops.norm(result.fields["v"] - v) / ops.norm(v)) < 3
 
 
+@pytest.mark.parametrize("width", [10, 40])
+def test_on_a_strip_the_estimate_is_near_the_truth_or_says_that_the_rim_hides_it(cell, width, capsys):
+    def run(ops, **options):
+        problem = rl.Monodomain(ops, cell, 0.3, lambda t, x: 60 * np.exp(-(x[:, 0] ** 2) - (t - 1) ** 2))
+        return rl.solve(problem, cell.initial, 6, **options)
+
+    ops = rl.Operators(rl.Surface(0.2 * np.mgrid[:41, :width, :1].reshape(3, -1).T))
+    result = run(ops, estimate_error=True)
+    fine = strip(8, 0.05)
+    v = fine.interpolate(run(fine, rtol=1e-7).fields["v"], ops.surface.points * [1, 0, 0] + [0, 0.2, 0])
+    ratio = result.errors["v"] / (ops.norm(result.fields["v"] - v) / ops.norm(v))
+    is_warned = "beside a rim" in capsys.readouterr().err
+    assert is_warned == (width == 10) and (1 / 10 if is_warned else 1 / 3) < ratio < 3
+
+
 RUN = """
     import sys
     cell = rl.CellModel.read(sys.argv[1])

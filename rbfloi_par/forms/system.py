@@ -175,6 +175,8 @@ class System:
         for term in self.terms:
             term.end_step(self.clamped(start), self.clamped(end), self.layout.table(state), memory)
         self.impose(end, state)
+        if self._linearised and self._linearised[0][0] <= start:  # it is past, and holds a copy of the state
+            self._linearised = None
 
     def impose(self, t: float, state: Array) -> None:
         if self.held is not None:

@@ -96,8 +96,8 @@ def open_hdf5(path: str | Path) -> h5py.File:
 def _checksum(file: BinaryIO, length: int) -> bytes:
     file.seek(0)
     total = 0
-    for start in range(0, length, 2**24):
-        total = zlib.crc32(file.read(min(2**24, length - start)), total)
+    for start in range(0, length, 2**22):
+        total = zlib.crc32(file.read(min(2**22, length - start)), total)
     return _SEAL % total
 
 

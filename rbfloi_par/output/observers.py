@@ -82,7 +82,7 @@ class Arrival(Event):
         self.has_slopes = not run.system.moves and run.system.layout.masses[self.row] > 0
         # A rate that the scheme has not needed is computed only if the next step has a crossing.
         self.slope = self._slope(run, run.slope()) if self.has_slopes and run.knows_slope else None
-        self.state = run.now.state.copy() if self.slope is None else self.slope
+        self.state = run.now.state.copy() if self.has_slopes and self.slope is None else None
 
     def _slope(self, run: Run, rates: Array) -> Array:
         return np.array(run.system.layout.table(rates)[self.row])
@@ -112,11 +112,12 @@ class Arrival(Event):
         if not count(run.comm, crossed):
             return
         if self.has_slopes:
-            first = self._slope(run, run.system.rate(then, state)) if first is None else first
+            first = first if state is None else self._slope(run, run.system.rate(then, state))
             run.note_slope(run.slope())
             last = self.slope = self._slope(run, run.slope())
         else:
             first = last = self.rise
+        assert first is not None
         ends = [values[crossed] for values in (old, new, dt * first, dt * last)]
         times[crossed] = then + dt * _crossings(self.level, *ends)
 

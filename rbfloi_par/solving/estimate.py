@@ -18,6 +18,7 @@ from ..terms.equation import Equation
 from .result import Result
 
 UNSEEN = 0.2  # the share of nodes on linear elements in both runs, from which their error may be the larger part
+AT_RIM = 0.4  # the same share for nodes within two spacings of a rim
 
 
 def estimated_errors(
@@ -54,6 +55,7 @@ def errors_text(errors: dict[str, float]) -> str:
 
 def _warn_of_unseen_errors(ops: Operators, degrees: dict[str, Array]) -> None:
     comm = ops.surface.comm
+    mesh = ops.surface.mesh
     lowest = [reference(ops).degrees] if ops.has_linear_elements else list(degrees.values())
     share = max((count(comm, values == 1) / count(comm, values > 0) for values in lowest), default=0.0)
     if share > UNSEEN:
@@ -61,6 +63,12 @@ def _warn_of_unseen_errors(ops: Operators, degrees: dict[str, Array]) -> None:
             comm,
             f"warning: {share:.0%} of the nodes are on the lowest rung, linear elements, in both runs. The estimate "
             "cannot see their error: compare with a run on more nodes",
+        )
+    elif (share := count(comm, mesh.within(mesh.boundary, 1)) / ops.surface.size) > AT_RIM:
+        say(
+            comm,
+            f"warning: {share:.0%} of the nodes are beside a rim, where both runs err alike. The estimate may be ten "
+            "times too low: compare with a run on more nodes",
         )
     elif noise_advice(ops.surface):
         say(

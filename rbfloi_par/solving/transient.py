@@ -96,7 +96,9 @@ def solve(
             _check_output(output, resume, save_every, checkpoint_every, wall_time)
         requests = checked_requests(problem.ops, names, probes, arrival)
         span = settings.t_start, settings.t_end
-        request = Request(names, span, own_scheme == "semi-lagrangian", own_scheme != "exponential")
+        request = Request(
+            names, span, follows_paths=own_scheme == "semi-lagrangian", needs_blocks=own_scheme != "exponential"
+        )
         remeshing, now = _beginning(problem, Request(names, span), fields)
         saved = problem.saved or names
         may_choose = scheme is None
@@ -105,8 +107,8 @@ def solve(
         mass = Mass(problem.conserve_mass and not remeshing)
         events: list[Event] = [mass, NoiseCheck(), SharpnessCheck()]
         events += [Probes(requests["probes"])] if requests["probes"] else []
+        events += [BeatTimes(*problem.beats)] if problem.beats else []  # it notes the slope that an arrival needs
         events += [Arrival(name, names.index(name), level) for name, level in requests["arrival"].items()]
-        events += [BeatTimes(*problem.beats)] if problem.beats else []
         events += _stepping_events(remeshing, stops, may_choose, Monitor(monitor, names) if monitor else None)
         is_resumed = False
         if output is not None:
@@ -126,7 +128,8 @@ def solve(
         system = remeshing.system if remeshing else problem.discretise(request, now.state, SLACK * is_resumed)
         if is_resumed:
             checkpoints.require_same_equation(system, now)
-        fields = fields if estimate_error else fields[:0].copy()  # only a second run needs them again
+        start = fields if estimate_error else None  # a large state is kept only for a second run
+        del fields
         run = Run(now, system, settings, events)
         try:
             summary = TimeLoop(run).integrate()
@@ -150,10 +153,11 @@ def solve(
     result.beats = beats_in(now.arrays)
 
     def finer_run(other: Equation) -> tuple[Operators, Array]:
-        if first_rates is not None and count(comm, first_rates != _rates_at(problem, span[0], request, fields)):
+        assert start is not None
+        if first_rates is not None and count(comm, first_rates != _rates_at(problem, span[0], request, start)):
             raise SolverError("the monitor has changed the equation, and is not called a second time")
         finer = _finer(settings, now)
-        return _plain_run(other, replace(request, span=(finer.t_start, finer.t_end)), fields, finer, stops, may_choose)
+        return _plain_run(other, replace(request, span=(finer.t_start, finer.t_end)), start, finer, stops, may_choose)
 
     if estimate_error:
         result.errors = estimated_errors(problem, run.system.ops, result, degrees, finer_run)

@@ -51,7 +51,25 @@ def step(name, nodes=20_000):
     return row | {"whole step, µs": 1e6 * whole / nodes}
 
 
-def memory(name, kind, nodes=200_000):
+def save_atrium(path, nodes):
+    import rbfloi_par as rl
+    from rbfloi_par.parallel.phases import peak_memory
+
+    rl.shapes.sphere(1000).resample(500)
+    idle = peak_memory()
+    heart = rl.Surface.read(DATA / "atrium_fibres.pts", scale=1e-3).resample(nodes)
+    np.savez(path, points=heart.points, triangles=heart.mesh.triangles, fibres=heart.data["fibres"])
+    return {"on": "reading and resampling the atrium", "kB a node": (peak_memory() - idle) / nodes / 1000}
+
+
+def memories(nodes=200_000):
+    with tempfile.TemporaryDirectory() as folder:
+        path = f"{folder}/atrium.npz"
+        resampling = call(__file__, "save_atrium", path, nodes)
+        return [*(call(__file__, "memory", *case, nodes, path) for case in MEMORY), resampling]
+
+
+def memory(name, kind, nodes, atrium_path):
     """The peak above an idle process, with the operators, a checkpoint and a stimulus that is searched."""
     import rbfloi_par as rl
     from rbfloi_par.parallel.phases import peak_memory
@@ -70,7 +88,7 @@ def memory(name, kind, nodes=200_000):
     on_sphere(1000)
     idle = peak_memory()
     if kind == "atrium":
-        heart = rl.Surface.read(DATA / "atrium_fibres.pts", scale=1e-3).resample(nodes)
+        heart = rl.Surface.read(atrium_path)
         run(heart, heart.data["fibres"])
     else:
         on_sphere(nodes)
@@ -138,7 +156,7 @@ def raced(method, *settings):
 def main():
     names = "hodgkin", "beeler", "paci", "ten_tusscher", "courtemanche", "noble", "mahajan", "ToRORd"
     table("Cell steps", [call(__file__, "step", name) for name in names])
-    table("Cell memory", [call(__file__, "memory", *case) for case in MEMORY])
+    table("Cell memory", memories())
     cases = [(ours, *case) for case in OURS] + [(torchcor, *case) for case in TORCHCOR]
     table("Courtemanche", [raced(*case, t_end) for t_end in (ACTIVATED, BEAT) for case in cases])
 
