@@ -13,9 +13,10 @@ if TYPE_CHECKING:
     from . import models, shapes
     from .algebraic.eigen import eigenpairs, rightmost_eigenvalue, spectrum
     from .algebraic.geodesics import distance
+    from .algebraic.hodge import hodge
     from .algebraic.poisson import solve_poisson
     from .cells.model import CellModel
-    from .forms.notation import curvature, div, dot, fibres, grad, integral, lap, normal
+    from .forms.notation import curl, curvature, div, dot, fibres, grad, integral, lap, normal, strain
     from .io.results import load
     from .motion.movie import Movie
     from .operators import Operators
@@ -47,6 +48,7 @@ __all__ = [
     "Stopped",
     "Surface",
     "conduction_velocity",
+    "curl",
     "curvature",
     "distance",
     "div",
@@ -54,6 +56,7 @@ __all__ = [
     "eigenpairs",
     "fibres",
     "grad",
+    "hodge",
     "integral",
     "lap",
     "load",
@@ -67,6 +70,7 @@ __all__ = [
     "solve_poisson",
     "solve_steady",
     "spectrum",
+    "strain",
 ]
 
 _HOMES = {
@@ -80,12 +84,15 @@ _HOMES = {
     "Operators": "operators",
     "load": "io.results",
     "distance": "algebraic.geodesics",
+    "hodge": "algebraic.hodge",
     "solve_poisson": "algebraic.poisson",
     **dict.fromkeys(("eigenpairs", "rightmost_eigenvalue", "spectrum"), "algebraic.eigen"),
     **dict.fromkeys(
         ("Advection", "CahnHilliard", "Dirichlet", "Equation", "Flux", "ReactionDiffusion", "Robin"), "terms"
     ),
-    **dict.fromkeys(("curvature", "div", "dot", "fibres", "grad", "integral", "lap", "normal"), "forms.notation"),
+    **dict.fromkeys(
+        ("curl", "curvature", "div", "dot", "fibres", "grad", "integral", "lap", "normal", "strain"), "forms.notation"
+    ),
     **dict.fromkeys(("Result", "solve", "solve_steady"), "solving"),
 }
 

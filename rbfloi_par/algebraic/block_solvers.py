@@ -12,6 +12,7 @@ import numpy as np
 
 from .._types import Array
 from ..forms.jacobian import Coupling
+from ..linear.field_split import FieldSplit, SaddlePoint
 from ..linear.matrices import Mat, to_petsc, to_scipy
 from ..linear.solver import Block, ShiftedSolver
 from ..operators.conduction import Conduction
@@ -60,6 +61,7 @@ class BlockSolvers:
         self.latest: ShiftedSolver | None = None  # that was asked for
         self.solvers: dict[Any, tuple[Any, ShiftedSolver]] = {}
         self.used: set[Any] = set()
+        self.split: FieldSplit | None = None
         self.retired = {"setups": 0, "solves": 0, "iterations": 0}
         self.descriptions: set[str] = set()
         self.has_held = reduce(layout.comm, is_held.sum(axis=1)) > 0
@@ -77,9 +79,14 @@ class BlockSolvers:
         self.latest = self.solvers[key][1]
         return self.latest
 
-    def _of_operator(self, operator: Conduction, field: int, label: Any) -> ShiftedSolver:
+    def of_operator(self, operator: Conduction, field: int, label: Any) -> ShiftedSolver:
         held = self.is_held[field] if self.has_held[field] else None
         return self._solver((id(operator), label, self.twin[field]), operator, operator.block, held)
+
+    def field_split(self, problem: SaddlePoint) -> FieldSplit:
+        self.split = self.split or FieldSplit(self.layout.comm, (3 * self.layout.count, self.layout.count), problem)
+        self.split.problem = problem
+        return self.split
 
     def _mean(self, values: Any) -> float:
         return float(reduce(self.layout.comm, np.broadcast_to(values, self.layout.count).sum())) / self.layout.size
@@ -116,7 +123,7 @@ class BlockSolvers:
         factor = np.where(u_held, 1.0, factor)
         shift = (u_shift * v_shift / b - c) / factor
         least, most = extremes(self.layout.comm, shift[~u_held])
-        solver = self._of_operator(coupling.operators[0], coupling.column, f"wave {coupling.row}")
+        solver = self.of_operator(coupling.operators[0], coupling.column, f"wave {coupling.row}")
         solver.prepare(least, None if most - least < 1e-12 * least else shift - least)
 
         def inverse(right: Array, _: float) -> Array:
@@ -144,7 +151,7 @@ class BlockSolvers:
     def _scalar(self, coupling: Coupling, factor: float, own: Array | None, shift: float) -> Inverse:
         """For one field with a constant factor, whose pointwise derivative is `own`."""
         label = (factor, shift == 0) if own is None else coupling.row
-        solver = self._of_operator(coupling.operators[0], coupling.row, label)
+        solver = self.of_operator(coupling.operators[0], coupling.row, label)
         solver.prepare(shift / factor, None if own is None else -own / factor)
         divisor = np.where(self.is_held[coupling.row], 1.0, factor)
         return lambda right, negligible: solver(right[0] / divisor, negligible)[None]
@@ -154,7 +161,7 @@ class BlockSolvers:
         operator = coupling.operators[0]
         held = self.is_held[coupling.row]
         strength = self._mean(np.abs(coupling.strength)) / self._mean(np.abs(operator.strength)) ** coupling.power
-        solver = self._of_operator(operator, coupling.row, f"power {coupling.row}")
+        solver = self.of_operator(operator, coupling.row, f"power {coupling.row}")
         solver.prepare((shift / strength) ** (1 / coupling.power) or operator.diagonal / self.layout.size)
 
         def inverse(right: Array, _: float) -> Array:
@@ -234,3 +241,6 @@ class BlockSolvers:
     def destroy(self) -> None:
         self.used = set()
         self.drop_unused()
+        if self.split:
+            self.split.destroy()
+            self.split = None

@@ -57,7 +57,7 @@ class Newton:
         self.steps = 0
         self.linearised_at = math.nan
         self.errors = DeferredErrors(system.comm)
-        self.linear = ShiftedSystem(system, tolerance, solves, 150 if is_patient else 30)
+        self.linear = ShiftedSystem(system, tolerance, solves, 150 if is_patient or system.layout.vectors else 30)
         self.forget()
         self.state = np.zeros(len(system.mass))
         self.vector = vector_of(system.comm, self.state)
@@ -227,6 +227,8 @@ class Newton:
             return self.state.copy()
         is_kept = (layout.masses > 0) & ~self.linear.preconditioner.solvers.has_held
         is_kept[[c.row for c in self.jacobian.couplings if not c.keeps_mass and not self.system.moves]] = False
+        for vector in layout.vectors:  # whose components keep nothing
+            is_kept[vector] = False
         rows = np.flatnonzero(is_kept)
         solution = layout.table(self.state.copy())
         if len(rows):

@@ -16,6 +16,7 @@ from ..forms.system import System
 from ..linear.solver import LARGEST_DIRECT, STIFFEST, ShiftedSolver
 from ..parallel.world import MPI, reduce
 from .block_solvers import BlockSolvers, Inverse
+from .vector_blocks import VectorInverse
 
 WEAK = 0.15  # of the shift: an iteration converges without a pointwise derivative that is smaller
 
@@ -56,14 +57,18 @@ class Preconditioner:
         self.solvers.accuracy = accuracy
         self.solvers.only_precondition = not self.is_exact and not jacobian.is_costly
         self.pointwise = None if jacobian.pointwise is None else jacobian.pointwise * ~self.is_held[:, None]
+        self.vectors = [VectorInverse(self.layout, self.solvers, jacobian, block, shift) for block in jacobian.vectors]
+        of_vectors = [row for inverse in self.vectors for row in inverse.rows]  # which come after all groups
+        couplings = [c for c in couplings if c.row not in of_vectors and c.column not in of_vectors]
         strong = self._strong_links(couplings, is_whole)
-        strong[list(powers)] = False
+        strong[[*powers, *of_vectors]] = False
+        strong[:, of_vectors] = False
         links = strong.copy()
         for c in couplings:
             links[c.row, c.column] = True
         self.groups = []
         pieces = self.layout.means.number
-        for rows in _in_order(links):
+        for rows in (rows for rows in _in_order(links) if rows[0] not in of_vectors):
             inside = [c for c in couplings if c.row in rows and c.column in rows]
             within = np.ix_(rows, rows)
             local = self.pointwise[within] if self.pointwise is not None and strong[within].any() else None
@@ -119,6 +124,11 @@ class Preconditioner:
             even, rest = self._constants(group, part, is_faint)
             found = group.inverse(rest, 0.0 if negligible is None else negligible[rows].min())
             solution[rows] = found if even is None else even + found
+        for vector in self.vectors:
+            part = right[vector.rows]
+            if self.pointwise is not None:
+                part += np.einsum("ijn,jn->in", self.pointwise[vector.rows], solution)
+            solution[vector.rows] = vector(part)
         for block, inverse in self.along:
             solution[block.rows] += block.direction * (inverse(block.part(right)[None], 0.0) - block.part(solution))
         return solution.ravel()

@@ -92,6 +92,7 @@ class Tolerance:
         self.table = self.layout.table(state)
         self.means = self.layout.means(self.table)
         self.present = self.magnitudes(state, self.means)
+        self.table, self.means = self.layout.as_lengths(self.table, self.means)
         np.maximum(self.peaks, self.present, out=self.peaks)
         self.least = FADED * self.peaks
         if np.count_nonzero(self.present[1] < self.least[1]) and amplifies():
@@ -111,6 +112,7 @@ class Tolerance:
 
     def _rescale(self) -> None:
         self.scales = np.maximum(np.maximum(self.present, self.floors), self.least)
+        self.system.relate_scales(self.scales)
         self.sizes = np.maximum(self.scales[0], NOTHING)
         self.faint_rows = self.scales[1] < FAINT * self.sizes
         self.is_faint = not self.follows_variation or np.count_nonzero(self.faint_rows) > 0

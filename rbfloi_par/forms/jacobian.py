@@ -65,6 +65,28 @@ class Along:
         return np.asarray((self.direction * values[self.rows]).sum(axis=0))
 
 
+@dataclass(frozen=True)
+class Pressure:
+    """The `row` that keeps a vector without divergence, and the parts of its equation; see `Incompressibility`."""
+
+    row: int
+    rates: Array
+    outlets: Array | None  # large on the nodes of the rim that bear no stress, where the pressure is about zero
+    ties: Array
+    forces: Callable[[Array], Array]
+    divergence: Callable[[Array], Array]
+    smoothing: Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class VectorBlock:
+    """Three `rows` of a tangent vector. Its part along the normal decays at the rate `normal_decay`."""
+
+    rows: slice
+    normal_decay: float
+    pressure: Pressure | None = None
+
+
 @dataclass
 class Jacobian:
     """Called with a change [field, node], it gives the change of the rates.
@@ -80,6 +102,7 @@ class Jacobian:
     is_local: bool = True  # but for diffusion: it has no first derivatives and no integrals
     is_quasilinear: bool = False  # a coefficient of the highest derivatives follows the fields
     is_costly: bool = False  # a product takes as long as building the operators
+    vectors: list[VectorBlock] = field(default_factory=list)
 
     def __call__(self, change: Array) -> Array:
         if self.product:
@@ -98,6 +121,16 @@ class Jacobian:
             if coupling.power == power:
                 strengths[coupling.row, coupling.column] += coupling.strength
         return strengths
+
+    def viscosity_and_drag(self, rows: slice, normals: Array) -> tuple[Array, Array]:
+        """Of the vector in these rows, at each node. Neither is negative."""
+        own = [c.strength for c in self.couplings if c.row == c.column == rows.start and c.power == 1]
+        viscosity = np.maximum(sum(own, np.zeros(len(normals))), 0)
+        if self.pointwise is None:
+            return viscosity, np.zeros(len(normals))
+        block = self.pointwise[rows, rows]
+        across = np.einsum("na,abn,nb->n", normals, block, normals)
+        return viscosity, np.maximum(across - np.einsum("aan->n", block), 0) / 2
 
     def sizes(self, comm: Comm, rows: int, squared_wave_number: float) -> Array:
         """[rate, field]: about how strongly each rate follows a wave in each field, at most."""

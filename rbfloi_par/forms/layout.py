@@ -11,6 +11,8 @@ import numpy as np
 from .._compiled import inline, kernel
 from .._errors import InputError
 from .._types import Array
+from ..geometry.frames import tangential_part
+from ..io.rows import vector_places
 from ..operators import Operators
 from ..parallel.world import MPI, reduce
 
@@ -105,6 +107,7 @@ class FieldLayout:
         self.rows = [field for field in fields for _ in range(math.prod(field.shape))]
         self.names = [field.name for field in self.rows]
         self.masses = np.array([field.mass for field in self.rows])
+        self.vectors = vector_places(self.names)
         self.means = Means(self.place)
         self._no_means = np.zeros((len(self.rows), self.means.number))
         self.nodes = len(self.place.surface.ids)
@@ -116,6 +119,7 @@ class FieldLayout:
         part.rows = self.rows[:number]
         part.names = self.names[:number]
         part.masses = self.masses[:number]
+        part.vectors = vector_places(part.names)
         part._no_means = self._no_means[:number]
         return part
 
@@ -134,7 +138,24 @@ class FieldLayout:
 
     def local_magnitudes(self, state: Array, means: Array) -> Array:
         """[size or variation about the means, row] on this rank. NaN counts as infinite."""
-        return _magnitudes(self.table(np.ascontiguousarray(state, float)), means, self.means.labels)
+        return _magnitudes(*self.as_lengths(self.table(np.ascontiguousarray(state, float)), means), self.means.labels)
+
+    def as_lengths(self, table: Array, means: Array) -> tuple[Array, Array]:
+        """With a vector's length in each of its rows, and no mean, so that sizes do not depend on the axes."""
+        if self.vectors:
+            table = table.copy()
+            means = means.copy()
+        for rows in self.vectors:
+            table[rows] = np.linalg.norm(table[rows], axis=0)
+            means[rows] = 0
+        return table, means
+
+    def tangential(self, state: Array) -> Array:
+        """Without the vectors' parts along the normal. With no vectors it is the state itself."""
+        table = self.table(state.copy() if self.vectors else state)
+        for rows in self.vectors:
+            table[rows] = tangential_part(self.place.surface.normals, table[rows].T).T
+        return table.ravel()
 
     def split(self, state: Array) -> tuple[Array, Array]:
         """The variation about each piece's mean, and those means [row, piece]."""

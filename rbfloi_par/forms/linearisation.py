@@ -4,6 +4,7 @@ Each field, and each result that follows the fields, is changed a little at all 
 the `outputs` by each of them, node by node. The chain rule through the recorded operators does the rest.
 """
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -13,16 +14,18 @@ import numpy as np
 from .._errors import StepFailure
 from .._types import Array
 from ..operators.conductivity import principal_values
+from ..operators.tangent.viscosity import Viscosity
 from ..parallel.world import Comm, count, extremes, largest, reduce
 from .jacobian import Coupling, Factor, Jacobian
 from .operator_cache import AnisotropicFlux, OperatorCache, ratio, size_and_shape
-from .record import Call, FluxTensor
+from .record import VISCOUS, Call, FluxTensor
 from .term import field_sizes
 
 STEP = 1e-6  # of a value
 RESULT_STEP = 1e-5  # of the largest result that an operator could give for its argument
 RATES = 0
 BENDING = -1  # stands for the column of a shift along the normal
+Component = tuple[int, int]  # the number of a call, and of a component of its result
 Slopes = dict[int, Array]  # by the number of an output; those that are zero on all ranks are left out
 
 
@@ -80,7 +83,7 @@ class Linearisation:
         call = self.calls[number]
         surface = self.cache.ops.surface
         scale = largest(self.comm, abs(call.result if call.kind == "curvature" else call.argument)) or 1.0
-        if call.kind == "diffusion":
+        if call.operator:
             step = RESULT_STEP * scale * (largest(self.comm, np.abs(call.coefficient)) or 1.0) / surface.spacing**2
         elif call.kind == "integral":
             step = STEP * (abs(call.result) + 1e-2 * scale * surface.size * surface.spacing**2)
@@ -127,7 +130,7 @@ class Linearisation:
             result = call.apply(self.cache, argument, [moved.get(_argument(t.gradient)) for t in call.tensors])
             if _coefficient(number) in moved:
                 result = result + self._by_coefficient(number, moved[_coefficient(number)].T)
-            for slopes, values in zip(parts, result.T if len(parts) > 1 else [result], strict=True):
+            for slopes, values in zip(parts, _components(result, len(parts)), strict=True):
                 spread(slopes, values)
         return moved.get(RATES, np.zeros(self.base[RATES].shape))
 
@@ -136,7 +139,8 @@ class Linearisation:
         call = self.calls[number]
 
         def result(coefficient: Any) -> Array:
-            operator, factor = self.cache.diffusion(coefficient if np.ndim(coefficient) else float(coefficient), False)
+            coefficient = coefficient if np.ndim(coefficient) else float(coefficient)
+            operator, factor = self.cache.second_order(call.kind, coefficient, False)
             return factor * operator.balanced(operator(call.argument))
 
         if number not in self._unperturbed:
@@ -151,6 +155,8 @@ class Linearisation:
         found = []
         for number, (call, then) in enumerate(zip(self.calls, later, strict=False)):
             if not isinstance(call.coefficient, np.ndarray) or np.shape(then.coefficient) != call.coefficient.shape:
+                continue
+            if call.kind in VISCOUS:
                 continue
             changes = [s[_coefficient(number)].T for s in self._all_slopes() if _coefficient(number) in s]
             if ratio(self.comm, np.asarray(then.coefficient), call.coefficient) is None:
@@ -169,41 +175,52 @@ class Linearisation:
         for number in (k for k in self.by_result if self.calls[k].kind == "divergence"):
             zero = np.zeros((3, self.fields.shape[1]))
             for gradient, parts in self.by_result.items():
-                if len(parts) == 3 and any(_argument(number) in slopes for slopes in parts):
+                if self.calls[gradient].kind == "gradient" and any(_argument(number) in slopes for slopes in parts):
                     tensor = np.array([slopes.get(_argument(number), zero) for slopes in parts]).T
                     values = principal_values(self.cache.ops.surface.normals, tensor)
                     found.setdefault(number, []).append(FluxTensor(gradient, *values))
         return found
 
-    def _chains(self, output: int, row: int, of_results: dict[int, list[Coupling]], part: Any = None) -> list[Coupling]:
+    def _chains(
+        self, output: int, row: int, of_results: dict[Component, list[Coupling]], part: Any = None
+    ) -> list[Coupling]:
         """How a scalar output, or its `part`, follows the fields through the results of second order."""
         chains = []
-        for number, inner in of_results.items():
-            slope = self.by_result[number][0].get(output)
+        for (number, component), inner in of_results.items():
+            slope = self.by_result[number][component].get(output)
             if slope is not None and (factor := _factor(self.comm, part(slope) if part else slope)) is not None:
                 chains += [coupling.times(factor, row) for coupling in inner]
         return chains
 
-    def _of_results(self, first: dict[int, list[Coupling]]) -> dict[int, list[Coupling]]:
+    def _of_results(self, first: dict[Component, list[Coupling]]) -> dict[Component, list[Coupling]]:
+        """Viscosity counts as the diffusion of each component."""
         found = dict(first)
 
-        def of_argument(number: int) -> list[Coupling]:
+        def of_argument(number: int, component: int) -> list[Coupling]:
             output = _argument(number)
-            direct = [(j, _factor(self.comm, s[output])) for j, s in enumerate(self.by_field) if output in s]
-            inner = [Coupling(0, j, (factor,), ()) for j, factor in direct if factor is not None]
-            return inner + self._chains(output, 0, found)
 
-        for number in sorted(set(self.by_result) - set(first)):
+            def part(slope: Array) -> Array:
+                return slope[component] if slope.ndim > 1 else slope
+
+            direct = [(j, _factor(self.comm, part(s[output]))) for j, s in enumerate(self.by_field) if output in s]
+            inner = [Coupling(0, j, (factor,), ()) for j, factor in direct if factor is not None]
+            return inner + self._chains(output, 0, found, part)
+
+        for number in sorted(set(self.by_result) - {number for number, _ in first}):
             call = self.calls[number]
             outer: list[tuple[Any, Any, int]] = [(call.factor, call.operator, number)] if call.operator else []
+            if isinstance(call.operator, Viscosity):
+                outer = [(call.factor * call.operator.strength, self.cache.plain, number)]
             outer += [(t.strongest, self.cache.plain, t.gradient) for t in self.flux_tensors.get(number, ())]
-            found[number] = [
-                Coupling(0, c.column, (factor, *c.factors), (operator, *c.operators))
-                for factor, operator, source in outer
-                if np.ndim(factor) or factor
-                for c in of_argument(source)
-            ]
-        return {number: chains for number, chains in found.items() if chains}
+            for component in range(3 if call.kind in VISCOUS else 1):
+                chains = [
+                    Coupling(0, c.column, (factor, *c.factors), (operator, *c.operators))
+                    for factor, operator, source in outer
+                    if np.ndim(factor) or factor
+                    for c in of_argument(source, component)
+                ]
+                found |= {(number, component): chains} if chains else {}
+        return found
 
     def jacobian(self) -> Jacobian:
         of_results = self._of_results({})
@@ -215,7 +232,7 @@ class Linearisation:
         used = [self.calls[number] for number in self.by_result]
         is_quasilinear = bool(self.flux_tensors) or any(isinstance(call.operator, AnisotropicFlux) for call in used)
         is_quasilinear |= any(self._follows(_coefficient(number)) for number in self.by_result)
-        is_local = not is_quasilinear and all(call.operator for call in used)
+        is_local = not is_quasilinear and all(call.kind == "diffusion" for call in used)
         return Jacobian(couplings, pointwise, self.product, is_local=is_local, is_quasilinear=is_quasilinear)
 
     def bending(self, direction: Array) -> list[Coupling]:
@@ -223,8 +240,8 @@ class Linearisation:
         first = {}
         for number, call in enumerate(self.calls):
             if call.kind == "curvature":
-                first[number] = [Coupling(0, BENDING, (-1.0, 1.0), (self.cache.plain,))]
-            if number in first or (number not in self.by_result and self._follows(_argument(number))):
+                first[number, 0] = [Coupling(0, BENDING, (-1.0, 1.0), (self.cache.plain,))]
+            if (number, 0) in first or (number not in self.by_result and self._follows(_argument(number))):
                 self.by_result[number] = [self._by_result(number, unit) for unit in _units(call)]
         chains = self._chains(RATES, 0, self._of_results(first), lambda slope: (slope * direction).sum(axis=0))
         return [coupling for coupling in chains if coupling.column == BENDING]
@@ -240,7 +257,13 @@ class Linearisation:
             for column, slopes in enumerate(self.by_field):
                 if call.kind in ("gradient", "divergence") and _argument(number) in slopes:
                     found[:, column] += outer * slopes[_argument(number)]
-                elif _coefficient(number) in slopes and _argument(number) not in slopes:  # along another's gradient
+                elif call.kind == "covariant" and _argument(number) in slopes:
+                    by_component = outer.reshape(len(outer), 3, 3, outer.shape[-1])
+                    found[:, column] += np.einsum("rabn,an->rbn", by_component, slopes[_argument(number)])
+                elif call.kind == "traction" and _argument(number) in slopes:
+                    found[:, column] += np.einsum("ran,ban->rbn", outer, slopes[_argument(number)])
+                elif call.kind == "diffusion" and _coefficient(number) in slopes and _argument(number) not in slopes:
+                    # Along another field's gradient.
                     drift = slopes[_coefficient(number)]
                     gradient = self.cache.gradient(call.argument).T
                     found[:, column] += outer * (
@@ -250,7 +273,14 @@ class Linearisation:
 
 
 def _units(call: Call) -> Any:
-    return np.eye(3) if call.kind == "gradient" else [1.0]
+    shape = np.shape(call.result)[1:] if call.kind != "normal" else ()
+    return np.eye(math.prod(shape)).reshape(-1, *shape) if shape else [1.0]
+
+
+def _components(result: Any, number: int) -> Any:
+    if number == 1:
+        return [result]
+    return result.reshape(len(result), number).T if np.ndim(result) else [result] * number
 
 
 def _turns(shape: Array, change: Array) -> bool:

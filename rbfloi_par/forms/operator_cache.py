@@ -9,7 +9,7 @@ import numpy as np
 from .._compiled import kernel
 from .._errors import InputError
 from .._types import Array
-from ..geometry.frames import dot, row
+from ..geometry.frames import dot, row, tangential_part
 from ..linear.matrices import Product, divergence, to_petsc
 from ..operators.conduction import (
     Conduction,
@@ -24,6 +24,8 @@ from ..operators.conduction import (
 from ..operators.conductivity import principal_values
 from ..operators.divergence import RIM_SIZE, fitted_divergence
 from ..operators.operators import Operators
+from ..operators.tangent.calculus import tangent_calculus
+from ..operators.tangent.viscosity import MODULI, Viscosity
 from ..parallel.sparse import scale_rows
 from ..parallel.world import Comm, count, extremes, largest, reduce
 
@@ -69,6 +71,23 @@ class OperatorCache:
             return AnisotropicFlux(self, sign * coefficient), sign
         dip = max(min(high, -low), 0.0)
         return Modulated(base, sign * size, dip and SOFTENING * dip**2 / max(high, -low)), sign
+
+    def second_order(
+        self, kind: str, coefficient: Array | float, may_be_constant: bool = True
+    ) -> tuple[Conduction | Viscosity, float]:
+        """The same for any kind of call that has a coefficient."""
+        if kind == "diffusion":
+            return self.diffusion(coefficient, may_be_constant)
+        if not isinstance(coefficient, np.ndarray):
+            return self._viscosities[kind], float(coefficient)
+        low, high = extremes(self.comm, coefficient)
+        if low == high:
+            return self._viscosities[kind], low
+        return Viscosity(tangent_calculus(self.ops), kind, coefficient), 1.0
+
+    @cached_property
+    def _viscosities(self) -> dict[str, Viscosity]:
+        return {kind: Viscosity(tangent_calculus(self.ops), kind, None) for kind in MODULI}
 
     def of_shape(self, shape: Array) -> Conduction | None:
         found = self._multiple(shape, self.constant)
@@ -146,6 +165,14 @@ class OperatorCache:
         if self.transport:
             return without_net_source(self.ops, -self.transport.carrier(flow)(np.ones(len(vectors)), None))
         return without_net_source(self.ops, divergence(self._slopes, flow) - outflow)
+
+    def covariant(self, vectors: Array) -> Array:
+        normals = self.ops.surface.normals
+        slopes = np.stack([self.gradient(part.copy()) for part in tangential_part(normals, vectors).T], axis=1)
+        return np.asarray(slopes - normals[:, :, None] * np.einsum("ia,iab->ib", normals, slopes)[:, None])
+
+    def traction(self, tensors: Array) -> Array:
+        return tangent_calculus(self.ops).tensor_divergence(tensors)
 
     def integral(self, values: Array) -> float:
         return float(reduce(self.comm, self.ops.weights @ values))

@@ -1,7 +1,7 @@
 """A user's function of (t, x, *fields) as a term."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,16 +9,17 @@ import numpy as np
 
 from .._errors import InputError
 from .._types import Array
+from ..io.rows import distinct, place_of
 from ..operators.conduction import Modulated
 from ..parallel.deferral import Deferral, deferral
 from ..parallel.exits import PATIENCE
 from ..parallel.world import checks, count, say, together
-from ..surface.values import nodal
+from ..surface.values import nodal, nodal_vectors
+from .arrays import Nodal, is_plain_field, present
 from .jacobian import Jacobian
 from .linearisation import Linearisation, inward_steps, outputs
-from .notation import Gradient, Nodal, is_plain_field, present
 from .operator_cache import OperatorCache
-from .record import Call, FluxTensor, OtherBranch, Record, Replay
+from .record import VISCOUS, Call, FluxTensor, OtherBranch, Record, Replay
 from .term import Term
 from .time_dependence import TimeDependence
 
@@ -51,7 +52,8 @@ class Rates(Term):
         self.is_explicit = part.is_explicit
         self.is_spatial = not part.is_plain
         self.is_ours = part.is_linear and not part.is_plain  # it calls nothing of the user's, and needs no safeguards
-        self.places = [names.index(name) for name in part.order or names]
+        self.places = [place_of(names, name) for name in part.order or distinct(names)]
+        self.has_vectors = len(distinct(names)) < len(names)
         self.returns: list[str] = part.returns or names
         self.time_dependence = TimeDependence(self.comm, [part.function] if part.sources is None else part.sources)
         self.tensors: dict[int, list[FluxTensor]] = {}  # by the number of a divergence, as last measured
@@ -72,30 +74,42 @@ class Rates(Term):
         rates = np.zeros((len(self.returns), calculus.count))
         if calculus.count == 0 and self.part.is_plain:
             return rates
-        rows = range(len(rates)) if self.part.returns else self.places
+        rows: Sequence[Any] = range(len(rates)) if self.part.returns else self.places
         kind = np.ndarray if self.part.is_plain or self.is_ours else Nodal
         points = calculus.points if self.is_ours else calculus.points.copy()
         token = present.set(None if self.part.is_plain else calculus)
         try:
-            given = self.part.function(t, points.view(kind), *[fields[row].copy().view(kind) for row in self.places])
+            given = self.part.function(t, points.view(kind), *[fields[at].T.copy().view(kind) for at in self.places])
             if not isinstance(given, tuple | list):
                 is_table = isinstance(given, np.ndarray) and given.ndim == 2 and len(given) == len(rates)
-                given = given if is_table else [given]
-            if len(given) != len(rates):
-                listed = [self.returns[row] for row in rows]
+                given = given if is_table and not self.has_vectors else [given]
+            if len(given) != len(rows):
+                listed = distinct(np.hstack([self.returns[at] for at in rows]).tolist())
                 raise InputError(
                     f"the {self.what} must return one array for each of the fields {listed}, not {len(given)}"
                 )
-            for row, rate in zip(rows, given, strict=True):
-                rates[row] = rate if is_plain_field(rate, calculus.count) else self._as_field(row, rate, calculus.count)
+            for at, rate in zip(rows, given, strict=True):
+                if type(at) is slice:
+                    rates[at] = nodal_vectors(f"the rate of {self.returns[at.start]!r}", rate, calculus.count).T
+                else:
+                    rates[at] = (
+                        rate if is_plain_field(rate, calculus.count) else self._as_field(at, rate, calculus.count)
+                    )
+        except ValueError as error:
+            if isinstance(error, InputError) or not self.has_vectors or "broadcast" not in str(error):
+                raise
+            raise InputError(f"the {self.what} mixes scalars, vectors and tensors that do not fit: {error}") from error
         finally:
             present.reset(token)
         return rates
 
     def _as_field(self, row: int, rate: Any, nodes: int) -> Array:
         name = self.returns[row]
-        if isinstance(rate, Gradient) or np.shape(rate) == (nodes, 3):
-            raise InputError(f"the rate of {name!r} is a vector, where a scalar belongs; div(w) or dot(a, b) gives one")
+        if np.shape(rate) == (nodes, 3):
+            raise InputError(
+                f"the rate of {name!r} is a vector, where a scalar belongs; div(w) or dot(a, b) gives one. A vector "
+                "field has initial data of shape (n, 3)"
+            )
         return nodal(f"the {self.what} of {name!r}", rate, nodes)
 
     def record(self, t: float, fields: Array, earlier: list[Call] | None = None) -> tuple[Array, list[Call]]:
@@ -157,8 +171,9 @@ class Rates(Term):
         for call in self.record(t, fields)[1] if self.is_spatial else ():
             if call.operator:
                 kind = {0: "diffusion", 1: "coefficient", 3: "tensor"}[np.ndim(call.coefficient)]
+                kind = "viscosity" if call.kind in VISCOUS else kind
                 found[kind] = np.minimum(found.get(kind, call.operator.degrees), call.operator.degrees)
-            elif call.kind in ("gradient", "divergence"):
+            elif call.kind in ("gradient", "divergence", "covariant"):
                 found["transport" if self.cache.transport else "gradient"] = (
                     self.cache.transport or self.cache.ops
                 ).degrees
@@ -273,4 +288,4 @@ class Rates(Term):
 
 def _may_carry(call: Call) -> bool:
     """Whether first derivatives may carry a field along."""
-    return call.kind in ("gradient", "divergence") or isinstance(call.operator, Modulated)
+    return call.kind in ("gradient", "divergence", "covariant", "traction") or isinstance(call.operator, Modulated)

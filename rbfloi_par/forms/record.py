@@ -11,11 +11,14 @@ import numpy as np
 
 from .._types import Array
 from ..operators.conduction import Conduction
+from ..operators.tangent.viscosity import Viscosity
 from ..parallel.world import count, in_step
 from .operator_cache import OperatorCache
 
-KINDS = ("diffusion", "gradient", "divergence", "integral", "normal", "curvature")
-WORK = {"gradient": 250.0, "divergence": 250.0}
+VISCOUS = ("connection", "strain")
+# "covariant" is a vector's derivative, and "traction" a tensor's divergence.
+KINDS = ("diffusion", "gradient", "divergence", "integral", "normal", "curvature", "covariant", "traction", *VISCOUS)
+WORK = {"gradient": 250.0, "divergence": 250.0, "covariant": 750.0, "traction": 300.0}
 
 
 @dataclass(frozen=True)
@@ -29,13 +32,13 @@ class FluxTensor:
 
 @dataclass
 class Call:
-    """Diffusion is `factor` times `operator`. A divergence has been made compact for its `tensors`."""
+    """Diffusion or viscosity is `factor` times `operator`. A divergence has been made compact for its `tensors`."""
 
     kind: str
     argument: Array
     coefficient: Array | float
     result: Any = None
-    operator: Conduction | None = None
+    operator: Conduction | Viscosity | None = None
     factor: float = 1.0
     tensors: list[FluxTensor] = field(default_factory=list)
 
@@ -117,8 +120,8 @@ class Record:
         return has_earlier and not count(self.cache.comm, not call.same_inputs(self.earlier[number]))
 
     def _carry_out(self, call: Call) -> None:
-        if call.kind == "diffusion":
-            call.operator, call.factor = self.cache.diffusion(call.coefficient)
+        if call.kind == "diffusion" or call.kind in VISCOUS:
+            call.operator, call.factor = self.cache.second_order(call.kind, call.coefficient)
         elif call.kind == "divergence":
             known = self.tensors.get(len(self.calls), ())
             call.tensors = [tensor for tensor in known if self.calls[tensor.gradient].kind == "gradient"]

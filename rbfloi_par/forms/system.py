@@ -60,6 +60,9 @@ class System:
         """The operators, and the user's fields [field, node], as they now are."""
         return self.ops, self.layout.table(state)
 
+    def relate_scales(self, scales: Array) -> None:
+        """May raise a row's magnitudes [size or variation, row] to what the other fields make of it."""
+
     def clamped(self, t: float) -> float:
         return min(max(t, self.window[0]), self.window[1])
 

@@ -104,13 +104,15 @@ class Term(ABC):
 class Request:
     """Asks for the terms of a run over `span`, whose scheme `follows_paths` of a flow or not.
 
-    Unless it `needs_blocks`, a term may give its Jacobian as a product alone.
+    `names` has one for each row of the state. Unless it `needs_blocks`, a term may give its Jacobian as a product
+    alone.
     """
 
     names: list[str]
     span: tuple[float, float]
     follows_paths: bool = False
     needs_blocks: bool = True
+    is_steady: bool = False
 
 
 class HeldValues(Term):

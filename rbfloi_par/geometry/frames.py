@@ -76,6 +76,10 @@ def local_coordinates(points: Array, stencil: Array, axes: Array) -> tuple[Array
     return x, radius
 
 
+def tangential_part(normals: Array, vectors: Array) -> Array:
+    return np.asarray(vectors - dots(vectors, normals)[:, None] * normals)
+
+
 def lengths(vectors: Array) -> Array:
     return np.sqrt(dots(vectors, vectors))
 

@@ -9,9 +9,10 @@ from .._errors import InputError
 from .._types import Array
 from ..parallel.partition import bounding_box
 from ..parallel.world import MPI, Comm, reduce
-from .raster import paint, unpack
+from .raster import depths, paint, unpack
 
 SIDE = 1200  # pixels, about twice what the figure shows
+CELL = 36  # pixels, with one arrow each
 
 
 class Camera:
@@ -28,6 +29,10 @@ class Camera:
             [scale, scale, 1 / extent[2]],
         )
 
+    def on_screen(self, points: Array) -> Array:
+        """Pixel x and y, and the depth from 0 to 1."""
+        return np.asarray(((points - self.origin) @ self.axes.T - self.low) * self.scales + [2, 2, 0])
+
 
 class Scene:
     """This rank's triangles, as a camera sees them."""
@@ -39,7 +44,8 @@ class Scene:
             triangles,
             normals @ camera.axes.T,
         )
-        self.screen = ((points - camera.origin) @ camera.axes.T - camera.low) * camera.scales + [2, 2, 0]
+        self.camera = camera
+        self.screen = camera.on_screen(points)
 
     def figure(self, values: Array, limits: tuple[float, float], label: str, title: str, colours: str) -> Any:
         """A Matplotlib figure on rank 0, and None elsewhere."""
@@ -51,7 +57,26 @@ class Scene:
             pixels = np.zeros(self.shape, np.int64)
             paint(self.screen, self.facing, np.array(shares, float), self.triangles, pixels)
             layers.append(reduce(self.comm, pixels, MPI.MAX))
+        self.depths = depths(layers[0])
         return _draw(layers, low, high, label, title, colours) if self.comm.rank == 0 else None
+
+    def add_arrows(self, figure: Any, points: Array, vectors: Array) -> None:
+        """To the last figure, at nodes that can be seen. A vector of length 1 is a little longer than a cell."""
+        places = self.camera.on_screen(points)
+        columns, rows = places[:, :2].round().astype(int).T
+        is_seen = (places[:, 2] > self.depths[rows, columns] - 0.01) & np.isfinite(vectors).all(axis=1)
+        found = self.comm.gather(_one_a_cell(np.c_[places[:, :2], vectors @ self.camera.axes[:2].T][is_seen]))
+        if found is not None:
+            style = {"color": "white", "edgecolor": "black", "linewidth": 0.25, "width": 0.003, "minlength": 0}
+            arrows = _one_a_cell(np.vstack(found)).T
+            figure.axes[0].quiver(*arrows, angles="xy", scale_units="xy", scale=0.6 / CELL, pivot="mid", **style)
+
+
+def _one_a_cell(arrows: Array) -> Array:
+    """Of rows that begin with a place in pixels, the nearest to the middle of each cell."""
+    cells, offsets = np.divmod(arrows[:, :2], CELL)
+    arrows = arrows[order := np.argsort(np.linalg.norm(offsets - CELL / 2, axis=1))]
+    return np.asarray(arrows[np.unique(cells[order] @ [1, SIDE], return_index=True)[1]])
 
 
 def _view_axes(extent: Array, view: Any) -> Array:

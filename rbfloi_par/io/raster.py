@@ -40,6 +40,10 @@ def paint(screen: Array, facing: Array, values: Array, triangles: Array, pixels:
                 pixels[y, x] = max(pixels[y, x], (1 + int(depth * 2**30)) * LEVELS**2 + colour)
 
 
+def depths(pixels: Array) -> Array:
+    return np.asarray(pixels // LEVELS**2 / 2**30)
+
+
 def unpack(pixels: Array) -> tuple[Array, Array, Array]:
     """Which pixels are covered, their values, and their brightness."""
     level = pixels // LEVELS % LEVELS

@@ -1,6 +1,7 @@
 """The layout of a run's directory, and reading it with nothing but h5py."""
 
 import json
+import math
 import os
 import re
 import sys
@@ -15,6 +16,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._types import Array
+from .rows import by_name
 
 FORMAT_VERSION = 3
 SURFACE, CHECKPOINT, SERIES, FRAMES = "surface.h5", "checkpoint.h5", "result.xdmf", "frames"
@@ -179,11 +181,17 @@ def pick_frame(directory: Path, frame: int | None, checkpoint: Path | None) -> P
 
 
 def probe_table(names: list[str], samples: Any) -> dict[str, Array]:
-    """From one row a step, which holds t and then each field at each probe."""
+    """From one row a step, which holds t and then each row of the state at each probe."""
     if len(samples) == 0:
         return {}
     table = np.array(samples)
-    return {"t": table[:, 0]} | dict(zip(names, np.split(table[:, 1:], len(names), axis=1), strict=True))
+    return {"t": table[:, 0]} | by_name(names, np.array(np.split(table[:, 1:], len(names), axis=1)))
+
+
+def row_names(file: h5py.File) -> list[str]:
+    """Of a frame or a checkpoint, with each vector's name three times."""
+    names = json.loads(file.attrs["fields"])
+    return [name for name in names for _ in range(math.prod(file[f"fields/{name}"].shape[1:]))]
 
 
 def _members(file: h5py.File, group: str) -> dict[str, Array]:
@@ -195,7 +203,7 @@ def _notes(checkpoint: Path | None) -> tuple[dict[str, Array], dict[str, Array],
     if checkpoint is None:
         return {}, {}, None
     with open_versioned(checkpoint) as file:
-        names = json.loads(file.attrs["fields"])
+        names = row_names(file)
         probes = probe_table(names, file["probes"][()] if "probes" in file else [])
         return probes, _members(file, "arrival"), beats_in(file)
 

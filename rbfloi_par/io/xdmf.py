@@ -22,13 +22,14 @@ class Outline(NamedTuple):
     moves: bool = False
 
 
-def time_series(outlines: list[Outline], fields: list[str], times: list[float]) -> bytes:
-    frames = (_frame(outlines[number], tuple(fields), number, t) for number, t in enumerate(times))
+def time_series(outlines: list[Outline], fields: dict[str, int], times: list[float]) -> bytes:
+    """`fields` has the number of components of each."""
+    frames = (_frame(outlines[number], tuple(fields.items()), number, t) for number, t in enumerate(times))
     return _HEAD + _SERIES % b"".join(frames)
 
 
 @functools.lru_cache(maxsize=20_000)  # the whole file is written again with every frame
-def _frame(outline: Outline, fields: tuple[str, ...], number: int, t: float) -> bytes:
+def _frame(outline: Outline, fields: tuple[tuple[str, int], ...], number: int, t: float) -> bytes:
     grid, own = ET.Element("Grid", Name="surface", GridType="Uniform"), frame_path(Path(), number)
     nodes, triangles, shape = outline.nodes, outline.triangles, own if outline.moves else SURFACE
     ET.SubElement(grid, "Time", Value=repr(float(t)))
@@ -41,7 +42,7 @@ def _frame(outline: Outline, fields: tuple[str, ...], number: int, t: float) -> 
         _data(topology, f"{shape}:/vertex_cells", f"{nodes} 1", "Int")
     _data(ET.SubElement(grid, "Geometry", GeometryType="XYZ"), f"{shape}:/points", f"{nodes} 3", "Float")
     sources = {data_name(path): (f"{shape}:/{path}", "Float", width) for path, width in outline.data if width in _KINDS}
-    sources |= {name: (f"{own}:/fields/{name}", "Float", 1) for name in fields}
+    sources |= {name: (f"{own}:/fields/{name}", "Float", width) for name, width in fields}
     for name, (source, kind, width) in ({degree_name(sources): (f"{shape}:/degree", "Int", 1)} | sources).items():
         attribute = ET.SubElement(grid, "Attribute", Name=name, AttributeType=_KINDS[width], Center="Node")
         _data(attribute, source, f"{nodes} {width}" if width > 1 else str(nodes), kind)

@@ -133,7 +133,7 @@ class Ladder:
             if broken := count(self.comm, ~np.isfinite(laplacian.data)):
                 raise InputError(f"{broken} weights are not finite: some stencils are degenerate. Use adaptive=True")
             return laplacian
-        if self._is_safe():
+        if self.is_safe():
             self.settled = True
             self._balance(laplacian, np.ones(len(self.level), bool))
             return laplacian
@@ -150,7 +150,7 @@ class Ladder:
             self.repairs += 1
             laplacian = self._lower(laplacian, lowered)
 
-    def _is_safe(self) -> bool:
+    def is_safe(self) -> bool:
         """Every row is on the top rung, with room to spare."""
         if not isinstance(self.top, SplineRung):
             return True
@@ -165,7 +165,7 @@ class Ladder:
         nowhere = np.zeros(len(mass), bool)
         if not self.conservative or not self.bottom:
             return nowhere
-        is_safe = self._is_safe()
+        is_safe = self.is_safe()
         laplacian.sum_duplicates()
         # Above degree 4 the correction would cost more accuracy than it is worth, while the weights stay well positive.
         if is_safe and self.top.degree > 4 and largest(self.comm, abs(self._imbalance(laplacian))) < LOST:
@@ -185,7 +185,7 @@ class Ladder:
         return np.asarray((imbalance > LOST) | (-own < SPOILT * row_sums(laplacian, abs(laplacian.data))))
 
     def _imbalance(self, laplacian: Rows) -> Array:
-        shares = local_imbalance(self.comm, laplacian, self._weighting[1], SWEEPS[self._is_safe()])
+        shares = local_imbalance(self.comm, laplacian, self._weighting[1], SWEEPS[self.is_safe()])
         return np.asarray(abs(shares) / np.maximum(1, 1 + shares))
 
     def _groups(self, movable: Array, most_beyond: int) -> list[Group]:

@@ -18,7 +18,7 @@ from ..parallel.world import Comm, reduce, release_dropped, say, together
 from ..stencils.method import HIGHEST_DEGREE, choose, tuned
 from ..surface.interpolation import Interpolation, near_surface
 from ..surface.surface import Surface, noise_advice
-from ..surface.values import local_field, point_list, read_only
+from ..surface.values import local_field, local_scalars_or_vectors, point_list, read_only
 from . import storage
 from .conductivity import principal_values
 from .ladder import Ladder
@@ -170,8 +170,9 @@ class Operators:
         return interpolation(self, points).with_missing(values.astype(float))
 
     def norm(self, values: Any) -> float:
-        """The L² norm over the surface."""
-        return max(self.integrate(local_field(self.surface, "the values", values) ** 2), 0.0) ** 0.5
+        """The L² norm over the surface, of a scalar or of a vector's tangential part."""
+        squares = local_scalars_or_vectors(self.surface, "the values", values) ** 2
+        return max(self.integrate(squares if squares.ndim == 1 else squares.sum(axis=1)), 0.0) ** 0.5
 
     def summary(self) -> dict[str, Any]:
         """The parameters, the share of nodes at each degree, and the full-degree stencils' averages."""

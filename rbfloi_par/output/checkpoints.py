@@ -9,6 +9,7 @@ from .._errors import InputError, Stopped
 from .._types import Array
 from ..forms.system import System
 from ..io import results
+from ..io.rows import as_table, distinct
 from ..io.xdmf import Outline
 from ..motion.remeshing import Remeshing
 from ..motion.storage import motion_arrays, restore_motion
@@ -69,8 +70,13 @@ class Checkpoints(Event):
         require_same_surface(surface, recorder.directory / results.SURFACE)
         self.path = recorder.sound_checkpoint()
         attributes = read_attributes(surface, self.path)
-        if (names := json.loads(attributes["fields"])) != recorder.names:
-            raise InputError(f"cannot resume: the model's fields have changed from {names} to {recorder.names}")
+        with together(recorder.comm), results.open_versioned(self.path) as file:
+            rows = results.row_names(file)
+        names = distinct(rows)
+        if rows != recorder.names:
+            change = f"from {names} to {distinct(recorder.names)}"
+            change = "between scalars and vectors" if names == distinct(recorder.names) else change
+            raise InputError(f"cannot resume: the model's fields have changed {change}")
         then, scalars = upgrade(attributes, surface.size)
         given = json.loads(json.dumps(recorder.parameters))
         given["operators"] = present_settings(given["operators"], attributes["format_version"])
@@ -85,7 +91,7 @@ class Checkpoints(Event):
         if self.remeshing:
             state = restore_motion(self.remeshing, self.path, scalars["motion"])
         else:
-            state = np.ravel(self._arrays([f"fields/{name}" for name in names]))
+            state = as_table(self._arrays([f"fields/{name}" for name in names])).ravel()
         now = Snapshot(float(attributes["t"]), state, **{name: scalars[name] for name in _SCALARS})
         now.peaks = np.array(scalars["peaks"])
         now.past_states = [
@@ -109,7 +115,7 @@ class Checkpoints(Event):
             fields = read_nodal(recorder.ops.surface, first, [f"fields/{name}" for name in recorder.names])
             stored = fingerprint(recorder.ops, np.array(fields))
         self.initial = stored
-        if changed := [recorder.names[row] for row in differing_rows(stored, given)]:
+        if changed := distinct(recorder.names[row] for row in differing_rows(stored, given)):
             say(
                 recorder.comm,
                 f"warning: the initial data of {changed} is not that of the stored run, which goes on without it; pass "

@@ -8,6 +8,7 @@ import numpy as np
 from .._compiled import inline, kernel
 from .._errors import InputError, finite
 from .._types import Array
+from ..io.rows import by_name, distinct
 from ..operators.operators import Operators, interpolation
 from ..parallel.world import count, together
 from ..surface.values import point_list
@@ -22,7 +23,9 @@ def checked_requests(ops: Operators, names: list[str], probes: Any, arrival: Any
         if points and "t" in names:
             raise InputError("with probes no field may be called 't', which names their times")
         if not isinstance(levels := {} if arrival is None else arrival, Mapping) or set(levels) - set(names):
-            raise InputError(f"arrival must map some of the fields {names} to a level, not {arrival!r}")
+            raise InputError(f"arrival must map some of the fields {distinct(names)} to a level, not {arrival!r}")
+        if vectors := [name for name in levels if names.count(name) > 1]:
+            raise InputError(f"arrival needs a scalar, but {vectors[0]!r} is a vector")
         levels = {name: finite(f"the arrival level of {name!r}", level) for name, level in levels.items()}
     return {"probes": comm.bcast(points), "arrival": levels}
 
@@ -35,7 +38,7 @@ class Monitor(Event):
     def after_step(self, run: Run) -> None:
         fields = run.system.view(run.now.t, run.now.state)[1]
         with together(run.comm):
-            self.function(run.now.t, dict(zip(self.names, fields.copy(), strict=True)))
+            self.function(run.now.t, by_name(self.names, fields.copy()))
         run.system.revision += 1  # it may have changed a parameter
 
     start = after_step

@@ -7,6 +7,7 @@ from typing import Any
 from .._errors import InputError
 from .._types import Array
 from ..io import results
+from ..io.rows import distinct, place_of
 from ..io.slices import PARTIAL, write_whole
 from ..io.xdmf import Outline, time_series
 from ..operators import Operators
@@ -17,7 +18,7 @@ from ..timestepping.run import Run
 
 
 class Recorder:
-    """Checkpoints hold the fields with all the `names`, and frames those that are `saved`."""
+    """`names` are those of the state's rows. Checkpoints hold all fields, and frames those that are `saved`."""
 
     def __init__(
         self, ops: Operators, directory: Path, names: list[str], saved: list[str], parameters: dict[str, Any]
@@ -110,7 +111,8 @@ class Recorder:
         ]
 
     def _write_series(self) -> None:
-        write_whole(self.directory / results.SERIES, time_series(self.outlines, self.saved, self.times))
+        widths = {name: self.names.count(name) for name in self.saved}
+        write_whole(self.directory / results.SERIES, time_series(self.outlines, widths, self.times))
 
     def write(
         self,
@@ -123,9 +125,9 @@ class Recorder:
     ) -> Outline:
         """The fields, and with them `arrays` of one row a node, and the `rest` as they lie."""
         ops, fields = run.system.view(run.now.t, run.now.state)
-        names = self.names if path == self.checkpoint else self.saved
+        names = distinct(self.names) if path == self.checkpoint else self.saved
         attributes |= {"t": run.now.t, "fields": json.dumps(names), "parameters": json.dumps(self.parameters)}
-        arrays |= {f"fields/{name}": fields[self.names.index(name)] for name in names}
+        arrays |= {f"fields/{name}": fields[place_of(self.names, name)].T for name in names}
         shape, faces, outline = surface_arrays(ops.surface, ops.degrees) if run.system.moves else ({}, {}, self.outline)
         with phase("output"):
             write_nodal(ops.surface, path, attributes, arrays | shape, previous, **rest, **faces)

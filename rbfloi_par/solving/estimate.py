@@ -10,6 +10,7 @@ import numpy as np
 
 from .._errors import InputError, SolverError
 from .._types import Array
+from ..io.rows import by_name
 from ..operators.operators import Operators, reference
 from ..parallel.phases import take_report
 from ..parallel.world import count, quietly, say
@@ -41,8 +42,9 @@ def estimated_errors(
         return dict.fromkeys(result.fields, math.nan)
     finally:
         result.summary["estimate_phases"] = take_report(comm)
+    names = [name for name, values in result.fields.items() for _ in range(math.prod(values.shape[1:]))]
     errors = {}
-    for (name, values), better in zip(result.fields.items(), fields, strict=True):
+    for (name, values), better in zip(result.fields.items(), by_name(names, fields).values(), strict=True):
         errors[name] = ops.norm(values - better) / (ops.norm(better) or ops.norm(values) or 1.0)
     say(comm, f"estimated relative error: {errors_text(errors)}")
     _warn_of_unseen_errors(problem.ops, degrees)

@@ -8,6 +8,7 @@ from .._types import Array
 from ..algebraic.steady import SteadyState
 from ..forms.system import System
 from ..forms.term import Request
+from ..io.rows import by_name
 from ..linear.options import given_options, hidden
 from ..operators.operators import Operators, degree_shares
 from ..parallel.phases import take_report
@@ -37,7 +38,7 @@ def solve_steady(
     if problem.motion is not None:
         raise InputError("solve_steady needs a surface at rest: leave the motion out, or use solve")
     comm = problem.ops.surface.comm
-    request = Request(names, (finite("t", t), t))
+    request = Request(names, (finite("t", t), t), is_steady=True)
     with solving(comm, "solving"):
         system, state, summary = _steady(problem, request, fields.ravel(), positive("rtol", rtol))
         degrees = system.degrees(t, state)
@@ -45,7 +46,7 @@ def solve_steady(
     say(comm, f"steady after {summary['newton_steps']} Newton steps{in_time}")
     summary |= {"degree_shares": {kind: degree_shares(comm, values) for kind, values in degrees.items()}}
     summary |= {"ranks": comm.size, "phases": take_report(comm)}
-    result = Result(t, dict(zip(names, system.layout.table(state), strict=True)), problem.ops.surface, summary)
+    result = Result(t, by_name(names, system.layout.table(state)), problem.ops.surface, summary)
 
     def finer_run(other: Equation) -> tuple[Operators, Array]:
         found = _steady(other, request, state.copy(), max(rtol / 10, min(rtol, 1e-9)))[1]

@@ -13,8 +13,10 @@ import numpy as np
 from .. import __version__
 from .._errors import InputError, SolverError, Stopped, finite, non_negative, positive
 from .._types import Array
+from ..algebraic.hodge import without_divergence
 from ..forms.term import Request
 from ..io.results import beats_in, probe_table
+from ..io.rows import by_name, distinct, place_of
 from ..linear.options import given_options, hidden, mark_unread, option, unread
 from ..motion.movie import Movie
 from ..motion.remeshing import Remeshing
@@ -29,6 +31,7 @@ from ..output.signals import CheckpointTimer
 from ..parallel.phases import format_report, phase, take_report
 from ..parallel.world import Comm, count, say, together
 from ..terms.equation import Equation
+from ..terms.incompressibility import PRESSURE
 from ..timestepping.checks import Mass, NoiseCheck
 from ..timestepping.choice import SchemeChoice
 from ..timestepping.discontinuities import Discontinuities
@@ -100,7 +103,10 @@ def solve(
             names, span, follows_paths=own_scheme == "semi-lagrangian", needs_blocks=own_scheme != "exponential"
         )
         remeshing, now = _beginning(problem, Request(names, span), fields)
-        saved = problem.saved or names
+        saved = problem.saved or distinct(names)
+        scalars = [
+            name for name in saved if names.count(name) == 1 and not (problem.incompressible and name == PRESSURE)
+        ]
         may_choose = scheme is None
         first_rates = _rates_at(problem, span[0], request, fields) if estimate_error and monitor else None
 
@@ -140,15 +146,14 @@ def solve(
             if output is None or not recorder.times:
                 raise
             raise type(error)(f"{str(error).rstrip('.')}. Earlier output is kept in {output}.") from None
-        summary["mass_drift"] = {
-            name: drift for name, drift in zip(names, mass.drift(run), strict=True) if name in saved
-        }
+        drifts = zip(names, mass.drift(run), strict=True)
+        summary["mass_drift"] = {name: drift for name, drift in drifts if name in scalars}
         degrees = run.system.degrees(now.t, now.state)
     summary |= {"resamplings": remeshing.notes["resamplings"]} if remeshing else {}
     summary |= {"degree_shares": {kind: degree_shares(comm, values) for kind, values in degrees.items()}}
     summary |= {"ranks": comm.size, "phases": take_report(comm)}
     _report(comm, summary)
-    last = dict(zip(names, run.system.view(now.t, now.state)[1], strict=True))
+    last = by_name(names, run.system.view(now.t, now.state)[1])
     result = Result(now.t, last, run.system.ops.surface, summary, probe_table(names, now.samples), now.arrival)
     result.beats = beats_in(now.arrays)
 
@@ -213,7 +218,11 @@ def initial_fields(problem: Equation, initial: Mapping[str, Any]) -> tuple[list[
         raise InputError(f"solve needs a problem such as Equation or ReactionDiffusion, not {type(problem).__name__}")
     if problem.beats and problem.motion is not None:
         raise InputError("a Monodomain problem needs a surface at rest, not a movie or a motion")
-    return problem.given_fields("initial", initial)
+    names, fields = problem.given_fields("initial", initial)
+    if problem.incompressible and problem.incompressible not in problem.algebraic:
+        rows = place_of(names, problem.incompressible)
+        fields[rows] = without_divergence(problem.ops, problem.incompressible, fields[rows].T).T
+    return names, fields
 
 
 @contextlib.contextmanager
@@ -250,6 +259,7 @@ def _parameters(problem: Equation, settings: Settings, requests: dict[str, Any])
     model = {"equation": type(problem).__name__, **problem.description}
     model |= {"moves": True} if problem.motion is not None else {}
     model |= {"algebraic": sorted(set(problem.algebraic))} if problem.algebraic else {}
+    model |= {"incompressible": problem.incompressible} if problem.incompressible else {}
     surface = problem.ops.surface
     run = {"t_end": settings.t_end, "dt": settings.dt, "rtol": settings.rtol}
     return {
@@ -280,4 +290,5 @@ def _report(comm: Comm, summary: dict[str, Any]) -> None:
         line += f", {summary['linear_iterations'] / solves:.1f} iterations each"
     drift = ", ".join(f"{name} {value:+.1e}" for name, value in summary["mass_drift"].items())
     line += "".join(f"\n{kind}: {shares_text(shares)}" for kind, shares in summary["degree_shares"].items())
-    say(comm, f"{line}\nmass drift: {drift}\n{format_report(summary['phases'])}")
+    line += f"\nmass drift: {drift}" if drift else ""
+    say(comm, f"{line}\n{format_report(summary['phases'])}")

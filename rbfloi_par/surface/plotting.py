@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._types import Array
+from ..geometry.frames import lengths
 from ..io.picture import Camera, Scene, save_animation
 from ..parallel.exchange import Lookup
 from ..parallel.phases import phase
@@ -14,11 +15,17 @@ from .connectivity import Connectivity
 
 
 class Frame(NamedTuple):
-    """`values` has a number a node, or its red, green and blue from 0 to 1."""
+    """`values` has a number a node, or its red, green and blue from 0 to 1. `arrows` are (n, 3) vectors."""
 
     title: str
     mesh: Connectivity
     values: Array
+    arrows: Array | None = None
+
+    @classmethod
+    def of_field(cls, title: str, mesh: Connectivity, values: Array) -> "Frame":
+        """A vector is shown by arrows, on the colour of its length."""
+        return cls(title, mesh, values) if values.ndim == 1 else cls(title, mesh, lengths(values), values)
 
 
 def draw(frames: list[Frame], path: Path, label: str, view: Any, colours: str) -> None:
@@ -30,7 +37,7 @@ def draw(frames: list[Frame], path: Path, label: str, view: Any, colours: str) -
         )
         finite = np.concatenate([frame.values[np.isfinite(frame.values)] for frame in frames])
         low, high = smallest(comm, finite), largest(comm, finite)
-        for title, mesh, values in frames:
+        for title, mesh, values, arrows in frames:
             if mesh is not shown:
                 shown, corners = mesh, Lookup(mesh.layout, mesh.corners()[0])
                 scene = Scene(
@@ -39,6 +46,8 @@ def draw(frames: list[Frame], path: Path, label: str, view: Any, colours: str) -
             extended = corners.extend(values)
             with together(comm):
                 figures.append(scene.figure(extended, (low, high) if low <= high else (0, 1), label, title, colours))
+            if arrows is not None:
+                scene.add_arrows(figures[-1], mesh.nodes.points, arrows / (high or 1))
         with together(comm):
             if comm.rank == 0:
                 path.parent.mkdir(parents=True, exist_ok=True)

@@ -54,7 +54,7 @@ def plot_run(
                 raise InputError(f"the frames do not hold {name!r}: only the last state does. Ask for it with save=")
             surface = read_surface(comm, file_path) if moves else surface
             values = read_nodal(surface, file_path, [f"fields/{name}"])[0]
-            frames.append(Frame(f"t = {read_attributes(surface, file_path)['t']:g}", surface.mesh, values))
+            frames.append(Frame.of_field(f"t = {read_attributes(surface, file_path)['t']:g}", surface.mesh, values))
     draw(frames, output, name, view, colours)
     return output
 

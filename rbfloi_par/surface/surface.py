@@ -25,7 +25,7 @@ from .resampling.even import Resampled, resample, resample_voxels
 from .resampling.lattices import find_voxels
 from .resampling.voxels import Voxels
 from .thinning import thin
-from .values import nodal, read_only
+from .values import nodal, nodal_vectors, read_only
 
 NOISY = 0.025  # spacings, at which the error passes a thousandth
 
@@ -297,12 +297,17 @@ class Surface:
         view: tuple[float, float] | None = None,
         colours: str = "viridis",
     ) -> None:
-        """Save a shaded picture of per-node values. NaN is grey. `view` is elevation and azimuth in degrees."""
+        """Save a shaded picture of per-node values, with arrows if they are (n, 3) vectors.
+
+        NaN is grey. `view` is elevation and azimuth in degrees.
+        """
         from .plotting import Frame, draw
 
         with together(self.comm):
-            values = nodal("the plotted values", values(self.points) if callable(values) else values, len(self.ids))
-        draw([Frame(title, self.mesh, values)], Path(path), label, view, colours)
+            values = values(self.points) if callable(values) else values
+            read = nodal_vectors if np.shape(values) == self.points.shape else nodal
+            values = read("the plotted values", values, len(self.ids))
+        draw([Frame.of_field(title, self.mesh, values)], Path(path), label, view, colours)
 
     def _collect(self, rows: Array, values: Array, size: int) -> Array | None:
         whole = Layout(self.comm, size if self.comm.rank == 0 else 0).place(rows, values)

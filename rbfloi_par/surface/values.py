@@ -6,7 +6,8 @@ import numpy as np
 
 from .._errors import InputError
 from .._types import Array
-from ..parallel.world import together
+from ..geometry.frames import tangential_part
+from ..parallel.world import count, together
 
 if TYPE_CHECKING:
     from .surface import Surface
@@ -19,6 +20,34 @@ def local_field(surface: "Surface", name: str, given: Any) -> Array:
         if not np.isfinite(values).all():
             raise InputError(f"{name} must be finite, but there is NaN, infinity or a masked value")
     return values.copy()
+
+
+def local_vectors(surface: "Surface", name: str, given: Any) -> Array:
+    """The same for (n, 3) values, of which the tangential parts are kept."""
+    with together(surface.comm):
+        values = nodal_vectors(name, given(surface.points) if callable(given) else given, len(surface.ids))
+        if not np.isfinite(values).all():
+            raise InputError(f"{name} must be finite, but there is NaN, infinity or a masked value")
+    return tangential_part(surface.normals, values)
+
+
+def local_scalars_or_vectors(surface: "Surface", name: str, given: Any) -> Array:
+    """Whichever the values' shape shows."""
+    with together(surface.comm):
+        values = given(surface.points) if callable(given) else given
+        is_vector = np.shape(values) == (len(surface.ids), 3) or np.shape(values) == (3,) != surface.ids.shape
+    return (local_vectors if count(surface.comm, is_vector) else local_field)(surface, name, values)
+
+
+def nodal_vectors(name: str, values: Any, count: int) -> Array:
+    """`values` as three real numbers for each of `count` local nodes. Zero will do for a vector."""
+    array = unmasked(values)
+    if array.dtype.kind not in "fiub":
+        raise InputError(f"{name} must be real numbers, not {type(values).__name__} ({array.dtype})")
+    if array.shape not in ((3,), (count, 3)) and (array.ndim or array != 0):
+        kind = "a scalar" if array.shape in ((), (count,)) else f"of shape {array.shape}"
+        raise InputError(f"{name} must be a vector, of shape ({count}, 3) or (3,), but is {kind}")
+    return np.broadcast_to(array.astype(float, copy=False), (count, 3))
 
 
 def point_list(name: str, given: Any) -> Array:

@@ -16,12 +16,12 @@ from ..parallel.world import count
 from ..surface.values import local_field
 from .characteristics import Characteristics
 from .conditions import Dirichlet
-from .equation import Equation
+from .equation import ScalarEquation
 from .flow import Flow
 from .transport import Transport, check_transport
 
 
-class ReactionDiffusion(Equation):
+class ReactionDiffusion(ScalarEquation):
     """∂u/∂t + ∇·(velocity u) = D Δu + reaction + forcing, for each field named in `diffusion`.
 
     `reaction(t, x, *fields)` acts node by node and returns one array a field; `stiff` is a hint that it is
@@ -76,7 +76,7 @@ class ReactionDiffusion(Equation):
         return self._names
 
 
-class Advection(Equation):
+class Advection(ScalarEquation):
     """∂c/∂t + ∇·(velocity c) = 0, for each field named in the initial data.
 
     `velocity(t, x)` returns a local (n, 3) array. `hyperviscosity` scales the automatic damping, or is
@@ -112,7 +112,9 @@ class Advection(Equation):
         _add_transport(self, velocity, hyperviscosity, inflow, bool(bounded))
 
 
-def _add_transport(equation: Equation, velocity: Any, hyperviscosity: float | str, inflow: Any, bounded: bool) -> None:
+def _add_transport(
+    equation: ScalarEquation, velocity: Any, hyperviscosity: float | str, inflow: Any, bounded: bool
+) -> None:
     def term(ops: Operators, request: Request) -> Term:
         names, flow = request.names, Flow(ops, velocity)
         given = inflow if isinstance(inflow, Mapping) else {} if inflow is None else dict.fromkeys(names, inflow)
@@ -130,7 +132,7 @@ def _add_transport(equation: Equation, velocity: Any, hyperviscosity: float | st
         equation.description["hyperviscosity"] = hyperviscosity
 
 
-class CahnHilliard(Equation):
+class CahnHilliard(ScalarEquation):
     """∂c/∂t = ν Δ(c³ − c − γ Δc), by default fully implicit with L applied twice, which allows long steps.
 
     `published` forms B = L·L and takes the cubic term explicitly; it needs steps near 1e-4.

@@ -16,11 +16,13 @@ from ..forms.rates import Part, Rates
 from ..forms.record import Call
 from ..forms.term import HeldValues, Term
 from ..forms.time_dependence import TimeDependence
+from ..geometry.frames import tangential_part
+from ..io.rows import as_table, by_name, place_of
 from ..operators import Operators
 from ..operators.conduction import inflow_rates
 from ..parallel.world import count, together
 from ..surface.surface import Surface
-from ..surface.values import nodal
+from ..surface.values import nodal, nodal_vectors
 
 
 @dataclass(eq=False)
@@ -129,7 +131,7 @@ class _Given:
         self.surface = surface
         self.placed = placed
         self.names = names
-        self.rows = {unicodedata.normalize("NFKC", name): row for row, name in enumerate(names)}  # as identifiers
+        self.rows = {unicodedata.normalize("NFKC", name): place_of(names, name) for name in names}  # as identifiers
         functions = [getattr(p.condition, name, None) for p in placed for name in ("value", "rate")]
         self.time_dependence = TimeDependence(surface.comm, functions)
         self.arguments = {id(function): _required(function) for function in functions if callable(function)}
@@ -137,6 +139,8 @@ class _Given:
             what = f"the {type(p.condition).__name__} condition on {p.name!r}"
             if isinstance(p.condition, Dirichlet) and fields_read(p.condition):
                 raise InputError(f"{what} takes f(t, x) alone; only Flux and Robin may follow the fields")
+            if not isinstance(p.condition, Dirichlet) and names.count(p.name) > 1:
+                raise InputError(f"{what} is for a scalar: a vector is held by Dirichlet, or else bears no stress")
             if unknown := [name for name in fields_read(p.condition) if name not in self.rows]:
                 raise InputError(f"{what} has the argument {unknown[0]!r}, but the fields are {names}")
 
@@ -144,15 +148,18 @@ class _Given:
         given = getattr(placed.condition, attribute)
         if callable(given):
             given = given(
-                t, self.surface.points, *(fields[self.rows[name]].copy() for name in self.arguments[id(given)])
+                t, self.surface.points, *(fields[self.rows[name]].T.copy() for name in self.arguments[id(given)])
             )
-        return nodal(f"the boundary {attribute} of {placed.name!r}", given, len(self.surface.ids))
+        what = f"the boundary {attribute} of {placed.name!r}"
+        if self.names.count(placed.name) > 1:
+            return tangential_part(self.surface.normals, nodal_vectors(what, given, len(self.surface.ids))).T
+        return nodal(what, given, len(self.surface.ids))
 
     def by_field(self, parts: Iterable[Array]) -> Array:
         """The sums [field, node] of one array for each condition."""
         values = np.zeros((len(self.names), len(self.surface.ids)))
         for p, part in zip(self.placed, parts, strict=True):
-            values[self.names.index(p.name)] += part
+            values[place_of(self.names, p.name)] += part
         return values
 
 
@@ -214,6 +221,9 @@ class Inflow(Term):
     def _local_rate(self, t: float, fields: Array) -> Array:
         return self._rates(self._flux(p, t, fields) for p in self.placed)
 
+    def _rates_by_name(self, t: float, fields: Iterable[Array]) -> list[Array]:
+        return list(by_name(self.given.names, self._local_rate(t, as_table(fields))).values())
+
     def rate(self, t: float, fields: Array) -> Array:
         with together(self.comm):
             return self._local_rate(t, fields)
@@ -224,7 +234,7 @@ class Inflow(Term):
 
     def jacobian(self, t: float, fields: Array) -> Jacobian:
         if self.follows_fields:
-            part = Part(self.what, lambda t, x, *moved: self._local_rate(t, np.array(moved)), is_plain=True)
+            part = Part(self.what, lambda t, x, *moved: self._rates_by_name(t, moved), is_plain=True)
             return Jacobian([], Rates(OperatorCache(self.ops), part, self.given.names).jacobian(t, fields).pointwise)
         with together(self.comm):
             rates = (self.given(p, "rate", t) if isinstance(p.condition, Robin) else 0.0 for p in self.placed)

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,17 @@ from ..forms.operator_cache import OperatorCache
 from ..forms.rates import Part, Rates
 from ..forms.system import System
 from ..forms.term import Request, Term
+from ..io.rows import as_table, by_name, distinct
 from ..operators.operators import Operators, require_operators
 from ..parallel.indices import check_unknowns
 from ..parallel.world import together
-from ..surface.values import local_field
+from ..surface.values import local_field, local_scalars_or_vectors
 from .conditions import Dirichlet, DirichletValues, Inflow, place
+from .free_motions import FreeMotions
+from .incompressibility import PRESSURE, Incompressibility
 from .null_space import NullSpace
 from .stabilisation import Stabilisation
+from .vector_system import VectorSystem
 
 
 class Equation:
@@ -32,9 +37,14 @@ class Equation:
     The `algebraic` fields have no time derivative: their rates are held at zero, and their initial data is a first
     guess. `stiff` is a hint that the reactions are stiff, which a run otherwise finds out for itself.
 
+    A field whose initial data has the shape (n, 3) is a tangent vector, for which there are `strain` and `curl` too.
+    One that is named `incompressible` is kept without divergence by a further field, "pressure".
+
     `motion` is a `Movie`, or f(t, x, *fields) for the (n, 3) velocity of the surface's material. The fields are then
     densities: following the material, du/dt + u ∇·velocity = rates.
     """
+
+    allows_vectors = True
 
     @property
     def default_scheme(self) -> str:
@@ -49,6 +59,7 @@ class Equation:
         stiff: bool = False,
         motion: Any = None,
         algebraic: Iterable[str] = (),
+        incompressible: str | None = None,
     ) -> None:
         require_operators(ops, "an equation")
         if not callable(rates):
@@ -58,6 +69,9 @@ class Equation:
         listed = [algebraic] if isinstance(algebraic, str) else algebraic or ()
         if not isinstance(listed, Iterable):
             raise InputError(f"algebraic must list names of fields, such as ['c'], not {algebraic!r}")
+        if not isinstance(incompressible, str | None):
+            raise InputError(f"incompressible must name a vector field, such as 'v', not {incompressible!r}")
+        self.incompressible = incompressible
         self.ops = ops
         self.rates = rates
         self.motion = motion
@@ -104,23 +118,48 @@ class Equation:
             system.begin_step(t, 0.0, state)
             if len(names) > 1:
                 system.damp_waves(system.jacobian(t, state), math.inf)
-            return dict(zip(names, system.layout.table(system.rate(t, state)), strict=True))
+            return by_name(names, system.layout.table(system.rate(t, state)))
 
     def given_fields(self, what: str, given: Mapping[str, Any]) -> tuple[list[str], Array]:
-        """The fields' names in order, and their values."""
+        """The name of each row of the state, and their values. A pressure comes last, and may be left out."""
         surface = self.ops.surface
         with together(surface.comm):
-            names = self.field_names(field_names(what, given))
-            if set(given) != set(names):
+            own = [name for name in field_names(what, given) if name != PRESSURE or not self.incompressible]
+            names = self.field_names(own)
+            if self.incompressible and PRESSURE in names:
+                raise InputError(
+                    f"an incompressible equation adds the field {PRESSURE!r} itself: leave it out of rates"
+                )
+            if set(own) != set(names):
                 raise InputError(f"{what} must give exactly the fields {names}, not {list(given)}")
             for argument, used in (("boundary", [p.name for p in self.conditions]), ("algebraic", self.algebraic)):
                 if unknown := [name for name in used if name not in names]:
                     raise InputError(f"{argument} names {unknown[:1]}, but the fields are {names}")
         check_unknowns(len(names) * surface.size)
-        return names, np.array([local_field(surface, f"the {what} {name!r}", given[name]) for name in names])
+        read = local_scalars_or_vectors if self.allows_vectors else local_field
+        fields = {name: read(surface, f"the {what} {name!r}", given[name]) for name in names}
+        self._check_vectors([name for name in names if fields[name].ndim > 1])
+        if self.incompressible:
+            fields[PRESSURE] = local_field(surface, f"the {what} pressure", given.get(PRESSURE, 0.0))
+        rows = [name for name, values in fields.items() for _ in range(math.prod(values.shape[1:]))]
+        check_unknowns(len(rows) * surface.size)
+        return rows, as_table(fields.values())
+
+    def _check_vectors(self, vectors: list[str]) -> None:
+        if self.incompressible and self.incompressible not in vectors:
+            raise InputError(
+                f"incompressible names {self.incompressible!r}, but the vector fields are {vectors}: a vector's "
+                "initial data has the shape (n, 3), or (3,) as in [0, 0, 0]"
+            )
+        if vectors and self.motion is not None:
+            raise InputError(f"the vector field {vectors[0]!r} needs a surface at rest, not a movie or a motion")
+        if vectors and not self.ops.adaptive:
+            raise InputError(f"the vector field {vectors[0]!r} needs the default operators, not adaptive=False")
 
     def fields_on(self, ops: Operators, names: list[str]) -> list[Field]:
-        return [Field(name, ops, mass=float(name not in self.algebraic)) for name in names]
+        algebraic = self.algebraic + [PRESSURE] * bool(self.incompressible)
+        shapes = {name: (3,) if names.count(name) > 1 else () for name in names}
+        return [Field(name, ops, shape, mass=float(name not in algebraic)) for name, shape in shapes.items()]
 
     def discretise(self, request: Request, state: Array, slack: float = 0.0) -> System:
         """For a run from this state, on the surface at rest."""
@@ -133,14 +172,32 @@ class Equation:
         layout = FieldLayout(self.fields_on(ops, names))
         held = [placed for placed in self.conditions if isinstance(placed.condition, Dirichlet)]
         others = [placed for placed in self.conditions if not isinstance(placed.condition, Dirichlet)]
-        terms = [Rates(cache, part, names) if isinstance(part, Part) else part(ops, request) for part in self.parts]
+        own = distinct(names)[:-1] if self.incompressible else None  # the pressure is no argument
+        terms = [
+            Rates(cache, replace(part, order=own or part.order), names)
+            if isinstance(part, Part)
+            else part(ops, request)
+            for part in self.parts
+        ]
         functions = [term for term in terms if isinstance(term, Rates)]
         inflow = Inflow(ops, others, names) if others else None
         terms += [Stabilisation(f, cache, held, inflow) for f in functions if f.is_spatial and not f.is_linear]
         terms += [inflow] if inflow else []
         terms += [NullSpace(layout, functions, self.conditions)] if self.algebraic else []
         values = DirichletValues(ops.surface, held, names, span[1] - span[0] or 1.0) if held else None
-        return System(layout, terms, values, span)
+        for rows in layout.vectors:
+            is_held = np.zeros(layout.nodes, bool) if values is None else values.is_held[rows.start]
+            if request.is_steady or names[rows.start] in self.algebraic:
+                terms.append(FreeMotions(layout, functions, rows, is_held))
+            if names[rows.start] == self.incompressible:
+                terms.append(Incompressibility(cache, layout, rows, is_held))
+        return (VectorSystem if layout.vectors else System)(layout, terms, values, span)
+
+
+class ScalarEquation(Equation):
+    """One whose terms are written for scalars."""
+
+    allows_vectors = False
 
 
 def checked(system: System, t: float, state: Array, slack: float) -> System:

@@ -23,13 +23,13 @@ from ..parallel.phases import release_heap
 from ..parallel.world import count, together
 from ..surface import Surface
 from ..surface.values import local_field
-from .equation import Equation
+from .equation import ScalarEquation
 from .pacing import Pacing
 
 LARGEST_GROUPED = 40_000  # rows on a rank, beyond which the cells need the memory of a quicker copy of the matrix
 
 
-class Monodomain(Equation):
+class Monodomain(ScalarEquation):
     """∂v/∂t = ∇·(diffusion ∇v) + the cell's own rate + stimulus(t, x), in mV and ms, with no flux through the boundary.
 
     `diffusion` is a number, a local array or a tensor, such as `fibres` gives. `parameters` maps some of the cell's

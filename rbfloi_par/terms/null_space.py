@@ -33,6 +33,8 @@ class NullSpace(Term):
             fixes = not isinstance(placed.condition, Flux) or placed.name in fields_read(placed.condition)
             is_fixed[self.names.index(placed.name)] += placed.nodes * fixes
         self.may_float = (layout.masses[: len(self.names), None] == 0) & (self.means(is_fixed) == 0)
+        for vector in layout.vectors:  # see `FreeMotions`
+            self.may_float[vector] = False
         self.strengths = self.levels = np.zeros(self.may_float.shape)  # [field, piece]
 
     def restart(self, t: float, soon: float, fields: Array) -> None:

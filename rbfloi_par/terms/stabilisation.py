@@ -68,7 +68,9 @@ class Stabilisation(Term):
         jacobian = found.jacobian()
         self.speeds = self._unresolved(carried, jacobian, self.peclet)
         if self.speeds.any() and self.damping is None:
-            fastest = reduce(self.comm, speeds.max(axis=2, initial=0), MPI.MAX).argmax()
+            # A flux such as c v is no flow that carries v, and would make the choice depend on the axes.
+            mutual = speeds * speeds.transpose(1, 0, 2) if self.rates.has_vectors else speeds
+            fastest = reduce(self.comm, mutual.max(axis=2, initial=0), MPI.MAX).argmax()
             row, column = np.unravel_index(fastest, speeds.shape[:2])
             normals = self.cache.ops.surface.normals
             flow = np.cross(normals, np.cross(velocities[row, column].T, normals))

@@ -134,7 +134,8 @@ def _radius_of_rest(run: Run, jacobians: list[Jacobian], linear: Jacobian) -> fl
     vector = layout.each(sizes) * layout.noise(low=0)
     growth = []
     for _ in range(8):
-        vector = system.product(whole, vector) - system.product(linear, vector)
+        vector = layout.tangential(vector)
+        vector = layout.tangential(system.product(whole, vector) - system.product(linear, vector))
         growth.append((layout.largest(vector)[0] / sizes).max())
         if growth[-1] == 0:
             return 0.0

@@ -1,0 +1,1 @@
+"""Operators on tangent vectors. A vector is one complex number, in a frame of its node's own."""

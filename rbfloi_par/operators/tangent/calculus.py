@@ -1,0 +1,173 @@
+"""Derivatives of vectors, from the rows of the scalar operators where the surface is smooth."""
+
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+from scipy.sparse import vstack
+
+from ..._types import Array
+from ...linear.matrices import to_scipy
+from ...parallel.sparse import Rows, row_sums, scale_rows
+from ...parallel.world import count
+from ..conduction import inflow_vectors
+from ..ladder import CORRECTED
+from ..operators import Operators
+from ..rungs import CotangentRung, creased
+from .elements import Elements
+from .frames import RowProduct, as_complex, as_vectors, frames_of, transported
+from .probe import unstable_nodes
+from .rigid import RigidMotions
+
+HEAVY = 3.3  # times the degree: a gradient row's sum of moduli, in spacings. Among even nodes it is about 2.2
+
+
+class TangentCalculus:
+    """Each operator is built when it is first read, and takes and gives complex local arrays.
+
+    Linear elements serve where the surface `is_creased`. Operators with products of first derivatives need them
+    wherever it `is_rough`. Those that hold the rim's condition of no stress have them there too, at all that `is_weak`.
+    """
+
+    def __init__(self, ops: Operators) -> None:
+        self.ops = ops
+        self.mesh = mesh = ops.surface.mesh
+        self.layout = mesh.layout
+        self.frames = frames_of(mesh.nodes.normals)
+        is_low = (ops.degrees < min(ops.degree, 3)) | (ops.degrees == 1)
+        # The scalar rows at a corner of the rim are of low degree, however smooth the surface is there.
+        self.is_corner = is_low & mesh.boundary & ~mesh.within(is_low & ~mesh.boundary, 1)
+        self.is_creased = (is_low & ~self.is_corner) | mesh.within(creased(mesh) & ~ops.ladder.is_spline, 1)
+
+    @cached_property
+    def is_rough(self) -> Array:
+        is_even = not count(self.layout.comm, self.is_creased) and self.ops.ladder.is_safe()
+        return self.is_creased if is_even else unstable_nodes(self)
+
+    @cached_property
+    def is_weak(self) -> Array:
+        return np.asarray(self.is_rough | self.mesh.boundary)
+
+    @cached_property
+    def has_weak_rows(self) -> bool:
+        return count(self.layout.comm, self.is_weak) > 0
+
+    def from_vectors(self, vectors: Array) -> Array:
+        return as_complex(self.frames, vectors)
+
+    def to_vectors(self, values: Array) -> Array:
+        return as_vectors(self.frames, values)
+
+    @cached_property
+    def elements(self) -> Elements:
+        return Elements(self.mesh, self.frames)
+
+    @cached_property
+    def rigid_motions(self) -> RigidMotions:
+        return RigidMotions(self.ops)
+
+    @cached_property
+    def gaussian_curvature(self) -> Array:
+        return np.asarray(self.ops.curvatures.prod(axis=1))
+
+    def _transported(self, rows: Rows, power: int = 1) -> Rows:
+        return transported(self.layout, self.frames, rows, power)
+
+    @cached_property
+    def _slopes(self) -> Rows:
+        """∂/∂e₁ + i ∂/∂e₂. A product of two such rows squares their size, so a heavy one gives way to a plainer."""
+        ops = self.ops
+        slopes = self._in_frames([to_scipy(matrix) for matrix in ops.gradient], slice(None))
+        sizes = row_sums(slopes, abs(slopes.data)) * self.mesh.nodes.spacing
+        is_heavy = (sizes > HEAVY * max(ops.degree, 4)) | self.is_corner
+        if not count(self.layout.comm, is_heavy):
+            return slopes
+        degree = int(np.clip(ops.degree, 2, 4))
+        pieces = list(CotangentRung(self.mesh, degree, *CORRECTED[degree], None).rows(is_heavy, 3, judge=False))
+        blocks = [slopes[~is_heavy], *(self._in_frames(piece.layers, piece.nodes) for piece in pieces)]
+        order = np.argsort(np.concatenate([np.flatnonzero(~is_heavy), *(piece.nodes for piece in pieces)]))
+        return Rows(vstack(blocks, "csr"))[order]
+
+    def _in_frames(self, gradient: list[Rows], nodes: Array | slice) -> Rows:
+        x, y, z = map(scale_rows, gradient, self.frames[nodes].T)
+        return x + y + z
+
+    @cached_property
+    def laplacian(self) -> RowProduct:
+        """That of the connection, with no derivative across the rim."""
+        return RowProduct(self.layout, self._transported(to_scipy(self.ops.laplacian)))
+
+    @cached_property
+    def plain_gradient(self) -> RowProduct:
+        return RowProduct(self.layout, self._slopes)
+
+    @cached_property
+    def plain_expansion(self) -> RowProduct:
+        """div + i curl"""
+        return RowProduct(self.layout, self._transported(self._slopes.conj()))
+
+    @cached_property
+    def shear(self) -> RowProduct:
+        return RowProduct(self.layout, self._transported(self._slopes))
+
+    @cached_property
+    def _shear_divergence(self) -> RowProduct:
+        return RowProduct(self.layout, self._transported(self._slopes.conj(), 2))
+
+    @cached_property
+    def _of_elements(self) -> tuple[RowProduct, RowProduct, Array]:
+        """The rows of the gradient at weak nodes and of the divergence at rough ones, and the outflow."""
+        gradient, divergence = self.elements.gradient_and_divergence()
+        parts = scale_rows(gradient, 1.0 * self.is_weak), scale_rows(divergence, 1.0 * self.is_rough)
+        for part in parts:
+            part.eliminate_zeros()
+        outflow = self.elements.outflow() * self.mesh.boundary
+        return RowProduct(self.layout, parts[0]), RowProduct(self.layout, parts[1]), outflow
+
+    @cached_property
+    def _smooth_outflow(self) -> Array:
+        return self.from_vectors(inflow_vectors(self.ops))
+
+    def strain_forces(self, values: Array) -> Array:
+        """div strain, to high order. Of all ways to write it, this leaves least to a product of first derivatives."""
+        product = self.plain_gradient(self.plain_expansion(values).conj())
+        return np.asarray((3 * self.laplacian(values) + self.gaussian_curvature * values + product) / 4)
+
+    def gradient(self, values: Array) -> Array:
+        slopes = self.plain_gradient(values)
+        return np.where(self.is_rough, self._of_elements[0](values), slopes) if self.has_weak_rows else slopes
+
+    def pressure_forces(self, pressure: Array) -> Array:
+        """Of the stress −pressure · I, which pushes on the rim too. An imaginary part is a torque."""
+        forces = -self.plain_gradient(pressure)
+        if not self.has_weak_rows:
+            return forces
+        gradient, _, outflow = self._of_elements
+        return np.where(self.is_weak, outflow * pressure - gradient(pressure), forces)
+
+    def divergence(self, values: Array, is_closed: bool = False) -> Array:
+        """If the rim `is_closed`, what flows out through it is put back, as in the scalar Laplacian."""
+        found = self.plain_expansion(values).real
+        if not self.has_weak_rows:
+            return found
+        _, divergence, outflow = self._of_elements
+        closed = divergence(values).real
+        if is_closed:
+            return np.where(self.is_rough, closed, found - (self._smooth_outflow.conj() * values).real)
+        return np.where(self.is_rough, closed + (outflow.conj() * values).real, found)
+
+    def tensor_divergence(self, tensors: Array) -> Array:
+        """Of the tangential parts of (n, 3, 3) tensors, over their last index; as (n, 3) vectors."""
+        traction = np.einsum("ia,iab->ib", self.frames, tensors) / 2
+        shear = np.einsum("ib,ib->i", traction, self.frames)
+        forces = self._shear_divergence(shear)
+        if self.has_weak_rows:
+            forces = np.where(self.is_weak, self.elements.shear_forces(shear), forces)
+        isotropic = np.einsum("ib,ib->i", traction, self.frames.conj())
+        return self.to_vectors(forces - self.pressure_forces(isotropic))
+
+
+def tangent_calculus(ops: Operators) -> TangentCalculus:
+    if "tangent" not in ops.variants:
+        ops.variants["tangent"] = TangentCalculus(ops)
+    return cast(TangentCalculus, ops.variants["tangent"])

@@ -1,0 +1,83 @@
+"""Operators of second order on vectors: div(μ grad v) and div(μ strain v), with no stress on the rim."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..._types import Array
+from ...parallel.world import count
+from .calculus import TangentCalculus
+from .elements import CONNECTION, STRAIN
+
+MODULI = {"connection": CONNECTION, "strain": STRAIN}
+JUMP = (2.0, 4.0)  # the ratio of μ among near neighbours at which linear elements begin to take over, and have
+
+
+class Viscosity:
+    """For a `kind` among the `MODULI`, and a `coefficient` μ at each node, or None for 1. It acts on (n, 3) arrays."""
+
+    def __init__(self, calculus: TangentCalculus, kind: str, coefficient: Array | None) -> None:
+        self.calculus = calculus
+        self.kind = kind
+        self.moduli = MODULI[kind]
+        self.coefficient = coefficient
+
+    @cached_property
+    def _low_shares(self) -> Array | None:
+        """Of linear elements in each row, if any are used."""
+        calculus = self.calculus
+        is_plain = self.kind == "connection" and self.coefficient is None  # whose own rows hold the rim's condition
+        shares = 1.0 * (calculus.is_creased if is_plain else calculus.is_weak)
+        if self.coefficient is not None:
+            around = calculus.mesh.nodes.around
+            sizes = abs(around(self.coefficient))
+            jumps = np.interp(sizes.max(axis=1) / sizes.min(axis=1).clip(1e-300), JUMP, (0, 1))
+            jumps = around(around(jumps).max(axis=1)).max(axis=1)
+            shares = np.maximum(shares, jumps * jumps * (3 - 2 * jumps))
+        return shares if count(calculus.layout.comm, shares) else None
+
+    @property
+    def degrees(self) -> Array:
+        degrees = self.calculus.ops.degrees
+        return degrees if self._low_shares is None else np.where(self._low_shares > 0, 1, degrees)
+
+    @property
+    def row_length(self) -> float:
+        """The cost of a product, in entries of a real matrix."""
+        products = 1 + 2 * (self.kind == "strain") + 2 * (self.coefficient is not None)
+        return 2.0 * products * self.calculus.ops.ladder.method.size
+
+    @property
+    def strength(self) -> Array | float:
+        """Times the scalar Laplacian, it acts on each component much as this does."""
+        share = self.moduli[1] + self.moduli[2]  # on a flow without divergence
+        return share if self.coefficient is None else share * self.coefficient
+
+    def balanced(self, forces: Array) -> Array:
+        return forces
+
+    @cached_property
+    def _slope(self) -> Array:
+        assert self.coefficient is not None
+        return self.calculus.plain_gradient(self.coefficient)
+
+    def __call__(self, vectors: Array) -> Array:
+        calculus = self.calculus
+        values = calculus.from_vectors(self._without_rigid_motion(vectors))
+        forces = self._of_high_order(values)
+        if (shares := self._low_shares) is not None:
+            forces += shares * (calculus.elements.forces(values, self.moduli, self.coefficient) - forces)
+        return self._without_rigid_motion(calculus.to_vectors(forces))
+
+    def _of_high_order(self, values: Array) -> Array:
+        calculus = self.calculus
+        forces = calculus.strain_forces(values) if self.kind == "strain" else calculus.laplacian(values)
+        if self.coefficient is None:
+            return forces
+        expansion = calculus.plain_expansion(values)
+        bulk, spin, shear = self.moduli
+        forces = self.coefficient * forces + (bulk * expansion.real + 1j * spin * expansion.imag) * self._slope
+        return np.asarray(forces + shear * calculus.shear(values) * self._slope.conj())
+
+    def _without_rigid_motion(self, vectors: Array) -> Array:
+        return self.calculus.rigid_motions.removed_from(vectors) if self.kind == "strain" else vectors

@@ -1,0 +1,121 @@
+"""Incompressible flow, and the split of a flow into its parts."""
+
+import numpy as np
+import pytest
+from flows import BICONCAVE, bare_sphere, biconcave, error, harmonic, rossby_haurwitz, stokes_on_the_sphere, swirl
+from support import order, script
+
+import rbfloi_par as rl
+from rbfloi_par import div, grad, lap, strain
+
+ZERO = [0, 0, 0]
+
+
+@pytest.fixture(scope="module")
+def ball():
+    return bare_sphere(600)
+
+
+def test_stokes_flow_has_fourth_order():
+    errors = np.array([stokes_on_the_sphere(bare_sphere(n))[1:] for n in (750, 3000)])
+    assert (errors[1] < [6e-4, 2e-3]).all() and order(errors[:, 0], (750, 3000)) > 4
+
+
+@pytest.mark.parametrize("algebraic", [(), "v"])
+def test_a_free_rotation_keeps_its_value_and_a_net_torque_is_refused(ball, algebraic):
+    x = ball.surface.points
+    v = np.cross([1, 0, 2], x) + swirl(x, 2, 1)
+
+    def steady(force):
+        problem = rl.Equation(ball, lambda t, x, v: div(2 * strain(v)) + force, incompressible="v", algebraic=algebraic)
+        return rl.solve_steady(problem, {"v": np.cross([1, 0, 2], x)})
+
+    result = steady(4 * swirl(x, 2, 1))
+    assert error(ball, result.fields["v"], v) < 1e-4 and not result.summary["pseudo_steps"]
+    assert abs(ball.integrate(result.fields["pressure"])) < 1e-12
+    with pytest.raises(rl.InputError, match="net torque"):
+        steady(v)
+
+
+def test_a_weak_drag_decides_the_rotation(ball):
+    rotation = np.cross([0, 0, 1], ball.surface.points)
+    problem = rl.Equation(ball, lambda t, x, v: div(strain(v)) + 1e-3 * (rotation - v), incompressible="v")
+    assert error(ball, rl.solve_steady(problem, {"v": ZERO}).fields["v"], rotation) < 1e-4
+
+
+@pytest.mark.parametrize("viscosity", [0.01, 1e-4])
+def test_a_rossby_haurwitz_wave_drifts_and_decays(viscosity):
+    drift, decay = rossby_haurwitz(bare_sphere(1200), viscosity, 1)
+    assert abs(drift) < 1e-3 and abs(decay) < 5e-5 / viscosity
+
+
+def test_the_vortex_on_a_biconcave_shape():
+    assert biconcave(0.8, 8000) == pytest.approx(BICONCAVE[0.8], abs=1e-3)
+
+
+@pytest.mark.parametrize("outlet", ["held", "free"])
+def test_poiseuille_flow(outlet):
+    ops = rl.Operators(rl.Surface(np.mgrid[:33, :17, :1].reshape(3, -1).T / 16))
+    x, y, _ = ops.surface.points.T
+    exact = (y * (1 - y))[:, None] * [1, 0, 0]
+    held = rl.Dirichlet(exact, (x < 2) | (y % 1 == 0) | (outlet == "held"))
+    problem = rl.Equation(ops, lambda t, x, v: lap(v) - grad(v) @ v, incompressible="v", boundary={"v": held})
+    for fields in (rl.solve_steady(problem, {"v": ZERO}).fields, rl.solve(problem, {"v": ZERO}, 1, rtol=1e-3).fields):
+        assert error(ops, fields["v"], exact) < 5e-3
+        assert error(ops, fields["pressure"], 2 * (1 + (outlet == "free") - x)) < 1e-2
+
+
+def test_a_net_inflow_is_refused():
+    ops = rl.Operators(rl.shapes.hemisphere(300))
+    problem = rl.Equation(ops, lambda t, x, v: lap(v), incompressible="v", boundary={"v": rl.Dirichlet([0, 0, 1])})
+    with pytest.raises(rl.InputError, match="net flow"):
+        rl.solve_steady(problem, {"v": ZERO})
+
+
+def test_darcy_flow_needs_no_viscosity(ball):
+    x = ball.surface.points
+    p, slope = harmonic(x, 3, 1)
+    problem = rl.Equation(ball, lambda t, x, v: swirl(x, 2, 2) + slope - v, incompressible="v", algebraic="v")
+    fields = rl.solve_steady(problem, {"v": ZERO}).fields
+    assert error(ball, fields["v"], swirl(x, 2, 2)) < 1e-3 and error(ball, fields["pressure"], p) < 1e-3
+
+
+def test_initial_data_loses_its_gradient_part(ball, capsys):
+    x = ball.surface.points
+    problem = rl.Equation(ball, lambda t, x, v: lap(v), incompressible="v")
+    v = rl.solve(problem, {"v": swirl(x, 2, 1) + harmonic(x, 3, 1)[1]}, 0.1).fields["v"]
+    assert error(ball, v, np.exp(-0.5) * swirl(x, 2, 1)) < 1e-3 and "gradient part" in capsys.readouterr().err
+
+
+def test_petscs_options_reach_the_field_split():
+    source = """
+        ops = rl.Operators(rl.shapes.sphere(300))
+        force = np.cross(ops.surface.points, [1, 0, 0]) + [0, 0, 1]
+        problem = rl.Equation(ops, lambda t, x, v: rl.lap(v) + force, incompressible="v", algebraic="v")
+        found = rl.solve_steady(problem, {"v": [0, 0, 0]}).fields
+        assert ops.norm(found["v"] - force + [0, 0, 1]) < 1e-3
+    """
+    options = "-stokes_pc_fieldsplit_schur_fact_type full -stokes_fieldsplit_velocity_ksp_type fgmres -stokes_ksp_view"
+    log = script(2, source, PETSC_OPTIONS=options)
+    assert "factorization FULL" in log and "type: fgmres" in log
+
+
+def test_hodge_splits_a_flow_on_a_torus():
+    errors = []
+    for nodes in (sizes := (1000, 4000)):
+        exact = rl.shapes.torus(nodes)
+        ops = rl.Operators(rl.Surface(exact.points))
+        x = ops.surface.points
+        normals = ops.surface.scatter(exact.normals)
+        round_the_axis = np.cross([0, 0, 1], x) / (x[:, :2] ** 2).sum(axis=1)[:, None]
+        h = round_the_axis + 2 * np.cross(normals, round_the_axis)
+        phi, psi, rest = rl.hodge(ops, [1, 0, 0] + np.cross(normals, [0, 0, 1]) + h)
+        errors.append([error(ops, phi, x[:, 0]), error(ops, psi, x[:, 2]), error(ops, rest, h)])
+    assert max(errors[1]) < 1e-3 and order(np.max(errors, axis=1), sizes) > 3.5
+
+
+def test_hodge_gives_the_flow_through_a_rim_to_the_gradient():
+    ops = rl.Operators(rl.shapes.hemisphere(1000))
+    x = ops.surface.points
+    phi, psi, rest = rl.hodge(ops, [0, 0, 1] + np.cross(x, [0, 0, 2]))
+    assert max(error(ops, phi, x[:, 2] - 0.5), error(ops, psi, 2 * x[:, 2] - 1), ops.norm(rest)) < 2e-3
