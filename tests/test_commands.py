@@ -89,12 +89,15 @@ def test_scripts_run_passes_on_the_exit_status():
         ("cahn_hilliard_rbc", "--nodes 1000 --t-end 0.3", lambda s: s["c_range"][1] > 0.9 and s["energy"][-1] < 2.5),
         ("atrial_activation", "--nodes 5000 --t-end 8", lambda s: 0.02 < s["activated"] < 0.3),
         ("cortex_modes", "--nodes 2000 --modes 4", lambda s: 0.15 < s["explained"] < 1 and s["eigenvalues"][1] > 0),
+        ("active_cortex", "--nodes 400 --t-end 1", lambda s: abs(s["threshold"] / s["linear_theory"] - 1) < 1e-3),
         ("turing_growing", "--nodes 600 --t-end 60", lambda s: s["u_range"][1] > 2),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_small_drivers(tmp_path, driver, arguments, holds):
-    ranks = 0 if driver in ("advection_sphere", "atrial_activation", "turing_growing") else 2  # waiting ranks cost time
+    ranks = (
+        0 if driver in ("advection_sphere", "atrial_activation", "turing_growing", "active_cortex") else 2
+    )  # waiting ranks cost time
     launch(ranks, ROOT / "drivers" / f"{driver}.py", "--output", tmp_path, *arguments.split())
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert holds(summary), summary

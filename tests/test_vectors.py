@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
-from flows import bare_sphere, error, harmonic, swirl
+from flows import bare_sphere, error, growth_rate, harmonic, swirl
 from scipy.sparse import diags
 from scipy.sparse.linalg import eigs
 from scipy.spatial.transform import Rotation
@@ -62,6 +62,18 @@ def test_uneven_nodes_have_no_growing_mode(scatter):
     x = rl.shapes.sphere(400).points + np.random.default_rng(0).normal(0, 0.18 * scatter, (400, 3))
     ops = rl.Operators(rl.Surface(x / np.linalg.norm(x, axis=1)[:, None]))
     assert 2 * eigenvalues(ops, "strain")[:6] == pytest.approx([0, 0, 0, 2, 2, 2], abs=0.02)
+
+
+@pytest.mark.parametrize("name", ["bunny_small.ply", "spot.obj", "oni.xyz"])
+def test_scans_have_no_growing_mode_and_bear_a_flow(data, name):
+    ops = rl.Operators(rl.Surface.read(data / name))
+    assert max(growth_rate(ops, "strain"), growth_rate(ops, "connection")) < -0.1
+    area = ops.integrate(1) / 4 / np.pi
+    force = np.sin(ops.surface.points[:, ::-1] / area**0.5)
+    problem = rl.Equation(ops, lambda t, x, v: area * div(strain(v)) - v + force, incompressible="v", algebraic="v")
+    v = rl.solve_steady(problem, {"v": ZERO}, rtol=1e-6).fields["v"]
+    assert 0 < ops.norm(v) ** 2 < ops.integrate((v * force).sum(axis=1))  # the drag takes only part of the work
+    assert ops.norm(rl.hodge(ops, v)[0]) < 0.1 * area**0.5 * ops.norm(v)
 
 
 def zonal(x, v):

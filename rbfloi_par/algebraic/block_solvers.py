@@ -16,6 +16,7 @@ from ..linear.field_split import FieldSplit, SaddlePoint
 from ..linear.matrices import Mat, to_petsc, to_scipy
 from ..linear.solver import Block, ShiftedSolver
 from ..operators.conduction import Conduction
+from ..operators.tangent.calculus import TangentCalculus
 from ..parallel.exchange import Layout
 from ..parallel.indices import check_index_range
 from ..parallel.sparse import Rows, diagonal, scale_rows
@@ -82,6 +83,10 @@ class BlockSolvers:
     def of_operator(self, operator: Conduction, field: int, label: Any) -> ShiftedSolver:
         held = self.is_held[field] if self.has_held[field] else None
         return self._solver((id(operator), label, self.twin[field]), operator, operator.block, held)
+
+    def of_vectors(self, calculus: TangentCalculus, field: int) -> ShiftedSolver:
+        held = self.is_held[field].repeat(2) if self.has_held[field] else None
+        return self._solver(("vector", field), calculus, calculus.low_order_block, held)
 
     def field_split(self, problem: SaddlePoint) -> FieldSplit:
         self.split = self.split or FieldSplit(self.layout.comm, (3 * self.layout.count, self.layout.count), problem)

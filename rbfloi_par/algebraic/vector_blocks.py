@@ -1,6 +1,6 @@
 """An approximate inverse of (shift M − J) on a tangent vector, and on its pressure if it has one.
 
-Each component is solved as a scalar that diffuses, which by Korn's inequality is within a constant of any viscosity.
+The viscosity is replaced by linear elements for lap(v), which by Korn's inequality are within a constant of it.
 The pressure's Schur complement is that of Cahouet and Chabard (Int. J. Numer. Methods Fluids 1988).
 """
 
@@ -11,13 +11,14 @@ import numpy as np
 from .._types import Array
 from ..forms.jacobian import Jacobian, Pressure, VectorBlock
 from ..forms.layout import FieldLayout
-from ..geometry.frames import tangential_part
+from ..geometry.frames import dots
 from ..linear.field_split import SaddlePoint
 from ..operators.conduction import Conduction
+from ..operators.tangent.calculus import tangent_calculus
 from ..parallel.world import extremes, largest
 from .block_solvers import BlockSolvers
 
-CURVED = 0.25  # of the lowest eigenvalue: stands for the curvature, without which a constant component would be free
+LEAST_DRAG = 0.1  # of the lowest eigenvalue: a shift without which a parallel field would be free
 LONGITUDINAL = 1.5  # viscosity, over the transverse one: it is 1 under lap and 2 under strain
 
 
@@ -37,47 +38,52 @@ class VectorInverse:
         self.held_shift = shift
         self.normal_shift = np.where(self.is_held, shift, self.inertia + block.normal_decay)
         self.viscosity, drag = jacobian.viscosity_and_drag(block.rows, self.normals)
-        self.shifts = self.inertia + drag + CURVED * layout.lowest_eigenvalue * self.viscosity
-        self.operator = next((c.operators[0] for c in jacobian.couplings if c.row == c.column == first), None)
-        self.component = self._component_inverse(jacobian)
+        self.shifts = self.inertia + drag + LEAST_DRAG * layout.lowest_eigenvalue * self.viscosity
+        self.calculus = tangent_calculus(layout.place)
+        self.tangent_inverse = self._tangent_inverse(jacobian)
         self.pressure = block.pressure
         if self.pressure:
             laplacian = next(c.operators[0] for c in jacobian.couplings if c.row == self.pressure.row)
             self.split = solvers.field_split(self._saddle_point(self.pressure, laplacian, drag))
 
-    def _component_inverse(self, jacobian: Jacobian) -> Callable[[Array], Array]:
-        """At held nodes it returns what it is given."""
-        high = [c for c in jacobian.couplings if c.row == c.column == self.first and c.power > 1]
-        if high:
-            inverse = self.solvers.higher_order(high[0], float(self.layout.means(self.shifts[None]).max()))
-            return lambda right: inverse(right[None], 0.0)[0]
-        if self.operator is None or not (strongest := largest(self.layout.comm, self.viscosity)) > 0:
+    def _tangent_inverse(self, jacobian: Jacobian) -> Callable[[Array], Array]:
+        """On complex values. At held nodes it returns what it is given."""
+        comm = self.layout.comm
+        own = [c for c in jacobian.couplings if c.row == c.column == self.first]
+        power = max((c.power for c in own), default=0)
+        strength = abs(sum((c.strength for c in own if c.power == power), np.zeros(self.layout.nodes)))
+        if not (strongest := largest(comm, strength)) > 0:
             return lambda right: right / np.where(self.is_held | (self.shifts == 0), 1.0, self.shifts)
-        viscosity = self.viscosity.clip(1e-4 * strongest)
-        solver = self.solvers.of_operator(self.operator, self.first, f"vector {self.first}")
-        shifts = self.shifts / viscosity
-        least, most = extremes(self.layout.comm, shifts)
-        solver.prepare(least, None if most < 1.5 * least else shifts - least)
-        divisor = np.where(self.is_held, 1.0, viscosity)
-        return lambda right: solver(right / divisor)
+        strength = strength.clip(1e-4 * strongest)
+        solver = self.solvers.of_vectors(self.calculus, self.first)
+        # A higher power is factored, as for a scalar.
+        shifts = np.maximum((self.shifts / strength) ** (1 / power), LEAST_DRAG * self.layout.lowest_eigenvalue)
+        least, most = extremes(comm, shifts)
+        solver.prepare(least, None if most < 1.5 * least else (shifts - least).repeat(2))
+        divisor = np.where(self.is_held, 1.0, strength)
 
-    def _tangential(self, vectors: Array) -> Array:
-        return tangential_part(self.normals, vectors.T).T
+        def inverse(right: Array) -> Array:
+            values = (right / divisor).view(float)
+            for _ in range(power):
+                values = solver(values)
+            return values.view(complex)
+
+        return inverse
 
     def _velocity(self, right: Array) -> Array:
-        right = right.reshape(3, -1)
-        tangent = self._tangential(right)
-        found = [self.component(np.where(self.is_held, part / self.held_shift, part)) for part in tangent]
-        return np.asarray(self._tangential(np.array(found)) + (right - tangent) / self.normal_shift).ravel()
+        vectors = right.reshape(3, -1).T
+        values = self.calculus.from_vectors(vectors)
+        found = self.tangent_inverse(np.where(self.is_held, values / self.held_shift, values))
+        heights = dots(vectors, self.normals) / self.normal_shift
+        return np.asarray(self.calculus.to_vectors(found) + heights[:, None] * self.normals).T.ravel()
 
     def _momentum(self, velocity: Array) -> Array:
-        """What `_velocity` inverts, for a user's Krylov method on that block."""
-        velocity = velocity.reshape(3, -1)
-        tangent = self._tangential(velocity)
-        spread = np.array([self.operator(part) if self.operator else 0 * part for part in tangent])
-        free = self._tangential(self.shifts * tangent - self.viscosity * spread)
-        found = np.where(self.is_held, self.held_shift * tangent, free) + self.normal_shift * (velocity - tangent)
-        return np.asarray(found).ravel()
+        """What `_velocity` nearly inverts, for a user's Krylov method on that block."""
+        vectors = velocity.reshape(3, -1).T
+        values = self.calculus.from_vectors(vectors)
+        free = self.shifts * values - self.viscosity * self.calculus.laplacian(values)
+        found = self.calculus.to_vectors(np.where(self.is_held, self.held_shift * values, free))
+        return np.asarray(found + (self.normal_shift * dots(vectors, self.normals))[:, None] * self.normals).T.ravel()
 
     def _saddle_point(self, pressure: Pressure, laplacian: Conduction, drag: Array) -> SaddlePoint:
         layout = self.layout

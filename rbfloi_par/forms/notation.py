@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
-from .arrays import Nodal, calculus_for, scalar, scalars, tensors_of, vectors_of
+from .arrays import Nodal, calculus_for, is_plain_field, scalar, scalars, tensors_of, vectors_of
 from .lazy_gradient import Gradient, Slope
 from .lazy_tensor import Stress, Tensor
 
 
 def _is_vector(value: Any, count: int) -> bool:
-    return np.shape(value) == (count, 3)
+    return not is_plain_field(value, count) and np.shape(value) == (count, 3)
 
 
 def grad(u: Any) -> Any:

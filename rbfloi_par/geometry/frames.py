@@ -6,6 +6,7 @@ from .._compiled import inline, step
 from .._types import Array
 
 Vector = tuple[float, float, float]
+OBLIQUE = np.array([0.31, 0.53, 0.79])  # a direction that no plane of a model is likely to face or hold
 
 
 @inline

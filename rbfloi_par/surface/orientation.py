@@ -4,7 +4,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._types import Array
-from ..geometry.frames import dots, lengths
+from ..geometry.frames import OBLIQUE, dots, lengths
 from ..geometry.neighbours import SHEET_SEARCH
 from ..geometry.normals import WIDEST, count_flips, crease_votes, guess_normals, refine_normals, sign_votes
 from ..parallel.components import signed_components
@@ -12,8 +12,6 @@ from ..parallel.exchange import Layout, Lookup
 from ..parallel.partition import bounding_box
 from ..parallel.world import count, reduce, say
 from .nodes import Nodes
-
-OBLIQUE = np.array([0.31, 0.53, 0.79])  # a direction that no plane of a model is likely to hold
 
 
 def check_given(nodes: Nodes) -> None:

@@ -21,7 +21,7 @@ from ..operators.tangent.calculus import tangent_calculus
 from ..parallel.world import count, largest
 
 PRESSURE = "pressure"
-RELAXATION = 10.0  # γ, in units of the viscosity over the squared spacing
+RELAXATION = 2.0  # γ, in units of the viscosity times the Laplacian's diagonal
 TIE = 1e4  # times the lowest eigenvalue: how firmly a pressure that nothing else fixes has a mean of zero
 LEAK = 2e-2  # of the flow along a closed rim: a larger net flow through it is no error of the quadrature
 
@@ -44,7 +44,9 @@ class Incompressibility(Term):
         self.viscous_rates = self.rates = np.zeros(layout.nodes)
 
     def measure(self, viscosity: Array, drag: Array) -> None:
-        self.viscous_rates = self.rates = RELAXATION * viscosity / self.mesh.nodes.spacing**2 + drag
+        diagonal = self.plain.matrix.getDiagonal()
+        self.viscous_rates = self.rates = RELAXATION * viscosity * abs(diagonal.array_r) + drag
+        diagonal.destroy()
 
     def follow_damping(self, speed: float) -> None:
         self.rates = self.viscous_rates + speed / self.mesh.nodes.spacing

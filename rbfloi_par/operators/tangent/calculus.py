@@ -7,15 +7,17 @@ import numpy as np
 from scipy.sparse import vstack
 
 from ..._types import Array
-from ...linear.matrices import to_scipy
-from ...parallel.sparse import Rows, row_sums, scale_rows
-from ...parallel.world import count
+from ...linear.matrices import Mat, to_petsc, to_scipy
+from ...linear.solver import Block
+from ...parallel.exchange import Layout
+from ...parallel.sparse import Rows, row_sums, scale_rows, with_diagonal
+from ...parallel.world import count, reduce
 from ..conduction import inflow_vectors
 from ..ladder import CORRECTED
 from ..operators import Operators
-from ..rungs import CotangentRung, creased
+from ..rungs import CotangentRung, cotangent_laplacian, creased
 from .elements import Elements
-from .frames import RowProduct, as_complex, as_vectors, frames_of, transported
+from .frames import RowProduct, as_complex, as_real, as_vectors, frames_of, transported
 from .probe import unstable_nodes
 from .rigid import RigidMotions
 
@@ -96,6 +98,21 @@ class TangentCalculus:
     def laplacian(self) -> RowProduct:
         """That of the connection, with no derivative across the rim."""
         return RowProduct(self.layout, self._transported(to_scipy(self.ops.laplacian)))
+
+    def low_order_block(self) -> Block:
+        """Linear elements for the connection's Laplacian, as real rows. They only precondition."""
+        comm = self.layout.comm
+        rows = self._transported(with_diagonal(self.layout, cotangent_laplacian(self.mesh)))
+        product = RowProduct(self.layout, rows)
+        diagonal = reduce(comm, abs(rows.diagonal(self.layout.start)).sum()) / self.layout.size
+
+        def apply(values: Array) -> Array:
+            return product(np.ascontiguousarray(values).view(complex)).view(float)
+
+        def matrix() -> Mat:
+            return to_petsc(comm, with_diagonal(Layout(comm, 2 * self.layout.count), as_real(rows)), 2)
+
+        return Block(comm, 2 * self.layout.count, apply, matrix, matrix, diagonal, 2)
 
     @cached_property
     def plain_gradient(self) -> RowProduct:

@@ -1,17 +1,22 @@
 """Frames in the tangent planes, and carrying a vector from one to another."""
 
 import numpy as np
+from scipy.sparse import kron
 
 from ..._compiled import kernel
 from ..._types import Array
-from ...geometry.frames import lengths
+from ...geometry.frames import OBLIQUE, lengths
 from ...parallel.exchange import Layout, Lookup
 from ...parallel.sparse import Rows, row_of_entries, summed_rows
 
 
 def frames_of(normals: Array) -> Array:
-    """e₁ + i e₂ as a complex (n, 3) array, for some right-handed frame (e₁, e₂, normal)."""
-    first = np.cross(normals, np.eye(3)[abs(normals).argmin(axis=1)])
+    """e₁ + i e₂ as a complex (n, 3) array, for a right-handed frame (e₁, e₂, normal).
+
+    No result depends on the choice. This one is smooth but for a few points, which multigrid needs.
+    """
+    first = np.cross(normals, OBLIQUE)
+    first = np.where(lengths(first)[:, None] > 1e-3, first, np.cross(normals, [1, 0, 0]))
     first /= lengths(first)[:, None]
     return np.asarray(first + 1j * np.cross(normals, first))
 
@@ -45,6 +50,11 @@ def transported(layout: Layout, frames: Array, rows: Rows, power: int = 1) -> Ro
     columns = Lookup(layout, rows.indices)
     factors = turns(frames, row_of_entries(rows), columns.extend(frames), columns.places)
     return Rows((rows.data * factors**power, rows.indices, rows.indptr), shape=rows.shape)
+
+
+def as_real(rows: Rows) -> Rows:
+    """With each node's two components side by side, as in a complex array's memory."""
+    return Rows(kron(rows.real, np.eye(2), "csr") + kron(rows.imag, [[0, -1], [1, 0]], "csr"))
 
 
 def adjoint(layout: Layout, rows: Rows) -> Rows:
