@@ -96,6 +96,7 @@ def test_petscs_options_reach_the_field_split():
         assert ops.norm(found["v"] - force + [0, 0, 1]) < 1e-3
     """
     options = "-stokes_pc_fieldsplit_schur_fact_type full -stokes_fieldsplit_velocity_ksp_type fgmres -stokes_ksp_view"
+    options += " -stokes_fieldsplit_velocity_ksp_rtol 0.1"
     log = script(2, source, PETSC_OPTIONS=options)
     assert "factorization FULL" in log and "type: fgmres" in log
 

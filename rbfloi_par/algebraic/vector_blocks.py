@@ -106,16 +106,22 @@ class VectorInverse:
             level = mean / np.where(is_tied, pressure.ties, 1) - is_tied * means(found[None])
             return np.asarray(found + means.spread(level)[0])
 
-        blocks: list[list[Callable[[Array], Array]]] = [
-            [self._momentum, lambda p: -(pressure.forces(p) * ~self.is_held).ravel()],
-            [lambda v: relaxation * pressure.divergence(v.reshape(3, -1)), lambda p: -pressure.smoothing(p.copy())],
-        ]
-        return SaddlePoint(blocks, [self._velocity, schur_inverse])
+        def pushed(p: Array) -> Array:
+            return np.asarray(-pressure.forces(p) * ~self.is_held).ravel()
+
+        def slowing(momentum: Array) -> Array | float:
+            """What the time derivative in the pressure's equation takes from the velocity's."""
+            return pressure.divergence(momentum.reshape(3, -1) * ~self.is_held) if self.inertia else 0.0
+
+        def of_velocity(v: Array) -> Array:
+            return pressure.rates * pressure.divergence(v.reshape(3, -1)) - slowing(
+                self._momentum(v) - self.inertia * v
+            )
+
+        def of_pressure(p: Array) -> Array:
+            return -pressure.smoothing(p.copy()) - slowing(pushed(p))
+
+        return SaddlePoint([[self._momentum, pushed], [of_velocity, of_pressure]], [self._velocity, schur_inverse])
 
     def __call__(self, right: Array) -> Array:
-        if self.pressure is None:
-            return self._velocity(right).reshape(right.shape)
-        right = right.copy()
-        if self.inertia:  # this takes the time derivative out of the pressure's equation
-            right[3] += self.pressure.divergence(right[:3])
-        return self.split(right.ravel()).reshape(right.shape)
+        return (self.split if self.pressure else self._velocity)(right.ravel()).reshape(right.shape)
