@@ -1,9 +1,11 @@
 """Incompressible flow, and the split of a flow into its parts."""
 
+import json
+
 import numpy as np
 import pytest
 from flows import BICONCAVE, bare_sphere, biconcave, error, harmonic, rossby_haurwitz, stokes_on_the_sphere, swirl
-from support import order, script
+from support import ROOT, launch, order, script
 
 import rbfloi_par as rl
 from rbfloi_par import div, grad, lap, strain
@@ -84,7 +86,8 @@ def test_initial_data_loses_its_gradient_part(ball, capsys):
     x = ball.surface.points
     problem = rl.Equation(ball, lambda t, x, v: lap(v), incompressible="v")
     v = rl.solve(problem, {"v": swirl(x, 2, 1) + harmonic(x, 3, 1)[1]}, 0.1).fields["v"]
-    assert error(ball, v, np.exp(-0.5) * swirl(x, 2, 1)) < 1e-3 and "gradient part" in capsys.readouterr().err
+    assert error(ball, v, np.exp(-0.5) * swirl(x, 2, 1)) < 1e-3
+    assert "gradient part" in (log := capsys.readouterr().err) and "warning" not in log
 
 
 def test_petscs_options_reach_the_field_split():
@@ -99,6 +102,13 @@ def test_petscs_options_reach_the_field_split():
     options += " -stokes_fieldsplit_velocity_ksp_rtol 0.1"
     log = script(2, source, PETSC_OPTIONS=options)
     assert "factorization FULL" in log and "type: fgmres" in log
+
+
+def test_vortices_on_a_scan_lose_energy_slowly(data, tmp_path):
+    options = "--surface", data / "hcp_hippo-lh_thr25.nii.gz", "--nodes", 700, "--t-end", 0.1, "--output", tmp_path
+    launch(0, ROOT / "drivers" / "scan_vortices.py", *options)
+    assert 0.8 < json.loads((tmp_path / "summary.json").read_text())["energy_left"] < 1
+    assert (tmp_path / "flow.gif").exists()
 
 
 def test_hodge_splits_a_flow_on_a_torus():

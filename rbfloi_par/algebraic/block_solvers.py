@@ -5,6 +5,7 @@ At held nodes x = r instead.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import reduce as fold
 from typing import Any
 
@@ -80,13 +81,16 @@ class BlockSolvers:
         self.latest = self.solvers[key][1]
         return self.latest
 
-    def of_operator(self, operator: Conduction, field: int, label: Any) -> ShiftedSolver:
+    def _of_operator(self, operator: Conduction, field: int, label: Any) -> ShiftedSolver:
         held = self.is_held[field] if self.has_held[field] else None
         return self._solver((id(operator), label, self.twin[field]), operator, operator.block, held)
 
     def of_vectors(self, calculus: TangentCalculus, field: int) -> ShiftedSolver:
         held = self.is_held[field].repeat(2) if self.has_held[field] else None
         return self._solver(("vector", field), calculus, calculus.low_order_block, held)
+
+    def of_pressure(self, laplacian: Conduction, field: int) -> ShiftedSolver:
+        return self._solver(("pressure", field), laplacian, lambda: replace(laplacian.block(), is_stand_in=True), None)
 
     def field_split(self, problem: SaddlePoint) -> FieldSplit:
         self.split = self.split or FieldSplit(self.layout.comm, (3 * self.layout.count, self.layout.count), problem)
@@ -128,7 +132,7 @@ class BlockSolvers:
         factor = np.where(u_held, 1.0, factor)
         shift = (u_shift * v_shift / b - c) / factor
         least, most = extremes(self.layout.comm, shift[~u_held])
-        solver = self.of_operator(coupling.operators[0], coupling.column, f"wave {coupling.row}")
+        solver = self._of_operator(coupling.operators[0], coupling.column, f"wave {coupling.row}")
         solver.prepare(least, None if most - least < 1e-12 * least else shift - least)
 
         def inverse(right: Array, _: float) -> Array:
@@ -156,7 +160,7 @@ class BlockSolvers:
     def _scalar(self, coupling: Coupling, factor: float, own: Array | None, shift: float) -> Inverse:
         """For one field with a constant factor, whose pointwise derivative is `own`."""
         label = (factor, shift == 0) if own is None else coupling.row
-        solver = self.of_operator(coupling.operators[0], coupling.row, label)
+        solver = self._of_operator(coupling.operators[0], coupling.row, label)
         solver.prepare(shift / factor, None if own is None else -own / factor)
         divisor = np.where(self.is_held[coupling.row], 1.0, factor)
         return lambda right, negligible: solver(right[0] / divisor, negligible)[None]
@@ -166,7 +170,7 @@ class BlockSolvers:
         operator = coupling.operators[0]
         held = self.is_held[coupling.row]
         strength = self._mean(np.abs(coupling.strength)) / self._mean(np.abs(operator.strength)) ** coupling.power
-        solver = self.of_operator(operator, coupling.row, f"power {coupling.row}")
+        solver = self._of_operator(operator, coupling.row, f"power {coupling.row}")
         solver.prepare((shift / strength) ** (1 / coupling.power) or operator.diagonal / self.layout.size)
 
         def inverse(right: Array, _: float) -> Array:

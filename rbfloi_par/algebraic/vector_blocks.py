@@ -93,7 +93,7 @@ class VectorInverse:
         resistance = self.inertia + float(means(drag[None]).max())
         poisson = None
         if resistance > 0.1 * layout.lowest_eigenvalue * means(self.viscosity[None]).min():
-            poisson = self.solvers.of_operator(laplacian, pressure.row, "pressure")
+            poisson = self.solvers.of_pressure(laplacian, pressure.row)
             poisson.prepare(1e-2 * layout.lowest_eigenvalue, pressure.outlets)
         is_tied = pressure.ties > 0
 

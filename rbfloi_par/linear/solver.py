@@ -46,6 +46,7 @@ class Block:
     diagonal: float
     width: int = 1
     is_indefinite: bool = False
+    is_stand_in: bool = False  # for another operator, so that one cycle of multigrid does as well as a solve
 
     @classmethod
     def of(cls, matrix: Mat, low_order: Callable[[], Mat]) -> "Block":
@@ -150,6 +151,8 @@ class ShiftedSolver:
             return krylov | {"ksp_type": "preonly" if self.only_preconditions else "fgmres", "pc_type": "ksp"}
         if method == "given":
             return krylov | {"pc_type": "ilu" if self.comm.size == 1 else "asm", "ksp_max_it": 5000}
+        if method == "amg" and self.is_rough:
+            krylov["ksp_type"] = "preonly"
         if method == "amg" and has_package("hypre"):
             return krylov | {"pc_type": "hypre", "pc_hypre_boomeramg_relax_type_all": "l1scaled-SOR/Jacobi"}
         if method == "amg":
@@ -172,7 +175,7 @@ class ShiftedSolver:
                     self._create(method)
             except PETSc.Error as error:
                 raise PetscFailure(f"PETSc could not set up the linear solver; check its options.\n{error}") from None
-            if self.ksp.getType() == "preonly" and method in ("amg", "given"):
+            if self.ksp.getType() == "preonly" and method in ("amg", "given") and not self.is_rough:
                 raise InputError("-ksp_type preonly solves nothing unless the preconditioner is a direct solver")
             self.set_up_at = self.shift
             self.inverse: Array | None = None
@@ -228,7 +231,8 @@ class ShiftedSolver:
 
     @property
     def is_rough(self) -> bool:
-        return self.only_preconditions and self.method == "polynomial"
+        is_one_cycle = self.method == "amg" and self.block.is_stand_in
+        return self.only_preconditions and (self.method == "polynomial" or is_one_cycle)
 
     def __call__(self, right: Array, negligible: float = 0.0) -> Array:
         """`negligible` is a norm of the error at which iterating may stop."""

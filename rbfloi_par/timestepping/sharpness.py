@@ -95,10 +95,11 @@ class SharpnessCheck(Event):
         if self.limits is None:
             self.limits = self._prepare(run)
         low, high = extremes(run.comm, values)
-        if run.system.layout.rows[row].shape:  # a component may be nothing but noise, and jumps at a crease
-            high = max(high, low + run.tolerance.present[0, row])
+        if run.system.layout.rows[row].shape:  # a vector's components jump at a crease
             self.ignored[row] = self.ignored.get(row, False) | (self.limits < HIGH_LIMIT)
-        scale = max(high - low, FAINT * run.tolerance.peaks[1, row], 1e-9 * max(high, -low), 1e-300)
+        present = run.tolerance.present.copy()  # a component, or a pressure, may be nothing but noise
+        run.system.relate_scales(present)
+        scale = max(high - low, present[1, row], FAINT * run.tolerance.peaks[1, row], 1e-9 * max(high, -low), 1e-300)
         once = np.where(self.is_edge, 0, self.laplacian(values - (low + high) / 2)) / self.radius
         sizes = np.where(self.ignored.get(row, False), 0, abs(self.laplacian(once)) / (self.radius * self.limits))
         size = largest(run.comm, sizes)

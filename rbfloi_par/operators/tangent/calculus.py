@@ -112,7 +112,7 @@ class TangentCalculus:
         def matrix() -> Mat:
             return to_petsc(comm, with_diagonal(Layout(comm, 2 * self.layout.count), as_real(rows)), 2)
 
-        return Block(comm, 2 * self.layout.count, apply, matrix, matrix, diagonal, 2)
+        return Block(comm, 2 * self.layout.count, apply, matrix, matrix, diagonal, 2, is_stand_in=True)
 
     @cached_property
     def plain_gradient(self) -> RowProduct:
