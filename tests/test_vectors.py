@@ -247,7 +247,7 @@ RUN = """
     ops = rl.Operators(rl.shapes.hemisphere(400))
 
     def rates(t, x, v, c):
-        return rl.div(0.1 * (1 + c) * rl.strain(v)) - rl.grad(v) @ v + rl.grad(c) + [1, 0, 0], rl.lap(c) - rl.div(c * v)
+        return rl.div((1 + c) * rl.strain(v)) - rl.grad(v) @ v + rl.grad(c) + [1, 0, 0], rl.lap(c) - rl.div(c * v)
 
     held = {"v": rl.Dirichlet(0, lambda x: x[:, 1] > -0.5)}
     problem = rl.Equation(ops, rates, incompressible="v", boundary=held)

@@ -57,9 +57,11 @@ class VectorSystem(System):
 
     def restart(self, t: float, state: Array) -> None:
         super().restart(t, state)
+        if self.has_constraints:
+            self._measure(t, state)
+
+    def _measure(self, t: float, state: Array) -> None:
         layout = self.layout
-        if layout.masses.all():
-            return
         fields = layout.table(state)
         jacobian = total(term.jacobian(self.clamped(t), fields) for term in self.terms if isinstance(term, Rates))
         for rows in layout.vectors:
@@ -73,6 +75,8 @@ class VectorSystem(System):
     def begin_step(self, t: float, dt: float, state: Array) -> None:
         super().begin_step(t, dt, state)
         if self.pressure:
+            self._measure(t, state)  # in every step, so that a resumed run has the same equation
+            self.revision += 1
             dampings = [term.speeds[self.pressure.vector] for term in self.terms if isinstance(term, Stabilisation)]
             self.pressure.follow_damping(float(np.max(dampings, initial=0)))
 
