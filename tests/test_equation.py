@@ -288,7 +288,8 @@ def test_steady_states_that_newton_alone_misses_or_that_keep_a_mass(sphere):
     [
         (lambda t, x, u: grad(u), None, "is a vector"),
         (lambda t, x, u: div(u), None, "must be a vector.*is a scalar"),
-        (lambda t, x, u: lap(grad(u)), None, "lap needs a scalar"),
+        (lambda t, x, u: lap(grad(u)), None, "rate of 'u' is a vector"),
+        (lambda t, x, u: lap(grad(grad(u))), None, "lap needs a scalar.*got a tensor"),
         (lambda t, x, u: lap(u) + grad(u), None, "must be a vector"),
         (lambda t, x, u: (u, u), None, "one array for each"),
         (lambda t, x, v: v, None, r"exactly the fields \['v'\]"),
