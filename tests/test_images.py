@@ -111,7 +111,7 @@ def test_smoothing_keeps_a_handle_and_a_thin_spine():
     mask = ((np.hypot(x, y) - 11) ** 2 + z**2 < 20) | ((np.hypot(y, z) < 2) & (x > 11) & (x < 27))
     surface = rl.Surface.from_image(mask, 1)
     assert surface.size - len(surface.mesh.triangles) / 2 == 0
-    assert (surface.points - centre)[:, 0].max() == pytest.approx(27, abs=1)
+    assert 26.5 < (surface.points - centre)[:, 0].max() < 28
     assert np.linalg.det(surface.points[surface.mesh.triangles]).sum() / 6 == pytest.approx(mask.sum(), rel=0.02)
 
 
@@ -217,6 +217,7 @@ def test_the_steps_of_a_mesh_are_announced_and_removed_however_it_lies(draw, cap
     _ = rl.Operators(steps, 2).laplacian
     assert "steps of voxels" in capsys.readouterr().err
     even = steps.resample(1000)
+    assert max(errors(even, 14, 12, 0)[:2]) < 0.02
     back = rl.Surface(*(turn.inv().apply(np.array(part))[:, ::-1] for part in (even.points, even.normals)))
     area, eigenvalues, curvature = errors(back, 14, 12, spheroid_mask(14, 12, (2, 1, 1))[1])
     assert max(area, eigenvalues) < 0.02 and curvature < 0.1 and "warning" not in capsys.readouterr().err

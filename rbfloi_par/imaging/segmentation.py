@@ -61,13 +61,8 @@ def segment(image: Array, level: float | None, label: Any, is_thin: bool, notes:
         np.logical_not(mask, out=mask)
         grey = grey and replace(grey, values=np.negative(grey.values, out=grey.values), level=-grey.level)
     drop_specks(mask, notes)
-    if grey and grey.blur.any() and not is_thin and mask[box := _box(mask, REACH)].size <= LARGEST_DEBLURRED:
-        part = replace(grey, values=grey.values[box])
-        part = deblurred(part, notes) if level is None else unsmoothed(part)
-        grey.values[box] = part.values + (grey.level - part.level)
-        grey.noise = part.noise
-        mask[box] = part.values > part.level
-        drop_specks(mask, [])  # the same ones again
+    if grey and grey.blur.any() and not is_thin:
+        _undo_blur(grey, mask, level is None, notes)
     if grey is None and not is_thin and _is_ragged(mask[_box(mask)]) and (grey := _smoothed(mask)):
         mask = grey.values > grey.level
         notes.append("the mask is ragged: each voxel took the side of most of its neighbours")
@@ -78,6 +73,20 @@ def segment(image: Array, level: float | None, label: Any, is_thin: bool, notes:
     if grey:
         grey.values = grey.values[box].copy()
     return Segment(mask[box].copy(), np.array([part.start for part in box]), grey)
+
+
+def _undo_blur(grey: Grey, mask: Array, is_level_ours: bool, notes: list[str]) -> None:
+    """In place, within a box round the object."""
+    box = _box(mask, REACH)
+    if mask[box].size > LARGEST_DEBLURRED:
+        notes.append("the object is too large for its blur to be undone, so one level serves throughout")
+        return
+    part = replace(grey, values=grey.values[box])
+    part = deblurred(part, notes) if is_level_ours else unsmoothed(part)
+    grey.values[box] = part.values + (grey.level - part.level)
+    grey.noise = part.noise
+    mask[box] = part.values > part.level
+    drop_specks(mask, [])  # the same ones again
 
 
 def _warn_of_few_slices(mask: Array, notes: list[str]) -> None:

@@ -1,7 +1,6 @@
 """The layout of a run's directory, and reading it with nothing but h5py."""
 
 import json
-import math
 import os
 import re
 import sys
@@ -16,7 +15,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._types import Array
-from .rows import by_name
+from .rows import by_name, names_of_rows
 
 FORMAT_VERSION = 3
 SURFACE, CHECKPOINT, SERIES, FRAMES = "surface.h5", "checkpoint.h5", "result.xdmf", "frames"
@@ -191,7 +190,7 @@ def probe_table(names: list[str], samples: Any) -> dict[str, Array]:
 def row_names(file: h5py.File) -> list[str]:
     """Of a frame or a checkpoint, with each vector's name three times."""
     names = json.loads(file.attrs["fields"])
-    return [name for name in names for _ in range(math.prod(file[f"fields/{name}"].shape[1:]))]
+    return names_of_rows({name: file[f"fields/{name}"] for name in names})
 
 
 def _members(file: h5py.File, group: str) -> dict[str, Array]:

@@ -1,6 +1,8 @@
 """A table has a row for each scalar field and three for each vector. Its `names` give a vector's name three times."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +11,11 @@ from .._types import Array
 
 def distinct(names: Iterable[str]) -> list[str]:
     return list(dict.fromkeys(names))
+
+
+def names_of_rows(fields: Mapping[str, Any]) -> list[str]:
+    """For arrays of shape (n,) or (n, 3)."""
+    return [name for name, values in fields.items() for _ in range(math.prod(values.shape[1:]))]
 
 
 def place_of(names: list[str], name: str) -> int | slice:

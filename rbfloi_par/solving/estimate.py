@@ -10,7 +10,7 @@ import numpy as np
 
 from .._errors import InputError, SolverError
 from .._types import Array
-from ..io.rows import by_name
+from ..io.rows import by_name, names_of_rows
 from ..operators.operators import Operators, reference
 from ..parallel.phases import take_report
 from ..parallel.world import count, quietly, say
@@ -42,7 +42,7 @@ def estimated_errors(
         return dict.fromkeys(result.fields, math.nan)
     finally:
         result.summary["estimate_phases"] = take_report(comm)
-    names = [name for name, values in result.fields.items() for _ in range(math.prod(values.shape[1:]))]
+    names = names_of_rows(result.fields)
     errors = {}
     for (name, values), better in zip(result.fields.items(), by_name(names, fields).values(), strict=True):
         errors[name] = ops.norm(values - better) / (ops.norm(better) or ops.norm(values) or 1.0)

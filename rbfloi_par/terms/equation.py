@@ -16,7 +16,7 @@ from ..forms.operator_cache import OperatorCache
 from ..forms.rates import Part, Rates
 from ..forms.system import System
 from ..forms.term import Request, Term
-from ..io.rows import as_table, by_name, distinct
+from ..io.rows import as_table, by_name, distinct, names_of_rows
 from ..operators.operators import Operators, require_operators
 from ..parallel.indices import check_unknowns
 from ..parallel.world import together
@@ -135,13 +135,12 @@ class Equation:
             for argument, used in (("boundary", [p.name for p in self.conditions]), ("algebraic", self.algebraic)):
                 if unknown := [name for name in used if name not in names]:
                     raise InputError(f"{argument} names {unknown[:1]}, but the fields are {names}")
-        check_unknowns(len(names) * surface.size)
         read = local_scalars_or_vectors if self.allows_vectors else local_field
         fields = {name: read(surface, f"the {what} {name!r}", given[name]) for name in names}
         self._check_vectors([name for name in names if fields[name].ndim > 1])
         if self.incompressible:
             fields[PRESSURE] = local_field(surface, f"the {what} pressure", given.get(PRESSURE, 0.0))
-        rows = [name for name, values in fields.items() for _ in range(math.prod(values.shape[1:]))]
+        rows = names_of_rows(fields)
         check_unknowns(len(rows) * surface.size)
         return rows, as_table(fields.values())
 

@@ -42,8 +42,10 @@ class RigidMotions:
         return np.asarray(np.einsum("mk,mia->kai", mixes, motions - heights[..., None] * normals) * is_on)
 
     def removed_from(self, vectors: Array) -> Array:
-        """Of (n, 3) vectors, on closed pieces. Such a motion has no strain, and a stress has no net torque: this makes
-        both exact."""
+        """(n, 3) vectors less the rigid motions of the closed pieces.
+
+        Applied to a velocity it makes their strain exactly zero, and applied to forces their net torque.
+        """
         if not self.is_closed.any():
             return vectors
         fields = self.fields[self.is_closed]
