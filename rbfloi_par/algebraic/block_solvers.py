@@ -5,7 +5,6 @@ At held nodes x = r instead.
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import reduce as fold
 from typing import Any
 
@@ -13,11 +12,9 @@ import numpy as np
 
 from .._types import Array
 from ..forms.jacobian import Coupling
-from ..linear.field_split import FieldSplit, SaddlePoint
 from ..linear.matrices import Mat, to_petsc, to_scipy
 from ..linear.solver import Block, ShiftedSolver
 from ..operators.conduction import Conduction
-from ..operators.tangent.calculus import TangentCalculus
 from ..parallel.exchange import Layout
 from ..parallel.indices import check_index_range
 from ..parallel.sparse import Rows, diagonal, scale_rows
@@ -63,7 +60,7 @@ class BlockSolvers:
         self.latest: ShiftedSolver | None = None  # that was asked for
         self.solvers: dict[Any, tuple[Any, ShiftedSolver]] = {}
         self.used: set[Any] = set()
-        self.split: FieldSplit | None = None
+        self.of_vectors: dict[int, Any] = {}  # by the first row: Krylov solvers, which last as long as these do
         self.retired = {"setups": 0, "solves": 0, "iterations": 0}
         self.descriptions: set[str] = set()
         self.has_held = reduce(layout.comm, is_held.sum(axis=1)) > 0
@@ -71,11 +68,16 @@ class BlockSolvers:
         self.twin = (reduce(layout.comm, (is_held[:, None] != is_held).sum(axis=2)) == 0).argmax(axis=1)
 
     def _solver(self, key: Any, source: Any, block: Callable[[], Block], held: Array | None) -> ShiftedSolver:
-        key = key, self.accuracy, self.only_precondition
+        return self.kept_solver((key, self.accuracy), source, block, held, self.only_precondition)
+
+    def kept_solver(
+        self, key: Any, source: Any, block: Callable[[], Block], held: Array | None, only_preconditions: bool
+    ) -> ShiftedSolver:
+        key = key, only_preconditions
         if key in self.solvers and self.solvers[key][0] is not source:
             self._retire(key)
         if key not in self.solvers:
-            solver = ShiftedSolver(block(), held, self.accuracy, self.solves, "", self.only_precondition)
+            solver = ShiftedSolver(block(), held, self.accuracy, self.solves, "", only_preconditions)
             self.solvers[key] = source, solver
         self.used.add(key)
         self.latest = self.solvers[key][1]
@@ -84,18 +86,6 @@ class BlockSolvers:
     def _of_operator(self, operator: Conduction, field: int, label: Any) -> ShiftedSolver:
         held = self.is_held[field] if self.has_held[field] else None
         return self._solver((id(operator), label, self.twin[field]), operator, operator.block, held)
-
-    def of_vectors(self, calculus: TangentCalculus, field: int) -> ShiftedSolver:
-        held = self.is_held[field].repeat(2) if self.has_held[field] else None
-        return self._solver(("vector", field), calculus, calculus.low_order_block, held)
-
-    def of_pressure(self, laplacian: Conduction, field: int) -> ShiftedSolver:
-        return self._solver(("pressure", field), laplacian, lambda: replace(laplacian.block(), is_stand_in=True), None)
-
-    def field_split(self, problem: SaddlePoint) -> FieldSplit:
-        self.split = self.split or FieldSplit(self.layout.comm, (3 * self.layout.count, self.layout.count), problem)
-        self.split.problem = problem
-        return self.split
 
     def _mean(self, values: Any) -> float:
         return float(reduce(self.layout.comm, np.broadcast_to(values, self.layout.count).sum())) / self.layout.size
@@ -236,12 +226,14 @@ class BlockSolvers:
 
     def _retire(self, key: Any) -> None:
         solver = self.solvers.pop(key)[1]
-        self.retired = {name: total + solver.counts[name] for name, total in self.retired.items()}
-        self.descriptions |= {solver.description} if solver.ksp is not None else set()
+        if not solver.block.is_stand_in:
+            self.retired = {name: total + solver.counts[name] for name, total in self.retired.items()}
+            self.descriptions |= {solver.description} if solver.ksp is not None else set()
         solver.destroy()
 
     def statistics(self) -> dict[str, Any]:
-        solvers = [solver for _, solver in self.solvers.values() if solver.ksp is not None]
+        solvers = [solver for _, solver in self.solvers.values() if solver.ksp and not solver.block.is_stand_in]
+        solvers += self.of_vectors.values()
         counts = {f"linear_{key}": total + sum(s.counts[key] for s in solvers) for key, total in self.retired.items()}
         return counts | {
             "linear_solver": "; ".join(sorted({solver.description for solver in solvers} or self.descriptions))
@@ -250,6 +242,5 @@ class BlockSolvers:
     def destroy(self) -> None:
         self.used = set()
         self.drop_unused()
-        if self.split:
-            self.split.destroy()
-            self.split = None
+        while self.of_vectors:
+            self.of_vectors.popitem()[1].destroy()

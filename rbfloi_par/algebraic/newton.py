@@ -57,7 +57,7 @@ class Newton:
         self.steps = 0
         self.linearised_at = math.nan
         self.errors = DeferredErrors(system.comm)
-        self.linear = ShiftedSystem(system, tolerance, solves, 150 if is_patient or system.layout.vectors else 30)
+        self.linear = ShiftedSystem(system, tolerance, solves, 150 if is_patient else 30)
         self.forget()
         self.state = np.zeros(len(system.mass))
         self.vector = vector_of(system.comm, self.state)

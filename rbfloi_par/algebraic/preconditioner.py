@@ -57,7 +57,10 @@ class Preconditioner:
         self.solvers.accuracy = accuracy
         self.solvers.only_precondition = not self.is_exact and not jacobian.is_costly
         self.pointwise = None if jacobian.pointwise is None else jacobian.pointwise * ~self.is_held[:, None]
-        self.vectors = [VectorInverse(self.layout, self.solvers, jacobian, block, shift) for block in jacobian.vectors]
+        self.vectors = [
+            VectorInverse(self.layout, self.solvers, jacobian, block, shift, self.is_exact)
+            for block in jacobian.vectors
+        ]
         of_vectors = [row for inverse in self.vectors for row in inverse.rows]  # which come after all groups
         couplings = [c for c in couplings if c.row not in of_vectors and c.column not in of_vectors]
         strong = self._strong_links(couplings, is_whole)
@@ -128,7 +131,7 @@ class Preconditioner:
             part = right[vector.rows]
             if self.pointwise is not None:
                 part += np.einsum("ijn,jn->in", self.pointwise[vector.rows], solution)
-            solution[vector.rows] = vector(part)
+            solution[vector.rows] = vector(part, 0.0 if negligible is None else negligible[vector.rows[0]])
         for block, inverse in self.along:
             solution[block.rows] += block.direction * (inverse(block.part(right)[None], 0.0) - block.part(solution))
         return solution.ravel()

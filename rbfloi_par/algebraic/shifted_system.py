@@ -40,8 +40,6 @@ class ShiftedSystem:
         self.ksp.setOptionsPrefix("outer_")
         self.ksp.setOperators(matrix)
         self.ksp.setType("fgmres")
-        if self.layout.vectors:  # whose blocks are further from the Jacobian
-            self.ksp.setGMRESRestart(75)
         self.ksp.setTolerances(atol=1e-290, max_it=most_iterations)
         self.ksp.getPC().setType("python")
         self.ksp.getPC().setPythonContext(inverse)
@@ -70,7 +68,7 @@ class ShiftedSystem:
     def _rows_that_keep_mass(self, jacobian: Jacobian) -> list[int]:
         local = Jacobian(pointwise=jacobian.pointwise).sizes(self.system.comm, len(self.layout.rows), 0.0)
         is_kept = (self.layout.masses > 0) & ~self.preconditioner.solvers.has_held & ~local.any(axis=1)
-        is_kept[[c.row for c in jacobian.couplings if not c.keeps_mass]] = False
+        is_kept[[c.row for c in jacobian.couplings if c.viscous or not c.keeps_mass]] = False
         return [row for row in sorted({c.row for c in jacobian.couplings}) if is_kept[row]]
 
     def weigh(self) -> None:
@@ -82,7 +80,7 @@ class ShiftedSystem:
         return bool(abs(shift - self.preconditioner.shift) <= within * shift)
 
     def apply(self, change: Array) -> Array:
-        return np.asarray(self.shift * self.system.mass * change - self.system.product(self.jacobian, change))
+        return np.asarray(self.shift * self.system.mass * change - self.system.solver_product(self.jacobian, change))
 
     def by_blocks(self, right: Array, negligible: Array | None = None) -> Array:
         return self.preconditioner(right, self.tolerance.faint_rows, negligible)
@@ -90,6 +88,8 @@ class ShiftedSystem:
     def solve(self, right: Array, by_blocks: bool = False) -> Array:
         """`by_blocks` leaves the correction of their error to the caller."""
         solution = self._solve(right, by_blocks)
+        if not self.system.has_constraints:  # any algebraic row is then found within the rate
+            solution = self.system.with_mass(solution)
         if self.kept and not (self.preconditioner.is_exact and self.preconditioner.solvers.are_direct):
             table = self.layout.table(solution)
             wanted = self.layout.means(self.layout.table(right)[self.kept]) / self.shift

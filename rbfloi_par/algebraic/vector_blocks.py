@@ -1,6 +1,6 @@
-"""An approximate inverse of (shift M − J) on a tangent vector, and on its pressure if it has one.
+"""Solving (shift M − J) x = r for the block of a tangent vector: its viscosity, its drag, and any pressure.
 
-The viscosity is replaced by linear elements for lap(v), which by Korn's inequality are within a constant of it.
+The preconditioner has linear elements for lap(v), which by Korn's inequality are within a constant of any viscosity.
 The pressure's Schur complement is that of Cahouet and Chabard (Int. J. Numer. Methods Fluids 1988).
 """
 
@@ -8,120 +8,165 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._errors import StepFailure
 from .._types import Array
-from ..forms.jacobian import Jacobian, Pressure, VectorBlock
+from ..forms.jacobian import Jacobian
 from ..forms.layout import FieldLayout
+from ..forms.vector_block import Pressure, VectorBlock
 from ..geometry.frames import dots
-from ..linear.field_split import SaddlePoint
-from ..operators.conduction import Conduction
-from ..operators.tangent.calculus import tangent_calculus
+from ..linear.field_split import BlockSystem, FieldSplit
 from ..parallel.world import extremes, largest
 from .block_solvers import BlockSolvers
 
 LEAST_DRAG = 0.1  # of the lowest eigenvalue: a shift without which a parallel field would be free
 LONGITUDINAL = 1.5  # viscosity, over the transverse one: it is 1 under lap and 2 under strain
+ROUGHLY = 1e-2  # the accuracy of a solve that an outer iteration corrects
 
 
 class VectorInverse:
-    """Takes and gives the table's `rows`: three components, and then any pressure."""
+    """Takes and gives the table's `rows`: three components, and then any pressure.
+
+    Unless it `is_exact`, the block is only a part of the Jacobian.
+    """
 
     def __init__(
-        self, layout: FieldLayout, solvers: BlockSolvers, jacobian: Jacobian, block: VectorBlock, shift: float
+        self,
+        layout: FieldLayout,
+        solvers: BlockSolvers,
+        jacobian: Jacobian,
+        block: VectorBlock,
+        shift: float,
+        is_exact: bool,
     ) -> None:
         self.layout = layout
         self.solvers = solvers
+        self.block = block
+        self.calculus = block.calculus
+        self.is_exact = is_exact
+        self.accuracy = solvers.accuracy if is_exact else ROUGHLY
         self.first = first = block.rows.start
         self.rows = [first, first + 1, first + 2] + ([block.pressure.row] if block.pressure else [])
         self.normals = layout.place.surface.normals
         self.is_held = solvers.is_held[first]
+        self.is_free = 1.0 * ~self.is_held
+        self.shift = shift
         self.inertia = shift * layout.masses[first]
-        self.held_shift = shift
         self.normal_shift = np.where(self.is_held, shift, self.inertia + block.normal_decay)
         self.viscosity, drag = jacobian.viscosity_and_drag(block.rows, self.normals)
-        self.shifts = self.inertia + drag + LEAST_DRAG * layout.lowest_eigenvalue * self.viscosity
-        self.calculus = tangent_calculus(layout.place)
-        self.tangent_inverse = self._tangent_inverse(jacobian)
-        self.pressure = block.pressure
-        if self.pressure:
-            laplacian = next(c.operators[0] for c in jacobian.couplings if c.row == self.pressure.row)
-            self.split = solvers.field_split(self._saddle_point(self.pressure, laplacian, drag))
+        least = LEAST_DRAG * layout.lowest_eigenvalue * self.viscosity
+        self.shifts = self.inertia + drag if is_exact else np.maximum(self.inertia + drag, least)
+        own = [c for c in jacobian.couplings if c.row == c.column == first]
+        self.power = max((c.power for c in own), default=0)
+        self.strength = abs(sum((c.strength for c in own if c.power == self.power), np.zeros(layout.nodes)))
+        self.is_known = all(c.viscous for c in own)  # the block has all of the vector's own derivatives
+        self.slowest = float(layout.means((self.shifts + 10 * least)[None]).max()) or 1.0
+        self.velocity_inverse = self._velocity_inverse()
+        self.system = BlockSystem(self._momentum, [self.velocity_inverse])
+        if block.pressure:
+            self.system = self._with_pressure(block.pressure)
+        if first not in solvers.of_vectors:
+            sizes = [2 * layout.nodes] + [layout.nodes] * bool(block.pressure)
+            solvers.of_vectors[first] = FieldSplit(layout.comm, sizes, self.system)
 
-    def _tangent_inverse(self, jacobian: Jacobian) -> Callable[[Array], Array]:
-        """On complex values. At held nodes it returns what it is given."""
+    def _velocity_inverse(self) -> Callable[[Array], Array]:
         comm = self.layout.comm
-        own = [c for c in jacobian.couplings if c.row == c.column == self.first]
-        power = max((c.power for c in own), default=0)
-        strength = abs(sum((c.strength for c in own if c.power == power), np.zeros(self.layout.nodes)))
-        if not (strongest := largest(comm, strength)) > 0:
-            return lambda right: right / np.where(self.is_held | (self.shifts == 0), 1.0, self.shifts)
-        strength = strength.clip(1e-4 * strongest)
-        solver = self.solvers.of_vectors(self.calculus, self.first)
+        if not (strongest := largest(comm, self.strength)) > 0:
+            divisor = np.where(self.is_held | (self.shifts == 0), self.slowest, self.shifts).repeat(2)
+            return lambda right: right / divisor
+        strength = self.strength.clip(1e-4 * strongest)
+        held = self.is_held.repeat(2) if self.solvers.has_held[self.first] else None
+        solver = self.solvers.kept_solver(
+            ("vector", self.first), self.calculus, self.calculus.low_order_block, held, True
+        )
         # A higher power is factored, as for a scalar.
-        shifts = np.maximum((self.shifts / strength) ** (1 / power), LEAST_DRAG * self.layout.lowest_eigenvalue)
+        shifts = np.maximum((self.shifts / strength) ** (1 / self.power), LEAST_DRAG * self.layout.lowest_eigenvalue)
         least, most = extremes(comm, shifts)
         solver.prepare(least, None if most < 1.5 * least else (shifts - least).repeat(2))
-        divisor = np.where(self.is_held, 1.0, strength)
+        divisor = np.where(self.is_held, self.slowest, strength).repeat(2)
 
         def inverse(right: Array) -> Array:
-            values = (right / divisor).view(float)
-            for _ in range(power):
+            values = right / divisor
+            for _ in range(self.power):
                 values = solver(values)
-            return values.view(complex)
+            return values
 
         return inverse
 
-    def _velocity(self, right: Array) -> Array:
-        vectors = right.reshape(3, -1).T
-        values = self.calculus.from_vectors(vectors)
-        found = self.tangent_inverse(np.where(self.is_held, values / self.held_shift, values))
-        heights = dots(vectors, self.normals) / self.normal_shift
-        return np.asarray(self.calculus.to_vectors(found) + heights[:, None] * self.normals).T.ravel()
+    def _forces(self, values: Array) -> Array:
+        if self.is_known:
+            return self.block.forces(values)
+        for _ in range(self.power):
+            values = -self.calculus.laplacian(values)
+        return np.asarray(-self.strength * values)
 
     def _momentum(self, velocity: Array) -> Array:
-        """What `_velocity` nearly inverts, for a user's Krylov method on that block."""
-        vectors = velocity.reshape(3, -1).T
-        values = self.calculus.from_vectors(vectors)
-        free = self.shifts * values - self.viscosity * self.calculus.laplacian(values)
-        found = self.calculus.to_vectors(np.where(self.is_held, self.held_shift * values, free))
-        return np.asarray(found + (self.normal_shift * dots(vectors, self.normals))[:, None] * self.normals).T.ravel()
+        """As in Krylov's method, a vector's two components lie side by side."""
+        values = velocity.view(complex)
+        found = self.shifts * values - self._forces(values)
+        return np.where(self.is_held, self.slowest * values, found).view(float)
 
-    def _saddle_point(self, pressure: Pressure, laplacian: Conduction, drag: Array) -> SaddlePoint:
+    def _with_pressure(self, pressure: Pressure) -> BlockSystem:
+        """The time derivative in the pressure's equation comes from the velocity's, and so brings no viscosity."""
         layout = self.layout
-        means = layout.means
+        calculus = self.calculus
+        operators = pressure.operators
         relaxation = self.inertia + pressure.rates
         relaxation = np.where(relaxation > 0, relaxation, 1.0)
-        resistance = self.inertia + float(means(drag[None]).max())
-        poisson = None
-        if resistance > 0.1 * layout.lowest_eigenvalue * means(self.viscosity[None]).min():
-            poisson = self.solvers.of_pressure(laplacian, pressure.row)
-            poisson.prepare(1e-2 * layout.lowest_eigenvalue, pressure.outlets)
-        is_tied = pressure.ties > 0
+        resistance = float(layout.means(self.shifts[None]).max())
+        has_poisson = resistance > 0.15 * layout.lowest_eigenvalue * layout.means(self.viscosity[None]).min()
+        # A divergence is weighed as the force that would remove it.
+        stiffness = self.viscosity * layout.lowest_eigenvalue + resistance
+        self.weights = stiffness / layout.lowest_eigenvalue**0.5 / relaxation
+        has_held = self.solvers.has_held[self.first]
 
-        def schur_inverse(right: Array) -> Array:
-            mean = is_tied * means(right[None])
-            expansion = (right - means.spread(mean)[0]) / relaxation
-            found = LONGITUDINAL * self.viscosity * expansion
-            if poisson:
-                found += resistance * poisson(expansion - means.spread(is_tied * means(expansion[None]))[0])
-            level = mean / np.where(is_tied, pressure.ties, 1) - is_tied * means(found[None])
-            return np.asarray(found + means.spread(level)[0])
+        def of_velocity(velocity: Array) -> Array:
+            values = velocity.view(complex)
+            found = relaxation * calculus.divergence(values)
+            if has_held and self.inertia:
+                found -= self.inertia * calculus.divergence(values * self.is_held)
+            return np.asarray(self.weights * found)
 
         def pushed(p: Array) -> Array:
-            return np.asarray(-pressure.forces(p) * ~self.is_held).ravel()
+            return np.asarray(-self.is_free * operators.forces(p)).view(float)
 
-        def slowing(momentum: Array) -> Array | float:
-            """What the time derivative in the pressure's equation takes from the velocity's."""
-            return pressure.divergence(momentum.reshape(3, -1) * ~self.is_held) if self.inertia else 0.0
-
-        def of_velocity(v: Array) -> Array:
-            return pressure.rates * pressure.divergence(v.reshape(3, -1)) - slowing(
-                self._momentum(v) - self.inertia * v
-            )
+        def product(both: Array) -> Array:
+            velocity = both[: 2 * layout.nodes]
+            forces, smoothing = operators.forces_and_smoothing(both[2 * layout.nodes :].copy())
+            momentum = self._momentum(velocity) - (self.is_free * forces).view(float)
+            return np.append(momentum, of_velocity(velocity) - self.weights * smoothing)
 
         def of_pressure(p: Array) -> Array:
-            return -pressure.smoothing(p.copy()) - slowing(pushed(p))
+            return np.asarray(-self.weights * operators.forces_and_smoothing(p.copy())[1])
 
-        return SaddlePoint([[self._momentum, pushed], [of_velocity, of_pressure]], [self._velocity, schur_inverse])
+        def schur_inverse(right: Array) -> Array:
+            right = right / self.weights
+            # Divergences have no mean on a sealed piece, so what is left over belongs to the pressure's level.
+            level = operators.means(right / relaxation) / operators.means(1 / relaxation).clip(1e-300)
+            expansion = (right - level) / relaxation
+            found = LONGITUDINAL * self.viscosity * expansion
+            if has_poisson:
+                found += resistance * operators.solve(expansion, is_rough=True)
+            return np.asarray(found - operators.means(found) + level / operators.tie)
 
-    def __call__(self, right: Array) -> Array:
-        return (self.split if self.pressure else self._velocity)(right.ravel()).reshape(right.shape)
+        return BlockSystem(
+            product, [self.velocity_inverse, schur_inverse], [[self._momentum, pushed], [of_velocity, of_pressure]]
+        )
+
+    def __call__(self, right: Array, negligible: float) -> Array:
+        """`negligible` is a norm of the velocity's error at which iterating may stop."""
+        vectors = right[:3].T
+        values = self.calculus.from_vectors(vectors)
+        source = np.where(self.is_held, self.slowest / self.shift * values, values).view(float)
+        if self.block.pressure:
+            slowing = self.calculus.divergence(self.is_free * values) if self.inertia else 0.0
+            source = np.append(source, self.weights * (right[3] + slowing))
+        solver = self.solvers.of_vectors[self.first]
+        solver.use(self.system)
+        found = solver(source, self.accuracy, negligible * self.slowest)
+        if self.is_exact and not solver.has_converged:
+            raise StepFailure("the linear solver is too slow at this step")
+        solution = np.empty(right.shape)
+        heights = dots(vectors, self.normals) / self.normal_shift
+        solution[:3] = self.calculus.to_vectors(found[: 2 * len(values)].view(complex)).T + heights * self.normals.T
+        solution[3:] = found[2 * len(values) :].reshape(len(right) - 3, len(values))
+        return solution

@@ -12,8 +12,6 @@ from ..surface.values import unmasked
 
 PER_NODE = (3,), (3, 3), (3, 1), (1, 3)  # shapes; the last two are the factors of an outer product
 
-PER_NODE = (3,), (3, 3), (3, 1), (1, 3)  # shapes; the last two are the factors of an outer product
-
 
 class Calculus(Protocol):
     """What carries the operations out."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,18 +10,23 @@ import numpy as np
 from .._types import Array
 from ..operators.conduction import Conduction
 from ..parallel.world import MPI, Comm, reduce
+from .vector_block import VectorBlock, ViscousPart
 
 Factor = Array | float
 
 
 @dataclass(frozen=True)
 class Coupling:
-    """How the rate of field `row` follows field `column`: as f₀ K₀ f₁ K₁ … fₙ, for factors f and operators K."""
+    """How the rate of field `row` follows field `column`: as f₀ K₀ f₁ K₁ … fₙ, for factors f and operators K.
+
+    Between the components of vectors it only stands in for a `viscous` part.
+    """
 
     row: int
     column: int
     factors: tuple[Factor, ...]
     operators: tuple[Conduction, ...]
+    viscous: ViscousPart | None = None
 
     def __call__(self, values: Array, is_balanced: bool = True) -> Array:
         """Unless it `is_balanced`, this is the product of the operators' matrices, which may lose a little mass."""
@@ -50,7 +55,8 @@ class Coupling:
         return float(factor * math.prod(operator.diagonal for operator in self.operators))
 
     def times(self, factor: Factor, row: int) -> "Coupling":
-        return Coupling(row, self.column, (factor * self.factors[0], *self.factors[1:]), self.operators)
+        viscous = self.viscous and replace(self.viscous, outer=factor * self.viscous.outer)
+        return Coupling(row, self.column, (factor * self.factors[0], *self.factors[1:]), self.operators, viscous)
 
 
 @dataclass(frozen=True)
@@ -65,34 +71,12 @@ class Along:
         return np.asarray((self.direction * values[self.rows]).sum(axis=0))
 
 
-@dataclass(frozen=True)
-class Pressure:
-    """The `row` that keeps a vector without divergence, and the parts of its equation; see `Incompressibility`."""
-
-    row: int
-    rates: Array
-    outlets: Array | None  # large on the nodes of the rim that bear no stress, where the pressure is about zero
-    ties: Array
-    forces: Callable[[Array], Array]
-    divergence: Callable[[Array], Array]
-    smoothing: Callable[[Array], Array]
-
-
-@dataclass(frozen=True)
-class VectorBlock:
-    """Three `rows` of a tangent vector. Its part along the normal decays at the rate `normal_decay`."""
-
-    rows: slice
-    normal_decay: float
-    pressure: Pressure | None = None
-
-
 @dataclass
 class Jacobian:
     """Called with a change [field, node], it gives the change of the rates.
 
-    Its blocks are the `couplings`, the `pointwise` part [rate, field, node], and those `along` a direction. Without a
-    `product` they are all of it.
+    Its blocks are the `couplings`, the `pointwise` part [rate, field, node], those `along` a direction, and the
+    `vectors`. Without a `product` they are all of it.
     """
 
     couplings: list[Coupling] = field(default_factory=list)
@@ -109,7 +93,10 @@ class Jacobian:
             return self.product(change)
         total = np.zeros_like(change) if self.pointwise is None else np.einsum("ijn,jn->in", self.pointwise, change)
         for coupling in self.couplings:
-            total[coupling.row] += coupling(change[coupling.column])
+            if not (self.vectors and coupling.viscous):
+                total[coupling.row] += coupling(change[coupling.column])
+        for block in self.vectors:
+            block.add_to(total, change)
         return total
 
     def strengths(self, shape: tuple[int, ...], power: int) -> Array:

@@ -11,7 +11,6 @@ import numpy as np
 from .._compiled import inline, kernel
 from .._errors import InputError
 from .._types import Array
-from ..geometry.frames import tangential_part
 from ..io.rows import vector_places
 from ..operators import Operators
 from ..parallel.world import MPI, reduce
@@ -149,13 +148,6 @@ class FieldLayout:
             table[rows] = np.linalg.norm(table[rows], axis=0)
             means[rows] = 0
         return table, means
-
-    def tangential(self, state: Array) -> Array:
-        """Without the vectors' parts along the normal. With no vectors it is the state itself."""
-        table = self.table(state.copy() if self.vectors else state)
-        for rows in self.vectors:
-            table[rows] = tangential_part(self.place.surface.normals, table[rows].T).T
-        return table.ravel()
 
     def split(self, state: Array) -> tuple[Array, Array]:
         """The variation about each piece's mean, and those means [row, piece]."""

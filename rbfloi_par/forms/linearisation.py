@@ -20,6 +20,7 @@ from .jacobian import Coupling, Factor, Jacobian
 from .operator_cache import AnisotropicFlux, OperatorCache, ratio, size_and_shape
 from .record import VISCOUS, Call, FluxTensor
 from .term import field_sizes
+from .vector_block import ViscousPart
 
 STEP = 1e-6  # of a value
 RESULT_STEP = 1e-5  # of the largest result that an operator could give for its argument
@@ -170,7 +171,7 @@ class Linearisation:
 
     @cached_property
     def flux_tensors(self) -> dict[int, list[FluxTensor]]:
-        """For each divergence, the derivative of its flux by each gradient."""
+        """For each divergence, the derivative of its flux or stress by each gradient."""
         found: dict[int, list[FluxTensor]] = {}
         for number in (k for k in self.by_result if self.calls[k].kind == "divergence"):
             zero = np.zeros((3, self.fields.shape[1]))
@@ -179,7 +180,23 @@ class Linearisation:
                     tensor = np.array([slopes.get(_argument(number), zero) for slopes in parts]).T
                     values = principal_values(self.cache.ops.surface.normals, tensor)
                     found.setdefault(number, []).append(FluxTensor(gradient, *values))
+        for number in (k for k in self.by_result if self.calls[k].kind == "traction"):
+            for gradient, parts in self.by_result.items():
+                if self.calls[gradient].kind == "covariant" and any(_argument(number) in slopes for slopes in parts):
+                    viscosity = self._mean_viscosity([slopes.get(_argument(number)) for slopes in parts])
+                    found.setdefault(number, []).append(FluxTensor(gradient, viscosity, viscosity))
         return found
+
+    def _mean_viscosity(self, slopes: list[Array | None]) -> Array:
+        """Of a stress with these slopes by the nine components of a derivative, over all directions and waves."""
+        normals = self.cache.ops.surface.normals.T
+        plane = np.eye(3)[:, :, None] - normals * normals[:, None]
+        parts = [
+            np.einsum("ban,an,bn->n", slope, plane[k // 3], plane[k % 3])
+            for k, slope in enumerate(slopes)
+            if slope is not None
+        ]
+        return np.maximum(np.sum(parts, axis=0) / 4, 0)
 
     def _chains(
         self, output: int, row: int, of_results: dict[Component, list[Coupling]], part: Any = None
@@ -209,18 +226,24 @@ class Linearisation:
         for number in sorted(set(self.by_result) - {number for number, _ in first}):
             call = self.calls[number]
             outer: list[tuple[Any, Any, int]] = [(call.factor, call.operator, number)] if call.operator else []
-            if isinstance(call.operator, Viscosity):
-                outer = [(call.factor * call.operator.strength, self.cache.plain, number)]
             outer += [(t.strongest, self.cache.plain, t.gradient) for t in self.flux_tensors.get(number, ())]
-            for component in range(3 if call.kind in VISCOUS else 1):
+            for component in range(3 if call.kind in (*VISCOUS, "traction") else 1):
                 chains = [
-                    Coupling(0, c.column, (factor, *c.factors), (operator, *c.operators))
+                    self._applied(factor, operator, c)
                     for factor, operator, source in outer
                     if np.ndim(factor) or factor
                     for c in of_argument(source, component)
                 ]
                 found |= {(number, component): chains} if chains else {}
         return found
+
+    def _applied(self, factor: Factor, operator: Any, inner: Coupling) -> Coupling:
+        viscous = None
+        if isinstance(operator, Viscosity):
+            viscous = None if inner.power else ViscousPart(factor, operator, inner.factors[0])
+            factor = factor * operator.strength
+            operator = self.cache.plain
+        return Coupling(0, inner.column, (factor, *inner.factors), (operator, *inner.operators), viscous)
 
     def jacobian(self) -> Jacobian:
         of_results = self._of_results({})

@@ -131,6 +131,9 @@ class OperatorCache:
         The gradient is blind to oscillations from node to node, so the Laplacian stands in for them. That leaves slowly
         growing modes across the strong direction, which the residuals of local fits damp.
         """
+        if values.ndim > 1:  # a vector. At a rim the two operators hold different conditions
+            missed = self._viscosities["connection"](values) - self.traction(self.covariant(values))
+            return np.asarray((strongest * ~self.ops.surface.boundary)[:, None] * missed)
         correction = strongest * (self.plain(values) - self.divergence(self.gradient(values)))
         residual, diagonal = self.residual
         misses = residual(variation(self.ops, values))

@@ -18,6 +18,7 @@ from .operator_cache import OperatorCache
 VISCOUS = ("connection", "strain")
 # "covariant" is a vector's derivative, and "traction" a tensor's divergence.
 KINDS = ("diffusion", "gradient", "divergence", "integral", "normal", "curvature", "covariant", "traction", *VISCOUS)
+_DERIVATIVES = {"divergence": "gradient", "traction": "covariant"}  # of which each may be the divergence
 WORK = {"gradient": 250.0, "divergence": 250.0, "covariant": 750.0, "traction": 300.0}
 
 
@@ -122,9 +123,9 @@ class Record:
     def _carry_out(self, call: Call) -> None:
         if call.kind == "diffusion" or call.kind in VISCOUS:
             call.operator, call.factor = self.cache.second_order(call.kind, call.coefficient)
-        elif call.kind == "divergence":
+        elif call.kind in _DERIVATIVES:
             known = self.tensors.get(len(self.calls), ())
-            call.tensors = [tensor for tensor in known if self.calls[tensor.gradient].kind == "gradient"]
+            call.tensors = [tensor for tensor in known if self.calls[tensor.gradient].kind == _DERIVATIVES[call.kind]]
         call.result = call.apply(self.cache, call.argument, [self.calls[t.gradient].argument for t in call.tensors])
 
     def finish_plan(self) -> None:

@@ -41,7 +41,7 @@ class System:
         self.mass = np.broadcast_to(1.0, self.is_held.shape)  # which takes no memory
         if (layout.masses != 1).any():
             self.mass = np.where(self.is_held, 1.0, layout.each(layout.masses))
-        self.has_constraints = not layout.masses.all()
+        self.has_constraints = self.has_algebraic_rows = not layout.masses.all()
         self.waves = WaveDamping(layout, self.is_held)
         self.span = self.window = span
         self.varying: list[Term] = []
@@ -62,6 +62,10 @@ class System:
 
     def relate_scales(self, scales: Array) -> None:
         """May raise a row's magnitudes [size or variation, row] to what the other fields make of it."""
+
+    def with_mass(self, change: Array) -> Array:
+        """Without its algebraic rows."""
+        return self.mass * change if self.has_algebraic_rows else change
 
     def clamped(self, t: float) -> float:
         return min(max(t, self.window[0]), self.window[1])
@@ -89,6 +93,10 @@ class System:
     def work(self) -> float:
         return sum(term.work() for term in self.terms) + 100 * len(self.waves.links)
 
+    def solve_work(self) -> float:
+        """In the same units: what an implicit stage costs beyond the diffusion of scalars."""
+        return 0.0
+
     def jacobian(self, t: float, state: Array) -> Jacobian:
         return self.waves.of(total(self.jacobians(t, state)))
 
@@ -100,7 +108,16 @@ class System:
             self._linearised = when, fields.ravel(), [term.jacobian(when[0], fields) for term in self.terms]
         return self._linearised[2]
 
+    def implicit_part(self, linear: Jacobian) -> Jacobian:
+        """What a split step solves for, from the couplings that the terms offer."""
+        return linear
+
     def product(self, jacobian: Jacobian, change: Array) -> Array:
+        """The change of the `rate`."""
+        return self.solver_product(jacobian, change)
+
+    def solver_product(self, jacobian: Jacobian, change: Array) -> Array:
+        """The same, but with the equations of any fields that `rate` itself solves for."""
         flat = jacobian(self.layout.table(change)).ravel()
         return flat if self.held is None else np.where(self.is_held, 0.0, flat)
 
@@ -180,6 +197,19 @@ class System:
         self.impose(end, state)
         if self._linearised and self._linearised[0][0] <= start:  # it is past, and holds a copy of the state
             self._linearised = None
+
+    def notes(self) -> list[dict[str, Any]]:
+        return [term.notes() for term in self.terms]
+
+    def recall(self, t: float, state: Array, notes: list[dict[str, Any]]) -> None:
+        """Go on as the run did that made these `notes`."""
+        self.revision += 1
+        for term, own in zip(self.terms, notes, strict=False):
+            if own:
+                term.recall(own)
+
+    def close(self) -> None:
+        """Free any solvers. Collective."""
 
     def impose(self, t: float, state: Array) -> None:
         if self.held is not None:

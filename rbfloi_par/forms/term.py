@@ -87,6 +87,13 @@ class Term(ABC):
         """May correct the new fields. `memory` is saved with the run."""
         return
 
+    def notes(self) -> dict[str, Any]:
+        """What it has chosen on the way, and a checkpoint must keep: arrays with one row a node, and plain values."""
+        return {}
+
+    def recall(self, notes: dict[str, Any]) -> None:
+        return
+
     def carry(self, start: float, end: float, states: Array) -> Array:
         """If it `follows_paths`: states [age, field, node] at `start`, as their material is at `end`."""
         return states
@@ -113,6 +120,7 @@ class Request:
     follows_paths: bool = False
     needs_blocks: bool = True
     is_steady: bool = False
+    steps_in_time: bool = False
 
 
 class HeldValues(Term):

@@ -1,7 +1,9 @@
-"""PETSc's Schur field split for a velocity and a pressure, on blocks that are functions of local arrays."""
+"""Krylov's method on operators that are functions of local arrays: for one field, or with PETSc's Schur field split
+for a velocity and a pressure."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -9,66 +11,106 @@ from .._types import Array
 from ..parallel.world import Comm, PETSc
 from .callbacks import DeferredErrors
 from .matrices import Shell
-from .options import defaults
+from .options import defaults, given_options
 
-PREFIX = "stokes_"
 Function = Callable[[Array], Array]
+MOST_ITERATIONS = 200
 
 
 @dataclass
-class SaddlePoint:
-    """The `blocks` [row][column], and approximate `inverses` of the first and of its Schur complement."""
+class BlockSystem:
+    """The `product` with all of it, and its `blocks` [row][column] if it has two fields. `inverses` are approximate
+    ones, of the first field's block and of its Schur complement."""
 
-    blocks: list[list[Function]]
+    product: Function
     inverses: list[Function]
+    blocks: list[list[Function]] | None = None
 
 
 class FieldSplit:
-    """By default the pressure is found first, and the velocity with its forces. Its `problem` may be replaced."""
+    """For fields of these local `sizes`. Its options have the prefix "stokes_" if there are two, and else "vector_"."""
 
-    def __init__(self, comm: Comm, sizes: tuple[int, int], problem: SaddlePoint) -> None:
-        self.problem = problem
+    def __init__(self, comm: Comm, sizes: list[int], system: BlockSystem) -> None:
+        self.comm = comm
+        self.system = system
         self.errors = DeferredErrors(comm)
-        self.sizes = sizes
-        shells = [[self._block(comm, row, column) for column in range(2)] for row in range(2)]
-        nest = PETSc.Mat().createNest(shells, comm=comm)
+        self.handles: list[Any] = []
+        self.counts = {"setups": 0, "solves": 0, "iterations": 0}
+        self.has_converged = True
+        self.matrix = self._matrix(sum(sizes), sum(sizes), lambda x: self.system.product(x))
+        self.source, self.solution = self.matrix.createVecs()
         self.ksp = PETSc.KSP().create(comm)
-        self.ksp.setOptionsPrefix(PREFIX)
-        self.ksp.setOperators(nest)
+        self.handles += [self.ksp, self.source, self.solution]
+        prefix = "stokes_" if len(sizes) > 1 else "vector_"
+        self.ksp.setOptionsPrefix(prefix)
+        self.tolerance_is_ours = not given_options(f"{prefix}ksp_rtol", f"{prefix}ksp_atol")
+        ours: dict[str, Any] = {"ksp_type": "fgmres", "ksp_max_it": MOST_ITERATIONS, "ksp_gmres_restart": 50}
+        if len(sizes) > 1:
+            ours |= self._split(sizes)
+        else:
+            self.ksp.setOperators(self.matrix)
+            self._precondition(self.ksp, 0)
+        with defaults(**{prefix + name: value for name, value in ours.items()}):
+            self.ksp.setFromOptions()
+            self.ksp.setUp()
+        for number, inner in enumerate(self.ksp.getPC().getFieldSplitSubKSP() if len(sizes) > 1 else ()):
+            self._precondition(inner, number)
+            self.handles.append(inner)
+
+    def _split(self, sizes: list[int]) -> dict[str, Any]:
+        """Returns its default options."""
+
+        def block(row: int, column: int) -> PETSc.Mat:
+            return self._matrix(sizes[row], sizes[column], lambda x: self.system.blocks[row][column](x))  # type: ignore[index]
+
+        nest = PETSc.Mat().createNest([[block(row, column) for column in range(2)] for row in range(2)], comm=self.comm)
+        self.ksp.setOperators(self.matrix, nest)
         split = self.ksp.getPC()
         split.setType("fieldsplit")
         split.setFieldSplitIS(*zip(("velocity", "pressure"), nest.getNestISs()[0], strict=True))
-        ours = {"ksp_type": "preonly", "pc_fieldsplit_type": "schur", "pc_fieldsplit_schur_fact_type": "upper"}
+        self.handles += [split, nest]
+        options = {"pc_fieldsplit_type": "schur", "pc_fieldsplit_schur_fact_type": "upper"}
         for name in ("velocity", "pressure"):
-            ours |= {f"fieldsplit_{name}_ksp_type": "preonly", f"fieldsplit_{name}_pc_type": "none"}
-        with defaults(**{PREFIX + name: value for name, value in ours.items()}):
-            self.ksp.setFromOptions()
-            self.ksp.setUp()
-        inner = split.getFieldSplitSubKSP()
-        for number, ksp in enumerate(inner):
-            ksp.getPC().setType("python")
-            ksp.getPC().setPythonContext(self._shell(lambda right, number=number: self.problem.inverses[number](right)))
-        self.source = PETSc.Vec().createMPI((sum(sizes), PETSc.DETERMINE), comm=comm)
-        self.solution = self.source.duplicate()
-        self.handles = [*inner, split, self.ksp, nest, *shells[0], *shells[1], self.source, self.solution]
+            options |= {f"fieldsplit_{name}_ksp_type": "preonly", f"fieldsplit_{name}_pc_type": "none"}
+        return options
 
-    def _shell(self, function: Callable[..., Array]) -> Shell:
+    def _precondition(self, ksp: Any, number: int) -> None:
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(self._shell(lambda right: self.system.inverses[number](right)))
+
+    def _shell(self, function: Function) -> Shell:
         shell = Shell(function)
         shell.mult = shell.apply = self.errors.zeroing(shell.mult)  # type: ignore[method-assign]
         return shell
 
-    def _block(self, comm: Comm, row: int, column: int) -> PETSc.Mat:
-        shape = [(self.sizes[side], PETSc.DETERMINE) for side in (row, column)]
-        matrix = PETSc.Mat().createPython(shape, self._shell(lambda x: self.problem.blocks[row][column](x)), comm=comm)
+    def _matrix(self, rows: int, columns: int, function: Function) -> PETSc.Mat:
+        shape = [(size, PETSc.DETERMINE) for size in (rows, columns)]
+        matrix = PETSc.Mat().createPython(shape, self._shell(function), comm=self.comm)
         matrix.setUp()
+        self.handles.append(matrix)
         return matrix
 
-    def __call__(self, right: Array) -> Array:
+    def use(self, system: BlockSystem) -> None:
+        if system is not self.system:
+            self.system = system
+            self.counts["setups"] += 1
+            self.matrix.assemble()  # tells PETSc that it is another
+
+    def __call__(self, right: Array, rtol: float, atol: float) -> Array:
         """The velocity's entries come first."""
         self.source.setArray(right)
+        if self.tolerance_is_ours:
+            self.ksp.setTolerances(rtol=rtol, atol=max(min(atol, self.source.norm() / 2), 1e-290))
         self.ksp.solve(self.source, self.solution)
         self.errors.raise_any()
+        self.counts["solves"] += 1
+        self.counts["iterations"] += self.ksp.getIterationNumber()
+        self.has_converged = self.ksp.getConvergedReason() > 0
         return np.array(self.solution.array_r)
+
+    @property
+    def description(self) -> str:
+        return f"{self.ksp.getType()}, {'fieldsplit' if self.system.blocks else 'linear elements'}"
 
     def destroy(self) -> None:
         for held in self.handles:

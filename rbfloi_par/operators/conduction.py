@@ -7,7 +7,7 @@ import numpy as np
 
 from .._compiled import kernel
 from .._types import Array
-from ..geometry.frames import dots, lengths
+from ..geometry.frames import lengths, tangential_part
 from ..linear.grouped import Grouped, edge_mean
 from ..linear.matrices import Mat, Product, shiftable, to_scipy
 from ..linear.solver import Block, mean_diagonal
@@ -253,7 +253,7 @@ def inflow_vectors(ops: Operators) -> Array:
     laplacian, surface = Product(ops.laplacian), ops.surface
     centred = surface.points - bounding_box(surface.comm, surface.points)[0]
     vectors = -np.stack([laplacian(part) for part in centred.T], axis=1) * surface.boundary[:, None]
-    return np.asarray(vectors - dots(vectors, surface.normals)[:, None] * surface.normals)
+    return tangential_part(surface.normals, vectors)
 
 
 def inflow_rates(ops: Operators, where: Array) -> Array:

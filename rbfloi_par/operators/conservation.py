@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Array
-from ..geometry.frames import dots
+from ..geometry.frames import tangential_part
 from ..geometry.neighbours import chunks
 from ..linear.matrices import Product, to_petsc
 from ..parallel.exchange import Lookup
@@ -145,7 +145,7 @@ def conserve(nodes: Nodes, matrix: Rows, mass: Array, groups: list[Group], steps
         return
 
     def tangential(moments: Array) -> Array:
-        moments[:, 1:] -= dots(moments[:, 1:], nodes.normals)[:, None] * nodes.normals
+        moments[:, 1:] = tangential_part(nodes.normals, moments[:, 1:])
         return moments
 
     def apply(multipliers: Array) -> Array:

@@ -33,10 +33,13 @@ class Checkpoints(Event):
         self.timer = timer
         self.remeshing = remeshing
         self.initial = fingerprint(recorder.ops, initial)
+        self.notes: list[dict[str, Any]] = []  # of the terms of the stored run
 
     def start(self, run: Run) -> None:
         if run.now.step == 0:
             self.finish(run)
+        elif self.notes:  # again, since the run has begun with a restart
+            run.system.recall(run.now.t, run.now.state, self.notes)
 
     def after_step(self, run: Run) -> None:
         is_due, reason = (False, None) if run.is_over else self.timer.look()
@@ -57,6 +60,11 @@ class Checkpoints(Event):
         arrays |= {f"arrival/{name}": times for name, times in now.arrival.items()}
         arrays |= now.arrays | ({} if now.trend is None else {"trend": now.trend.T})
         scalars |= {"arrays": list(now.arrays), "has_trend": now.trend is not None}
+        scalars["terms"] = run.system.notes()
+        for number, notes in enumerate(scalars["terms"]):
+            names = [name for name, value in notes.items() if isinstance(value, np.ndarray)]
+            arrays |= {f"terms/{number}/{name}": notes.pop(name) for name in names}
+            notes |= {"arrays": names} if names else {}
         if self.remeshing:
             scalars["motion"] = self.remeshing.notes
             arrays |= motion_arrays(self.remeshing, now.state)
@@ -99,6 +107,9 @@ class Checkpoints(Event):
         ]
         now.arrival = {name: self._arrays([f"arrival/{name}"])[0] for name in then["observers"]["arrival"]}
         now.arrays = {name: self._arrays([name])[0] for name in scalars.get("arrays", ())}
+        self.notes = scalars.get("terms", []) if now.step else []
+        for number, notes in enumerate(self.notes):
+            notes |= {name: self._arrays([f"terms/{number}/{name}"])[0] for name in notes.pop("arrays", ())}
         now.trend = self._arrays(["trend"])[0].T.copy() if scalars.get("has_trend") else None
         with together(recorder.comm), results.open_versioned(self.path) as file:
             now.samples = list(file["probes"][()]) if "probes" in file else []
@@ -126,6 +137,7 @@ class Checkpoints(Event):
         """After `read`."""
         system.restart(now.t, now.state)
         require_same_terms(system, now.t, now.state, self.stored, self._arrays)
+        system.recall(now.t, now.state, self.notes)
 
 
 def _require_same_parameters(then: dict[str, Any], now: dict[str, Any]) -> None:

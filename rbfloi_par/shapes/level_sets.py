@@ -12,7 +12,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._types import Array
-from ..geometry.frames import dots, lengths
+from ..geometry.frames import dots, lengths, tangential_part
 from ..geometry.neighbours import chunks
 from ..geometry.noise import uniform
 from ..parallel.exchange import Layout, Lookup
@@ -143,7 +143,7 @@ def _relax(comm: Comm, level_set: _LevelSet, points: Array, ids: Array, spacing:
                 chords = points[part, None] - others[near.places[part]]
                 push[part] = np.einsum("ijk,ij->ik", chords, (1.35 * spacing / lengths(chords) - 1).clip(0))
             with together(comm):
-                moved = points + 0.3 * (push - dots(push, normals)[:, None] * normals)
+                moved = points + 0.3 * tangential_part(normals, push)
                 points, normals, _ = level_set.project(moved, 1, spacing)
                 if not np.isfinite(points).all():
                     raise InputError(

@@ -68,6 +68,7 @@ def _steady(problem: Equation, request: Request, guess: Array, rtol: float) -> t
         summary |= steady.newton.linear.preconditioner.solvers.statistics()
     finally:
         steady.newton.destroy()
+        system.close()
     release_dropped(system.comm)
     return system, state, summary
 

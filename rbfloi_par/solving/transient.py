@@ -99,9 +99,7 @@ def solve(
             _check_output(output, resume, save_every, checkpoint_every, wall_time)
         requests = checked_requests(problem.ops, names, probes, arrival)
         span = settings.t_start, settings.t_end
-        request = Request(
-            names, span, follows_paths=own_scheme == "semi-lagrangian", needs_blocks=own_scheme != "exponential"
-        )
+        request = Request(names, span, own_scheme == "semi-lagrangian", own_scheme != "exponential", steps_in_time=True)
         remeshing, now = _beginning(problem, Request(names, span), fields)
         saved = problem.saved or distinct(names)
         scalars = [
@@ -132,6 +130,7 @@ def solve(
 
         request = replace(request, span=(now.t, max(settings.t_end, now.t)))
         system = remeshing.system if remeshing else problem.discretise(request, now.state, SLACK * is_resumed)
+        stack.callback(system.close)
         if is_resumed:
             checkpoints.require_same_equation(system, now)
         start = fields if estimate_error else None  # a large state is kept only for a second run
@@ -208,7 +207,7 @@ def _plain_run(
     events: list[Event] = [Mass(problem.conserve_mass and not remeshing), NoiseCheck()]
     events += _stepping_events(remeshing, stops, may_choose)
     run = Run(now, remeshing.system if remeshing else problem.discretise(request, now.state), settings, events)
-    with hidden(given_options(*OF_THE_LOOP)):
+    with hidden(given_options(*OF_THE_LOOP)), contextlib.closing(run.system):
         TimeLoop(run).integrate()
     return run.system.ops, run.system.view(now.t, now.state)[1]
 

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from .._types import Array
-from ..geometry.frames import dots, lengths
+from ..geometry.frames import dots, lengths, tangential_part
 from ..geometry.neighbours import SHEET_SEARCH, Cloud
 from ..geometry.paths import Paths, along_surface
 from ..parallel.components import signed_components
@@ -205,7 +205,7 @@ class Connectivity:
         chords = self.layout.fetch(self.nodes.points, edges[at].indices) - self.nodes.points[rows]
         chords /= lengths(chords).clip(1e-300)[:, None]
         away = -np.stack([np.bincount(rows, part, len(normals)) for part in chords.T], axis=1).astype(float)
-        away -= dots(away, normals)[:, None] * normals
+        away = tangential_part(normals, away)
         return away / lengths(away).clip(1e-6)[:, None]
 
     @cached_property
@@ -224,7 +224,7 @@ class Connectivity:
         normals = self.nodes.normals
         chords = self.along_edges(self.nodes.points)
         vectors = -np.stack([row_sums(edges, edges.data * part) for part in chords.T], axis=1)
-        vectors -= dots(vectors, normals)[:, None] * normals
+        vectors = tangential_part(normals, vectors)
         across = dots(vectors, self.conormals)[:, None] * self.conormals
         return np.where(self.conormals.any(axis=1)[:, None], across, vectors) * (self.boundary / mass)[:, None]
 

@@ -25,6 +25,7 @@ from .conditions import Dirichlet, DirichletValues, Inflow, place
 from .free_motions import FreeMotions
 from .incompressibility import PRESSURE, Incompressibility
 from .null_space import NullSpace
+from .projection import ProjectedFlow
 from .stabilisation import Stabilisation
 from .vector_system import VectorSystem
 
@@ -190,6 +191,8 @@ class Equation:
                 terms.append(FreeMotions(layout, functions, rows, is_held))
             if names[rows.start] == self.incompressible:
                 terms.append(Incompressibility(cache, layout, rows, is_held))
+        if self.incompressible and request.steps_in_time and not self.algebraic:
+            return ProjectedFlow(layout, terms, values, span)
         return (VectorSystem if layout.vectors else System)(layout, terms, values, span)
 
 

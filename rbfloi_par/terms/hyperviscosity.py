@@ -21,6 +21,7 @@ from ..linear.matrices import Mat, Product, divergence, to_petsc, to_scipy
 from ..operators import Operators
 from ..operators.conduction import plain_conduction
 from ..operators.divergence import Creases
+from ..operators.tangent.products import Extended
 from ..parallel.sparse import row_sums, scale_rows
 from ..parallel.world import largest
 from ..surface import Surface
@@ -69,7 +70,7 @@ class Derivatives:
 
 
 class Damping:
-    """A term at unit speed, and its spectral radius."""
+    """A term at unit speed, and its spectral radius. It takes complex values for vectors."""
 
     def __init__(self, surface: Surface, term: Callable[[Array], Array], name: str) -> None:
         self.term, self.name, self.scale = term, name, 1.0
@@ -83,7 +84,7 @@ class Damping:
 
 
 def _power_of_laplacian(ops: Operators, power: int, coefficient: Array | float) -> Damping:
-    laplacian = plain_conduction(ops)
+    laplacian = Extended(ops.surface, plain_conduction(ops))
 
     def term(values: Array) -> Array:
         for _ in range(power):

@@ -9,91 +9,114 @@ The left side is the difference of two operators of high order, and sees only th
 at which viscosity, drag and damping act on them. The time derivative is absent if v is algebraic.
 """
 
+from typing import Any
+
 import numpy as np
 
 from .._errors import InputError
 from .._types import Array
-from ..forms.jacobian import Coupling, Jacobian, Pressure
+from ..forms.jacobian import Jacobian
 from ..forms.layout import FieldLayout
 from ..forms.operator_cache import OperatorCache
 from ..forms.term import Term
+from ..forms.vector_block import Pressure
 from ..operators.tangent.calculus import tangent_calculus
-from ..parallel.world import count, largest
+from ..operators.tangent.pressure import PressureOperators
+from ..parallel.world import count
 
 PRESSURE = "pressure"
 RELAXATION = 2.0  # γ, in units of the viscosity times the Laplacian's diagonal
-TIE = 1e4  # times the lowest eigenvalue: how firmly a pressure that nothing else fixes has a mean of zero
+STALE = 0.2  # the change of γ, at any node, up to which it is kept
+LONGEST_INTERVAL = 32  # steps between measurements of γ
 LEAK = 2e-2  # of the flow along a closed rim: a larger net flow through it is no error of the quadrature
 
 
 class Incompressibility(Term):
-    """The vector has these `rows`, and the pressure is the last. The vector's values are imposed where it `is_held`."""
+    """The vector has these `rows`, and the pressure is the last. The vector's values are imposed where it `is_held`.
+
+    If the pressure `is_eliminated`, the system solves for it within each rate, and this term's takes it for zero.
+    """
 
     what = "pressure"
+    is_eliminated = False
 
     def __init__(self, cache: OperatorCache, layout: FieldLayout, rows: slice, is_held: Array) -> None:
         self.comm = layout.comm
         self.layout = layout
-        self.plain = cache.plain
         self.calculus = tangent_calculus(cache.ops)
+        self.operators = PressureOperators(self.calculus, cache.plain, is_held)
         self.vector = rows
         self.mesh = cache.ops.surface.mesh
-        is_open = self.mesh.boundary & ~is_held
-        self.outlets = 4 * is_open / self.mesh.nodes.spacing**2 if count(self.comm, is_open) else None
-        self.ties = TIE * layout.lowest_eigenvalue * (layout.means(1.0 * is_open[None]) == 0)
-        self.viscous_rates = self.rates = np.zeros(layout.nodes)
-
-    def measure(self, viscosity: Array, drag: Array) -> None:
-        diagonal = self.plain.matrix.getDiagonal()
-        self.viscous_rates = self.rates = RELAXATION * viscosity * abs(diagonal.array_r) + drag
+        diagonal = cache.plain.matrix.getDiagonal()
+        self.diagonal = abs(diagonal.array_r)
         diagonal.destroy()
+        self.viscous_rates = np.zeros(layout.nodes)
+        self.speed = 0.0  # of the damping
+        self.age = self.interval = 0
 
-    def follow_damping(self, speed: float) -> None:
-        self.rates = self.viscous_rates + speed / self.mesh.nodes.spacing
+    @property
+    def rates(self) -> Array:
+        """γ"""
+        return np.asarray(self.viscous_rates + self.speed / self.mesh.nodes.spacing)
+
+    def follow(self, viscosity: Array, drag: Array) -> None:
+        """The longer they stay as they are, the more seldom they need measuring."""
+        rates = RELAXATION * viscosity * self.diagonal + drag
+        is_stale = not self.interval or count(self.comm, abs(rates - self.viscous_rates) > STALE * self.rates) > 0
+        self.viscous_rates = rates if is_stale else self.viscous_rates
+        self.interval = 1 if is_stale else min(2 * self.interval, LONGEST_INTERVAL)
+        self.age = 0
+
+    def restart(self, t: float, soon: float, fields: Array) -> None:
+        self.interval = 0
+
+    def notes(self) -> dict[str, Any]:
+        return {"rates": self.viscous_rates, "speed": self.speed, "age": self.age, "interval": self.interval}
+
+    def recall(self, notes: dict[str, Any]) -> None:
+        self.viscous_rates = notes["rates"]
+        self.speed = notes["speed"]
+        self.age = notes["age"]
+        self.interval = notes["interval"]
 
     def divergence(self, vectors: Array) -> Array:
         """Of a field [axis, node]."""
         return self.calculus.divergence(self.calculus.from_vectors(vectors.T))
 
-    def forces(self, pressure: Array) -> Array:
-        calculus = self.calculus
-        return calculus.rigid_motions.removed_from(calculus.to_vectors(calculus.pressure_forces(pressure))).T
-
-    def smoothing(self, pressure: Array) -> Array:
-        means = self.layout.means
-        tied = means.spread(self.ties * means(pressure[None]))[0]
-        composed = self.calculus.divergence(self.calculus.gradient(pressure), is_closed=True)
-        return np.asarray(self.plain(pressure) - composed - tied)
-
-    def rate(self, t: float, fields: Array) -> Array:
+    def _linear(self, fields: Array, with_pressure: bool) -> Array:
         rates = np.zeros(fields.shape)
-        rates[self.vector] = self.forces(fields[-1])
-        rates[-1] = self.smoothing(fields[-1]) - self.rates * self.divergence(fields[self.vector])
+        if with_pressure:
+            forces, rates[-1] = self.operators.forces_and_smoothing(fields[-1].copy())
+            rates[self.vector] = self.calculus.to_vectors(forces).T
+        rates[-1] -= self.rates * self.divergence(fields[self.vector])
         return rates
 
-    def jacobian(self, t: float, fields: Array) -> Jacobian:
-        row = len(fields) - 1
-        own = Coupling(row, row, (1.0, 1.0), (self.plain,))
-        return Jacobian([own], product=lambda change: self.rate(t, change), is_local=False)
+    def rate(self, t: float, fields: Array) -> Array:
+        return self._linear(fields, not self.is_eliminated)
 
-    def block(self) -> Pressure:
-        row = len(self.layout.rows) - 1
-        return Pressure(row, self.rates, self.outlets, self.ties, self.forces, self.divergence, self.smoothing)
+    def jacobian(self, t: float, fields: Array) -> Jacobian:
+        return Jacobian(product=lambda change: self._linear(change, True), is_local=False)
+
+    def block(self, with_damping: bool) -> Pressure:
+        return Pressure(len(self.layout.rows) - 1, self.rates if with_damping else self.viscous_rates, self.operators)
 
     def work(self) -> float:
-        return 11 * self.plain.row_length
+        return 7 * self.operators.laplacian.row_length
 
     def degrees(self, t: float, fields: Array) -> dict[str, Array]:
         return {"pressure": np.where(self.calculus.is_weak, 1, self.calculus.ops.degrees)}
 
     def end_step(self, start: float, end: float, fields: Array, memory: object) -> None:
-        means = self.layout.means
-        fields[-1] -= means.spread((self.ties > 0) * means(fields[-1:]))[0]
+        self.age += 1
+        means = self.operators.means
+        fields[-1] -= means(fields[-1])
+        if not self.operators.has_rim:
+            return
         outflow = self.mesh.inflow
         vectors = fields[self.vector].T
-        parts = (outflow * vectors).sum(axis=1), np.linalg.norm(outflow, axis=1) * np.linalg.norm(vectors, axis=1)
-        net, gross = means(np.array(parts))
-        if largest(self.comm, (self.ties[0] > 0) * (abs(net) - LEAK * gross)) > 0:
+        net = means((outflow * vectors).sum(axis=1))
+        gross = means(np.linalg.norm(outflow, axis=1) * np.linalg.norm(vectors, axis=1))
+        if count(self.comm, abs(net) > LEAK * gross):
             raise InputError(
                 f"at t = {end:g} the values of {self.layout.names[self.vector.start]!r} on the rim let a net flow in "
                 "or out, which an incompressible field cannot have. Balance them, or leave a part of the rim free"

@@ -1,6 +1,8 @@
 """What first derivatives in a user's function need to be stable. It is small on smooth fields, to high order."""
 
 import math
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,8 +13,10 @@ from ..forms.operator_cache import OperatorCache
 from ..forms.rates import Rates
 from ..forms.term import Term
 from ..geometry.frames import dots
+from ..io.rows import vector_places
 from ..operators.conduction import without_net_source
 from ..operators.operators import centred
+from ..operators.tangent.frames import as_complex, as_vectors, frames_of
 from ..parallel.world import MPI, count, largest, reduce, say
 from .conditions import Inflow, Placed
 from .flow import CROSSING
@@ -40,6 +44,8 @@ class Stabilisation(Term):
         self.speeds = np.zeros(len(rates.returns))
         self.age = self.interval = 0
         self.peclet = PECLET
+        self.tried_on: dict[str, Any] = {}  # what the damping was chosen for
+        self.vectors = vector_places(rates.returns)
 
     @property
     def oscillates(self) -> bool:  # type: ignore[override]
@@ -113,14 +119,42 @@ class Stabilisation(Term):
                 "warning: the flow crosses a boundary that does not let it through, and the layer there is too thin "
                 "for the nodes; Robin(speed, 0) lets it out",
             )
+        self._use_damping(flow, bool(is_dammed))
+
+    def _use_damping(self, flow: Array, is_dammed: bool) -> None:
+        self.tried_on = {"flow": flow, "is_dammed": is_dammed}
         self.cache.transport, self.damping = stabilised(centred(self.cache.ops), flow.T.copy(), is_dammed)
         say(self.comm, f"transport: {self.damping.name}")
 
+    def notes(self) -> dict[str, Any]:
+        interval = 0 if self.rates.tensors else self.interval  # those are not kept, and must be measured at once
+        schedule = {"age": self.age, "interval": interval, "peclet": self.peclet, "speeds": self.speeds.tolist()}
+        return schedule | self.tried_on
+
+    def recall(self, notes: dict[str, Any]) -> None:
+        self.age = notes["age"]
+        self.interval = notes["interval"]
+        self.peclet = notes["peclet"]
+        self.speeds = np.array(notes["speeds"])
+        if "flow" in notes and self.damping is None:
+            self._use_damping(notes["flow"], notes["is_dammed"])
+
+    @cached_property
+    def _frames(self) -> Array:
+        return frames_of(self.cache.ops.surface.normals)
+
     def rate(self, t: float, fields: Array) -> Array:
         rates = np.zeros_like(fields)
-        if self.damping:
-            for row in np.flatnonzero(self.speeds):
-                rates[row] = without_net_source(self.cache.ops, self.speeds[row] * self.damping(fields[row]))
+        if not self.damping:
+            return rates
+        speeds = self.speeds.copy()
+        for rows in self.vectors:  # whose components in space are as rough as the normals
+            if speed := speeds[rows].max():
+                damped = self.damping(as_complex(self._frames, fields[rows].T))
+                rates[rows] = speed * as_vectors(self._frames, damped).T
+            speeds[rows] = 0
+        for row in np.flatnonzero(speeds):
+            rates[row] = without_net_source(self.cache.ops, speeds[row] * self.damping(fields[row]))
         return rates
 
     def jacobian(self, t: float, fields: Array) -> Jacobian:

@@ -12,6 +12,7 @@ from ..linear.matrices import Product, to_petsc
 from ..operators import Operators
 from ..operators.divergence import DEGREE, RIM_SIZE, Creases, fitted_divergence, upwinding, volume_divergence
 from ..operators.rungs import cotangent_laplacian, creased
+from ..operators.tangent.products import Extended
 from ..parallel.sparse import Rows, row_sums, scale_rows
 from ..parallel.world import count, say, smallest
 from .hyperviscosity import (
@@ -74,6 +75,10 @@ def _steady_error(derivatives: Derivatives, damping: Damping) -> float:
     return error
 
 
+def _product(ops: Operators, rows: Rows) -> Extended:
+    return Extended(ops.surface, Product(to_petsc(ops.surface.comm, rows)))
+
+
 def _derivatives(ops: Operators, parts: list[Rows], rim: Array, low: Array) -> tuple[Derivatives, Array]:
     """Also Σ|w| of each row, which stands for 1/h. The rows of the nodes in `low` are finite volumes."""
     mesh, comm = ops.surface.mesh, ops.surface.comm
@@ -96,10 +101,8 @@ def _fitted(ops: Operators, velocity: Array) -> Stabilised | None:
     parts = [
         scale_rows(high, 1.0 * ~low) + scale_rows(cells, 1.0 * low) for high, cells in zip(parts, volumes, strict=True)
     ]
-    residual, (derivatives, rates) = (
-        Product(to_petsc(comm, scale_rows(misses, 1.0 * sound))),
-        _derivatives(ops, parts, rim, low),
-    )
+    residual = _product(ops, scale_rows(misses, 1.0 * sound))
+    derivatives, rates = _derivatives(ops, parts, rim, low)
     name = "least squares of degree 4" + f", and finite volumes on {share:.0%} of the nodes" * (share > 0)
     coarse, derivatives.leaky = (_volume_damping(ops, rates * low), 1.0 * low) if share else (lambda c: 0.0, None)
     damping = Damping(ops.surface, lambda c: coarse(c) - residual.transposed(rates * residual(c)), name)
@@ -112,10 +115,11 @@ def _fitted(ops: Operators, velocity: Array) -> Stabilised | None:
 
 def _volume_damping(ops: Operators, rates: Array) -> Callable[[Array], Any]:
     """−L h³ L, and upwinding at creases and boundaries. Both conserve mass."""
-    mesh, comm = ops.surface.mesh, ops.surface.comm
+    mesh = ops.surface.mesh
     rows = cotangent_laplacian(mesh)
     cube = rates * ~mesh.boundary / row_sums(rows, abs(rows.data)) ** 2  # rows there would see the slope as a fault
-    laplacian, creases = Product(to_petsc(comm, rows)), Product(to_petsc(comm, upwinding(mesh, rates > 0)))
+    laplacian = _product(ops, rows)
+    creases = _product(ops, upwinding(mesh, rates > 0))
     return lambda c: creases(c) - laplacian(cube * laplacian(c))
 
 
@@ -133,5 +137,5 @@ def gentle_filter(ops: Operators) -> Damping | None:
     if not count(comm, mesh.boundary | (ops.degrees < min(ops.degree, 3))):
         return highest_power(ops)
     (*_, misses), sound = fitted_divergence(mesh)
-    residual = Product(to_petsc(comm, scale_rows(misses, 1.0 * sound)))
+    residual = _product(ops, scale_rows(misses, 1.0 * sound))
     return Damping(ops.surface, lambda c: -residual.transposed(residual(c)), "least squares")

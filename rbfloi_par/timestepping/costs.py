@@ -28,6 +28,7 @@ class Costs:
         self.rate = CALL + self.nodes * system.work()
         self.change = SET_UP + 60 * self.rate  # of the scheme: a Jacobian, its radius, and new solvers
         self.overhead = STEP + PASS * rows * self.nodes
+        self.solve = self.nodes * system.solve_work()
         self.can_split = can_split
         self.transport = 2.5 / min(term.longest_step() for term in system.terms) if system.terms else 0.0
         self.reaction = Jacobian(pointwise=jacobian.pointwise).sizes(system.comm, rows, 0.0).diagonal().max()
@@ -50,4 +51,4 @@ class Costs:
             slowness = max((power for _, power in self.blocks), default=0.3)
             slowness += min(self.transport / shift, 4.0)  # no block stands for it
             stage = 2 * self.rate + NEWTON + slowness * krylov_iterations * (self.rate + inverses + 2 * ITERATION)
-        return 1.5 * self.overhead + stages * stage
+        return 1.5 * self.overhead + stages * (stage + self.solve)

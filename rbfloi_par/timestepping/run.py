@@ -214,8 +214,7 @@ class Scheme(ABC):
 
     def error_norm(self, error: Array, state: Array) -> float:
         tolerance = self.run.tolerance
-        error = error * self.system.mass if self.system.has_constraints else error
-        return self.strictness * tolerance.norm(error, tolerance.within(state))
+        return self.strictness * tolerance.norm(self.system.with_mass(error), tolerance.within(state))
 
 
 class Candidate(Scheme):

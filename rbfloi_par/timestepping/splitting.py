@@ -70,7 +70,7 @@ class Splitting:
             return self.newton.solve(t, shift, base, guess)
         rate = self.rate(t, guess) if rate is None else self._with_held(t, rate)
         self.newton.linear.prepare(matrix, shift, self.accuracy, renew_blocks=False)
-        change = self.newton.linear.solve(rate - shift * (guess - base))
+        change = self.newton.linear.solve(rate - shift * self.system.with_mass(guess - base))
         if not self.newton.linear.has_converged:
             raise StepFailure("the linear solver is too slow at this step")
         return guess + change

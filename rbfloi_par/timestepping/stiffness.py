@@ -111,7 +111,7 @@ def _linear_part(system: System, jacobians: list[Jacobian]) -> Jacobian | None:
                 links[c.column, c.row] = c.column not in diffusing
             pointwise = links * jacobian.pointwise if links.any() and jacobian.pointwise is not None else None
             parts.append(Jacobian(jacobian.couplings, pointwise))
-    return total(parts)
+    return system.implicit_part(total(parts))
 
 
 def _is_same(run: Run, first: Jacobian, second: Jacobian) -> bool:
@@ -134,8 +134,7 @@ def _radius_of_rest(run: Run, jacobians: list[Jacobian], linear: Jacobian) -> fl
     vector = layout.each(sizes) * layout.noise(low=0)
     growth = []
     for _ in range(8):
-        vector = layout.tangential(vector)
-        vector = layout.tangential(system.product(whole, vector) - system.product(linear, vector))
+        vector = system.product(whole, vector) - system.product(linear, vector)
         growth.append((layout.largest(vector)[0] / sizes).max())
         if growth[-1] == 0:
             return 0.0

@@ -60,7 +60,7 @@ def on_two_ranks(scheme):
 
 
 def main():
-    runs = [("2,000 steps of SBDF2", "sbdf2", 3), ("4,000 steps of a beat", "beat", 1)]
+    runs = [("2,000 steps of SBDF2", "sbdf2", 3), ("4,000 steps of a beat", "beat", 3)]
     table("Fixed steps", [against_the_release(*run) for run in runs])
     table("Two ranks against one", [on_two_ranks(scheme) for scheme in (None, "rkc")])
 

@@ -10,15 +10,16 @@ from ..._types import Array
 from ...linear.matrices import Mat, to_petsc, to_scipy
 from ...linear.solver import Block
 from ...parallel.exchange import Layout
-from ...parallel.sparse import Rows, row_sums, scale_rows, with_diagonal
+from ...parallel.sparse import Rows, diagonal, row_sums, scale_rows, with_diagonal
 from ...parallel.world import count, reduce
 from ..conduction import inflow_vectors
 from ..ladder import CORRECTED
 from ..operators import Operators
 from ..rungs import CotangentRung, cotangent_laplacian, creased
 from .elements import Elements
-from .frames import RowProduct, as_complex, as_real, as_vectors, frames_of, transported
+from .frames import as_complex, as_real, as_vectors, frames_of, transported
 from .probe import unstable_nodes
+from .products import RowProduct
 from .rigid import RigidMotions
 
 HEAVY = 3.3  # times the degree: a gradient row's sum of moduli, in spacings. Among even nodes it is about 2.2
@@ -39,12 +40,13 @@ class TangentCalculus:
         is_low = (ops.degrees < min(ops.degree, 3)) | (ops.degrees == 1)
         # The scalar rows at a corner of the rim are of low degree, however smooth the surface is there.
         self.is_corner = is_low & mesh.boundary & ~mesh.within(is_low & ~mesh.boundary, 1)
+        self.near_corners = mesh.within(self.is_corner, 1)  # where rows of mixed degrees let a pressure grow
         self.is_creased = (is_low & ~self.is_corner) | mesh.within(creased(mesh) & ~ops.ladder.is_spline, 1)
 
     @cached_property
     def is_rough(self) -> Array:
         is_even = not count(self.layout.comm, self.is_creased) and self.ops.ladder.is_safe()
-        return self.is_creased if is_even else unstable_nodes(self)
+        return (self.is_creased if is_even else unstable_nodes(self)) | self.near_corners
 
     @cached_property
     def is_weak(self) -> Array:
@@ -66,7 +68,7 @@ class TangentCalculus:
 
     @cached_property
     def rigid_motions(self) -> RigidMotions:
-        return RigidMotions(self.ops)
+        return RigidMotions(self.ops, self.frames)
 
     @cached_property
     def gaussian_curvature(self) -> Array:
@@ -132,18 +134,44 @@ class TangentCalculus:
         return RowProduct(self.layout, self._transported(self._slopes.conj(), 2))
 
     @cached_property
-    def _of_elements(self) -> tuple[RowProduct, RowProduct, Array]:
-        """The rows of the gradient at weak nodes and of the divergence at rough ones, and the outflow."""
-        gradient, divergence = self.elements.gradient_and_divergence()
-        parts = scale_rows(gradient, 1.0 * self.is_weak), scale_rows(divergence, 1.0 * self.is_rough)
-        for part in parts:
-            part.eliminate_zeros()
-        outflow = self.elements.outflow() * self.mesh.boundary
-        return RowProduct(self.layout, parts[0]), RowProduct(self.layout, parts[1]), outflow
+    def _of_elements(self) -> tuple[Rows, Rows, Array]:
+        """The rows of the gradient and of the divergence, and the outflow."""
+        return *self.elements.gradient_and_divergence(), self.elements.outflow() * self.mesh.boundary
 
     @cached_property
-    def _smooth_outflow(self) -> Array:
-        return self.from_vectors(inflow_vectors(self.ops))
+    def outflow(self) -> Array:
+        """By its dot product with a flow, `divergence` at the rim exceeds that with nothing let through."""
+        if not self.has_weak_rows:
+            return np.zeros(self.layout.count, complex)
+        return np.where(self.is_rough, self._of_elements[2], self.from_vectors(inflow_vectors(self.ops)))
+
+    def scalar_laplacian_rows(self) -> Rows:
+        return _chosen(self.is_rough, self.elements.scalar_laplacian(), to_scipy(self.ops.laplacian))
+
+    def gradient_rows(self) -> Rows:
+        return _chosen(self.is_rough, self._of_elements[0], self._slopes)
+
+    def pressure_force_rows(self) -> Rows:
+        gradient, _, outflow = self._of_elements
+        return _chosen(self.is_weak, diagonal(self.layout, outflow) - gradient, -self._slopes)
+
+    def divergence_rows(self) -> Rows:
+        """The real part of their product counts."""
+        _, divergence, outflow = self._of_elements
+        rough = divergence + diagonal(self.layout, outflow.conj())
+        return _chosen(self.is_rough, rough, self._transported(self._slopes.conj()))
+
+    @cached_property
+    def _gradient(self) -> RowProduct:
+        return RowProduct(self.layout, self.gradient_rows())
+
+    @cached_property
+    def _pressure_forces(self) -> RowProduct:
+        return RowProduct(self.layout, self.pressure_force_rows())
+
+    @cached_property
+    def _divergence(self) -> RowProduct:
+        return RowProduct(self.layout, self.divergence_rows())
 
     def strain_forces(self, values: Array) -> Array:
         """div strain, to high order. Of all ways to write it, this leaves least to a product of first derivatives."""
@@ -151,27 +179,17 @@ class TangentCalculus:
         return np.asarray((3 * self.laplacian(values) + self.gaussian_curvature * values + product) / 4)
 
     def gradient(self, values: Array) -> Array:
-        slopes = self.plain_gradient(values)
-        return np.where(self.is_rough, self._of_elements[0](values), slopes) if self.has_weak_rows else slopes
+        return (self._gradient if self.has_weak_rows else self.plain_gradient)(values)
 
     def pressure_forces(self, pressure: Array) -> Array:
         """Of the stress −pressure · I, which pushes on the rim too. An imaginary part is a torque."""
-        forces = -self.plain_gradient(pressure)
-        if not self.has_weak_rows:
-            return forces
-        gradient, _, outflow = self._of_elements
-        return np.where(self.is_weak, outflow * pressure - gradient(pressure), forces)
+        return self._pressure_forces(pressure) if self.has_weak_rows else -self.plain_gradient(pressure)
 
     def divergence(self, values: Array, is_closed: bool = False) -> Array:
         """If the rim `is_closed`, what flows out through it is put back, as in the scalar Laplacian."""
-        found = self.plain_expansion(values).real
         if not self.has_weak_rows:
-            return found
-        _, divergence, outflow = self._of_elements
-        closed = divergence(values).real
-        if is_closed:
-            return np.where(self.is_rough, closed, found - (self._smooth_outflow.conj() * values).real)
-        return np.where(self.is_rough, closed + (outflow.conj() * values).real, found)
+            return self.plain_expansion(values).real
+        return np.asarray((self._divergence(values) - is_closed * self.outflow.conj() * values).real)
 
     def tensor_divergence(self, tensors: Array) -> Array:
         """Of the tangential parts of (n, 3, 3) tensors, over their last index; as (n, 3) vectors."""
@@ -182,6 +200,12 @@ class TangentCalculus:
             forces = np.where(self.is_weak, self.elements.shear_forces(shear), forces)
         isotropic = np.einsum("ib,ib->i", traction, self.frames.conj())
         return self.to_vectors(forces - self.pressure_forces(isotropic))
+
+
+def _chosen(is_first: Array, first: Rows, second: Rows) -> Rows:
+    """Each row from one or the other."""
+    order = np.argsort(np.append(np.flatnonzero(is_first), np.flatnonzero(~is_first)))
+    return Rows(vstack([first[is_first], second[~is_first]], "csr"))[order]
 
 
 def tangent_calculus(ops: Operators) -> TangentCalculus:

@@ -2,23 +2,44 @@
 
 import numpy as np
 
+from ..._compiled import kernel
 from ..._types import Array
 from ...geometry.frames import dots, lengths
 from ...parallel.exchange import Lookup
 from ...parallel.sparse import Rows, diagonal, row_sums, scale_rows, summed_rows
 from ...surface.connectivity import Connectivity
-from .frames import RowProduct, adjoint, frames_of, transported, turns
+from .frames import adjoint, frames_of, transported, turns
+from .products import RowProduct
 
 Moduli = tuple[float, float, float]  # the stress is these times the divergence, the curl and the shear
 CONNECTION: Moduli = (0.5, 0.5, 0.5)
 STRAIN: Moduli = (0.5, 0.0, 0.5)
 
 
+@kernel
+def _resistances(places: Array, slopes: Array, turns: Array, weights: Array, moduli: Moduli, values: Array) -> Array:
+    """The derivative of the triangles' energy by each of the `values`."""
+    bulk, spin, shear = moduli
+    sums = np.zeros(len(values), np.complex128)
+    for c in range(len(places)):
+        expansion = distortion = 0j
+        for k in range(3):
+            carried = turns[c, k] * values[places[c, k]]
+            expansion += slopes[c, k].conjugate() * carried
+            distortion += slopes[c, k] * carried
+        isotropic = weights[c] * complex(bulk * expansion.real, spin * expansion.imag)
+        distortion *= weights[c] * shear
+        for k in range(3):
+            traction = slopes[c, k] * isotropic + slopes[c, k].conjugate() * distortion
+            sums[places[c, k]] += turns[c, k].conjugate() * traction
+    return sums
+
+
 class Elements:
     """Each corner stands for its share of its triangle's angles, so the stars of a cloud need not agree.
 
-    A triangle carries its nodes' vectors into its own plane. `expansion` gives div + i curl there, and `shear` the
-    rest of the derivative.
+    A triangle carries its nodes' vectors into its own plane. There the conjugates of the hats' `slopes` give
+    div + i curl, and the slopes themselves the shear.
     """
 
     def __init__(self, mesh: Connectivity, frames: Array) -> None:
@@ -39,48 +60,54 @@ class Elements:
         self.turns = turns(planes, own, self.lookup.extend(frames), self.lookup.places.ravel()).reshape(-1, 3)
         areas = layout.add(corners.ravel(), self.weights.repeat(3) / 3)
         self.areas = np.maximum(areas, 0.3 * mesh.cotangent[1]).clip(1e-300)
-        self.expansion = self._per_corner(self.slopes.conj() * self.turns)
-        self.shear = self._per_corner(self.slopes * self.turns)
         # Seams, and nodes without triangles.
         loose = mesh.loose_edges
-        self.loose = RowProduct(
-            layout, transported(layout, frames, loose - diagonal(layout, row_sums(loose, loose.data)))
-        )
+        self.loose_rows = loose - diagonal(layout, row_sums(loose, loose.data))
+        self.loose = RowProduct(layout, transported(layout, frames, self.loose_rows))
 
-    def _per_corner(self, entries: Array) -> RowProduct:
-        pointers = 3 * np.arange(len(entries) + 1)
-        rows = Rows((entries.ravel(), self.corners.ravel(), pointers), shape=(len(entries), self.layout.size))
-        return RowProduct(self.layout, rows)
+    def weighted(self, coefficient: Array | None) -> tuple[Array, Array | float]:
+        """For `forces`. A triangle has its nodes' harmonic mean coefficient."""
+        if coefficient is None:
+            return self.weights, 1.0
+        around = self.lookup(coefficient)
+        return self.weights * 3 * np.sign(around.sum(axis=1)) / (1 / abs(around).clip(1e-300)).sum(axis=1), coefficient
 
-    def forces(self, values: Array, moduli: Moduli, coefficient: Array | None) -> Array:
-        """The divergence of the stress, with none on the rim. A triangle has its nodes' harmonic mean coefficient."""
-        bulk, spin, shear = moduli
-        weights = self.weights
-        loose = shear * self.loose(values)
-        if coefficient is not None:
-            around = self.lookup(coefficient)
-            weights = weights * 3 * np.sign(around.sum(axis=1)) / (1 / abs(around).clip(1e-300)).sum(axis=1)
-            loose *= coefficient
-        expansion = self.expansion(values)
-        forces = self.expansion.adjoint(weights * (bulk * expansion.real + 1j * spin * expansion.imag))
-        forces += self.shear.adjoint(shear * weights * self.shear(values))
-        return np.asarray((loose - forces) / self.areas)
+    def forces(self, values: Array, moduli: Moduli, weighted: tuple[Array, Array | float]) -> Array:
+        """The divergence of the stress, with none on the rim."""
+        weights, coefficient = weighted
+        sums = _resistances(self.lookup.places, self.slopes, self.turns, weights, moduli, self.lookup.extend(values))
+        return np.asarray((moduli[2] * coefficient * self.loose(values) - self.lookup.fold(sums)) / self.areas)
 
     def shear_forces(self, stress: Array) -> Array:
         """The divergence of a stress without trace that is given at the nodes."""
         means = (self.lookup(stress) * self.turns**2).mean(axis=1)
-        return np.asarray(-self.shear.adjoint(self.weights * means) / self.areas)
+        return -self._summed((self.weights * means)[:, None] * (self.slopes * self.turns).conj())
+
+    def _summed(self, entries: Array) -> Array:
+        """From [corner, its triangle's node], at each node and over its area."""
+        places = self.lookup.places.ravel()
+        real, imaginary = (
+            np.bincount(places, part.ravel(), self.lookup.length) for part in (entries.real, entries.imag)
+        )
+        return np.asarray(self.lookup.fold(real + 1j * imaginary) / self.areas)
+
+    def scalar_laplacian(self) -> Rows:
+        """It exceeds the product of `gradient_and_divergence` by a form that is never negative."""
+        entries = -self.weights[:, None, None] * (self.slopes.conj()[:, :, None] * self.slopes[:, None]).real
+        return scale_rows(self._assembled(entries) + self.loose_rows, 1 / self.areas)
+
+    def _assembled(self, entries: Array) -> Rows:
+        """From [corner, row's node, column's node]."""
+        rows = self.corners.repeat(3, axis=1).ravel()
+        return summed_rows(self.layout, rows, np.tile(self.corners, 3).ravel(), entries.ravel())
 
     def gradient_and_divergence(self) -> tuple[Rows, Rows]:
         """The mean of the triangles' gradients round each node; and its negative adjoint, which gives div + i curl with
         nothing through the rim."""
         entries = (self.weights[:, None] / 3 * self.turns.conj())[:, :, None] * self.slopes[:, None]
-        rows = self.corners.repeat(3, axis=1).ravel()
-        sums = summed_rows(self.layout, rows, np.tile(self.corners, 3).ravel(), entries.ravel())
+        sums = self._assembled(entries)
         return scale_rows(sums, 1 / self.areas), scale_rows(adjoint(self.layout, sums), -1 / self.areas)
 
     def outflow(self) -> Array:
         """At a node of the rim, the outward conormal times its length of rim over its area."""
-        entries = (self.weights[:, None] * self.turns.conj() * self.slopes).ravel()
-        real, imaginary = (self.layout.add(self.corners.ravel(), part.copy()) for part in (entries.real, entries.imag))
-        return np.asarray((real + 1j * imaginary) / self.areas)
+        return self._summed(self.weights[:, None] * self.turns.conj() * self.slopes)

@@ -21,13 +21,30 @@ def frames_of(normals: Array) -> Array:
     return np.asarray(first + 1j * np.cross(normals, first))
 
 
+@kernel
+def _in_frames(frames: Array, vectors: Array) -> Array:
+    values = np.empty(len(frames), np.complex128)
+    for i in range(len(frames)):
+        values[i] = frames[i, 0] * vectors[0, i] + frames[i, 1] * vectors[1, i] + frames[i, 2] * vectors[2, i]
+    return values
+
+
+@kernel
+def _in_space(frames: Array, values: Array) -> Array:
+    vectors = np.empty((3, len(frames)))
+    for i in range(len(frames)):
+        for axis in range(3):
+            vectors[axis, i] = values[i].real * frames[i, axis].real + values[i].imag * frames[i, axis].imag
+    return vectors
+
+
 def as_complex(frames: Array, vectors: Array) -> Array:
     """The tangential parts of (n, 3) vectors."""
-    return np.asarray(np.einsum("ia,ia->i", frames, vectors))
+    return _in_frames(frames, np.require(vectors.T, float, ["C", "W", "E"]))
 
 
 def as_vectors(frames: Array, values: Array) -> Array:
-    return np.asarray(values.real[:, None] * frames.real + values.imag[:, None] * frames.imag)
+    return _in_space(frames, np.require(values, complex, ["C", "W"])).T
 
 
 @kernel
@@ -59,18 +76,3 @@ def as_real(rows: Rows) -> Rows:
 
 def adjoint(layout: Layout, rows: Rows) -> Rows:
     return summed_rows(layout, rows.indices, row_of_entries(rows) + layout.start, rows.data.conj())
-
-
-class RowProduct:
-    """Complex rows, whose columns are nodes, as a function of local arrays."""
-
-    def __init__(self, layout: Layout, rows: Rows) -> None:
-        self.columns = Lookup(layout, rows.indices)
-        shape = rows.shape[0], self.columns.length
-        self.rows = Rows((rows.data.astype(complex, copy=False), self.columns.places, rows.indptr), shape=shape)
-
-    def __call__(self, values: Array) -> Array:
-        return np.asarray(self.rows @ self.columns.extend(values))
-
-    def adjoint(self, values: Array) -> Array:
-        return self.columns.fold(self.rows.T @ values.conj()).conj()

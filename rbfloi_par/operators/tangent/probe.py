@@ -14,7 +14,8 @@ from ...parallel.world import count, say
 from ..probe import PEAK, SWEEPS
 from ..rungs import cotangent_laplacian
 from .elements import STRAIN
-from .frames import RowProduct, transported
+from .frames import transported
+from .products import RowProduct
 
 if TYPE_CHECKING:
     from .calculus import TangentCalculus
@@ -33,7 +34,7 @@ def unstable_nodes(calculus: "TangentCalculus") -> Array:
     differences = edges - diagonal(mesh.layout, row_sums(edges, edges.data))
     departure = RowProduct(mesh.layout, transported(mesh.layout, calculus.frames, differences))
     totals = row_sums(edges, abs(edges.data)).clip(1e-300)
-    is_rough = calculus.is_creased
+    is_rough = calculus.is_creased | calculus.near_corners
     for seed in range(MOST_REPAIRS):
         is_weak = is_rough | mesh.boundary
         if not count(comm, ~is_weak):
@@ -53,8 +54,11 @@ def _relaxed_noise(calculus: "TangentCalculus", is_weak: Array, steps: Array, se
     # From gradients, so that it turns with the surface.
     values = calculus.plain_gradient(surface.random(2 * seed) + 1j * surface.random(2 * seed + 1))
     values /= abs(values).clip(1e-300)
+    elements = calculus.elements
     for _ in range(SWEEPS):
-        forces = np.where(is_weak, calculus.elements.forces(values, STRAIN, None), calculus.strain_forces(values))
+        forces = np.where(
+            is_weak, elements.forces(values, STRAIN, elements.weighted(None)), calculus.strain_forces(values)
+        )
         values = values + 1.3 * steps * forces
         values /= abs(values).clip(1)
     return values

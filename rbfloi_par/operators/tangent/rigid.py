@@ -7,15 +7,16 @@ from ..._types import Array
 from ...geometry.frames import dots
 from ...parallel.world import count, reduce
 from ..operators import Operators
+from .frames import as_complex
 
 TANGENT = 1e-3  # the share of a motion along the normal, up to which it counts as sliding
 MOST_PIECES = 16
 
 
 class RigidMotions:
-    """`fields` [motion, axis, node] are orthonormal. Each is on one piece, which `is_closed` or not."""
+    """`fields` [motion, axis, node] are orthonormal. Each is on one piece."""
 
-    def __init__(self, ops: Operators) -> None:
+    def __init__(self, ops: Operators, frames: Array) -> None:
         surface = ops.surface
         self.comm = surface.comm
         self.weights = ops.weights
@@ -27,7 +28,9 @@ class RigidMotions:
             fields += list(found)
             is_closed += [not count(self.comm, surface.boundary & (labels == piece))] * len(found)
         self.fields = np.reshape(fields, (len(fields), 3, len(labels)))
-        self.is_closed = np.array(is_closed, bool)
+        closed = [as_complex(frames, field.T).view(float) for field in self.fields[np.array(is_closed, bool)]]
+        self._closed = np.array(closed)
+        self._weighted = np.array([field * self.weights.repeat(2) for field in closed])
 
     def _sliding(self, points: Array, normals: Array, is_on: Array) -> Array:
         weights = self.weights * is_on
@@ -41,15 +44,15 @@ class RigidMotions:
         mixes = self.comm.bcast(mixes[:, shares < TANGENT**2] / np.sqrt(1 - shares[shares < TANGENT**2]))
         return np.asarray(np.einsum("mk,mia->kai", mixes, motions - heights[..., None] * normals) * is_on)
 
-    def removed_from(self, vectors: Array) -> Array:
-        """(n, 3) vectors less the rigid motions of the closed pieces.
+    def removed_from(self, values: Array) -> Array:
+        """Complex values less the rigid motions of the closed pieces.
 
         Applied to a velocity it makes their strain exactly zero, and applied to forces their net torque.
         """
-        if not self.is_closed.any():
-            return vectors
-        fields = self.fields[self.is_closed]
-        return np.asarray(vectors - np.tensordot(self.amounts(fields, vectors.T), fields, 1).T)
+        if not len(self._closed):
+            return values
+        amounts = reduce(self.comm, self._weighted.dot(values.view(float)))
+        return np.asarray(values - amounts.dot(self._closed).view(complex))
 
     def amounts(self, fields: Array, vectors: Array) -> Array:
         """Of some of the motions, in a field [axis, node]."""

@@ -62,12 +62,19 @@ class Viscosity:
         return self.calculus.plain_gradient(self.coefficient)
 
     def __call__(self, vectors: Array) -> Array:
-        calculus = self.calculus
-        values = calculus.from_vectors(self._without_rigid_motion(vectors))
+        return self.calculus.to_vectors(self.forces(self.calculus.from_vectors(vectors)))
+
+    def forces(self, values: Array) -> Array:
+        """The same on complex values."""
+        values = self._without_rigid_motion(values)
         forces = self._of_high_order(values)
         if (shares := self._low_shares) is not None:
-            forces += shares * (calculus.elements.forces(values, self.moduli, self.coefficient) - forces)
-        return self._without_rigid_motion(calculus.to_vectors(forces))
+            forces += shares * (self.calculus.elements.forces(values, self.moduli, self._of_triangles) - forces)
+        return self._without_rigid_motion(forces)
+
+    @cached_property
+    def _of_triangles(self) -> tuple[Array, Array | float]:
+        return self.calculus.elements.weighted(self.coefficient)
 
     def _of_high_order(self, values: Array) -> Array:
         calculus = self.calculus
@@ -79,5 +86,5 @@ class Viscosity:
         forces = self.coefficient * forces + (bulk * expansion.real + 1j * spin * expansion.imag) * self._slope
         return np.asarray(forces + shear * calculus.shear(values) * self._slope.conj())
 
-    def _without_rigid_motion(self, vectors: Array) -> Array:
-        return self.calculus.rigid_motions.removed_from(vectors) if self.kind == "strain" else vectors
+    def _without_rigid_motion(self, values: Array) -> Array:
+        return self.calculus.rigid_motions.removed_from(values) if self.kind == "strain" else values

@@ -7,7 +7,7 @@ depend on the numbering alone.
 import numpy as np
 
 from ..._types import Array
-from ...geometry.frames import dots, lengths
+from ...geometry.frames import dots, lengths, tangential_part
 from ...geometry.noise import uniform
 from ...parallel.exchange import Layout, Lookup
 from ...parallel.partition import quantile
@@ -208,7 +208,7 @@ class Remesher:
         sides = self.layout.fetch(v.points, edges.apexes) - v.points[edges.tails, None]
         weights = edges.at_heads(edges.per_vertex(lengths(np.cross(chords[:, None], sides)).sum(axis=1))) + 1e-300
         move = edges.per_vertex(weights[:, None] * chords) / edges.per_vertex(weights)[:, None]
-        move -= dots(move, v.normals)[:, None] * v.normals
+        move = tangential_part(v.normals, move)
         slide = edges.per_vertex(edges.is_curve[:, None] * chords) / 4
         v.points += np.where((v.holds == FREE)[:, None], 0.85 * move, slide * (v.holds == ON_CURVE)[:, None])
         self._locate(v.holds <= ON_CURVE)

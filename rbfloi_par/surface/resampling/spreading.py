@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._compiled import kernel
 from ..._types import Array
-from ...geometry.frames import dot, dots, lengths, offset, row
+from ...geometry.frames import dot, lengths, offset, row, tangential_part
 from ...geometry.neighbours import Cloud, chunks
 from ...geometry.noise import uniform
 from ...parallel.exchange import Layout, Lookup
@@ -79,7 +79,7 @@ def spread(mesh: Connectivity, size: int) -> tuple[Array, Array, Array]:
             points = points + speed
             anchors[on_rim], feet, _ = locate(anchors[on_rim], points[on_rim])
             speed[on_rim] += feet - points[on_rim]
-            speed -= dots(speed, normals)[:, None] * normals
+            speed = tangential_part(normals, speed)
             points[on_rim] = feet
         anchors, points, normals = locate(anchors, points)
     return anchors, points, normals
