@@ -60,7 +60,7 @@ class BlockSolvers:
         self.latest: ShiftedSolver | None = None  # that was asked for
         self.solvers: dict[Any, tuple[Any, ShiftedSolver]] = {}
         self.used: set[Any] = set()
-        self.of_vectors: dict[int, Any] = {}  # by the first row: Krylov solvers, which last as long as these do
+        self.of_vectors: dict[Any, Any] = {}  # Krylov solvers, which last as long as these do
         self.retired = {"setups": 0, "solves": 0, "iterations": 0}
         self.descriptions: set[str] = set()
         self.has_held = reduce(layout.comm, is_held.sum(axis=1)) > 0

@@ -15,12 +15,15 @@ from ..forms.layout import FieldLayout
 from ..forms.vector_block import Pressure, VectorBlock
 from ..geometry.frames import dots
 from ..linear.field_split import BlockSystem, FieldSplit
+from ..linear.krylov import norm
 from ..parallel.world import extremes, largest
 from .block_solvers import BlockSolvers
 
 LEAST_DRAG = 0.1  # of the lowest eigenvalue: a shift without which a parallel field would be free
-LONGITUDINAL = 1.5  # viscosity, over the transverse one: it is 1 under lap and 2 under strain
-ROUGHLY = 1e-2  # the accuracy of a solve that an outer iteration corrects
+# Strain resists a wave of compression twice as much as one of shear. The pressure meets the first, and a preconditioner
+# that is too soft for it doubles the iterations.
+STIFFER = {"connection": 1.1, "strain": 1.75}
+CLOSEST, ROUGHEST = 3e-8, 5e-2  # accuracies of a solve that an outer iteration corrects
 
 
 class VectorInverse:
@@ -43,7 +46,6 @@ class VectorInverse:
         self.block = block
         self.calculus = block.calculus
         self.is_exact = is_exact
-        self.accuracy = solvers.accuracy if is_exact else ROUGHLY
         self.first = first = block.rows.start
         self.rows = [first, first + 1, first + 2] + ([block.pressure.row] if block.pressure else [])
         self.normals = layout.place.surface.normals
@@ -53,27 +55,48 @@ class VectorInverse:
         self.inertia = shift * layout.masses[first]
         self.normal_shift = np.where(self.is_held, shift, self.inertia + block.normal_decay)
         self.viscosity, drag = jacobian.viscosity_and_drag(block.rows, self.normals)
-        least = LEAST_DRAG * layout.lowest_eigenvalue * self.viscosity
-        self.shifts = self.inertia + drag if is_exact else np.maximum(self.inertia + drag, least)
+        viscous_rate = layout.lowest_eigenvalue * self.viscosity
+        is_regular = is_exact or solvers.has_held[first]
+        self.shifts = np.maximum(self.inertia + drag, 0.0 if is_regular else LEAST_DRAG * viscous_rate)
         own = [c for c in jacobian.couplings if c.row == c.column == first]
         self.power = max((c.power for c in own), default=0)
         self.strength = abs(sum((c.strength for c in own if c.power == self.power), np.zeros(layout.nodes)))
         self.is_known = all(c.viscous for c in own)  # the block has all of the vector's own derivatives
-        self.slowest = float(layout.means((self.shifts + 10 * least)[None]).max()) or 1.0
+        self.stiffer = max((STIFFER[part.operator.kind] for part in block.viscous), default=1.5)
+        self.slowest = float(layout.means((self.shifts + viscous_rate)[None]).max()) or 1.0
         self.velocity_inverse = self._velocity_inverse()
         self.system = BlockSystem(self._momentum, [self.velocity_inverse])
         if block.pressure:
             self.system = self._with_pressure(block.pressure)
-        if first not in solvers.of_vectors:
+        self.accuracy = solvers.accuracy if is_exact else float(np.clip(self._misfit(jacobian) / 3, CLOSEST, ROUGHEST))
+        # An outer iteration needs new directions, which earlier solutions do not give.
+        if (key := (first, is_exact)) not in solvers.of_vectors:
             sizes = [2 * layout.nodes] + [layout.nodes] * bool(block.pressure)
-            solvers.of_vectors[first] = FieldSplit(layout.comm, sizes, self.system)
+            solvers.of_vectors[key] = FieldSplit(layout.comm, sizes, self.system, remembers=is_exact)
+        self.solver = solvers.of_vectors[key]
+
+    def _misfit(self, jacobian: Jacobian) -> float:
+        """The share of the Jacobian that the block misses, on a smooth field. It is not worth solving more closely."""
+        layout = self.layout
+        if len(layout.rows) > len(self.rows):
+            return 1.0
+        surface = layout.place.surface
+        noise = self.calculus.plain_gradient(surface.random(0) + 1j * surface.random(1))  # which turns with the surface
+        for _ in range(2):
+            noise = self.is_free * self.velocity_inverse(noise.view(float)).view(complex)
+        change = np.zeros((len(layout.rows), layout.nodes))
+        change[self.block.rows] = self.calculus.to_vectors(noise).T
+        whole = self.inertia * noise - self.calculus.from_vectors(jacobian(change)[self.block.rows].T)
+        own = self._momentum(noise.view(float)).view(complex)
+        missed, size = (norm(layout.comm, abs(self.is_free * part)) for part in (whole - own, own))
+        return missed / size if size else 1.0
 
     def _velocity_inverse(self) -> Callable[[Array], Array]:
         comm = self.layout.comm
         if not (strongest := largest(comm, self.strength)) > 0:
             divisor = np.where(self.is_held | (self.shifts == 0), self.slowest, self.shifts).repeat(2)
             return lambda right: right / divisor
-        strength = self.strength.clip(1e-4 * strongest)
+        strength = self.stiffer * self.strength.clip(1e-4 * strongest)
         held = self.is_held.repeat(2) if self.solvers.has_held[self.first] else None
         solver = self.solvers.kept_solver(
             ("vector", self.first), self.calculus, self.calculus.low_order_block, held, True
@@ -108,7 +131,6 @@ class VectorInverse:
     def _with_pressure(self, pressure: Pressure) -> BlockSystem:
         """The time derivative in the pressure's equation comes from the velocity's, and so brings no viscosity."""
         layout = self.layout
-        calculus = self.calculus
         operators = pressure.operators
         relaxation = self.inertia + pressure.rates
         relaxation = np.where(relaxation > 0, relaxation, 1.0)
@@ -121,9 +143,9 @@ class VectorInverse:
 
         def of_velocity(velocity: Array) -> Array:
             values = velocity.view(complex)
-            found = relaxation * calculus.divergence(values)
+            found = relaxation * operators.divergence(values)
             if has_held and self.inertia:
-                found -= self.inertia * calculus.divergence(values * self.is_held)
+                found -= self.inertia * operators.divergence(values * self.is_held)
             return np.asarray(self.weights * found)
 
         def pushed(p: Array) -> Array:
@@ -143,7 +165,7 @@ class VectorInverse:
             # Divergences have no mean on a sealed piece, so what is left over belongs to the pressure's level.
             level = operators.means(right / relaxation) / operators.means(1 / relaxation).clip(1e-300)
             expansion = (right - level) / relaxation
-            found = LONGITUDINAL * self.viscosity * expansion
+            found = self.stiffer * self.viscosity * expansion
             if has_poisson:
                 found += resistance * operators.solve(expansion, is_rough=True)
             return np.asarray(found - operators.means(found) + level / operators.tie)
@@ -158,9 +180,9 @@ class VectorInverse:
         values = self.calculus.from_vectors(vectors)
         source = np.where(self.is_held, self.slowest / self.shift * values, values).view(float)
         if self.block.pressure:
-            slowing = self.calculus.divergence(self.is_free * values) if self.inertia else 0.0
+            slowing = self.block.pressure.operators.divergence(self.is_free * values) if self.inertia else 0.0
             source = np.append(source, self.weights * (right[3] + slowing))
-        solver = self.solvers.of_vectors[self.first]
+        solver = self.solver
         solver.use(self.system)
         found = solver(source, self.accuracy, negligible * self.slowest)
         if self.is_exact and not solver.has_converged:

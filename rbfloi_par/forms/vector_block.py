@@ -54,5 +54,5 @@ class VectorBlock:
             row = self.pressure.row
             pushes, smoothing = self.pressure.operators.forces_and_smoothing(change[row])
             forces += pushes
-            rates[row] += smoothing - self.pressure.rates * self.calculus.divergence(values)
+            rates[row] += smoothing - self.pressure.rates * self.pressure.operators.divergence(values)
         rates[self.rows] += self.calculus.to_vectors(forces).T

@@ -15,6 +15,7 @@ from .options import defaults, given_options
 
 Function = Callable[[Array], Array]
 MOST_ITERATIONS = 200
+REMEMBERED = 40  # solutions with one matrix
 
 
 @dataclass
@@ -28,9 +29,12 @@ class BlockSystem:
 
 
 class FieldSplit:
-    """For fields of these local `sizes`. Its options have the prefix "stokes_" if there are two, and else "vector_"."""
+    """For fields of these local `sizes`. Its options have the prefix "stokes_" if there are two, and else "vector_".
 
-    def __init__(self, comm: Comm, sizes: list[int], system: BlockSystem) -> None:
+    If it `remembers`, it starts from the best combination of earlier solutions (Fischer, CMAME 1998).
+    """
+
+    def __init__(self, comm: Comm, sizes: list[int], system: BlockSystem, remembers: bool) -> None:
         self.comm = comm
         self.system = system
         self.errors = DeferredErrors(comm)
@@ -45,6 +49,8 @@ class FieldSplit:
         self.ksp.setOptionsPrefix(prefix)
         self.tolerance_is_ours = not given_options(f"{prefix}ksp_rtol", f"{prefix}ksp_atol")
         ours: dict[str, Any] = {"ksp_type": "fgmres", "ksp_max_it": MOST_ITERATIONS, "ksp_gmres_restart": 50}
+        if remembers:
+            ours |= {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": f"1,{REMEMBERED}"}
         if len(sizes) > 1:
             ours |= self._split(sizes)
         else:

@@ -153,7 +153,7 @@ class ShiftedSolver:
             return krylov | {"pc_type": "ilu" if self.comm.size == 1 else "asm", "ksp_max_it": 5000}
         if method == "amg" and self.is_rough:
             krylov["ksp_type"] = "preonly"
-        if method == "amg" and has_package("hypre"):
+        if method == "amg" and has_package("hypre") and not self.matrix.getNearNullSpace():
             return krylov | {"pc_type": "hypre", "pc_hypre_boomeramg_relax_type_all": "l1scaled-SOR/Jacobi"}
         if method == "amg":
             return krylov | {"pc_type": "gamg", "pc_gamg_threshold": 0.05, "pc_gamg_agg_nsmooths": 1}

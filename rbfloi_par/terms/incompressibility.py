@@ -81,7 +81,7 @@ class Incompressibility(Term):
 
     def divergence(self, vectors: Array) -> Array:
         """Of a field [axis, node]."""
-        return self.calculus.divergence(self.calculus.from_vectors(vectors.T))
+        return self.operators.divergence(self.calculus.from_vectors(vectors.T))
 
     def _linear(self, fields: Array, with_pressure: bool) -> Array:
         rates = np.zeros(fields.shape)

@@ -1,5 +1,6 @@
 """A system with tangent vectors. Each has three rows, its components in space, so no state depends on a frame."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -34,6 +35,9 @@ class VectorSystem(System):
         for rows in layout.vectors:
             self.normal_decays[rows] = 1 - layout.masses[rows]
         self.by_speed = 0.0  # the pressure that a unit of speed brings about through viscosity and drag
+        self.stiffness = (
+            1.0  # γ over the vector's slowest rate. A long wave of pressure acts on its equation so much more
+        )
 
     def _tangential(self, state: Array) -> Array:
         table = self.layout.table(state.copy())
@@ -80,7 +84,7 @@ class VectorSystem(System):
     def slow_rates(self, jacobian: Jacobian) -> Array:
         rates = super().slow_rates(jacobian)
         if self.pressure:
-            rates[-1, -1] = self.layout.lowest_eigenvalue
+            rates[-1, -1] = self.layout.lowest_eigenvalue * self.stiffness
         return rates
 
     def solve_work(self) -> float:
@@ -101,6 +105,8 @@ class VectorSystem(System):
             self.normal_decays[rows] = (1 - layout.masses[rows]) * (slowest or 1.0)
             if self.pressure and self.pressure.vector == rows:
                 self.pressure.follow(viscosity, drag)
+                relaxation = float(layout.means(self.pressure.viscous_rates[None]).max())
+                self.stiffness = max(relaxation / (slowest or math.inf), 1.0)
                 self.by_speed = slowest / layout.lowest_eigenvalue**0.5
 
     def begin_step(self, t: float, dt: float, state: Array) -> None:

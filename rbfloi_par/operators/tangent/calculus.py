@@ -7,14 +7,16 @@ import numpy as np
 from scipy.sparse import vstack
 
 from ..._types import Array
-from ...linear.matrices import Mat, to_petsc, to_scipy
+from ...geometry.frames import OBLIQUE
+from ...linear.krylov import norm
+from ...linear.matrices import Mat, to_petsc, to_scipy, vector_of
 from ...linear.solver import Block
 from ...parallel.exchange import Layout
 from ...parallel.sparse import Rows, diagonal, row_sums, scale_rows, with_diagonal
-from ...parallel.world import count, reduce
+from ...parallel.world import PETSc, count, reduce
 from ..conduction import inflow_vectors
 from ..ladder import CORRECTED
-from ..operators import Operators
+from ..operators import Operators, centred
 from ..rungs import CotangentRung, cotangent_laplacian, creased
 from .elements import Elements
 from .frames import as_complex, as_real, as_vectors, frames_of, transported
@@ -29,7 +31,7 @@ class TangentCalculus:
     """Each operator is built when it is first read, and takes and gives complex local arrays.
 
     Linear elements serve where the surface `is_creased`. Operators with products of first derivatives need them
-    wherever it `is_rough`. Those that hold the rim's condition of no stress have them there too, at all that `is_weak`.
+    wherever it `is_rough`, as at corners. Those that hold the rim's condition of no stress have them there too, at all that `is_weak`.
     """
 
     def __init__(self, ops: Operators) -> None:
@@ -40,13 +42,12 @@ class TangentCalculus:
         is_low = (ops.degrees < min(ops.degree, 3)) | (ops.degrees == 1)
         # The scalar rows at a corner of the rim are of low degree, however smooth the surface is there.
         self.is_corner = is_low & mesh.boundary & ~mesh.within(is_low & ~mesh.boundary, 1)
-        self.near_corners = mesh.within(self.is_corner, 1)  # where rows of mixed degrees let a pressure grow
         self.is_creased = (is_low & ~self.is_corner) | mesh.within(creased(mesh) & ~ops.ladder.is_spline, 1)
 
     @cached_property
     def is_rough(self) -> Array:
         is_even = not count(self.layout.comm, self.is_creased) and self.ops.ladder.is_safe()
-        return (self.is_creased if is_even else unstable_nodes(self)) | self.near_corners
+        return (self.is_creased if is_even else unstable_nodes(self)) | self.is_corner
 
     @cached_property
     def is_weak(self) -> Array:
@@ -79,8 +80,16 @@ class TangentCalculus:
 
     @cached_property
     def _slopes(self) -> Rows:
+        return self._slopes_of(self.ops)
+
+    @cached_property
+    def _centred_slopes(self) -> Rows:
+        """For a pressure. Off-centre rows turn its shortest waves into long waves of force, the more so the finer the
+        nodes, and Krylov's method pays for that."""
+        return self._slopes_of(centred(self.ops))
+
+    def _slopes_of(self, ops: Operators) -> Rows:
         """∂/∂e₁ + i ∂/∂e₂. A product of two such rows squares their size, so a heavy one gives way to a plainer."""
-        ops = self.ops
         slopes = self._in_frames([to_scipy(matrix) for matrix in ops.gradient], slice(None))
         sizes = row_sums(slopes, abs(slopes.data)) * self.mesh.nodes.spacing
         is_heavy = (sizes > HEAVY * max(ops.degree, 4)) | self.is_corner
@@ -101,6 +110,18 @@ class TangentCalculus:
         """That of the connection, with no derivative across the rim."""
         return RowProduct(self.layout, self._transported(to_scipy(self.ops.laplacian)))
 
+    def _smooth_fields(self) -> list[Array]:
+        """Two orthonormal ones, for multigrid's coarse spaces. One alone would have zeros, round which it winds."""
+        comm = self.layout.comm
+        points = self.mesh.nodes.points
+        places = points - reduce(comm, points.sum(axis=0)) / self.layout.size
+        size = (reduce(comm, np.vdot(places, places)) / self.layout.size) ** 0.5
+        first = self.frames @ OBLIQUE
+        second = self.from_vectors(np.cross(OBLIQUE, places / size + [1, 0, 0]))
+        first /= norm(comm, abs(first))
+        second -= first * complex(*reduce(comm, np.array([np.vdot(first, second)]).view(float)))
+        return [first, second / norm(comm, abs(second))]
+
     def low_order_block(self) -> Block:
         """Linear elements for the connection's Laplacian, as real rows. They only precondition."""
         comm = self.layout.comm
@@ -112,7 +133,12 @@ class TangentCalculus:
             return product(np.ascontiguousarray(values).view(complex)).view(float)
 
         def matrix() -> Mat:
-            return to_petsc(comm, with_diagonal(Layout(comm, 2 * self.layout.count), as_real(rows)), 2)
+            found = to_petsc(comm, with_diagonal(Layout(comm, 2 * self.layout.count), as_real(rows)), 2)
+            vectors = [
+                vector_of(comm, (turn * field).view(float)) for field in self._smooth_fields() for turn in (1, 1j)
+            ]
+            found.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=comm))
+            return found
 
         return Block(comm, 2 * self.layout.count, apply, matrix, matrix, diagonal, 2, is_stand_in=True)
 
@@ -149,20 +175,24 @@ class TangentCalculus:
         return _chosen(self.is_rough, self.elements.scalar_laplacian(), to_scipy(self.ops.laplacian))
 
     def gradient_rows(self) -> Rows:
-        return _chosen(self.is_rough, self._of_elements[0], self._slopes)
+        if not self.has_weak_rows:
+            return self._centred_slopes
+        return _chosen(self.is_rough, self._of_elements[0], self._centred_slopes)
 
     def pressure_force_rows(self) -> Rows:
         gradient, _, outflow = self._of_elements
-        return _chosen(self.is_weak, diagonal(self.layout, outflow) - gradient, -self._slopes)
+        return _chosen(self.is_weak, diagonal(self.layout, outflow) - gradient, -self._centred_slopes)
 
     def divergence_rows(self) -> Rows:
         """The real part of their product counts."""
+        smooth = self._transported(self._centred_slopes.conj())
+        if not self.has_weak_rows:
+            return smooth
         _, divergence, outflow = self._of_elements
-        rough = divergence + diagonal(self.layout, outflow.conj())
-        return _chosen(self.is_rough, rough, self._transported(self._slopes.conj()))
+        return _chosen(self.is_rough, divergence + diagonal(self.layout, outflow.conj()), smooth)
 
     @cached_property
-    def _gradient(self) -> RowProduct:
+    def gradient(self) -> RowProduct:
         return RowProduct(self.layout, self.gradient_rows())
 
     @cached_property
@@ -178,18 +208,14 @@ class TangentCalculus:
         product = self.plain_gradient(self.plain_expansion(values).conj())
         return np.asarray((3 * self.laplacian(values) + self.gaussian_curvature * values + product) / 4)
 
-    def gradient(self, values: Array) -> Array:
-        return (self._gradient if self.has_weak_rows else self.plain_gradient)(values)
-
     def pressure_forces(self, pressure: Array) -> Array:
         """Of the stress −pressure · I, which pushes on the rim too. An imaginary part is a torque."""
-        return self._pressure_forces(pressure) if self.has_weak_rows else -self.plain_gradient(pressure)
+        return self._pressure_forces(pressure) if self.has_weak_rows else -self.gradient(pressure)
 
     def divergence(self, values: Array, is_closed: bool = False) -> Array:
         """If the rim `is_closed`, what flows out through it is put back, as in the scalar Laplacian."""
-        if not self.has_weak_rows:
-            return self.plain_expansion(values).real
-        return np.asarray((self._divergence(values) - is_closed * self.outflow.conj() * values).real)
+        found = self._divergence(values)
+        return np.asarray((found - self.outflow.conj() * values if is_closed else found).real)
 
     def tensor_divergence(self, tensors: Array) -> Array:
         """Of the tangential parts of (n, 3, 3) tensors, over their last index; as (n, 3) vectors."""

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._types import Array
-from ...linear.matrices import Mat, shiftable, to_petsc, to_scipy
+from ...linear.matrices import shiftable, to_petsc, to_scipy
 from ...linear.solver import ShiftedSolver
 from ...parallel.sparse import Rows, diagonal, scale_rows
 from ...parallel.world import count
@@ -33,6 +33,8 @@ class PressureOperators:
         if count(self.comm, calculus.is_rough):  # where it must match the linear elements of div and grad
             matrix = shiftable(mesh.layout, calculus.scalar_laplacian_rows())
             self.laplacian = Conduction(calculus.ops, matrix, laplacian.elements, 1.0)
+        # A held corner's divergence is its neighbours' to give. Its own row is of low order, and would be a source.
+        self.is_constrained = 1.0 * ~(calculus.is_corner & is_held)
         self.is_outlet = mesh.boundary & ~is_held
         self.is_sealed = mesh.piece_sums(1.0 * self.is_outlet) == 0
         self._is_pinned = self.is_sealed & mesh.first_of_pieces()
@@ -45,8 +47,11 @@ class PressureOperators:
         """Over the sealed pieces, at their nodes."""
         return self.mesh.piece_sums(self.shares * values)
 
+    def divergence(self, values: Array) -> Array:
+        return np.asarray(self.is_constrained * self.calculus.divergence(values))
+
     def forces(self, pressure: Array) -> Array:
-        return self.calculus.rigid_motions.removed_from(self.calculus.pressure_forces(pressure))
+        return self.calculus.rigid_motions.balanced(self.calculus.pressure_forces(pressure))
 
     def forces_and_smoothing(self, pressure: Array) -> tuple[Array, Array]:
         """The second is (Δ − div grad) p, less its tied mean."""
@@ -54,7 +59,7 @@ class PressureOperators:
         forces = calculus.pressure_forces(pressure)
         slopes = calculus.gradient(pressure) if self.has_rim else -forces
         smoothing = self.laplacian(pressure) - calculus.divergence(slopes, is_closed=True)
-        return calculus.rigid_motions.removed_from(forces), smoothing - self.tie * self.means(pressure)
+        return calculus.rigid_motions.balanced(forces), smoothing - self.tie * self.means(pressure)
 
     @cached_property
     def _poisson(self) -> Conduction:
@@ -63,27 +68,30 @@ class PressureOperators:
             return self.laplacian
         calculus = self.calculus
         gradient = calculus.gradient_rows()
-        unbalanced = parts_of(gradient + scale_rows(calculus.pressure_force_rows(), 1.0 * ~self.is_held))
-        real, imaginary = map(self._product, parts_of(calculus.divergence_rows()), unbalanced)
+        divergence = calculus.divergence_rows()
+        forces = scale_rows(calculus.pressure_force_rows(), 1.0 * ~self.is_held)
         rows = to_scipy(self.laplacian.matrix) + parts_of(scale_rows(gradient, calculus.outflow.conj()))[0]
-        rows = rows - real + imaginary
+        rows -= self._real_product(scale_rows(divergence, self.is_constrained), gradient + forces)
+        rows -= self._real_product(scale_rows(divergence, 1 - self.is_constrained), gradient)
         outlets = diagonal(self.mesh.layout, 4 * self.is_outlet / self.mesh.nodes.spacing**2)
         return Conduction(
             calculus.ops, shiftable(self.mesh.layout, rows), lambda: self.laplacian.elements() - outlets, 1
         )
 
-    def _product(self, left: Rows, right: Rows) -> Rows:
-        matrices: list[Mat] = [to_petsc(self.comm, rows) for rows in (left, right)]
-        matrices.append(matrices[0].matMult(matrices[1]))
-        found = to_scipy(matrices[-1])
-        for matrix in matrices:
-            matrix.destroy()
-        return found
+    def _real_product(self, left: Rows, right: Rows) -> Rows:
+        products = []
+        for pair in zip(parts_of(left), parts_of(right), strict=True):
+            for part in pair:
+                part.eliminate_zeros()
+            matrices = [to_petsc(self.comm, part) for part in pair]
+            matrices.append(matrices[0].matMult(matrices[1]))
+            products.append(to_scipy(matrices[-1]))
+            for matrix in matrices:
+                matrix.destroy()
+        return products[0] - products[1]
 
     def _solver(self, is_rough: bool) -> tuple[ShiftedSolver, Array]:
         """With its solution for a source of one on the sealed pieces."""
-        if False in self.solvers and self.solvers[False][0].method == "direct":
-            return self.solvers[False]
         if is_rough not in self.solvers:
             poisson = self._poisson
             # Where a rim is free, the rows do not add up to zero.

@@ -31,10 +31,11 @@ def _product(arrays: tuple[Array, ...], imaginary: Array, x: Array, y: Array) ->
             imaginaries = imaginary[0, at : at + width]
             rx = ry = ix = iy = 0.0
             for j in range(len(nodes)):
-                rx += reals[j] * x[np.uint32(nodes[j])]
-                ry += reals[j] * y[np.uint32(nodes[j])]
-                ix += imaginaries[j] * x[np.uint32(nodes[j])]
-                iy += imaginaries[j] * y[np.uint32(nodes[j])]
+                node = np.uint32(nodes[j])
+                rx += reals[j] * x[node]
+                ry += reals[j] * y[node]
+                ix += imaginaries[j] * x[node]
+                iy += imaginaries[j] * y[node]
             products[order[firsts[g]]] = complex(rx - iy, ry + ix)
             at += width
             continue

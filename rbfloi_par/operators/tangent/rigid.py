@@ -28,9 +28,9 @@ class RigidMotions:
             fields += list(found)
             is_closed += [not count(self.comm, surface.boundary & (labels == piece))] * len(found)
         self.fields = np.reshape(fields, (len(fields), 3, len(labels)))
-        closed = [as_complex(frames, field.T).view(float) for field in self.fields[np.array(is_closed, bool)]]
-        self._closed = np.array(closed)
-        self._weighted = np.array([field * self.weights.repeat(2) for field in closed])
+        self._values = np.array([as_complex(frames, field.T).view(float) for field in self.fields])
+        self._weighted = np.array([field * self.weights.repeat(2) for field in self._values])
+        self._is_closed = np.array(is_closed, bool)
 
     def _sliding(self, points: Array, normals: Array, is_on: Array) -> Array:
         weights = self.weights * is_on
@@ -44,15 +44,19 @@ class RigidMotions:
         mixes = self.comm.bcast(mixes[:, shares < TANGENT**2] / np.sqrt(1 - shares[shares < TANGENT**2]))
         return np.asarray(np.einsum("mk,mia->kai", mixes, motions - heights[..., None] * normals) * is_on)
 
-    def removed_from(self, values: Array) -> Array:
-        """Complex values less the rigid motions of the closed pieces.
+    def removed_from(self, velocity: Array) -> Array:
+        """Complex values less their rigid motions, whose strain is then exactly zero."""
+        return self._removed(velocity, np.ones_like(self._is_closed))
 
-        Applied to a velocity it makes their strain exactly zero, and applied to forces their net torque.
-        """
-        if not len(self._closed):
+    def balanced(self, forces: Array) -> Array:
+        """With exactly no net torque on the closed pieces."""
+        return self._removed(forces, self._is_closed)
+
+    def _removed(self, values: Array, is_chosen: Array) -> Array:
+        if not is_chosen.any():
             return values
-        amounts = reduce(self.comm, self._weighted.dot(values.view(float)))
-        return np.asarray(values - amounts.dot(self._closed).view(complex))
+        amounts = is_chosen * reduce(self.comm, self._weighted.dot(values.view(float)))
+        return np.asarray(values - amounts.dot(self._values).view(complex))
 
     def amounts(self, fields: Array, vectors: Array) -> Array:
         """Of some of the motions, in a field [axis, node]."""

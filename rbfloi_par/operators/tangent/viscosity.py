@@ -66,11 +66,12 @@ class Viscosity:
 
     def forces(self, values: Array) -> Array:
         """The same on complex values."""
-        values = self._without_rigid_motion(values)
+        is_strain = self.kind == "strain"
+        values = self.calculus.rigid_motions.removed_from(values) if is_strain else values
         forces = self._of_high_order(values)
         if (shares := self._low_shares) is not None:
             forces += shares * (self.calculus.elements.forces(values, self.moduli, self._of_triangles) - forces)
-        return self._without_rigid_motion(forces)
+        return self.calculus.rigid_motions.balanced(forces) if is_strain else forces
 
     @cached_property
     def _of_triangles(self) -> tuple[Array, Array | float]:
@@ -85,6 +86,3 @@ class Viscosity:
         bulk, spin, shear = self.moduli
         forces = self.coefficient * forces + (bulk * expansion.real + 1j * spin * expansion.imag) * self._slope
         return np.asarray(forces + shear * calculus.shear(values) * self._slope.conj())
-
-    def _without_rigid_motion(self, values: Array) -> Array:
-        return self.calculus.rigid_motions.removed_from(values) if self.kind == "strain" else values
