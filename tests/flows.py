@@ -1,16 +1,17 @@
 """Tangent flows with exact answers."""
 
 import contextlib
+from unittest import mock
 
 import numpy as np
-from scipy import sparse
 from scipy.optimize import root
-from scipy.sparse.linalg import ArpackNoConvergence, eigs
+from scipy.sparse.linalg import LinearOperator
 from scipy.special import lpmv
 
 import rbfloi_par as rl
+from rbfloi_par.forms.term import Request
+from rbfloi_par.linear.field_split import FieldSplit
 from rbfloi_par.operators.tangent.calculus import tangent_calculus
-from rbfloi_par.operators.tangent.viscosity import MODULI
 
 # Brandner et al. (SIAM J. Sci. Comput. 2022): by d, the vortex's distance from the pole. From a stream function.
 BICONCAVE = {0.0: 0.255538, 0.571892: 0.308288, 0.8: 0.295446, 0.96: 0.245285}
@@ -100,32 +101,43 @@ def biconcave(d, nodes):
     return np.linalg.norm(lifted(centre.x) - lifted([0, 0]))
 
 
-def growth_rate(ops, kind):
-    """The largest real part of the eigenvalues nearest to shifts of all sizes, in units of 4π over the area."""
-    calculus = tangent_calculus(ops)
-    elements = calculus.elements
+@contextlib.contextmanager
+def counted_solves():
+    """Gives a list of the iterations of each solve for a vector."""
+    iterations = []
+    solve = FieldSplit.__call__
 
-    def real(rows):
-        return sparse.bmat([[rows.real, -rows.imag], [rows.imag, rows.real]], "csr")
+    def counted(solver, *arguments):
+        found = solve(solver, *arguments)
+        iterations.append(solver.ksp.getIterationNumber())
+        return found
 
-    def scaled(*parts):
-        return sparse.diags(np.concatenate([part + np.zeros(len(parts[0])) for part in parts]))
+    with mock.patch.object(FieldSplit, "__call__", counted):
+        yield iterations
 
-    bulk, spin, shear = MODULI[kind]
-    weights = elements.weights
-    expansions, shears = real(elements.expansion.rows), real(elements.shear.rows)
-    low = shear * real(elements.loose.rows) - shears.T @ scaled(shear * weights, shear * weights) @ shears
-    low -= expansions.T @ scaled(bulk * weights, spin * weights) @ expansions
-    high = real(calculus.laplacian.rows)
-    is_low = calculus.is_weak if kind == "strain" else calculus.is_creased
-    if kind == "strain":
-        product = real(calculus.plain_gradient.rows) @ scaled(is_low * 0 + 1, -1) @ real(calculus.plain_expansion.rows)
-        high = (3 * high + scaled(*[calculus.gaussian_curvature] * 2) + product) / 4
-    matrix = (scaled(*[is_low / elements.areas] * 2) @ low + scaled(*[1.0 * ~is_low] * 2) @ high).tocsc()
-    matrix.eliminate_zeros()
-    unit = 4 * np.pi / ops.integrate(1)
-    found = []
-    for shift in unit * np.geomspace(1, 10 * ops.surface.size, 4):
-        with contextlib.suppress(ArpackNoConvergence):  # as when no eigenvalue stands out on the right
-            found += list(eigs(matrix, 1, sigma=shift, tol=1e-4, maxiter=4, return_eigenvectors=False).real)
-    return max(found) / unit
+
+def linearised(problem):
+    """The product's own Jacobian about rest, as a real operator on the components of v at the free nodes."""
+    names, fields = problem.given_fields("initial", {"v": [0, 0, 0]})
+    state = fields.ravel()
+    system = problem.discretise(Request(names, (0, 1), steps_in_time=True), state)
+    system.restart(0, state)
+    jacobian = system.jacobian(0, state)
+    calculus = tangent_calculus(problem.ops)
+    is_free = ~system.layout.table(system.is_held)[0]
+
+    def product(components):
+        values = np.zeros(len(is_free), complex)
+        values[is_free] = np.array(components, float).ravel().view(complex)
+        change = np.zeros(fields.shape)
+        change[:3] = calculus.to_vectors(values).T
+        rates = system.layout.table(system.product(jacobian, change.ravel()))
+        return calculus.from_vectors(rates[:3].T)[is_free].view(float)
+
+    return LinearOperator((2 * is_free.sum(),) * 2, product, dtype=float)
+
+
+def decay_rates(problem):
+    """Of all modes, ascending."""
+    operator = linearised(problem)
+    return np.sort(-np.linalg.eigvals(operator @ np.eye(operator.shape[0])).real)

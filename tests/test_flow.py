@@ -4,7 +4,18 @@ import json
 
 import numpy as np
 import pytest
-from flows import BICONCAVE, bare_sphere, biconcave, error, harmonic, rossby_haurwitz, stokes_on_the_sphere, swirl
+from flows import (
+    BICONCAVE,
+    bare_sphere,
+    biconcave,
+    counted_solves,
+    decay_rates,
+    error,
+    harmonic,
+    rossby_haurwitz,
+    stokes_on_the_sphere,
+    swirl,
+)
 from support import ROOT, launch, order, script
 
 import rbfloi_par as rl
@@ -21,6 +32,60 @@ def ball():
 def test_stokes_flow_has_fourth_order():
     errors = np.array([stokes_on_the_sphere(bare_sphere(n))[1:] for n in (750, 3000)])
     assert (errors[1] < [6e-4, 2e-3]).all() and order(errors[:, 0], (750, 3000)) > 4
+
+
+def test_the_iterations_of_stokes_flow_do_not_grow():
+    firsts = []
+    for nodes in (4000, 16_000):
+        with counted_solves() as iterations:
+            stokes_on_the_sphere(bare_sphere(nodes), algebraic="v", rtol=1e-3)
+        firsts.append(iterations[0])
+    assert firsts[1] < min(1.3 * firsts[0], 45)
+
+
+def test_mixed_degrees_bear_a_pressure():
+    ops = rl.Operators(rl.Surface(rl.shapes.torus(4000).points), 6)
+    x = ops.surface.points
+    v = np.cross([0, 0, 1], x)
+    problem = rl.Equation(ops, lambda t, x, u: div(strain(u)) - u + v + [1, 0, 0], incompressible="u", algebraic="u")
+    with counted_solves() as iterations:
+        fields = rl.solve_steady(problem, {"u": ZERO}, rtol=1e-4).fields
+    assert len(set(ops.degrees)) > 1 and max(iterations) < 80
+    assert error(ops, fields["u"], v) < 1e-3 and error(ops, fields["pressure"], x[:, 0]) < 1e-3
+
+
+def sheets():
+    grid = np.mgrid[:15, :15, :1].reshape(3, -1).T / 14
+    yield "square", grid
+    yield "notched", grid[grid[:, :2].min(axis=1) < 0.51]
+    yield "ragged", grid + np.random.default_rng(0).normal(0, 0.013, grid.shape) * [1, 1, 0]
+
+
+@pytest.mark.parametrize(("name", "points"), sheets(), ids=lambda value: value if isinstance(value, str) else "")
+def test_no_mode_grows_at_a_corner(name, points):
+    ops = rl.Operators(rl.Surface(points))
+
+    def rates(**boundary):
+        return decay_rates(rl.Equation(ops, lambda t, x, v: div(2 * strain(v)), incompressible="v", boundary=boundary))
+
+    lowest = rates(v=rl.Dirichlet(0))[0]
+    assert lowest > 52.34 if name == "notched" else lowest == pytest.approx(52.34, rel=0.05)  # Stokes's, on a square
+    free = rates()
+    assert abs(free[:3]).max() < 0.03 * free[3]  # it may slide and turn
+
+
+@pytest.mark.parametrize("scheme", [None, "arkimex", "sbdf4", "bdf4", "rkc", "rk4"])
+def test_every_scheme_steps_a_flow_and_gives_its_pressure(ball, scheme):
+    x = ball.surface.points
+    v = np.cross([0, 0, 1], x) * (1 + x[:, 2:])
+    problem = rl.Equation(ball, lambda t, x, v: div(strain(v)) - grad(v) @ v, incompressible="v")
+    result = rl.solve(problem, {"v": v}, 0.3, scheme=scheme)
+    z = x[:, 2]
+    a = np.exp(-0.6)
+    p = -(z**2 / 2 + 2 * a * z**3 / 3 + a**2 * z**4 / 4)  # which balances the centrifugal force
+    assert error(ball, result.fields["v"], np.cross([0, 0, 1], x) * (1 + a * x[:, 2:])) < 1e-4
+    assert error(ball, result.fields["pressure"], p - ball.integrate(p) / ball.integrate(1)) < 1e-3
+    assert (result.summary["newton_steps"] > 0) == (scheme == "bdf4")
 
 
 @pytest.mark.parametrize("algebraic", [(), "v"])

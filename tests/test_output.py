@@ -56,6 +56,19 @@ def test_paraviews_reader_opens_the_series(tmp_path, meshed):
     assert grid.GetPointData().GetArray("degree").GetValue(0) == 4
 
 
+def test_paraviews_reader_takes_a_vector_for_one(tmp_path):
+    xdmf = pytest.importorskip("vtkmodules.vtkIOXdmf2")
+    points = fibonacci(200)
+    problem = rl.Equation(rl.Operators(rl.Surface(points, points)), lambda t, x, v: rl.lap(v))
+    rl.solve(problem, {"v": lambda x: np.cross([1, 2, 3], x)}, 0.5, output=tmp_path)
+    reader = xdmf.vtkXdmfReader()
+    reader.SetFileName(str(tmp_path / "result.xdmf"))
+    reader.UpdateTimeStep(0.5)
+    vectors = reader.GetOutputDataObject(0).GetPointData().GetVectors()
+    assert vectors.GetName() == "v"
+    assert vectors.GetTuple3(7) == pytest.approx(np.exp(-0.5) * np.cross([1, 2, 3], points[7]), abs=2e-3)
+
+
 def test_the_picture_is_solid_and_shows_the_field(sphere, tmp_path):
     sphere.surface.plot(height, tmp_path / "deep" / "z.png", view=(0, 0), label="$not math")
     image = imread(tmp_path / "deep" / "z.png")[..., :3]

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
-from flows import bare_sphere, error, growth_rate, harmonic, swirl
+from flows import bare_sphere, error, harmonic, linearised, swirl
 from scipy.sparse import diags
 from scipy.sparse.linalg import eigs
 from scipy.spatial.transform import Rotation
@@ -12,7 +12,10 @@ from support import order, script
 import rbfloi_par as rl
 from rbfloi_par import curl, div, dot, grad, lap, strain
 from rbfloi_par.forms.term import Request
+from rbfloi_par.linear.krylov import ritz_values
+from rbfloi_par.linear.matrices import to_scipy
 from rbfloi_par.operators.tangent.calculus import tangent_calculus
+from rbfloi_par.operators.tangent.frames import transported
 from rbfloi_par.operators.tangent.viscosity import Viscosity
 
 ZERO = [0, 0, 0]
@@ -52,9 +55,11 @@ def test_the_spheres_spectra(ball):
 def test_a_torus_has_two_harmonic_fields():
     ops = rl.Operators(rl.Surface(rl.shapes.torus(3000).points))
     calculus = tangent_calculus(ops)
-    rows = diags(calculus.gaussian_curvature) - calculus.laplacian.rows
-    found = np.sort(eigs(rows, 3, sigma=-1)[0].real)  # each stands for two fields, at right angles to each other
-    assert abs(found[0]) < 1e-3 and found[1] > 1
+    rows = diags(calculus.gaussian_curvature) - transported(calculus.layout, calculus.frames, to_scipy(ops.laplacian))
+    found, modes = eigs(rows, 3, sigma=-1)  # each stands for two fields, at right angles to each other
+    assert abs(found).min() < 1e-3 and np.sort(found.real)[1] > 1
+    v = calculus.to_vectors(modes[:, abs(found).argmin()])
+    assert error(ops, evaluated(ops, lambda x, v: lap(v), v), ops.curvatures.prod(axis=1)[:, None] * v) < 1e-3
 
 
 @pytest.mark.parametrize("scatter", [0.25, 3])
@@ -67,8 +72,15 @@ def test_uneven_nodes_have_no_growing_mode(scatter):
 @pytest.mark.parametrize("name", ["bunny_small.ply", "spot.obj", "oni.xyz"])
 def test_scans_have_no_growing_mode_and_bear_a_flow(data, name):
     ops = rl.Operators(rl.Surface.read(data / name))
-    assert max(growth_rate(ops, "strain"), growth_rate(ops, "connection")) < -0.1
     area = ops.integrate(1) / 4 / np.pi
+    noise = np.random.default_rng(0).normal(size=(ops.surface.size, 3))
+    for rates, incompressible in ((lambda t, x, v: area * lap(v), None), (lambda t, x, v: area * div(strain(v)), "v")):
+        problem = rl.Equation(ops, rates, incompressible=incompressible)
+        # An implicit step would hide a fast mode, and these values would miss a slow one.
+        fast = ritz_values(ops.surface.comm, linearised(problem).matvec, noise[:, :2].ravel(), 100)
+        sizes = []
+        rl.solve(problem, {"v": noise}, 10, rtol=1e-2, monitor=lambda t, f, to=sizes: to.append(ops.norm(f["v"])))
+        assert fast.real.max() < 0 and (np.diff(sizes) < 0).all() and sizes[-1] < 0.02 * sizes[0]
     force = np.sin(ops.surface.points[:, ::-1] / area**0.5)
     problem = rl.Equation(ops, lambda t, x, v: area * div(strain(v)) - v + force, incompressible="v", algebraic="v")
     v = rl.solve_steady(problem, {"v": ZERO}, rtol=1e-6).fields["v"]
@@ -171,6 +183,22 @@ def test_every_scheme_lets_a_swirl_decay_and_a_rotation_last(ball, scheme):
     assert abs((v * ball.surface.normals).sum(axis=1)).max() < 1e-12
 
 
+def test_stiff_viscosity_is_one_linear_solve_a_step(ball):
+    v = swirl(ball.surface.points, 2, 1)
+    result = rl.solve(rl.Equation(ball, lambda t, x, v: div(2 * strain(v))), {"v": v}, 0.5, 0.025, "sbdf4")
+    assert error(ball, result.fields["v"], np.exp(-2) * v) < 3e-4
+    assert result.summary["newton_steps"] == 0 and result.summary["linear_solves"] == 3 * 5 + 17  # three of arkimex
+
+
+def test_a_stress_that_is_a_plain_array_is_compact_too(ball):
+    v = swirl(ball.surface.points, 3, 2)
+    problem = rl.Equation(ball, lambda t, x, v: div(2 * np.array(strain(v))))
+    assert error(ball, rl.solve(problem, {"v": v}, 0.1).fields["v"], np.exp(-1) * v) < 1e-3
+    noise = np.random.default_rng(0).normal(size=v.shape)
+    compact = rl.solve(rl.Equation(ball, lambda t, x, v: div(2 * strain(v))), {"v": noise}, 0.1, rtol=1e-3).fields["v"]
+    assert error(ball, rl.solve(problem, {"v": noise}, 0.1, rtol=1e-3).fields["v"], compact) < 0.1
+
+
 def test_a_rotation_of_a_sphere_never_decays(ball):
     rotation = np.cross([1, 2, 3], ball.surface.points)
     problem = rl.Equation(ball, lambda t, x, v: div((2 + x[:, 0]) * strain(v)))
@@ -247,19 +275,20 @@ RUN = """
     ops = rl.Operators(rl.shapes.hemisphere(400))
 
     def rates(t, x, v, c):
-        return rl.div((1 + c) * rl.strain(v)) - rl.grad(v) @ v + rl.grad(c) + [1, 0, 0], rl.lap(c) - rl.div(c * v)
+        return rl.div(c / 50 * rl.strain(v)) - rl.grad(v) @ v + [9, 0, 0], rl.lap(c) / 50 - rl.div(c * v)
 
     held = {"v": rl.Dirichlet(0, lambda x: x[:, 1] > -0.5)}
     problem = rl.Equation(ops, rates, incompressible="v", boundary=held)
-    notes = {"probes": [[0, 0, 1]], "save_every": 0.05, "resume": True, "dt": 0.025, "scheme": "bdf2"}
+    notes = {"probes": [[0, 0, 1]], "save_every": 0.05, "resume": True, "dt": 0.025, "scheme": sys.argv[3]}
     rl.solve(problem, {"v": [0, 0, 0], "c": lambda x: 1 + x[:, 1] / 2}, float(sys.argv[2]), output=sys.argv[1], **notes)
 """
 
 
-def test_ranks_and_a_resumed_run_agree_and_paraview_gets_vectors(tmp_path):
-    script(0, RUN, tmp_path / "one", 0.2)
-    script(3, RUN, tmp_path / "other", 0.1)
-    script(2, RUN, tmp_path / "other", 0.2)
+@pytest.mark.parametrize("scheme", ["bdf2", "arkimex"])
+def test_ranks_and_a_resumed_run_agree_and_paraview_gets_vectors(tmp_path, scheme):
+    script(0, RUN, tmp_path / "one", 0.2, scheme)
+    assert "transport:" in script(3, RUN, tmp_path / "other", 0.15, scheme)
+    script(2, RUN, tmp_path / "other", 0.2, scheme)
     one, other = rl.load(tmp_path / "one"), rl.load(tmp_path / "other")
     assert one.fields["v"].shape == (len(one.points), 3) and one.probes["v"].shape[1:] == (1, 3)
     for name in ("v", "c", "pressure"):

@@ -7,21 +7,28 @@ import numpy as np
 from .._types import Array
 from ..operators.operators import Operators, require_operators
 from ..operators.tangent.calculus import tangent_calculus
+from ..operators.tangent.potential import Potential
 from ..parallel.world import count, say
 from ..surface.values import local_vectors
-from .poisson import solve_poisson
 
 NEGLIGIBLE = 1e-3
 
 
-def _without_mean(ops: Operators, values: Array, where: Array | bool = True) -> Array:
-    sums = ops.surface.mesh.piece_sums
-    return np.asarray(values - where * sums(ops.weights * values) / sums(ops.weights))
+def _potential(ops: Operators, source: Array, is_zero_on_rim: bool) -> Array:
+    """Whose Laplacian is the source. It has zero mean."""
+    mesh = ops.surface.mesh
+    held = mesh.boundary & is_zero_on_rim
+    solver = Potential(tangent_calculus(ops).scalar_laplacian, mesh.piece_sums(held) == 0, 2, held)
+    try:
+        values = solver(-source)
+    finally:
+        solver.destroy()
+    return np.asarray(values - mesh.piece_sums(ops.weights * values) / mesh.piece_sums(ops.weights))
 
 
 def potential_of(ops: Operators, values: Array) -> Array:
     """For a vector as `TangentCalculus` has it. The gradient carries all of its flow through any rim."""
-    return solve_poisson(ops, -_without_mean(ops, tangent_calculus(ops).divergence(values, is_closed=True)))
+    return _potential(ops, tangent_calculus(ops).divergence(values, is_closed=True), False)
 
 
 def without_divergence(ops: Operators, name: str, vectors: Array) -> Array:
@@ -52,8 +59,6 @@ def hodge(ops: Operators, w: Any) -> tuple[Array, Array, Array]:
     values = calculus.from_vectors(local_vectors(surface, "w", w))
     turn = 1j * surface.mesh.outward_signs
     potential = potential_of(ops, values)
-    is_closed = surface.mesh.piece_sums(surface.boundary) == 0
-    vorticity = _without_mean(ops, calculus.divergence(values / turn), is_closed)
-    stream = solve_poisson(ops, -vorticity, dirichlet=0.0 if count(surface.comm, surface.boundary) else None)
+    stream = _potential(ops, calculus.divergence(values / turn), True)
     rest = values - calculus.gradient(potential) - turn * calculus.gradient(stream)
-    return potential, _without_mean(ops, stream), calculus.to_vectors(rest)
+    return potential, stream, calculus.to_vectors(rest)

@@ -190,7 +190,7 @@ class Equation:
             if request.is_steady or names[rows.start] in self.algebraic:
                 terms.append(FreeMotions(layout, functions, rows, is_held))
             if names[rows.start] == self.incompressible:
-                terms.append(Incompressibility(cache, layout, rows, is_held))
+                terms.append(Incompressibility(layout, rows, is_held))
         if self.incompressible and request.steps_in_time and not self.algebraic:
             return ProjectedFlow(layout, terms, values, span)
         return (VectorSystem if layout.vectors else System)(layout, terms, values, span)

@@ -17,7 +17,6 @@ from .._errors import InputError
 from .._types import Array
 from ..forms.jacobian import Jacobian
 from ..forms.layout import FieldLayout
-from ..forms.operator_cache import OperatorCache
 from ..forms.term import Term
 from ..forms.vector_block import Pressure
 from ..operators.tangent.calculus import tangent_calculus
@@ -40,14 +39,14 @@ class Incompressibility(Term):
     what = "pressure"
     is_eliminated = False
 
-    def __init__(self, cache: OperatorCache, layout: FieldLayout, rows: slice, is_held: Array) -> None:
+    def __init__(self, layout: FieldLayout, rows: slice, is_held: Array) -> None:
         self.comm = layout.comm
         self.layout = layout
-        self.calculus = tangent_calculus(cache.ops)
-        self.operators = PressureOperators(self.calculus, cache.plain, is_held)
+        self.calculus = tangent_calculus(layout.place)
+        self.operators = PressureOperators(self.calculus, is_held)
         self.vector = rows
-        self.mesh = cache.ops.surface.mesh
-        diagonal = cache.plain.matrix.getDiagonal()
+        self.mesh = self.calculus.mesh
+        diagonal = self.operators.laplacian.matrix.getDiagonal()
         self.diagonal = abs(diagonal.array_r)
         diagonal.destroy()
         self.viscous_rates = np.zeros(layout.nodes)

@@ -1,63 +1,112 @@
-"""Vector fields: the accuracy of flows, the iterations of Stokes solves, and the cost of a step."""
+"""Vector fields: the accuracy of flows, the iterations of Stokes solves, the cost of a step, and a race."""
 
+import functools
 import time
 
 import numpy as np
-from harness import call, serve, table
+from harness import call, serve, table, timed
+
+OURS = 4, 4374  # the degree and the nodes: each side's quickest case that is right to 1e-4
+THEIRS = 3, 0.17  # the order and the size of the mesh
 
 
 def stokes(nodes):
-    """The iterations are those of the first solve, which lowers the residual by 1e-7."""
-    from flows import bare_sphere, stokes_on_the_sphere
+    """The iterations are those of the first solve, which lowers the residual by 3e-8."""
+    from flows import bare_sphere, counted_solves, stokes_on_the_sphere
 
-    from rbfloi_par.algebraic.shifted_system import ShiftedSystem
-
-    iterations = []
-    solve = ShiftedSystem.solve
-
-    def counted(system, *arguments):
-        found = solve(system, *arguments)
-        iterations.append(system.iterations)
-        return found
-
-    ShiftedSystem.solve = counted
     start = time.perf_counter()
-    _, velocity, pressure = stokes_on_the_sphere(bare_sphere(nodes), algebraic="v", rtol=1e-6)
+    with counted_solves() as iterations:
+        _, velocity, pressure = stokes_on_the_sphere(bare_sphere(nodes), algebraic="v", rtol=1e-6)
     row = {"nodes": nodes, "velocity's error": velocity, "pressure's": pressure, "iterations": iterations[0]}
-    return row | {"s": time.perf_counter() - start}
+    return row | {"in all": sum(iterations), "s": time.perf_counter() - start}
 
 
-def steps(nodes=4000, number=40):
-    """Milliseconds for a fixed step of SBDF2, which is ten times too long to be explicit."""
+def steps(nodes=4000, number=200):
+    """Milliseconds for a fixed step of SBDF2, which is ten times too long to be explicit. A force that travels round
+    the sphere keeps the solution changing."""
     from flows import bare_sphere, swirl
 
     import rbfloi_par as rl
 
     ops = bare_sphere(nodes)
-    v = swirl(ops.surface.points, 3, 2)
+    x = ops.surface.points
+    start = sum(swirl(x, degree, degree // 2) / degree for degree in range(2, 14))
     dt = 30 / nodes
+
+    def force(t):
+        return 10 * np.exp(5 * (x @ [np.cos(3 * t), np.sin(3 * t), 0] - 1))
+
+    def viscous(t, x, v):
+        return rl.div(2 * rl.strain(v)) + force(t)[:, None] * [0, 0, 1]
+
     cases = {
-        "a scalar": (rl.Equation(ops, lambda t, x, v: rl.lap(v)), v[:, 0]),
-        "lap(v)": (rl.Equation(ops, lambda t, x, v: rl.lap(v)), v),
-        "div(2 strain(v))": (rl.Equation(ops, lambda t, x, v: rl.div(2 * rl.strain(v))), v),
-        "and incompressible": (rl.Equation(ops, lambda t, x, v: rl.div(2 * rl.strain(v)), incompressible="v"), v),
+        "a scalar": (rl.Equation(ops, lambda t, x, v: rl.lap(v) + force(t)), start[:, 0]),
+        "lap(v)": (rl.Equation(ops, lambda t, x, v: rl.lap(v) + force(t)[:, None] * [0, 0, 1]), start),
+        "div(2 strain(v))": (rl.Equation(ops, viscous), start),
+        "and incompressible": (rl.Equation(ops, viscous, incompressible="v"), start),
     }
-    rows = []
-    for name, (problem, initial) in cases.items():
+
+    def cost(problem, initial):
         times = []
-        monitor = lambda t, fields, times=times: times.append(time.perf_counter())  # noqa: E731
-        rl.solve(problem, {"v": initial}, number * dt, dt, "sbdf2", monitor=monitor)
-        rows.append({"equation": name, "ms a step": 1e3 * float(np.median(np.diff(times)))})
-    return rows
+        rl.solve(
+            problem, {"v": initial}, number * dt, dt, "sbdf2", monitor=lambda *_: times.append(time.perf_counter())
+        )
+        return 1e3 * np.diff(times[1:]).mean()  # the first step is another scheme's
+
+    costs = np.median([[cost(*case) for case in cases.values()] for _ in range(3)], axis=0)
+    return [{"equation": name, "ms a step": ms, "times": ms / costs[0]} for name, ms in zip(cases, costs, strict=True)]
+
+
+def on_the_torus(degree, nodes):
+    """From bare points. Returns the seconds, the operators, and the velocity."""
+    import rbfloi_par as rl
+
+    points = rl.shapes.torus(nodes).points
+
+    def solve():
+        ops = rl.Operators(rl.Surface(points), degree)
+        x = ops.surface.points
+        force = np.sin(2 * x[:, [1, 2, 0]] + 3 * x[:, [2, 0, 1]])
+        problem = rl.Equation(
+            ops, lambda t, x, v: rl.div(2 * rl.strain(v)) - v + force, incompressible="v", algebraic="v"
+        )
+        return ops, rl.solve_steady(problem, {"v": [0, 0, 0]}, rtol=1e-4).fields["v"]
+
+    seconds, (ops, velocity) = timed(solve)
+    return seconds, ops, velocity
+
+
+@functools.cache
+def reference():
+    return on_the_torus(6, 24_000)[1:]
+
+
+def with_error(seconds, points, velocity):
+    ops, fine = reference()
+    exact = ops.interpolate(fine, points)
+    return seconds, float(np.linalg.norm(velocity - exact) / np.linalg.norm(exact))
+
+
+def ours(degree, nodes):
+    seconds, ops, velocity = on_the_torus(degree, nodes)
+    return with_error(seconds, ops.surface.points, velocity)
+
+
+def theirs(order, size):
+    from peers import peer
+
+    return with_error(*peer("stokes", order, size))
 
 
 def main():
     from flows import BICONCAVE, bare_sphere, biconcave, rossby_haurwitz
+    from peers import by_turns
 
-    drift, decay = rossby_haurwitz(bare_sphere(4000), 0.01, 2)
-    table("Rossby–Haurwitz wave", [{"error of the drift": drift, "of the decay": decay}])
+    seconds, (drift, decay) = timed(lambda: rossby_haurwitz(bare_sphere(4000), 0.01, 2), repeats=1)
+    table("Rossby–Haurwitz wave", [{"error of the drift": drift, "of the decay": decay, "s": seconds}])
     table("Biconcave", [{"d": d, "error": biconcave(d, 12_000) - exact} for d, exact in BICONCAVE.items()])
     table("Steps of flow", call(__file__, "steps"))
+    table("Stokes race", [by_turns("Stokes flow to 1e-4", lambda _: ours(*OURS), lambda _: theirs(*THEIRS), 3)])
     table("Stokes flow", [call(__file__, "stokes", nodes) for nodes in (5000, 20_000, 200_000)])
 
 

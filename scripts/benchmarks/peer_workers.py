@@ -123,5 +123,40 @@ def poisson(order, size):
     return seconds, (error / norm) ** 0.5
 
 
+def stokes(order, size):
+    """Taylor–Hood elements with a penalty on the exact normal, condensed and solved by sparse LDLᵀ. Returns the
+    seconds, the mesh's vertices, and the velocity there."""
+    import ngsolve as ng
+
+    def solve():
+        mesh, _ = _torus_space(order, size)
+        space = ng.VectorH1(mesh, order=order) * ng.H1(mesh, order=order - 1)
+        (u, p), (v, q) = space.TnT()
+        radius = ng.sqrt(ng.x**2 + ng.y**2)
+        exact = 3 * ng.CF((ng.x - ng.x / radius, ng.y - ng.y / radius, ng.z))
+        normal = ng.specialcf.normal(3)
+        plane = ng.Id(3) - ng.OuterProduct(normal, normal)
+
+        round_the_axis = ng.CF((-ng.y, ng.x, 0)) / radius
+        bending = 3 * (plane - ng.OuterProduct(round_the_axis, round_the_axis) / radius) * (exact * normal)
+
+        def strain(w):
+            return ng.Sym(plane * ng.Grad(w).Trace()) - (w * normal) * bending
+
+        form = 2 * ng.InnerProduct(strain(u), strain(v)) + u * v + 100 / size**2 * (u * exact) * (v * exact)
+        form += ng.grad(p).Trace() * v + ng.grad(q).Trace() * u - 1e-9 * p * q
+        matrix = ng.BilinearForm(form.Compile() * ng.ds, symmetric=True, condense=True).Assemble()
+        force = ng.CF((ng.sin(2 * ng.y + 3 * ng.z), ng.sin(2 * ng.z + 3 * ng.x), ng.sin(2 * ng.x + 3 * ng.y)))
+        load = ng.LinearForm((plane * force) * v * ng.ds).Assemble().vec
+        load.data += matrix.harmonic_extension_trans * load
+        found = ng.GridFunction(space)
+        found.vec.data = matrix.mat.Inverse(space.FreeDofs(True), inverse="sparsecholesky") * load
+        parts = [part.vec.FV().NumPy()[: mesh.nv] for part in found.components[0].components]
+        return [vertex.point for vertex in mesh.vertices], np.transpose(parts).tolist()
+
+    seconds, (points, values) = timed(solve)
+    return seconds, points, values
+
+
 if __name__ == "__main__":
     serve(globals())

@@ -9,12 +9,12 @@ from scipy.sparse import vstack
 from ..._types import Array
 from ...geometry.frames import OBLIQUE
 from ...linear.krylov import norm
-from ...linear.matrices import Mat, to_petsc, to_scipy, vector_of
+from ...linear.matrices import Mat, shiftable, to_petsc, to_scipy, vector_of
 from ...linear.solver import Block
 from ...parallel.exchange import Layout
 from ...parallel.sparse import Rows, diagonal, row_sums, scale_rows, with_diagonal
 from ...parallel.world import PETSc, count, reduce
-from ..conduction import inflow_vectors
+from ..conduction import Conduction, inflow_vectors, plain_conduction
 from ..ladder import CORRECTED
 from ..operators import Operators, centred
 from ..rungs import CotangentRung, cotangent_laplacian, creased
@@ -31,7 +31,8 @@ class TangentCalculus:
     """Each operator is built when it is first read, and takes and gives complex local arrays.
 
     Linear elements serve where the surface `is_creased`. Operators with products of first derivatives need them
-    wherever it `is_rough`, as at corners. Those that hold the rim's condition of no stress have them there too, at all that `is_weak`.
+    wherever it `is_rough`, as at corners. Those that hold the rim's condition of no stress have them there too, at all
+    that `is_weak`.
     """
 
     def __init__(self, ops: Operators) -> None:
@@ -92,7 +93,7 @@ class TangentCalculus:
         """∂/∂e₁ + i ∂/∂e₂. A product of two such rows squares their size, so a heavy one gives way to a plainer."""
         slopes = self._in_frames([to_scipy(matrix) for matrix in ops.gradient], slice(None))
         sizes = row_sums(slopes, abs(slopes.data)) * self.mesh.nodes.spacing
-        is_heavy = (sizes > HEAVY * max(ops.degree, 4)) | self.is_corner
+        is_heavy = (sizes > HEAVY * ops.degrees.clip(4)) | self.is_corner
         if not count(self.layout.comm, is_heavy):
             return slopes
         degree = int(np.clip(ops.degree, 2, 4))
@@ -171,8 +172,14 @@ class TangentCalculus:
             return np.zeros(self.layout.count, complex)
         return np.where(self.is_rough, self._of_elements[2], self.from_vectors(inflow_vectors(self.ops)))
 
-    def scalar_laplacian_rows(self) -> Rows:
-        return _chosen(self.is_rough, self.elements.scalar_laplacian(), to_scipy(self.ops.laplacian))
+    @cached_property
+    def scalar_laplacian(self) -> Conduction:
+        """The one that matches `divergence` and `gradient`, where those are linear elements."""
+        plain = plain_conduction(self.ops)
+        if not count(self.layout.comm, self.is_rough):
+            return plain
+        rows = _chosen(self.is_rough, self.elements.scalar_laplacian(), to_scipy(plain.matrix))
+        return Conduction(self.ops, shiftable(self.layout, rows), plain.elements, 1.0)
 
     def gradient_rows(self) -> Rows:
         if not self.has_weak_rows:

@@ -1,21 +1,19 @@
 """The operators on the pressure of an incompressible flow, and its Poisson equation."""
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from ..._types import Array
 from ...linear.matrices import shiftable, to_petsc, to_scipy
-from ...linear.solver import ShiftedSolver
 from ...parallel.sparse import Rows, diagonal, scale_rows
 from ...parallel.world import count
 from ..conduction import Conduction
 from .calculus import TangentCalculus
+from .potential import Potential
 from .products import parts_of
 
-PREFIX = "pressure_"
-ACCURACY = 1e-9
+MANY = 100  # solves, as a run will make
 
 
 class PressureOperators:
@@ -24,24 +22,20 @@ class PressureOperators:
     A piece of the surface `is_sealed` if no part of its rim is free. Its pressure is then fixed only up to a constant.
     """
 
-    def __init__(self, calculus: TangentCalculus, laplacian: Conduction, is_held: Array) -> None:
+    def __init__(self, calculus: TangentCalculus, is_held: Array) -> None:
         self.calculus = calculus
-        self.laplacian = laplacian
+        self.laplacian = laplacian = calculus.scalar_laplacian
         self.is_held = is_held
         self.mesh = mesh = calculus.mesh
         self.comm = mesh.layout.comm
-        if count(self.comm, calculus.is_rough):  # where it must match the linear elements of div and grad
-            matrix = shiftable(mesh.layout, calculus.scalar_laplacian_rows())
-            self.laplacian = Conduction(calculus.ops, matrix, laplacian.elements, 1.0)
         # A held corner's divergence is its neighbours' to give. Its own row is of low order, and would be a source.
         self.is_constrained = 1.0 * ~(calculus.is_corner & is_held)
         self.is_outlet = mesh.boundary & ~is_held
         self.is_sealed = mesh.piece_sums(1.0 * self.is_outlet) == 0
-        self._is_pinned = self.is_sealed & mesh.first_of_pieces()
         self.has_rim = count(self.comm, mesh.boundary | is_held) > 0
         self.shares = self.is_sealed * calculus.ops.weights / mesh.piece_sums(calculus.ops.weights)
         self.tie = laplacian.diagonal  # how firmly a sealed piece's mean is held at zero
-        self.solvers: dict[bool, tuple[ShiftedSolver, Array]] = {}
+        self.solvers: dict[bool, Potential] = {}
 
     def means(self, values: Array) -> Array:
         """Over the sealed pieces, at their nodes."""
@@ -90,33 +84,15 @@ class PressureOperators:
                 matrix.destroy()
         return products[0] - products[1]
 
-    def _solver(self, is_rough: bool) -> tuple[ShiftedSolver, Array]:
-        """With its solution for a source of one on the sealed pieces."""
-        if is_rough not in self.solvers:
-            poisson = self._poisson
-            # Where a rim is free, the rows do not add up to zero.
-            block = replace(poisson.block(), apply=poisson.product, is_stand_in=is_rough)
-            solver = ShiftedSolver(block, self._is_pinned, ACCURACY, 1 if is_rough else 100, PREFIX, is_rough)
-            solver.prepare(0.0)
-            self.solvers[is_rough] = solver, solver(1.0 * (self.is_sealed & ~self._is_pinned))
-        return self.solvers[is_rough]
-
     def solve(self, source: Array, is_rough: bool = False) -> Array:
-        """The pressure that takes up this source in its own equation, once the velocity has followed its forces.
-
-        On a sealed piece it has a mean of zero, and a constant part of the source is left over.
-        """
-        solver, of_constant = self._solver(is_rough)
-        source = source - self.means(source)
-        pressure = solver(source * ~self._is_pinned)
-        if not is_rough:  # the weights are not quite those that the operator keeps, which leaves a little at the pin
-            product = self._poisson.product
-            missed = self.mesh.piece_sums(self._is_pinned * (source + product(pressure)))
-            unit = self.mesh.piece_sums(self._is_pinned * (1 + product(of_constant)))
-            pressure -= of_constant * missed / np.where(self.is_sealed, unit, 1.0)
-        return np.asarray(pressure - self.means(pressure))
+        """The pressure that takes up this source in its own equation, once the velocity has followed its forces."""
+        if is_rough not in self.solvers:
+            self.solvers[is_rough] = Potential(
+                self._poisson, self.is_sealed, 1 if is_rough else MANY, is_rough=is_rough
+            )
+        return self.solvers[is_rough](source)
 
     def destroy(self) -> None:
-        for solver, _ in self.solvers.values():
+        for solver in self.solvers.values():
             solver.destroy()
         self.solvers = {}
