@@ -74,6 +74,50 @@ def test_no_mode_grows_at_a_corner(name, points):
     assert abs(free[:3]).max() < 0.03 * free[3]  # it may slide and turn
 
 
+@pytest.mark.parametrize("seed", [11, 12])
+def test_no_mode_grows_among_random_nodes(seed):
+    x = np.random.default_rng(seed).normal(size=(300, 3))
+    ops = rl.Operators(rl.Surface(x / np.linalg.norm(x, axis=1)[:, None]))
+    rates = decay_rates(rl.Equation(ops, lambda t, x, v: div(2 * strain(v)), incompressible="v"))
+    assert rates[:4] == pytest.approx([0, 0, 0, 4], abs=0.25)
+
+
+def test_a_held_patch_turns_the_whole_film(ball):
+    x = ball.surface.points
+    turning = np.cross([1, 0, 0], x)
+    held = {"v": rl.Dirichlet(turning, x[:, 2] > 0.7, interior=True)}
+    problem = rl.Equation(ball, lambda t, x, v: div(strain(v)), incompressible="v", algebraic="v", boundary=held)
+    with counted_solves() as iterations:
+        assert error(ball, rl.solve_steady(problem, {"v": ZERO}, rtol=1e-6).fields["v"], turning) < 1e-4
+    assert max(iterations) < 80
+
+
+def test_taylor_green_vortices_between_moving_walls():
+    ops = rl.Operators(rl.Surface(np.mgrid[:21, :21, :1].reshape(3, -1).T * np.pi / 20))
+    x = ops.surface.points
+
+    def exact(t, x):
+        return np.exp(-t) * np.cos(x) * np.sin(x[:, [1, 0, 2]]) * [1, -1, 0]
+
+    walls = {"v": rl.Dirichlet(exact)}
+    problem = rl.Equation(ops, lambda t, x, v: div(strain(v)) - grad(v) @ v, incompressible="v", boundary=walls)
+    fields = rl.solve(problem, {"v": exact(0, x)}, 0.5).fields
+    assert error(ops, fields["v"], exact(0.5, x)) < 2e-4
+    assert error(ops, fields["pressure"], -np.exp(-1) * np.cos(2 * x[:, :2]).sum(axis=1) / 4) < 3e-3
+
+
+def test_a_flow_takes_the_same_steps_in_any_units(ball):
+    runs = []
+    for length, time in ((1, 1), (1e-6, 1e3)):
+        ops = rl.Operators(rl.Surface(ball.surface.gather(ball.surface.points) * length))
+        x = ops.surface.points / length
+        viscosity = 0.3 * length**2 / time
+        problem = rl.Equation(ops, lambda t, x, v, nu=viscosity: nu * lap(v) - grad(v) @ v, incompressible="v")
+        result = rl.solve(problem, {"v": (np.cross([0, 0, 1], x) + swirl(x, 3, 2) / 3) * length / time}, time)
+        runs.append(ops.surface.gather(result.fields["v"]) * time / length)
+    assert abs(runs[0] - runs[1]).max() < 1e-9
+
+
 @pytest.mark.parametrize("scheme", [None, "arkimex", "sbdf4", "bdf4", "rkc", "rk4"])
 def test_every_scheme_steps_a_flow_and_gives_its_pressure(ball, scheme):
     x = ball.surface.points

@@ -110,3 +110,16 @@ def test_paths_with_diffusion_and_a_reaction(sphere):
     assert relative(result.fields["c"], np.exp(-1.2) * sphere.surface.points @ [np.cos(4), np.sin(4), 0]) < 1e-3
     with pytest.raises(rl.InputError, match="need a velocity"):
         rl.solve(rl.ReactionDiffusion(sphere, {"c": 1}), {"c": 1}, 1, scheme="semi-lagrangian")
+
+
+def test_a_resumed_run_keeps_the_damping_that_an_earlier_flow_called_for(tmp_path):
+    ops = rl.Operators(rl.shapes.hemisphere(300))
+    problem = rl.Equation(
+        ops, lambda t, x, c: 0.1 * rl.lap(c) - rl.div(5 * np.exp(-9 * t) * c * np.cross([0, 0, 1], x))
+    )
+    initial = {"c": lambda x: np.exp(3 * x[:, 0])}
+    whole = rl.solve(problem, initial, 0.8, 0.01, "rk4")
+    for t_end in (0.5, 0.8):
+        resumed = rl.solve(problem, initial, t_end, 0.01, "rk4", tmp_path, resume=True)
+    assert "transport" in resumed.summary["degree_shares"]
+    assert abs(resumed.fields["c"] - whole.fields["c"]).max() < 1e-11

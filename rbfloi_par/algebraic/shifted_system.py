@@ -40,6 +40,8 @@ class ShiftedSystem:
         self.ksp.setOptionsPrefix("outer_")
         self.ksp.setOperators(matrix)
         self.ksp.setType("fgmres")
+        if self.layout.vectors:  # no block stands for the inertia of a fast flow, and restarts would stall
+            self.ksp.setGMRESRestart(most_iterations)
         self.ksp.setTolerances(atol=1e-290, max_it=most_iterations)
         self.ksp.getPC().setType("python")
         self.ksp.getPC().setPythonContext(inverse)

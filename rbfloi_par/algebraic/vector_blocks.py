@@ -139,6 +139,7 @@ class VectorInverse:
         # A divergence is weighed as the force that would remove it.
         stiffness = self.viscosity * layout.lowest_eigenvalue + resistance
         self.weights = stiffness / layout.lowest_eigenvalue**0.5 / relaxation
+        shares = operators.is_felt / relaxation
         has_held = self.solvers.has_held[self.first]
 
         def of_velocity(velocity: Array) -> Array:
@@ -163,11 +164,12 @@ class VectorInverse:
         def schur_inverse(right: Array) -> Array:
             right = right / self.weights
             # Divergences have no mean on a sealed piece, so what is left over belongs to the pressure's level.
-            level = operators.means(right / relaxation) / operators.means(1 / relaxation).clip(1e-300)
-            expansion = (right - level) / relaxation
+            level = operators.means(shares * right) / operators.means(shares).clip(1e-300)
+            expansion = shares * (right - level)
             found = self.stiffer * self.viscosity * expansion
             if has_poisson:
                 found += resistance * operators.solve(expansion, is_rough=True)
+            found = operators.continued(found, right - level)
             return np.asarray(found - operators.means(found) + level / operators.tie)
 
         return BlockSystem(

@@ -24,7 +24,10 @@ from ..operators.tangent.pressure import PressureOperators
 from ..parallel.world import count
 
 PRESSURE = "pressure"
-RELAXATION = 2.0  # γ, in units of the viscosity times the Laplacian's diagonal
+# γ, in units of the viscosity times the Laplacian's diagonal. Among even nodes less would slow Krylov's method, and
+# among random ones more would let modes grow. The ratio of the diagonal's extremes among neighbours tells them apart.
+RELAXATION, UNEVENNESS = (2.0, 0.8), (1.6, 3.0)
+SMOOTHINGS = 6  # of that diagonal, over near neighbours
 STALE = 0.2  # the change of γ, at any node, up to which it is kept
 LONGEST_INTERVAL = 32  # steps between measurements of γ
 LEAK = 2e-2  # of the flow along a closed rim: a larger net flow through it is no error of the quadrature
@@ -47,11 +50,25 @@ class Incompressibility(Term):
         self.vector = rows
         self.mesh = self.calculus.mesh
         diagonal = self.operators.laplacian.matrix.getDiagonal()
-        self.diagonal = abs(diagonal.array_r)
+        self.by_viscosity = self._relaxation(abs(diagonal.array_r).clip(1 / self.mesh.nodes.spacing**2))
         diagonal.destroy()
         self.viscous_rates = np.zeros(layout.nodes)
         self.speed = 0.0  # of the damping
         self.age = self.interval = 0
+
+    def _relaxation(self, diagonal: Array) -> Array:
+        """γ at unit viscosity. It is smoothed, since a flow keeps its area only as far as γ is the same from node to
+        node. But only linear elements are stable however large it is."""
+        around = self.mesh.nodes.around
+        is_rough = self.calculus.is_rough
+        nearby = around(diagonal)
+        factors = np.where(
+            is_rough, RELAXATION[0], np.interp(nearby.max(axis=1) / nearby.min(axis=1), UNEVENNESS, RELAXATION)
+        )
+        logarithm = np.log(factors * diagonal)
+        for _ in range(SMOOTHINGS):
+            logarithm = around(logarithm).mean(axis=1)
+        return np.minimum(np.exp(logarithm), np.where(is_rough, np.inf, factors * diagonal))
 
     @property
     def rates(self) -> Array:
@@ -60,7 +77,7 @@ class Incompressibility(Term):
 
     def follow(self, viscosity: Array, drag: Array) -> None:
         """The longer they stay as they are, the more seldom they need measuring."""
-        rates = RELAXATION * viscosity * self.diagonal + drag
+        rates = viscosity * self.by_viscosity + drag
         is_stale = not self.interval or count(self.comm, abs(rates - self.viscous_rates) > STALE * self.rates) > 0
         self.viscous_rates = rates if is_stale else self.viscous_rates
         self.interval = 1 if is_stale else min(2 * self.interval, LONGEST_INTERVAL)

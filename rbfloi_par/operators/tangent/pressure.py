@@ -29,20 +29,25 @@ class PressureOperators:
         self.mesh = mesh = calculus.mesh
         self.comm = mesh.layout.comm
         # A held corner's divergence is its neighbours' to give. Its own row is of low order, and would be a source.
-        self.is_constrained = 1.0 * ~(calculus.is_corner & is_held)
+        is_corner = calculus.is_corner & is_held
+        # Within a held patch nothing calls for a pressure, so it is continued as a harmonic function.
+        self.is_felt = 1.0 * (~is_held | (mesh.boundary & mesh.within(~is_held, 1)))
+        self.is_constrained = self.is_felt * ~is_corner
+        self.has_patches = count(self.comm, self.is_felt == 0) > 0
         self.is_outlet = mesh.boundary & ~is_held
         self.is_sealed = mesh.piece_sums(1.0 * self.is_outlet) == 0
         self.has_rim = count(self.comm, mesh.boundary | is_held) > 0
         self.shares = self.is_sealed * calculus.ops.weights / mesh.piece_sums(calculus.ops.weights)
         self.tie = laplacian.diagonal  # how firmly a sealed piece's mean is held at zero
-        self.solvers: dict[bool, Potential] = {}
+        self.solvers: dict[str, Potential] = {}
 
     def means(self, values: Array) -> Array:
         """Over the sealed pieces, at their nodes."""
         return self.mesh.piece_sums(self.shares * values)
 
     def divergence(self, values: Array) -> Array:
-        return np.asarray(self.is_constrained * self.calculus.divergence(values))
+        """Exactly none for a rigid motion of a closed piece."""
+        return np.asarray(self.is_constrained * self.calculus.divergence(self.calculus.rigid_motions.balanced(values)))
 
     def forces(self, pressure: Array) -> Array:
         return self.calculus.rigid_motions.balanced(self.calculus.pressure_forces(pressure))
@@ -52,7 +57,7 @@ class PressureOperators:
         calculus = self.calculus
         forces = calculus.pressure_forces(pressure)
         slopes = calculus.gradient(pressure) if self.has_rim else -forces
-        smoothing = self.laplacian(pressure) - calculus.divergence(slopes, is_closed=True)
+        smoothing = self.laplacian(pressure) - self.is_felt * calculus.divergence(slopes, is_closed=True)
         return calculus.rigid_motions.balanced(forces), smoothing - self.tie * self.means(pressure)
 
     @cached_property
@@ -64,9 +69,11 @@ class PressureOperators:
         gradient = calculus.gradient_rows()
         divergence = calculus.divergence_rows()
         forces = scale_rows(calculus.pressure_force_rows(), 1.0 * ~self.is_held)
-        rows = to_scipy(self.laplacian.matrix) + parts_of(scale_rows(gradient, calculus.outflow.conj()))[0]
+        rows = (
+            to_scipy(self.laplacian.matrix) + parts_of(scale_rows(gradient, self.is_felt * calculus.outflow.conj()))[0]
+        )
         rows -= self._real_product(scale_rows(divergence, self.is_constrained), gradient + forces)
-        rows -= self._real_product(scale_rows(divergence, 1 - self.is_constrained), gradient)
+        rows -= self._real_product(scale_rows(divergence, self.is_felt - self.is_constrained), gradient)
         outlets = diagonal(self.mesh.layout, 4 * self.is_outlet / self.mesh.nodes.spacing**2)
         return Conduction(
             calculus.ops, shiftable(self.mesh.layout, rows), lambda: self.laplacian.elements() - outlets, 1
@@ -86,11 +93,19 @@ class PressureOperators:
 
     def solve(self, source: Array, is_rough: bool = False) -> Array:
         """The pressure that takes up this source in its own equation, once the velocity has followed its forces."""
-        if is_rough not in self.solvers:
-            self.solvers[is_rough] = Potential(
-                self._poisson, self.is_sealed, 1 if is_rough else MANY, is_rough=is_rough
-            )
-        return self.solvers[is_rough](source)
+        name = "rough" if is_rough else "exact"
+        if name not in self.solvers:
+            self.solvers[name] = Potential(self._poisson, self.is_sealed, 1 if is_rough else MANY, is_rough=is_rough)
+        return self.solvers[name](source)
+
+    def continued(self, pressure: Array, source: Array) -> Array:
+        """Roughly, into the held patches, where its equation has this source."""
+        if not self.has_patches:
+            return pressure
+        if "patches" not in self.solvers:
+            self.solvers["patches"] = Potential(self.laplacian, np.zeros_like(self.is_held), 1, self.is_felt > 0, True)
+        felt = self.is_felt * pressure
+        return felt + self.solvers["patches"](source + self.laplacian(felt))
 
     def destroy(self) -> None:
         for solver in self.solvers.values():
