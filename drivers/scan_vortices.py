@@ -1,7 +1,7 @@
 """Vortices on a scanned shape: Navier–Stokes flow within the surface, from a random start.
 
 Vortices of one sense merge, and the largest outlast the rest. Lengths are in units of the radius of a sphere with the
-same area. Any scan or image will do. A few minutes:
+same area. Any scan or image will do. Under a minute:
 
     scripts/run -n 2 drivers/scan_vortices.py --surface spot.obj
 """

@@ -52,7 +52,7 @@ class Incompressibility(Term):
         diagonal = self.operators.laplacian.matrix.getDiagonal()
         self.by_viscosity = self._relaxation(abs(diagonal.array_r).clip(1 / self.mesh.nodes.spacing**2))
         diagonal.destroy()
-        self.viscous_rates = np.zeros(layout.nodes)
+        self.viscous_rates: Array = np.zeros(layout.nodes)
         self.speed = 0.0  # of the damping
         self.age = self.interval = 0
 

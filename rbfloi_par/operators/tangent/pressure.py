@@ -36,6 +36,7 @@ class PressureOperators:
         self.has_patches = count(self.comm, self.is_felt == 0) > 0
         self.is_outlet = mesh.boundary & ~is_held
         self.is_sealed = mesh.piece_sums(1.0 * self.is_outlet) == 0
+        # A held patch has one too.
         self.has_rim = count(self.comm, mesh.boundary | is_held) > 0
         self.shares = self.is_sealed * calculus.ops.weights / mesh.piece_sums(calculus.ops.weights)
         self.tie = laplacian.diagonal  # how firmly a sealed piece's mean is held at zero
@@ -69,15 +70,13 @@ class PressureOperators:
         gradient = calculus.gradient_rows()
         divergence = calculus.divergence_rows()
         forces = scale_rows(calculus.pressure_force_rows(), 1.0 * ~self.is_held)
-        rows = (
-            to_scipy(self.laplacian.matrix) + parts_of(scale_rows(gradient, self.is_felt * calculus.outflow.conj()))[0]
-        )
+        through_the_rim = scale_rows(gradient, self.is_felt * calculus.outflow.conj())
+        rows = to_scipy(self.laplacian.matrix) + parts_of(through_the_rim)[0]
         rows -= self._real_product(scale_rows(divergence, self.is_constrained), gradient + forces)
         rows -= self._real_product(scale_rows(divergence, self.is_felt - self.is_constrained), gradient)
         outlets = diagonal(self.mesh.layout, 4 * self.is_outlet / self.mesh.nodes.spacing**2)
-        return Conduction(
-            calculus.ops, shiftable(self.mesh.layout, rows), lambda: self.laplacian.elements() - outlets, 1
-        )
+        matrix = shiftable(self.mesh.layout, rows)
+        return Conduction(calculus.ops, matrix, lambda: self.laplacian.elements() - outlets, 1.0)
 
     def _real_product(self, left: Rows, right: Rows) -> Rows:
         products = []
