@@ -12,6 +12,7 @@ from flows import (
     decay_rates,
     error,
     harmonic,
+    linearised,
     rossby_haurwitz,
     stokes_on_the_sphere,
     swirl,
@@ -20,6 +21,7 @@ from support import ROOT, launch, order, script
 
 import rbfloi_par as rl
 from rbfloi_par import div, grad, lap, strain
+from rbfloi_par.linear.krylov import ritz_values
 
 ZERO = [0, 0, 0]
 
@@ -80,6 +82,13 @@ def test_no_mode_grows_among_random_nodes(seed):
     ops = rl.Operators(rl.Surface(x / np.linalg.norm(x, axis=1)[:, None]))
     rates = decay_rates(rl.Equation(ops, lambda t, x, v: div(2 * strain(v)), incompressible="v"))
     assert rates[:4] == pytest.approx([0, 0, 0, 4], abs=0.25)
+
+
+def test_a_row_with_a_weak_diagonal_lets_no_pressure_grow(data):
+    ops = rl.Operators(rl.Surface.read(data / "midgut_01.obj"))
+    operator = linearised(rl.Equation(ops, lambda t, x, v: div(strain(v)), incompressible="v"))
+    noise = np.random.default_rng(0).normal(size=operator.shape[0])
+    assert ritz_values(ops.surface.comm, operator.matvec, noise, 80).real.max() < 0
 
 
 def test_a_held_patch_turns_the_whole_film(ball):

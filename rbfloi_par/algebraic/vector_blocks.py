@@ -5,6 +5,7 @@ The pressure's Schur complement is that of Cahouet and Chabard (Int. J. Numer. M
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -75,15 +76,24 @@ class VectorInverse:
             solvers.of_vectors[key] = FieldSplit(layout.comm, sizes, self.system, remembers=is_exact)
         self.solver = solvers.of_vectors[key]
 
+    @cached_property
+    def _slow_mode(self) -> tuple[Array, float]:
+        """Roughly, with its rate. On a crumpled surface or between walls, that is far above the drag."""
+        surface = self.layout.place.surface
+        values = self.calculus.plain_gradient(
+            surface.random(0) + 1j * surface.random(1)
+        )  # which turns with the surface
+        for _ in range(4):
+            values /= norm(surface.comm, abs(values)) or 1.0
+            values = self.velocity_inverse((self.is_free * values).view(float)).view(complex)
+        return self.is_free * values, 1 / (norm(surface.comm, abs(values)) or 1.0)
+
     def _misfit(self, jacobian: Jacobian) -> float:
         """The share of the Jacobian that the block misses, on a smooth field. It is not worth solving more closely."""
         layout = self.layout
         if len(layout.rows) > len(self.rows):
             return 1.0
-        surface = layout.place.surface
-        noise = self.calculus.plain_gradient(surface.random(0) + 1j * surface.random(1))  # which turns with the surface
-        for _ in range(2):
-            noise = self.is_free * self.velocity_inverse(noise.view(float)).view(complex)
+        noise = self._slow_mode[0]
         change = np.zeros((len(layout.rows), layout.nodes))
         change[self.block.rows] = self.calculus.to_vectors(noise).T
         whole = self.inertia * noise - self.calculus.from_vectors(jacobian(change)[self.block.rows].T)
@@ -134,12 +144,14 @@ class VectorInverse:
         operators = pressure.operators
         relaxation = self.inertia + pressure.rates
         relaxation = np.where(relaxation > 0, relaxation, 1.0)
-        resistance = float(layout.means(self.shifts[None]).max())
-        has_poisson = resistance > 0.15 * layout.lowest_eigenvalue * layout.means(self.viscosity[None]).min()
+        resistance = max(float(layout.means(self.shifts[None]).max()), self._slow_mode[1] / 2)
         # A divergence is weighed as the force that would remove it.
         stiffness = self.viscosity * layout.lowest_eigenvalue + resistance
         self.weights = stiffness / layout.lowest_eigenvalue**0.5 / relaxation
         shares = operators.is_felt / relaxation
+        # At a sliver the smoothing far outweighs γ.
+        excess = (self.viscosity * operators.diagonal - pressure.rates).clip(0)
+        by_viscosity = self.stiffer * self.viscosity * relaxation / (relaxation + excess)
         has_held = self.solvers.has_held[self.first]
 
         def of_velocity(velocity: Array) -> Array:
@@ -166,9 +178,7 @@ class VectorInverse:
             # Divergences have no mean on a sealed piece, so what is left over belongs to the pressure's level.
             level = operators.means(shares * right) / operators.means(shares).clip(1e-300)
             expansion = shares * (right - level)
-            found = self.stiffer * self.viscosity * expansion
-            if has_poisson:
-                found += resistance * operators.solve(expansion, is_rough=True)
+            found = by_viscosity * expansion + resistance * operators.solve(expansion, is_rough=True)
             found = operators.continued(found, right - level)
             return np.asarray(found - operators.means(found) + level / operators.tie)
 

@@ -49,9 +49,7 @@ class Incompressibility(Term):
         self.operators = PressureOperators(self.calculus, is_held)
         self.vector = rows
         self.mesh = self.calculus.mesh
-        diagonal = self.operators.laplacian.matrix.getDiagonal()
-        self.by_viscosity = self._relaxation(abs(diagonal.array_r).clip(1 / self.mesh.nodes.spacing**2))
-        diagonal.destroy()
+        self.by_viscosity = self._relaxation(self.operators.diagonal)
         self.viscous_rates: Array = np.zeros(layout.nodes)
         self.speed = 0.0  # of the damping
         self.age = self.interval = 0

@@ -15,7 +15,7 @@ from ...parallel.exchange import Layout
 from ...parallel.sparse import Rows, diagonal, row_sums, scale_rows, with_diagonal
 from ...parallel.world import PETSc, count, reduce
 from ..conduction import Conduction, inflow_vectors, plain_conduction
-from ..ladder import CORRECTED
+from ..ladder import CORRECTED, LEAST_DOMINANCE
 from ..operators import Operators, centred
 from ..rungs import CotangentRung, cotangent_laplacian, creased
 from .elements import Elements
@@ -24,6 +24,7 @@ from .probe import unstable_nodes
 from .products import RowProduct
 from .rigid import RigidMotions
 
+FEEBLE = 0.75  # of the least diagonal that the ladder accepts; keeping mass may leave a row with less
 HEAVY = 3.3  # times the degree: a gradient row's sum of moduli, in spacings. Among even nodes it is about 2.2
 
 
@@ -126,9 +127,13 @@ class TangentCalculus:
     def low_order_block(self) -> Block:
         """Linear elements for the connection's Laplacian, as real rows. They only precondition."""
         comm = self.layout.comm
-        rows = self._transported(with_diagonal(self.layout, cotangent_laplacian(self.mesh)))
+        rows = self._transported(cotangent_laplacian(self.mesh))
+        if count(comm, self.is_rough):  # a crumpled triangle resists more than its edges do
+            rows = self.elements.connection_laplacian()
+        rows = with_diagonal(self.layout, rows)
         product = RowProduct(self.layout, rows)
-        diagonal = reduce(comm, abs(rows.diagonal(self.layout.start)).sum()) / self.layout.size
+        # The root mean square, so that a few slivers call for a stronger method than Chebyshev's.
+        diagonal = norm(comm, abs(rows.diagonal(self.layout.start))) / self.layout.size**0.5
 
         def apply(values: Array) -> Array:
             return product(np.ascontiguousarray(values).view(complex)).view(float)
@@ -174,11 +179,19 @@ class TangentCalculus:
 
     @cached_property
     def scalar_laplacian(self) -> Conduction:
-        """The one that matches `divergence` and `gradient`, where those are linear elements."""
+        """The one that matches `divergence` and `gradient`, where those are linear elements.
+
+        So are its rows with a weak diagonal. They hardly resist some short wave, which a solve would magnify.
+        """
         plain = plain_conduction(self.ops)
-        if not count(self.layout.comm, self.is_rough):
+        rows = to_scipy(plain.matrix)
+        least = FEEBLE * LEAST_DOMINANCE[max(self.ops.degree, 2)] * row_sums(rows, abs(rows.data))
+        is_low = self.is_rough | (
+            (-rows.diagonal(self.layout.start) < least) & ~self.mesh.within(self.mesh.boundary, 2)
+        )
+        if not count(self.layout.comm, is_low):
             return plain
-        rows = _chosen(self.is_rough, self.elements.scalar_laplacian(), to_scipy(plain.matrix))
+        rows = _chosen(is_low, self.elements.scalar_laplacian(), rows)
         return Conduction(self.ops, shiftable(self.layout, rows), plain.elements, 1.0)
 
     def gradient_rows(self) -> Rows:

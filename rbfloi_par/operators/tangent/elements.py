@@ -44,6 +44,7 @@ class Elements:
 
     def __init__(self, mesh: Connectivity, frames: Array) -> None:
         self.layout = layout = mesh.layout
+        self.frames = frames
         self.corners = corners = mesh.corners()[0]
         self.lookup = Lookup(layout, corners)
         x = self.lookup(mesh.nodes.points)
@@ -93,8 +94,15 @@ class Elements:
 
     def scalar_laplacian(self) -> Rows:
         """It exceeds the product of `gradient_and_divergence` by a form that is never negative."""
-        entries = -self.weights[:, None, None] * (self.slopes.conj()[:, :, None] * self.slopes[:, None]).real
-        return scale_rows(self._assembled(entries) + self.loose_rows, 1 / self.areas)
+        return scale_rows(self._assembled(self._stiffnesses()) + self.loose_rows, 1 / self.areas)
+
+    def connection_laplacian(self) -> Rows:
+        entries = self._stiffnesses() * self.turns.conj()[:, :, None] * self.turns[:, None]
+        loose = transported(self.layout, self.frames, self.loose_rows)
+        return scale_rows(self._assembled(entries) + loose, 1 / self.areas)
+
+    def _stiffnesses(self) -> Array:
+        return np.asarray(-self.weights[:, None, None] * (self.slopes.conj()[:, :, None] * self.slopes[:, None]).real)
 
     def _assembled(self, entries: Array) -> Rows:
         """From [corner, row's node, column's node]."""

@@ -39,6 +39,9 @@ class PressureOperators:
         # A held patch has one too.
         self.has_rim = count(self.comm, mesh.boundary | is_held) > 0
         self.shares = self.is_sealed * calculus.ops.weights / mesh.piece_sums(calculus.ops.weights)
+        sizes = laplacian.matrix.getDiagonal()
+        self.diagonal = abs(sizes.array_r).clip(1 / mesh.nodes.spacing**2)
+        sizes.destroy()
         self.tie = laplacian.diagonal  # how firmly a sealed piece's mean is held at zero
         self.solvers: dict[str, Potential] = {}
 
