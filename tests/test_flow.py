@@ -60,7 +60,8 @@ def sheets():
     grid = np.mgrid[:15, :15, :1].reshape(3, -1).T / 14
     yield "square", grid
     yield "notched", grid[grid[:, :2].min(axis=1) < 0.51]
-    yield "ragged", grid + np.random.default_rng(0).normal(0, 0.013, grid.shape) * [1, 1, 0]
+    for seed in (0, 5, 6, 7):
+        yield f"ragged {seed}", grid + np.random.default_rng(seed).normal(0, 0.013, grid.shape) * [1, 1, 0]
 
 
 @pytest.mark.parametrize(("name", "points"), sheets(), ids=lambda value: value if isinstance(value, str) else "")

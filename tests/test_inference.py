@@ -302,8 +302,10 @@ def test_arguments_may_be_changed_in_place(sphere, z):
     ],
 )
 def test_what_cannot_be_used_as_given_is_refused(sphere, z, rates, message):
-    with pytest.raises(rl.InputError, match=message):
-        rl.solve(rl.Equation(sphere, rates), {"u": z}, 1.0, 0.01)
+    for seed in range(4 if "random" in message else 1):
+        np.random.seed(seed)
+        with pytest.raises(rl.InputError, match=message):
+            rl.solve(rl.Equation(sphere, rates), {"u": z}, 1.0, 0.01)
 
 
 def test_masked_data_is_refused(sphere, z):

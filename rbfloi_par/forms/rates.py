@@ -240,6 +240,9 @@ class Rates(Term):
         if not count(self.comm, not (is_constant and np.isfinite(tensors).all())):
             self.cache.assemble(tensors[:1])
 
+    def require_repeatable(self, t: float, fields: Array) -> None:
+        self._check_repeatable(t, fields, *self.record(t, fields))
+
     def _check_repeatable(self, t: float, fields: Array, rates: Array, calls: list[Call]) -> None:
         """Differences of noise mean nothing. A function without operators can do without them, and stay explicit."""
         again = self.replay(t, fields, [call.kind for call in calls], [call.result for call in calls])

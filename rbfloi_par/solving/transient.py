@@ -14,6 +14,7 @@ from .. import __version__
 from .._errors import InputError, SolverError, Stopped, finite, non_negative, positive
 from .._types import Array
 from ..algebraic.hodge import without_divergence
+from ..forms.rates import Rates
 from ..forms.term import Request
 from ..io.results import beats_in, probe_table
 from ..io.rows import by_name, distinct, place_of
@@ -142,6 +143,7 @@ def solve(
             say(comm, format_report(take_report(comm)))
             raise
         except SolverError as error:
+            _name_random_numbers(run)
             if output is None or not recorder.times:
                 raise
             raise type(error)(f"{str(error).rstrip('.')}. Earlier output is kept in {output}.") from None
@@ -166,6 +168,15 @@ def solve(
     if estimate_error:
         result.errors = estimated_errors(problem, run.system.ops, result, degrees, finer_run)
     return result
+
+
+def _name_random_numbers(run: Run) -> None:
+    """They may have set in within the step that failed, at a switch that their noise has hidden."""
+    system = run.system
+    now = run.now
+    for term in system.terms:
+        if isinstance(term, Rates) and term.is_spatial and np.isfinite(system.layout.largest(now.state)).all():
+            term.require_repeatable(system.clamped(now.t + now.dt), system.layout.table(now.state))
 
 
 def _stepping_events(

@@ -25,6 +25,7 @@ from .products import RowProduct
 from .rigid import RigidMotions
 
 FEEBLE = 0.75  # of the least diagonal that the ladder accepts; keeping mass may leave a row with less
+RAGGED = 1.3  # the ratio of the widest to the narrowest gap between nearest nodes, round a node of the rim
 HEAVY = 3.3  # times the degree: a gradient row's sum of moduli, in spacings. Among even nodes it is about 2.2
 
 
@@ -32,8 +33,8 @@ class TangentCalculus:
     """Each operator is built when it is first read, and takes and gives complex local arrays.
 
     Linear elements serve where the surface `is_creased`. Operators with products of first derivatives need them
-    wherever it `is_rough`, as at corners. Those that hold the rim's condition of no stress have them there too, at all
-    that `is_weak`.
+    wherever it `is_rough`, as `by_the_rim`. Those that hold the rim's condition of no stress have them there too, at
+    all that `is_weak`.
     """
 
     def __init__(self, ops: Operators) -> None:
@@ -49,7 +50,19 @@ class TangentCalculus:
     @cached_property
     def is_rough(self) -> Array:
         is_even = not count(self.layout.comm, self.is_creased) and self.ops.ladder.is_safe()
-        return (self.is_creased if is_even else unstable_nodes(self)) | self.is_corner
+        return (self.is_creased if is_even else unstable_nodes(self)) | self.by_the_rim
+
+    @cached_property
+    def by_the_rim(self) -> Array:
+        """Its corners, and a band where it is ragged. One-sided rows of high order would let a pressure grow there."""
+        mesh = self.mesh
+        if not count(self.layout.comm, mesh.boundary):
+            return mesh.boundary
+        distances = np.linalg.norm(mesh.nodes.around(mesh.nodes.points) - mesh.nodes.points[:, None], axis=2)
+        gaps = mesh.nodes.around(np.where(distances > 0, distances, np.inf).min(axis=1))
+        return np.asarray(
+            self.is_corner | mesh.within(mesh.boundary & (gaps.max(axis=1) > RAGGED * gaps.min(axis=1)), 1)
+        )
 
     @cached_property
     def is_weak(self) -> Array:

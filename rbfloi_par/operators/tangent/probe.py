@@ -34,7 +34,7 @@ def unstable_nodes(calculus: "TangentCalculus") -> Array:
     differences = edges - diagonal(mesh.layout, row_sums(edges, edges.data))
     departure = RowProduct(mesh.layout, transported(mesh.layout, calculus.frames, differences))
     totals = row_sums(edges, abs(edges.data)).clip(1e-300)
-    is_rough = calculus.is_creased | calculus.is_corner
+    is_rough = calculus.is_creased | calculus.by_the_rim
     for seed in range(MOST_REPAIRS):
         is_weak = is_rough | mesh.boundary
         if not count(comm, ~is_weak):
