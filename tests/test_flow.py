@@ -64,7 +64,7 @@ def sheets():
         yield f"ragged {seed}", grid + np.random.default_rng(seed).normal(0, 0.013, grid.shape) * [1, 1, 0]
 
 
-@pytest.mark.parametrize(("name", "points"), sheets(), ids=lambda value: value if isinstance(value, str) else "")
+@pytest.mark.parametrize(("name", "points"), list(sheets()), ids=lambda value: value if isinstance(value, str) else "")
 def test_no_mode_grows_at_a_corner(name, points):
     ops = rl.Operators(rl.Surface(points))
 
