@@ -74,13 +74,15 @@ def test_scans_have_no_growing_mode_and_bear_a_flow(data, name):
     ops = rl.Operators(rl.Surface.read(data / name))
     area = ops.integrate(1) / 4 / np.pi
     noise = np.random.default_rng(0).normal(size=(ops.surface.size, 3))
-    for rates, incompressible in ((lambda t, x, v: area * lap(v), None), (lambda t, x, v: area * div(strain(v)), "v")):
-        problem = rl.Equation(ops, rates, incompressible=incompressible)
+    for derivative, incompressible in ((grad, None), (strain, None), (strain, "v")):
+        problem = rl.Equation(ops, lambda t, x, v, of=derivative: area * div(of(v)), incompressible=incompressible)
         # An implicit step would hide a fast mode, and these values would miss a slow one.
         fast = ritz_values(ops.surface.comm, linearised(problem).matvec, noise[:, :2].ravel(), 100)
-        sizes = []
-        rl.solve(problem, {"v": noise}, 10, rtol=1e-2, monitor=lambda t, f, to=sizes: to.append(ops.norm(f["v"])))
-        assert fast.real.max() < 0 and (np.diff(sizes) < 0).all() and sizes[-1] < 0.02 * sizes[0]
+        seen = []
+        rl.solve(problem, {"v": noise}, 10, rtol=1e-2, monitor=lambda t, f, to=seen: to.append((t, ops.norm(f["v"]))))
+        times, sizes = np.transpose(seen)
+        assert fast.real.max() < 0 and sizes[-1] < 0.02 * sizes[0]
+        assert (np.diff(np.log(sizes)) / np.diff(times)).max() < -0.1  # in every step
     force = np.sin(ops.surface.points[:, ::-1] / area**0.5)
     problem = rl.Equation(ops, lambda t, x, v: area * div(strain(v)) - v + force, incompressible="v", algebraic="v")
     v = rl.solve_steady(problem, {"v": ZERO}, rtol=1e-6).fields["v"]

@@ -62,7 +62,7 @@ class VectorInverse:
         own = [c for c in jacobian.couplings if c.row == c.column == first]
         self.power = max((c.power for c in own), default=0)
         self.strength = abs(sum((c.strength for c in own if c.power == self.power), np.zeros(layout.nodes)))
-        self.is_known = all(c.viscous for c in own)  # the block has all of the vector's own derivatives
+        self.is_all_viscous = all(c.viscous for c in own)
         self.stiffer = max((STIFFER[part.operator.kind] for part in block.viscous), default=1.5)
         self.slowest = float(layout.means((self.shifts + viscous_rate)[None]).max()) or 1.0
         self.velocity_inverse = self._velocity_inverse()
@@ -126,7 +126,7 @@ class VectorInverse:
         return inverse
 
     def _forces(self, values: Array) -> Array:
-        if self.is_known:
+        if self.is_all_viscous:
             return self.block.forces(values)
         for _ in range(self.power):
             values = -self.calculus.laplacian(values)
@@ -148,7 +148,7 @@ class VectorInverse:
         # A divergence is weighed as the force that would remove it.
         stiffness = self.viscosity * layout.lowest_eigenvalue + resistance
         self.weights = stiffness / layout.lowest_eigenvalue**0.5 / relaxation
-        shares = operators.is_felt / relaxation
+        shares = operators.is_in_flow / relaxation
         # At a sliver the smoothing far outweighs γ.
         excess = (self.viscosity * operators.diagonal - pressure.rates).clip(0)
         by_viscosity = self.stiffer * self.viscosity * relaxation / (relaxation + excess)

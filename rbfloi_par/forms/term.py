@@ -112,7 +112,7 @@ class Request:
     """Asks for the terms of a run over `span`, whose scheme `follows_paths` of a flow or not.
 
     `names` has one for each row of the state. Unless it `needs_blocks`, a term may give its Jacobian as a product
-    alone.
+    alone. If the run `steps_in_time`, a flow's rate may solve for its own pressure.
     """
 
     names: list[str]

@@ -58,11 +58,9 @@ class TangentCalculus:
         mesh = self.mesh
         if not count(self.layout.comm, mesh.boundary):
             return mesh.boundary
-        distances = np.linalg.norm(mesh.nodes.around(mesh.nodes.points) - mesh.nodes.points[:, None], axis=2)
-        gaps = mesh.nodes.around(np.where(distances > 0, distances, np.inf).min(axis=1))
-        return np.asarray(
-            self.is_corner | mesh.within(mesh.boundary & (gaps.max(axis=1) > RAGGED * gaps.min(axis=1)), 1)
-        )
+        gaps = mesh.nodes.around(mesh.nodes.distance_to(1))
+        is_ragged = mesh.boundary & (gaps.max(axis=1) > RAGGED * gaps.min(axis=1))
+        return np.asarray(self.is_corner | mesh.within(is_ragged, 1))
 
     @cached_property
     def is_weak(self) -> Array:
@@ -140,9 +138,10 @@ class TangentCalculus:
     def low_order_block(self) -> Block:
         """Linear elements for the connection's Laplacian, as real rows. They only precondition."""
         comm = self.layout.comm
-        rows = self._transported(cotangent_laplacian(self.mesh))
         if count(comm, self.is_rough):  # a crumpled triangle resists more than its edges do
             rows = self.elements.connection_laplacian()
+        else:
+            rows = self._transported(cotangent_laplacian(self.mesh))
         rows = with_diagonal(self.layout, rows)
         product = RowProduct(self.layout, rows)
         # The root mean square, so that a few slivers call for a stronger method than Chebyshev's.
@@ -194,7 +193,7 @@ class TangentCalculus:
     def scalar_laplacian(self) -> Conduction:
         """The one that matches `divergence` and `gradient`, where those are linear elements.
 
-        So are its rows with a weak diagonal. They hardly resist some short wave, which a solve would magnify.
+        Linear elements also replace rows with a weak diagonal, whose short waves a solve would magnify.
         """
         plain = plain_conduction(self.ops)
         rows = to_scipy(plain.matrix)

@@ -31,9 +31,9 @@ class PressureOperators:
         # A held corner's divergence is its neighbours' to give. Its own row is of low order, and would be a source.
         is_corner = calculus.is_corner & is_held
         # Within a held patch nothing calls for a pressure, so it is continued as a harmonic function.
-        self.is_felt = 1.0 * (~is_held | (mesh.boundary & mesh.within(~is_held, 1)))
-        self.is_constrained = self.is_felt * ~is_corner
-        self.has_patches = count(self.comm, self.is_felt == 0) > 0
+        self.is_in_flow = 1.0 * (~is_held | (mesh.boundary & mesh.within(~is_held, 1)))
+        self.is_constrained = self.is_in_flow * ~is_corner
+        self.has_patches = count(self.comm, self.is_in_flow == 0) > 0
         self.is_outlet = mesh.boundary & ~is_held
         self.is_sealed = mesh.piece_sums(1.0 * self.is_outlet) == 0
         # A held patch has one too.
@@ -61,7 +61,7 @@ class PressureOperators:
         calculus = self.calculus
         forces = calculus.pressure_forces(pressure)
         slopes = calculus.gradient(pressure) if self.has_rim else -forces
-        smoothing = self.laplacian(pressure) - self.is_felt * calculus.divergence(slopes, is_closed=True)
+        smoothing = self.laplacian(pressure) - self.is_in_flow * calculus.divergence(slopes, is_closed=True)
         return calculus.rigid_motions.balanced(forces), smoothing - self.tie * self.means(pressure)
 
     @cached_property
@@ -73,10 +73,10 @@ class PressureOperators:
         gradient = calculus.gradient_rows()
         divergence = calculus.divergence_rows()
         forces = scale_rows(calculus.pressure_force_rows(), 1.0 * ~self.is_held)
-        through_the_rim = scale_rows(gradient, self.is_felt * calculus.outflow.conj())
+        through_the_rim = scale_rows(gradient, self.is_in_flow * calculus.outflow.conj())
         rows = to_scipy(self.laplacian.matrix) + parts_of(through_the_rim)[0]
         rows -= self._real_product(scale_rows(divergence, self.is_constrained), gradient + forces)
-        rows -= self._real_product(scale_rows(divergence, self.is_felt - self.is_constrained), gradient)
+        rows -= self._real_product(scale_rows(divergence, self.is_in_flow - self.is_constrained), gradient)
         outlets = diagonal(self.mesh.layout, 4 * self.is_outlet / self.mesh.nodes.spacing**2)
         matrix = shiftable(self.mesh.layout, rows)
         return Conduction(calculus.ops, matrix, lambda: self.laplacian.elements() - outlets, 1.0)
@@ -105,8 +105,10 @@ class PressureOperators:
         if not self.has_patches:
             return pressure
         if "patches" not in self.solvers:
-            self.solvers["patches"] = Potential(self.laplacian, np.zeros_like(self.is_held), 1, self.is_felt > 0, True)
-        felt = self.is_felt * pressure
+            self.solvers["patches"] = Potential(
+                self.laplacian, np.zeros_like(self.is_held), 1, self.is_in_flow > 0, True
+            )
+        felt = self.is_in_flow * pressure
         return felt + self.solvers["patches"](source + self.laplacian(felt))
 
     def destroy(self) -> None:
