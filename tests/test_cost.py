@@ -30,6 +30,8 @@ def test_grouped_products_are_the_matrices_own(degree):
     grouped = Grouped(ops.surface.mesh.layout, rows)
     assert np.allclose(grouped(u), rows @ u, rtol=0, atol=1e-10)
     assert not grouped(np.full(len(u), 1e12)).any()
+    assert all(np.array_equal(getattr(grouped.unpacked(), a), getattr(rows, a)) for a in ("indptr", "indices", "data"))
+    assert np.array_equal(grouped.maxima(u + 2), np.maximum.reduceat(u[rows.indices] + 2, rows.indptr[:-1]))
     rough = Modulated(plain_conduction(ops), 1 + 30.0 * (ops.surface.points[:, 0] > 0) + u**2, softening=0.3)
     assert np.allclose(rough(u), to_scipy(rough.matrix) @ u, rtol=0, atol=1e-8)
 

@@ -249,8 +249,24 @@ def test_ranks_and_a_resumed_run_agree(tmp_path):
         rl.plot_run(tmp_path / "one", tmp_path / "m.gif", field="sodium.m")
 
 
-def test_a_run_holds_few_copies_of_the_state(cell, monkeypatch):
-    monkeypatch.setattr("rbfloi_par.terms.monodomain.LARGEST_GROUPED", 0)
+def test_the_operators_hold_one_copy_of_the_laplacian_and_still_give_the_matrix():
+    source = """
+        import sys
+        cell = rl.CellModel.read(sys.argv[1])
+        surface = rl.shapes.hemisphere(500)
+        ops = rl.Operators(surface)
+        problem = rl.Monodomain(ops, cell, rl.fibres(np.cross(surface.points, [0, 0, 1]), 0.3, 0.2), rl.pace(1))
+        rl.solve(problem, cell.initial, 2)
+        assert "laplacian" not in vars(ops) and "matrix" not in vars(ops.variants["coefficients"][0].operator)
+        matrix = ops.laplacian
+        assert matrix.equal(rl.Operators(surface).laplacian) and ops.grouped_laplacian is None
+        rl.Monodomain(ops, cell, 0.1)
+        assert ops.laplacian is matrix
+    """
+    script(3, source, SMALL_CELL)
+
+
+def test_a_run_holds_few_copies_of_the_state(cell):
     ops = rl.Operators(rl.shapes.sphere(6000, radius=5))
     problem = rl.Monodomain(ops, cell, 0.1, lambda t, x: 60 * (x[:, 2] > 4) * np.sin(t) ** 2)
     rl.solve(problem, cell.initial, 1, arrival={"v": 0})

@@ -25,7 +25,7 @@ Inverse = Callable[[Array, float], Array]  # of a right-hand side [field, node],
 
 def _rows(layout: Layout, coupling: Coupling, low_order: bool) -> Rows:
     factors = [np.broadcast_to(factor, layout.count) for factor in coupling.factors]
-    blocks = [op.elements() if low_order else to_scipy(op.matrix) for op in coupling.operators]
+    blocks = [op.elements() if low_order else op.rows() for op in coupling.operators]
     blocks = [scale_rows(block, factor) for block, factor in zip(blocks, factors, strict=False)]
     blocks[-1].data *= (
         layout.fetch(factors[-1].copy(), blocks[-1].indices) if np.ndim(coupling.factors[-1]) else coupling.factors[-1]

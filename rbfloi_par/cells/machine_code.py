@@ -15,9 +15,9 @@ from numba.extending import intrinsic
 
 from .._compiled import generated_kernel
 from .._types import Array
+from ..dense.lanes import LANES
 from .graph import Graph
 
-LANES = 4
 LARGEST_EXPONENT = 700.0  # so that 1 / (1 + eˣ) and its derivative stay finite
 STATES, PARAMETERS, TIME = range(3)  # the arrays that a graph's inputs name
 Kernel = Callable[[Array, Array, float, Array, Array], float]

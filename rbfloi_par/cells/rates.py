@@ -8,8 +8,9 @@ import numpy as np
 
 from .._errors import InputError
 from .._types import Array
+from ..dense.lanes import LANES
 from .graph import Graph
-from .machine_code import LANES, PARAMETERS, STATES, TIME, Kernel, compiled
+from .machine_code import PARAMETERS, STATES, TIME, Kernel, compiled
 from .reading import Description, Formula
 
 ASIDE = 1e-3, 1e-5  # from a removable singularity: in mV, and as a share of each other state

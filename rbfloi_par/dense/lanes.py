@@ -53,6 +53,35 @@ def _store(_: Any, matrix: Any, i: Any, j: Any, value: Any) -> Any:
     return types.void(matrix, types.intp, types.intp, _lanes), generate
 
 
+def _addresses(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    array, places = (context.make_array(signature.args[k])(context, builder, values[k]) for k in range(2))
+    first = builder.gep(places.data, [values[2]])
+    numbers = [builder.load(builder.gep(first, [cgutils.intp_t(lane)])) for lane in range(LANES)]
+    return [builder.gep(array.data, [builder.zext(number, cgutils.intp_t)]) for number in numbers]
+
+
+def _gather(_: Any, array: Any, places: Any, j: Any) -> Any:
+    """array[places[j:j+8]], for contiguous arrays. Single loads are quicker than the processor's own instruction."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = ir.Constant(_VECTOR, ir.Undefined)
+        for lane, address in enumerate(_addresses(context, builder, signature, values)):
+            vector = builder.insert_element(vector, builder.load(address), ir.IntType(32)(lane))
+        return vector
+
+    return _lanes(array, places, types.intp), generate
+
+
+def _scatter(_: Any, array: Any, places: Any, j: Any, value: Any) -> Any:
+    """array[places[j:j+8]] = value"""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        for lane, address in enumerate(_addresses(context, builder, signature, values)):
+            builder.store(builder.extract_element(values[3], ir.IntType(32)(lane)), address)
+
+    return types.void(array, places, types.intp, _lanes), generate
+
+
 def _spread(_: Any, number: Any) -> Any:
     """The same number in every lane."""
 
@@ -82,12 +111,16 @@ def _by_lane(instruction: str) -> Any:
     return intrinsic(operation)
 
 
-def _root(_: Any, square: Any) -> Any:
+def _of_each_lane(name: str) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = ir.FunctionType(_VECTOR, [_VECTOR])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f64"), values)
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64"), values)
 
-    return _lanes(_lanes), generate
+    def function(_: Any, value: Any) -> Any:
+        return _lanes(_lanes), generate
+
+    function.__name__ = name
+    return intrinsic(function)
 
 
 def _total(_: Any, value: Any) -> Any:
@@ -106,10 +139,13 @@ def _total(_: Any, value: Any) -> Any:
 total: Any = intrinsic(_total)
 load: Any = intrinsic(_load)
 store: Any = intrinsic(_store)
+gather: Any = intrinsic(_gather)
+scatter: Any = intrinsic(_scatter)
 spread: Any = intrinsic(_spread)
 add_product: Any = intrinsic(_add_product)
 add = _by_lane("fadd")
 subtract = _by_lane("fsub")
 product = _by_lane("fmul")
 quotient = _by_lane("fdiv")
-root: Any = intrinsic(_root)
+root = _of_each_lane("sqrt")
+modulus = _of_each_lane("fabs")

@@ -10,16 +10,16 @@ from .._types import Array
 from ..geometry.frames import lengths, tangential_part
 from ..linear.grouped import Grouped, edge_mean
 from ..linear.matrices import Mat, Product, shiftable, to_scipy
-from ..linear.solver import Block, mean_diagonal
+from ..linear.solver import Block
 from ..parallel.exchange import Lookup
 from ..parallel.partition import bounding_box
 from ..parallel.phases import phase
-from ..parallel.sparse import Rows
+from ..parallel.sparse import Rows, with_diagonal
 from ..parallel.world import count, reduce, say
 from ..stencils.rows import jumps
 from .conductivity import Conductivity, tangential
 from .ladder import Ladder
-from .operators import Operators
+from .operators import Operators, stored_laplacian
 from .rungs import cotangent_laplacian, graph_laplacian
 
 WORTH_GROUPING = 12  # products, after which the quicker copy of a matrix is made
@@ -28,28 +28,46 @@ Pattern = tuple[Rows, Lookup]  # with the means to read a field at the rows' col
 
 
 class Derivative:
-    """A matrix whose rows add up to zero, as a function of local arrays. It gets quicker once it has been much used."""
+    """A matrix whose rows add up to zero, as a function of local arrays.
 
-    def __init__(self, ops: Operators, matrix: Mat) -> None:
+    It is `stored` as PETSc's matrix or as grouped rows, and the other is made when it is needed. Grouped rows are
+    smaller and quicker, so unless it `is_seldom_used` they are made once it has been much used.
+    """
+
+    def __init__(self, ops: Operators, stored: Mat | Grouped, is_seldom_used: bool = False) -> None:
         self.ops = ops
-        self.matrix = matrix
-        self.product = Product(matrix)
+        self.stored = stored
         self.calls = 0
-        self.largest_grouped = LARGEST_GROUPED
+        self.may_group = not is_seldom_used and ops.surface.size <= LARGEST_GROUPED * ops.surface.comm.size
 
     def __call__(self, values: Array) -> Array:
         self.calls += 1
-        if self.calls > WORTH_GROUPING and self._may_group:
+        if isinstance(self.stored, Grouped) or (self.calls > WORTH_GROUPING and self.may_group):
             return self.grouped(values)
         return self.product(variation(self.ops, values))
 
-    @property
-    def _may_group(self) -> bool:
-        return bool(self.ops.surface.size <= self.largest_grouped * self.ops.surface.comm.size)
+    def rows(self) -> Rows:
+        return self.stored.unpacked() if isinstance(self.stored, Grouped) else to_scipy(self.stored)
+
+    @cached_property
+    def matrix(self) -> Mat:
+        return _shiftable(self.ops, self.rows()) if isinstance(self.stored, Grouped) else self.stored
+
+    @cached_property
+    def product(self) -> Product:
+        return Product(self.matrix)
 
     @cached_property
     def grouped(self) -> Grouped:
-        return Grouped(self.ops.surface.mesh.layout, to_scipy(self.matrix))
+        return self.stored if isinstance(self.stored, Grouped) else Grouped(self.ops.surface.mesh.layout, self.rows())
+
+    def diagonal_entries(self) -> Array:
+        if isinstance(self.stored, Grouped):
+            return self.stored.diagonal
+        vector = self.stored.getDiagonal()
+        entries = vector.array_r.copy()
+        vector.destroy()
+        return np.asarray(entries)
 
 
 class Conduction(Derivative):
@@ -61,13 +79,13 @@ class Conduction(Derivative):
     def __init__(
         self,
         ops: Operators,
-        matrix: Mat,
+        stored: Mat | Grouped,
         elements: Callable[[], Rows],
         strength: Array | float,
         pieces: tuple[Array, int] | None = None,
         degrees: Array | None = None,
     ) -> None:
-        super().__init__(ops, matrix)
+        super().__init__(ops, stored)
         self.elements = cache(elements)
         self.strength = strength
         self.pieces = pieces
@@ -80,7 +98,9 @@ class Conduction(Derivative):
     @cached_property
     def row_length(self) -> float:
         """The mean number of entries."""
-        return float(self.matrix.getInfo()["nz_used"]) / self.ops.surface.size
+        if isinstance(self.stored, Grouped):
+            return float(reduce(self.ops.surface.comm, int(self.stored.pointers[-1]))) / self.ops.surface.size
+        return float(self.stored.getInfo()["nz_used"]) / self.ops.surface.size
 
     def balanced(self, rate: Array) -> Array:
         return rate if self.pieces is None else without_net_source(self.ops, rate, pieces=self.pieces)
@@ -94,11 +114,11 @@ class Conduction(Derivative):
 
     @cached_property
     def diagonal(self) -> float:
-        return mean_diagonal(self.matrix)
+        return float(reduce(self.ops.surface.comm, abs(self.diagonal_entries()).sum())) / self.ops.surface.size
 
     @cached_property
     def pattern(self) -> Pattern:
-        return _pattern(self.ops, to_scipy(self.matrix))
+        return _pattern(self.ops, self.rows())
 
     @cached_property
     def edges(self) -> Pattern:
@@ -172,11 +192,14 @@ class Modulated(Conduction):
     def balanced(self, rate: Array) -> Array:
         return without_net_source(self.ops, rate, abs(self.a), self.pieces)
 
-    @cached_property
-    def matrix(self) -> Mat:  # type: ignore[override]
+    def rows(self) -> Rows:
         share = self._low_shares
         rows = self._scaled(self.base.pattern, self.softening, 1.0 if share is None else 1 - share)
-        return _shiftable(self.ops, rows if share is None else rows + self._scaled(self.base.edges, np.inf, share))
+        return rows.copy() if share is None else rows + self._scaled(self.base.edges, np.inf, share)
+
+    @cached_property
+    def stored(self) -> Mat:  # type: ignore[override]
+        return _shiftable(self.ops, self.rows())
 
     def elements(self) -> Rows:  # type: ignore[override]
         return self._scaled(self.base.edges, np.inf)
@@ -225,7 +248,7 @@ def without_net_source(
 
 def plain_conduction(ops: Operators) -> Conduction:
     mesh = ops.surface.mesh
-    return Conduction(ops, ops.laplacian, lambda: cotangent_laplacian(mesh), 1.0)
+    return Conduction(ops, stored_laplacian(ops), lambda: cotangent_laplacian(mesh), 1.0)
 
 
 def fixed_conduction(plain: Conduction, coefficient: Array) -> Conduction:
@@ -240,17 +263,21 @@ def fixed_conduction(plain: Conduction, coefficient: Array) -> Conduction:
 
     with phase("operators"):
         ladder = Ladder(mesh, ops.ladder.method, ops.adaptive, medium)
-        matrix = _shiftable(ops, elements() if ops.has_linear_elements else ladder.assemble(1)[0])
+        rows = with_diagonal(mesh.layout, elements() if ops.has_linear_elements else ladder.assemble(1)[0])
+        rows.sum_duplicates()
+        grouped = Grouped(mesh.layout, rows)
+        del rows
     if ladder.chosen and ops.adaptive and not ladder.settled:
         say(mesh.layout.comm, "warning: the diffusion may still have a growing mode; smooth its coefficient")
     strength = np.trace(medium.tensors, axis1=1, axis2=2) / 2
     pieces = mesh.pieces(medium.edges, medium.edges.data != 0)
-    return Conduction(ops, matrix, elements, strength, pieces, ladder.degrees if ladder.chosen else None)
+    return Conduction(ops, grouped, elements, strength, pieces, ladder.degrees if ladder.chosen else None)
 
 
 def inflow_vectors(ops: Operators) -> Array:
     """β ν at the boundary, where ν points out of the surface, and L u + β ∂u/∂ν is Δu. That is how L acts on x."""
-    laplacian, surface = Product(ops.laplacian), ops.surface
+    laplacian = Derivative(ops, stored_laplacian(ops), is_seldom_used=True)
+    surface = ops.surface
     centred = surface.points - bounding_box(surface.comm, surface.points)[0]
     vectors = -np.stack([laplacian(part) for part in centred.T], axis=1) * surface.boundary[:, None]
     return tangential_part(surface.normals, vectors)

@@ -23,7 +23,7 @@ class MassCorrected(Conduction):
     """
 
     def __init__(self, base: Conduction) -> None:
-        super().__init__(base.ops, base.matrix, base.elements, base.strength, base.pieces, base.degrees)
+        super().__init__(base.ops, base.stored, base.elements, base.strength, base.pieces, base.degrees)
         self.base = base
         mesh = base.ops.surface.mesh
         edges = mesh.cotangent[0].copy()

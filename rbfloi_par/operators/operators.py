@@ -10,7 +10,8 @@ import numpy as np
 
 from .._errors import InputError
 from .._types import Array
-from ..linear.matrices import Mat, Product, divergence, shiftable, to_petsc
+from ..linear.grouped import Grouped
+from ..linear.matrices import Mat, Product, divergence, shiftable, to_petsc, to_scipy
 from ..linear.solver import Block, ShiftedSolver
 from ..parallel.indices import check_index_range
 from ..parallel.phases import phase
@@ -36,6 +37,8 @@ class Operators:
     `degree=1` is linear elements. With `symmetric`, diag(`weights`) · `laplacian` is exactly symmetric, which it is
     only with those: the Laplacian is then of second order, whatever the `degree`.
     """
+
+    grouped_laplacian: Grouped | None = None  # which stands in for the matrix until that is read
 
     def __init__(
         self,
@@ -90,6 +93,10 @@ class Operators:
     @cached_property
     def laplacian(self) -> Mat:
         """The Laplace–Beltrami operator, with no flux through any boundary."""
+        if self.grouped_laplacian is not None:
+            rows = self.grouped_laplacian.unpacked()
+            self.grouped_laplacian = None
+            return to_petsc(self.surface.comm, rows)
         if not self.symmetric:
             return self._assemble(1)[0]
         with phase("operators"):
@@ -228,6 +235,20 @@ def shares_text(shares: dict[int, float]) -> str:
 def require_operators(ops: Any, user: str = "this") -> None:
     if not isinstance(ops, Operators):
         raise InputError(f"{user} needs Operators, not {type(ops).__name__}")
+
+
+def stored_laplacian(ops: Operators) -> Mat | Grouped:
+    return ops.grouped_laplacian or ops.laplacian
+
+
+def build_compactly(ops: Operators) -> None:
+    """The weights and the Laplacian. Unless the user has read that already, only its grouped rows are kept."""
+    is_built = ops.grouped_laplacian is not None or "laplacian" in vars(ops)
+    _ = ops.weights
+    if not is_built:
+        rows = to_scipy(ops.laplacian)
+        vars(ops).pop("laplacian").destroy()
+        ops.grouped_laplacian = Grouped(ops.surface.mesh.layout, rows)
 
 
 def shifted_solver(ops: Operators, pinned: Array | None, tolerance: float, solves: float) -> ShiftedSolver:

@@ -19,14 +19,13 @@ from ..forms.term import Request, Term, difference_product
 from ..geometry.neighbours import chunks
 from ..operators import Operators
 from ..operators.mass_correction import mass_corrected
+from ..operators.operators import build_compactly
 from ..parallel.phases import release_heap
 from ..parallel.world import count, together
 from ..surface import Surface
 from ..surface.values import local_field
 from .equation import ScalarEquation
 from .pacing import Pacing
-
-LARGEST_GROUPED = 40_000  # rows on a rank, beyond which the cells need the memory of a quicker copy of the matrix
 
 
 class Monodomain(ScalarEquation):
@@ -76,7 +75,7 @@ class Monodomain(ScalarEquation):
         values = [local_field(surface, f"the parameter {name!r}", value) for name, value in changed.items()]
         table = np.reshape(values, (len(values), len(surface.ids)))
         coefficient = _coefficient(surface, diffusion)
-        _ = ops.weights  # the operators are built now, while no state takes up memory
+        build_compactly(ops)  # now, while no state takes up memory
         release_heap()
         OperatorCache(ops).assemble([coefficient])
         release_heap()
@@ -178,7 +177,6 @@ class Diffusion(Term):
         cache = OperatorCache(ops)
         cache.assemble([coefficient])
         operator, factor = cache.diffusion(coefficient if count(self.comm, coefficient != 0) else 0.0)
-        operator.largest_grouped = LARGEST_GROUPED
         self.operator = mass_corrected(operator)
         self.coupling = Coupling(0, 0, (factor, 1.0), (self.operator,))
 

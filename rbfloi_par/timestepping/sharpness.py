@@ -12,7 +12,8 @@ import numpy as np
 from .._errors import StepFailure
 from .._types import Array
 from ..forms.jacobian import Jacobian
-from ..linear.matrices import Product
+from ..operators.conduction import Derivative
+from ..operators.operators import stored_laplacian
 from ..parallel.world import extremes, largest, say
 from .run import Event, NodeChange, Run
 
@@ -56,10 +57,8 @@ class SharpnessCheck(Event):
         """Rows at a boundary take a flux for a kink, and beside held nodes there is one."""
         ops = run.system.ops
         mesh = ops.surface.mesh
-        diagonal = ops.laplacian.getDiagonal()
-        self.laplacian = Product(ops.laplacian)
-        self.radius = np.maximum(8 / mesh.nodes.spacing**2, 1.3 * abs(diagonal.array_r))
-        diagonal.destroy()
+        self.laplacian = Derivative(ops, stored_laplacian(ops), is_seldom_used=True)
+        self.radius = np.maximum(8 / mesh.nodes.spacing**2, 1.3 * abs(self.laplacian.diagonal_entries()))
         is_low = mesh.within(~ops.ladder.is_spline | (ops.degrees < 4), 1)
         self.is_edge = mesh.boundary | run.system.layout.table(run.system.is_held).any(axis=0)
         return np.where(mesh.within(self.is_edge, 1), np.inf, np.where(is_low, LOW_LIMIT, HIGH_LIMIT))

@@ -196,7 +196,7 @@ class TangentCalculus:
         Linear elements also replace rows with a weak diagonal, whose short waves a solve would magnify.
         """
         plain = plain_conduction(self.ops)
-        rows = to_scipy(plain.matrix)
+        rows = plain.rows()
         least = FEEBLE * LEAST_DOMINANCE[max(self.ops.degree, 2)] * row_sums(rows, abs(rows.data))
         is_low = self.is_rough | (
             (-rows.diagonal(self.layout.start) < least) & ~self.mesh.within(self.mesh.boundary, 2)

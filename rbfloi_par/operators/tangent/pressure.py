@@ -39,9 +39,7 @@ class PressureOperators:
         # A held patch has one too.
         self.has_rim = count(self.comm, mesh.boundary | is_held) > 0
         self.shares = self.is_sealed * calculus.ops.weights / mesh.piece_sums(calculus.ops.weights)
-        sizes = laplacian.matrix.getDiagonal()
-        self.diagonal = abs(sizes.array_r).clip(1 / mesh.nodes.spacing**2)
-        sizes.destroy()
+        self.diagonal = abs(laplacian.diagonal_entries()).clip(1 / mesh.nodes.spacing**2)
         self.tie = laplacian.diagonal  # how firmly a sealed piece's mean is held at zero
         self.solvers: dict[str, Potential] = {}
 
@@ -74,7 +72,7 @@ class PressureOperators:
         divergence = calculus.divergence_rows()
         forces = scale_rows(calculus.pressure_force_rows(), 1.0 * ~self.is_held)
         through_the_rim = scale_rows(gradient, self.is_in_flow * calculus.outflow.conj())
-        rows = to_scipy(self.laplacian.matrix) + parts_of(through_the_rim)[0]
+        rows = self.laplacian.rows() + parts_of(through_the_rim)[0]
         rows -= self._real_product(scale_rows(divergence, self.is_constrained), gradient + forces)
         rows -= self._real_product(scale_rows(divergence, self.is_in_flow - self.is_constrained), gradient)
         outlets = diagonal(self.mesh.layout, 4 * self.is_outlet / self.mesh.nodes.spacing**2)

@@ -6,51 +6,62 @@ from typing import Any
 
 import numpy as np
 
-from ..._compiled import kernel
+from ..._compiled import inline, kernel
 from ..._types import Array
-from ...dense.lanes import LANES, add, add_product, load, spread, subtract, total
-from ...linear.grouped import Grouped
+from ...dense.lanes import LANES, add, add_product, gather, load, spread, store, subtract, total
 from ...linear.matrices import to_scipy
-from ...parallel.exchange import Layout
+from ...linear.packing import PackedRows
 from ...parallel.sparse import Rows
 from ...surface import Surface
 from .frames import adjoint, frames_of, transported
 
 
+@inline
+def _added(sums: tuple[Any, ...], real: Array, imaginary: Array, j: int, x: Any, y: Any) -> tuple[Any, ...]:
+    """The four parts of (a + ib)(x + iy), which do not wait for one another."""
+    a = load(real, 0, j)
+    b = load(imaginary, 0, j)
+    return (
+        add_product(sums[0], a, x),
+        add_product(sums[1], b, y),
+        add_product(sums[2], a, y),
+        add_product(sums[3], b, x),
+    )
+
+
 @kernel
-def _product(arrays: tuple[Array, ...], imaginary: Array, x: Array, y: Array) -> Array:
-    """`arrays` are those of the rows' real part. The vector is x + iy."""
-    order, firsts, starts, columns, real, room = arrays
-    products = np.empty(len(order), np.complex128)
+def _product(
+    runs: tuple[Array, ...],
+    slices: tuple[Array, ...],
+    imaginary: tuple[Array, ...],
+    x: Array,
+    y: Array,
+    products: Array,
+) -> Array:
+    """The vector is x + iy."""
+    order, firsts, starts, columns, real, room = runs
     at = 0
     for g in range(len(firsts) - 1):
         width = starts[g + 1] - starts[g]
         nodes = columns[starts[g] : starts[g + 1]]
-        if firsts[g + 1] - firsts[g] == 1:
-            reals = real[0, at : at + width]
-            imaginaries = imaginary[0, at : at + width]
-            rx = ry = ix = iy = 0.0
-            for j in range(len(nodes)):
-                node = np.uint32(nodes[j])
-                rx += reals[j] * x[node]
-                ry += reals[j] * y[node]
-                ix += imaginaries[j] * x[node]
-                iy += imaginaries[j] * y[node]
-            products[order[firsts[g]]] = complex(rx - iy, ry + ix)
-            at += width
-            continue
         for j in range(len(nodes)):
             room[0, j] = x[np.uint32(nodes[j])]
             room[1, j] = y[np.uint32(nodes[j])]
         for r in range(firsts[g], firsts[g + 1]):
-            real_x = real_y = imaginary_x = imaginary_y = spread(0.0)
+            sums = spread(0.0), spread(0.0), spread(0.0), spread(0.0)
             for j in range(0, width, LANES):
-                real_x = add_product(real_x, load(real, 0, at + j), load(room, 0, j))
-                real_y = add_product(real_y, load(real, 0, at + j), load(room, 1, j))
-                imaginary_x = add_product(imaginary_x, load(imaginary, 0, at + j), load(room, 0, j))
-                imaginary_y = add_product(imaginary_y, load(imaginary, 0, at + j), load(room, 1, j))
-            products[order[r]] = complex(total(subtract(real_x, imaginary_y)), total(add(real_y, imaginary_x)))
+                sums = _added(sums, real, imaginary[0], at + j, load(room, 0, j), load(room, 1, j))
+            products[order[r]] = complex(total(subtract(sums[0], sums[1])), total(add(sums[2], sums[3])))
             at += width
+    rows, bounds, places, weights = slices
+    for s in range(len(bounds) - 1):
+        sums = spread(0.0), spread(0.0), spread(0.0), spread(0.0)
+        for j in range(bounds[s], bounds[s + 1], LANES):
+            sums = _added(sums, weights, imaginary[1], j, gather(x, places, j), gather(y, places, j))
+        store(room, 0, 0, subtract(sums[0], sums[1]))
+        store(room, 1, 0, add(sums[2], sums[3]))
+        for lane in range(LANES):
+            products[rows[s * LANES + lane]] = complex(room[0, lane], room[1, lane])
     return products
 
 
@@ -60,16 +71,12 @@ def parts_of(rows: Rows) -> list[Rows]:
     return [Rows((part, rows.indices, rows.indptr), shape=rows.shape, copy=True) for part in parts]
 
 
-class RowProduct:
+class RowProduct(PackedRows):
     """Complex rows as a function of local arrays."""
 
-    def __init__(self, layout: Layout, rows: Rows) -> None:
-        self.real, imaginary = (Grouped(layout, part) for part in parts_of(rows))
-        self.imaginary = imaginary.arrays[4]
-
     def __call__(self, values: Array) -> Array:
-        extended = self.real.extended
-        return _product(self.real.arrays, self.imaginary, extended(values.real), extended(values.imag))
+        parts = self.extended(values.real), self.extended(values.imag)
+        return _product(self.runs, self.slices, self.imaginary, *parts, np.empty(self.count, complex))
 
 
 class Extended:

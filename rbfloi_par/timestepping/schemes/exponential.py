@@ -20,7 +20,7 @@ from ..run import Run, Scheme, Trial
 from ..spectrum import Spectrum
 from .chebyshev import Stabiliser
 
-BLOCK = 520  # nodes, whose arrays stay in the processor's cache; rows of 512 would compete for its lines
+BLOCK = 1032  # nodes, whose arrays stay in the processor's cache; rows of 1024 would compete for its lines
 # An error in the upstroke soon fades, and those in the plateau add up. So an error counts by the length of its step.
 LENIENCY = 15.0  # ms: the worst node's error, times the step, may be this much times the tolerance
 LONGEST = 9.0  # ms, times the fourth root of the tolerance
@@ -65,11 +65,9 @@ def _predict(dt: float, start: int, old: tuple[Array, ...], new: Array, weights:
 
 
 @kernel
-def _review(
-    dt: float, start: int, old: tuple[Array, ...], block: tuple[Array, ...], out: tuple[Array, ...], errors: Array
-) -> None:
-    """Keep a block's new state, trend, rates and decays. Raise each row's error to the largest in the block: the
-    change that the trend within the step would have made."""
+def _review(dt: float, start: int, old: tuple[Array, ...], block: tuple[Array, ...], out: Array, errors: Array) -> None:
+    """Keep a block's new state in `out`, and its trend, rates and decays in place of the old. Raise each row's error to
+    the largest in the block: the change that the trend within the step would have made."""
     state, known, trend = old
     new, found, weights = block
     pace = 1 / dt
@@ -79,8 +77,7 @@ def _review(
         f = known[0, row, start : start + nodes]
         a = known[1, row, start : start + nodes]
         slope = trend[row, start : start + nodes]
-        kept = out[0][row, start : start + nodes]
-        next_slope = out[1][row, start : start + nodes]
+        kept = out[row, start : start + nodes]
         misses = weights[row]
         next_y = new[row]
         next_f = found[0, row]
@@ -89,7 +86,7 @@ def _review(
             of_y = (next_y[i] - y[i]) * pace
             of_f = (next_f[i] - f[i]) * pace
             misses[i] = abs(misses[i] * (of_f - a[i] * of_y - slope[i]))
-            next_slope[i] = of_f - next_a[i] * of_y
+            slope[i] = of_f - next_a[i] * of_y
         for i in range(nodes):  # in one loop with the last, there would be too many arrays for vector instructions
             kept[i] = next_y[i]
             f[i] = next_f[i]
@@ -125,7 +122,6 @@ class Exponential(Scheme):
         shape = len(system.layout.rows), system.layout.nodes
         self.known = np.empty((2, *shape))
         self.new = np.empty(shape)
-        self.next_trend = np.empty(shape)
         self.revision = -1  # of the system, for which `known` holds
         self.blocks = [slice(start, min(start + BLOCK, shape[1])) for start in range(0, shape[1], BLOCK)]
         widths = {block.stop - block.start for block in self.blocks}
@@ -180,8 +176,10 @@ class Exponential(Scheme):
         errors[0] = np.maximum(errors[0], defect)
         shares = errors / (self.run.tolerance.sizes + self.run.settings.atol / self.run.settings.rtol)
         share = largest(system.comm, np.where(shares < np.inf, shares, np.inf))
-        if self.run.control == "fixed" and share > GROSS:
-            raise StepFailure(f"the cells change faster than dt = {now.dt:g} can follow")
+        if share > GROSS:  # otherwise the trend within a step serves a second attempt too
+            now.trend[:] = 0
+            if self.run.control == "fixed":
+                raise StepFailure(f"the cells change faster than dt = {now.dt:g} can follow")
         return Trial(self.new.ravel(), share * dt / (LENIENCY * self.run.settings.rtol), 4, slope=self.known[0].ravel())
 
     def _cells(self, end: float, dt: float, old: tuple[Array, ...], v: Array, source: Array) -> Array:
@@ -199,11 +197,8 @@ class Exponential(Scheme):
                 new[rows] *= old[0][rows, block].sum(axis=0) / new[rows].sum(axis=0).clip(1e-300)
             self.cells.with_diagonal(end, new, block, found)
             found[0, 0] += source[block]
-            _review(dt, block.start, old, (new, found, weights), (self.new, self.next_trend), errors)
+            _review(dt, block.start, old, (new, found, weights), self.new, errors)
         return errors.view(float)
 
     def accept(self, t: float, state: Array) -> None:
-        now = self.run.now
-        assert now.trend is not None
-        now.trend, self.next_trend = self.next_trend, now.trend
         self.revision = self.system.revision
