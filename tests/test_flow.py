@@ -17,11 +17,14 @@ from flows import (
     stokes_on_the_sphere,
     swirl,
 )
+from scipy.spatial.transform import Rotation
 from support import ROOT, launch, order, script
 
 import rbfloi_par as rl
 from rbfloi_par import div, grad, lap, strain
 from rbfloi_par.linear.krylov import ritz_values
+from rbfloi_par.operators.tangent.calculus import tangent_calculus
+from rbfloi_par.operators.tangent.elements import CONNECTION, STRAIN
 
 ZERO = [0, 0, 0]
 
@@ -42,7 +45,62 @@ def test_the_iterations_of_stokes_flow_do_not_grow():
         with counted_solves() as iterations:
             stokes_on_the_sphere(bare_sphere(nodes), algebraic="v", rtol=1e-3)
         firsts.append(iterations[0])
-    assert firsts[1] < min(1.3 * firsts[0], 45)
+    assert firsts[1] < min(1.15 * firsts[0], 32)
+
+
+def test_linear_elements_as_rows_give_their_forces():
+    ops = rl.Operators(rl.shapes.hemisphere(300))
+    elements = tangent_calculus(ops).elements
+    values = ops.surface.random(0) + 1j * ops.surface.random(1)
+    viscosity = ops.surface.random(2, 0.5)
+    for moduli in (STRAIN, CONNECTION):
+        linear, conjugate = elements.viscous_rows(moduli, viscosity)
+        forces = elements.forces(values, moduli, elements.weighted(viscosity))
+        assert np.allclose(linear @ values + conjugate @ values.conj(), forces)
+
+
+def test_direct_factors_take_over_from_a_split_that_is_too_slow():
+    source = """
+        import sys
+        from rbfloi_par.linear import field_split
+        field_split.MOST_ITERATIONS = int(sys.argv[1])
+        ops = rl.Operators(rl.shapes.hemisphere(600), 1)
+        turning = np.cross([0, 0, 1], ops.surface.points)
+        problem = rl.Equation(
+            ops,
+            lambda t, x, v: rl.div(rl.strain(v)) + [1, 0, 0],
+            incompressible="v",
+            algebraic="v",
+            boundary={"v": rl.Dirichlet(turning)},
+        )
+        fields = rl.solve_steady(problem, {"v": [0, 0, 0]}).fields
+        assert ops.norm(fields["v"] - turning) < 5e-3 and ops.norm(fields["pressure"] - ops.surface.points[:, 0]) < 5e-2
+    """
+    assert "direct factors" not in script(2, source, 200)
+    assert script(2, source, 14).count("direct factors") == 1
+
+
+def test_multigrid_serves_a_flow_on_several_ranks():
+    source = """
+        from flows import counted_solves, stokes_on_the_sphere
+        with counted_solves() as iterations:
+            errors = stokes_on_the_sphere(rl.Operators(rl.shapes.sphere(6000)), algebraic="v", rtol=1e-4)[1:]
+        assert max(errors) < 3e-4 and iterations[0] < 33
+    """
+    script(3, source, PYTHONPATH=f"{ROOT}:{ROOT / 'tests'}")
+
+
+def test_a_viscosity_of_fourth_order_keeps_a_flow_without_divergence(ball):
+    v = 0.1 * swirl(ball.surface.points, 3, 1)
+    problem = rl.Equation(ball, lambda t, x, v: -0.2 * lap(v) - 0.01 * lap(lap(v)) - grad(v) @ v, incompressible="v")
+    assert error(ball, rl.solve(problem, {"v": v}, 1).fields["v"], np.exp(0.2 * 11 - 0.01 * 11**2) * v) < 3e-4
+
+
+def test_the_coriolis_force_moves_a_wave_westward(ball):
+    x = ball.surface.points
+    problem = rl.Equation(ball, lambda t, x, v: -2 * x[:, 2] * np.cross(rl.normal(x), v), incompressible="v")
+    turn = Rotation.from_rotvec([0, 0, -2 / 12 * 2]).as_matrix()
+    assert error(ball, rl.solve(problem, {"v": swirl(x, 3, 2)}, 2).fields["v"], swirl(x @ turn, 3, 2) @ turn.T) < 5e-4
 
 
 def test_mixed_degrees_bear_a_pressure():

@@ -12,11 +12,10 @@ import numpy as np
 
 from .._types import Array
 from ..forms.jacobian import Coupling
-from ..linear.matrices import Mat, to_petsc, to_scipy
+from ..linear.matrices import Mat, side_by_side, to_petsc, to_scipy
 from ..linear.solver import Block, ShiftedSolver
 from ..operators.conduction import Conduction
 from ..parallel.exchange import Layout
-from ..parallel.indices import check_index_range
 from ..parallel.sparse import Rows, diagonal, scale_rows
 from ..parallel.world import count, extremes, reduce
 
@@ -40,12 +39,7 @@ def _assemble(layout: Layout, fields: list[int], couplings: list[Coupling], poin
     width = len(fields)
     blocks = [(fields.index(c.row), fields.index(c.column), _rows(layout, c, low_order)) for c in couplings]
     blocks += [(i, j, diagonal(layout, pointwise[i, j])) for i, j in np.ndindex(width, width)]
-    check_index_range(layout.comm, width * layout.size, sum(block.nnz for *_, block in blocks))
-    rows = np.concatenate([(width * np.arange(layout.count) + i).repeat(np.diff(b.indptr)) for i, _, b in blocks])
-    columns = np.concatenate([width * block.indices.astype(np.int64) + j for _, j, block in blocks])
-    values = np.concatenate([block.data for *_, block in blocks])
-    shape = width * layout.count, width * layout.size
-    return to_petsc(layout.comm, Rows((values, (rows, columns)), shape=shape), width)
+    return side_by_side(layout, width, blocks)
 
 
 class BlockSolvers:
@@ -61,6 +55,7 @@ class BlockSolvers:
         self.solvers: dict[Any, tuple[Any, ShiftedSolver]] = {}
         self.used: set[Any] = set()
         self.of_vectors: dict[Any, Any] = {}  # Krylov solvers, which last as long as these do
+        self.factors: dict[int, Any] = {}  # by a vector's first row, the latest that they have needed
         self.retired = {"setups": 0, "solves": 0, "iterations": 0}
         self.descriptions: set[str] = set()
         self.has_held = reduce(layout.comm, is_held.sum(axis=1)) > 0
@@ -242,5 +237,6 @@ class BlockSolvers:
     def destroy(self) -> None:
         self.used = set()
         self.drop_unused()
-        while self.of_vectors:
-            self.of_vectors.popitem()[1].destroy()
+        for held in (self.of_vectors, self.factors):
+            while held:
+                held.popitem()[1].destroy()

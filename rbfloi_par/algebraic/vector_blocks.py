@@ -15,10 +15,12 @@ from ..forms.jacobian import Jacobian
 from ..forms.layout import FieldLayout
 from ..forms.vector_block import Pressure, VectorBlock
 from ..geometry.frames import dots
-from ..linear.field_split import BlockSystem, FieldSplit
+from ..linear.field_split import BlockSystem, FieldSplit, Function
 from ..linear.krylov import norm
-from ..parallel.world import extremes, largest
+from ..linear.solver import can_factorise
+from ..parallel.world import largest, smallest
 from .block_solvers import BlockSolvers
+from .stokes_factors import StokesFactors
 
 LEAST_DRAG = 0.1  # of the lowest eigenvalue: a shift without which a parallel field would be free
 # Strain resists a wave of compression twice as much as one of shear. The pressure meets the first, and a preconditioner
@@ -55,7 +57,7 @@ class VectorInverse:
         self.shift = shift
         self.inertia = shift * layout.masses[first]
         self.normal_shift = np.where(self.is_held, shift, self.inertia + block.normal_decay)
-        self.viscosity, drag = jacobian.viscosity_and_drag(block.rows, self.normals)
+        self.viscosity, drag = jacobian.viscosity_and_drag(block.rows, self.normals, layout.lowest_eigenvalue)
         viscous_rate = layout.lowest_eigenvalue * self.viscosity
         is_regular = is_exact or solvers.has_held[first]
         self.shifts = np.maximum(self.inertia + drag, 0.0 if is_regular else LEAST_DRAG * viscous_rate)
@@ -109,18 +111,20 @@ class VectorInverse:
         strength = self.stiffer * self.strength.clip(1e-4 * strongest)
         held = self.is_held.repeat(2) if self.solvers.has_held[self.first] else None
         solver = self.solvers.kept_solver(
-            ("vector", self.first), self.calculus, self.calculus.low_order_block, held, True
+            ("vector", self.first), self.calculus, self.calculus.low_order.block, held, True
         )
         # A higher power is factored, as for a scalar.
         shifts = np.maximum((self.shifts / strength) ** (1 / self.power), LEAST_DRAG * self.layout.lowest_eigenvalue)
-        least, most = extremes(comm, shifts)
-        solver.prepare(least, None if most < 1.5 * least else (shifts - least).repeat(2))
+        least = smallest(comm, shifts)
+        masses = np.where(self.is_held, 1.0, self.calculus.low_order.masses)
+        solver.prepare(least, (masses * shifts - least).repeat(2))
         divisor = np.where(self.is_held, self.slowest, strength).repeat(2)
+        masses = masses.repeat(2)
 
         def inverse(right: Array) -> Array:
             values = right / divisor
             for _ in range(self.power):
-                values = solver(values)
+                values = solver(masses * values)
             return values
 
         return inverse
@@ -182,9 +186,20 @@ class VectorInverse:
             found = operators.continued(found, right - level)
             return np.asarray(found - operators.means(found) + level / operators.tie)
 
-        return BlockSystem(
-            product, [self.velocity_inverse, schur_inverse], [[self._momentum, pushed], [of_velocity, of_pressure]]
-        )
+        def factored() -> Function:
+            # A hundredth of what the longest wave of pressure meets, which fixes the level.
+            softness = 0.01 * relaxation * layout.lowest_eigenvalue / stiffness
+            shifts = np.maximum(self.shifts, LEAST_DRAG * layout.lowest_eigenvalue * self.viscosity)
+            factors = StokesFactors(self.block, self.strength, shifts, relaxation, softness, self.is_held)
+            if (old := self.solvers.factors.pop(self.first, None)) is not None:
+                old.destroy()
+            self.solvers.factors[self.first] = factors
+            divisor = np.where(self.is_held, self.slowest, 1.0).repeat(2)
+            return lambda both: factors(both[: len(divisor)] / divisor, both[len(divisor) :] / self.weights)
+
+        blocks: list[list[Function]] = [[self._momentum, pushed], [of_velocity, of_pressure]]
+        can_factor = self.power < 2 and can_factorise(layout.comm, 3 * layout.place.surface.size)
+        return BlockSystem(product, [self.velocity_inverse, schur_inverse], blocks, factored if can_factor else None)
 
     def __call__(self, right: Array, negligible: float) -> Array:
         """`negligible` is a norm of the velocity's error at which iterating may stop."""

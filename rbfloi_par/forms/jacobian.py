@@ -109,10 +109,11 @@ class Jacobian:
                 strengths[coupling.row, coupling.column] += coupling.strength
         return strengths
 
-    def viscosity_and_drag(self, rows: slice, normals: Array) -> tuple[Array, Array]:
-        """Of the vector in these rows, at each node. Neither is negative."""
-        own = [c.strength for c in self.couplings if c.row == c.column == rows.start and c.power == 1]
-        viscosity = np.maximum(sum(own, np.zeros(len(normals))), 0)
+    def viscosity_and_drag(self, rows: slice, normals: Array, squared_wave_number: Factor) -> tuple[Array, Array]:
+        """Of the vector in these rows, at each node, as such waves feel them. Neither is negative."""
+        own = [c for c in self.couplings if c.row == c.column == rows.start]
+        parts = [c.strength * (-squared_wave_number) ** (c.power - 1) for c in own]
+        viscosity = np.maximum(sum(parts, np.zeros(len(normals))), 0)
         if self.pointwise is None:
             return viscosity, np.zeros(len(normals))
         block = self.pointwise[rows, rows]

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+
 from .._types import Array
 from ..parallel.exchange import Layout
 from ..parallel.indices import check_index_range
@@ -33,6 +35,16 @@ def to_petsc(comm: Comm, rows: Rows, width: int = 1) -> Mat:
 def shiftable(layout: Layout, rows: Rows) -> Mat:
     """With an entry on every row's diagonal, even a zero one, so that a shift does not change the pattern."""
     return to_petsc(layout.comm, with_diagonal(layout, rows))
+
+
+def side_by_side(layout: Layout, width: int, blocks: list[tuple[int, int, Rows]]) -> Mat:
+    """For `width` fields at each node, from blocks with the numbers of their rate and their field."""
+    check_index_range(layout.comm, width * layout.size, sum(block.nnz for *_, block in blocks))
+    rows = np.concatenate([(width * np.arange(layout.count) + i).repeat(np.diff(b.indptr)) for i, _, b in blocks])
+    columns = np.concatenate([width * block.indices.astype(np.int64) + j for _, j, block in blocks])
+    values = np.concatenate([block.data for *_, block in blocks])
+    shape = width * layout.count, width * layout.size
+    return to_petsc(layout.comm, Rows((values, (rows, columns)), shape=shape), width)
 
 
 def to_scipy(matrix: Mat) -> Rows:

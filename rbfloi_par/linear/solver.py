@@ -29,6 +29,7 @@ TINY = 800  # up to which PETSc's own factors are the quickest
 SHORT_ROWS = 10  # entries, below which they are too, over many solves
 WORTH_INVERTING = 100  # solves with one tiny matrix, after which a product with its dense inverse takes their place
 LARGEST_DIRECT = 300_000
+ROUGHLY = 0.07  # of the residual, which a solver that stands in for another may leave
 STALE = 0.3  # the change of the shift up to which a preconditioner is kept
 _MULTIGRID = ("hypre", "gamg", "ml")
 
@@ -46,7 +47,7 @@ class Block:
     diagonal: float
     width: int = 1
     is_indefinite: bool = False
-    is_stand_in: bool = False  # for another operator, so that one cycle of multigrid does as well as a solve
+    is_stand_in: bool = False  # for another operator, so that a rough solve does as well as an exact one
 
     @classmethod
     def of(cls, matrix: Mat, low_order: Callable[[], Mat]) -> "Block":
@@ -58,6 +59,10 @@ def direct_package(comm: Comm, size: int, row_length: float = math.inf) -> str |
     packages = ["petsc"] * (comm.size == 1 and (size <= TINY or row_length < SHORT_ROWS))
     packages += [name for name in ("mumps", "superlu_dist") if has_package(name)]
     return packages[0] if packages else "petsc" if comm.size == 1 else None
+
+
+def can_factorise(comm: Comm, size: int) -> bool:
+    return size <= (LARGEST_DIRECT if direct_package(comm, size) else SMALL)
 
 
 def choose_method(size: int, stiffness: float, solves: float) -> str:
@@ -134,9 +139,7 @@ class ShiftedSolver:
             return "given"
         method = choose_method(self.size, self.stiffness, self.expected_solves)
         if self.block.is_indefinite:
-            return (
-                "direct" if self.size <= (LARGEST_DIRECT if direct_package(self.comm, self.size) else SMALL) else "amg"
-            )
+            return "direct" if can_factorise(self.comm, self.size) else "amg"
         lacks_factors = direct_package(self.comm, self.size) is None and self.stiffness >= 0 and self.size > SMALL
         if method == "direct" and (lacks_factors or "ksp_type" in self.given):
             return "polynomial" if 0 <= self.stiffness <= STIFFEST else "amg"
@@ -151,11 +154,12 @@ class ShiftedSolver:
             return krylov | {"ksp_type": "preonly" if self.only_preconditions else "fgmres", "pc_type": "ksp"}
         if method == "given":
             return krylov | {"pc_type": "ilu" if self.comm.size == 1 else "asm", "ksp_max_it": 5000}
-        if method == "amg" and self.is_rough:
-            krylov["ksp_type"] = "preonly"
         if method == "amg" and has_package("hypre") and not self.matrix.getNearNullSpace():
+            krylov |= {"ksp_type": "preonly"} if self.is_rough else {}
             return krylov | {"pc_type": "hypre", "pc_hypre_boomeramg_relax_type_all": "l1scaled-SOR/Jacobi"}
         if method == "amg":
+            # One cycle of aggregation leaves a rough residual that grows with N, and so would the outer iterations.
+            krylov |= {"ksp_pc_side": "right", "ksp_rtol": ROUGHLY, "ksp_max_it": 10} if self.is_rough else {}
             return krylov | {"pc_type": "gamg", "pc_gamg_threshold": 0.05, "pc_gamg_agg_nsmooths": 1}
         direct = krylov | {"ksp_type": "preonly"}
         row_length = self.matrix.getInfo()["nz_used"] / self.size if self.expected_solves > 30 else math.inf

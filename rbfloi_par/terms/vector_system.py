@@ -98,13 +98,14 @@ class VectorSystem(System):
     def _measure(self, t: float, state: Array) -> None:
         layout = self.layout
         fields = layout.table(state)
+        normals = layout.place.surface.normals
         jacobian = total(term.jacobian(self.clamped(t), fields) for term in self.terms if isinstance(term, Rates))
         for rows in layout.vectors:
-            viscosity, drag = jacobian.viscosity_and_drag(rows, layout.place.surface.normals)
+            viscosity, drag = jacobian.viscosity_and_drag(rows, normals, layout.lowest_eigenvalue)
             slowest = float(layout.means((viscosity * layout.lowest_eigenvalue + drag)[None]).max())
             self.normal_decays[rows] = (1 - layout.masses[rows]) * (slowest or 1.0)
             if self.pressure and self.pressure.vector == rows:
-                self.pressure.follow(viscosity, drag)
+                self.pressure.follow(*jacobian.viscosity_and_drag(rows, normals, self.pressure.operators.diagonal))
                 relaxation = float(layout.means(self.pressure.viscous_rates[None]).max())
                 self.stiffness = max(relaxation / (slowest or math.inf), 1.0)
                 self.by_speed = slowest / layout.lowest_eigenvalue**0.5

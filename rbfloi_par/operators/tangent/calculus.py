@@ -7,19 +7,16 @@ import numpy as np
 from scipy.sparse import vstack
 
 from ..._types import Array
-from ...geometry.frames import OBLIQUE
-from ...linear.krylov import norm
-from ...linear.matrices import Mat, shiftable, to_petsc, to_scipy, vector_of
-from ...linear.solver import Block
-from ...parallel.exchange import Layout
-from ...parallel.sparse import Rows, diagonal, row_sums, scale_rows, with_diagonal
-from ...parallel.world import PETSc, count, reduce
+from ...linear.matrices import shiftable, to_scipy
+from ...parallel.sparse import Rows, diagonal, row_sums, scale_rows
+from ...parallel.world import count
 from ..conduction import Conduction, inflow_vectors, plain_conduction
 from ..ladder import CORRECTED, LEAST_DOMINANCE
 from ..operators import Operators, centred
-from ..rungs import CotangentRung, cotangent_laplacian, creased
+from ..rungs import CotangentRung, creased
 from .elements import Elements
-from .frames import as_complex, as_real, as_vectors, frames_of, transported
+from .frames import as_complex, as_vectors, frames_of, transported
+from .low_order import LowOrderLaplacian
 from .probe import unstable_nodes
 from .products import RowProduct
 from .rigid import RigidMotions
@@ -123,42 +120,10 @@ class TangentCalculus:
         """That of the connection, with no derivative across the rim."""
         return RowProduct(self.layout, self._transported(to_scipy(self.ops.laplacian)))
 
-    def _smooth_fields(self) -> list[Array]:
-        """Two orthonormal ones, for multigrid's coarse spaces. One alone would have zeros, round which it winds."""
-        comm = self.layout.comm
-        points = self.mesh.nodes.points
-        places = points - reduce(comm, points.sum(axis=0)) / self.layout.size
-        size = (reduce(comm, np.vdot(places, places)) / self.layout.size) ** 0.5
-        first = self.frames @ OBLIQUE
-        second = self.from_vectors(np.cross(OBLIQUE, places / size + [1, 0, 0]))
-        first /= norm(comm, abs(first))
-        second -= first * complex(*reduce(comm, np.array([np.vdot(first, second)]).view(float)))
-        return [first, second / norm(comm, abs(second))]
-
-    def low_order_block(self) -> Block:
-        """Linear elements for the connection's Laplacian, as real rows. They only precondition."""
-        comm = self.layout.comm
-        if count(comm, self.is_rough):  # a crumpled triangle resists more than its edges do
-            rows = self.elements.connection_laplacian()
-        else:
-            rows = self._transported(cotangent_laplacian(self.mesh))
-        rows = with_diagonal(self.layout, rows)
-        product = RowProduct(self.layout, rows)
-        # The root mean square, so that a few slivers call for a stronger method than Chebyshev's.
-        diagonal = norm(comm, abs(rows.diagonal(self.layout.start))) / self.layout.size**0.5
-
-        def apply(values: Array) -> Array:
-            return product(np.ascontiguousarray(values).view(complex)).view(float)
-
-        def matrix() -> Mat:
-            found = to_petsc(comm, with_diagonal(Layout(comm, 2 * self.layout.count), as_real(rows)), 2)
-            vectors = [
-                vector_of(comm, (turn * field).view(float)) for field in self._smooth_fields() for turn in (1, 1j)
-            ]
-            found.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=comm))
-            return found
-
-        return Block(comm, 2 * self.layout.count, apply, matrix, matrix, diagonal, 2, is_stand_in=True)
+    @cached_property
+    def low_order(self) -> LowOrderLaplacian:
+        is_crumpled = count(self.layout.comm, self.is_rough) > 0
+        return LowOrderLaplacian(self.mesh, self.frames, self.elements if is_crumpled else None)
 
     @cached_property
     def plain_gradient(self) -> RowProduct:

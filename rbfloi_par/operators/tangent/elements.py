@@ -96,10 +96,19 @@ class Elements:
         """It exceeds the product of `gradient_and_divergence` by a form that is never negative."""
         return scale_rows(self._assembled(self._stiffnesses()) + self.loose_rows, 1 / self.areas)
 
-    def connection_laplacian(self) -> Rows:
-        entries = self._stiffnesses() * self.turns.conj()[:, :, None] * self.turns[:, None]
+    def viscous_rows(self, moduli: Moduli, coefficient: Array | None = None) -> tuple[Rows, Rows]:
+        """`forces` is the first times the values, plus the second times their conjugates."""
+        bulk, spin, shear = moduli
+        weights, at_nodes = self.weighted(coefficient)
+        weights = -weights[:, None, None]
+        pairs = self.slopes[:, :, None] * self.slopes[:, None].conj()
+        turned = self.turns.conj()[:, :, None] * self.turns[:, None]
+        linear = self._assembled(weights * turned * ((bulk + spin) / 2 * pairs + shear * pairs.conj()))
         loose = transported(self.layout, self.frames, self.loose_rows)
-        return scale_rows(self._assembled(entries) + loose, 1 / self.areas)
+        linear += scale_rows(loose, np.full(self.layout.count, shear * at_nodes))
+        slopes = self.turns.conj() * self.slopes
+        conjugate = self._assembled(weights * (bulk - spin) / 2 * slopes[:, :, None] * slopes[:, None])
+        return scale_rows(linear, 1 / self.areas), scale_rows(conjugate, 1 / self.areas)
 
     def _stiffnesses(self) -> Array:
         return np.asarray(-self.weights[:, None, None] * (self.slopes.conj()[:, :, None] * self.slopes[:, None]).real)
