@@ -17,13 +17,14 @@ if TYPE_CHECKING:
     from .algebraic.poisson import solve_poisson
     from .cells.model import CellModel
     from .forms.notation import curl, curvature, div, dot, fibres, grad, integral, lap, normal, strain
+    from .interior.interior import Interior
     from .io.results import load
     from .motion.movie import Movie
     from .operators import Operators
     from .operators.front_speed import conduction_velocity
+    from .output.run_pictures import plot_run
     from .solving import Result, solve, solve_steady
     from .surface import Surface
-    from .surface.run_pictures import plot_run
     from .terms import Advection, CahnHilliard, Dirichlet, Equation, Flux, Monodomain, ReactionDiffusion, Robin, pace
 
 __version__ = "0.1.0"
@@ -38,6 +39,7 @@ __all__ = [
     "Equation",
     "Flux",
     "InputError",
+    "Interior",
     "Monodomain",
     "Movie",
     "Operators",
@@ -80,8 +82,9 @@ _HOMES = {
     "pace": "terms",
     "conduction_velocity": "operators.front_speed",
     "Movie": "motion.movie",
-    "plot_run": "surface.run_pictures",
+    "plot_run": "output.run_pictures",
     "Operators": "operators",
+    "Interior": "interior.interior",
     "load": "io.results",
     "distance": "algebraic.geodesics",
     "hodge": "algebraic.hodge",

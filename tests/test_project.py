@@ -25,6 +25,7 @@ LAYERS = [
     "surface",
     "shapes",
     "operators",
+    "interior",
     "forms",
     "terms",
     "algebraic",
@@ -80,7 +81,9 @@ def test_drivers_use_the_public_api_alone():
 
 def test_the_api_page_names_everything_public():
     text = (ROOT / "docs" / "api.md").read_text()
-    members = [name for kind in (rl.Surface, rl.Operators) for name in vars(kind) if not name.startswith("_")]
+    members = [
+        name for kind in (rl.Surface, rl.Operators, rl.Interior) for name in vars(kind) if not name.startswith("_")
+    ]
     assert not [name for name in [*rl.__all__, *rl.shapes.__all__, *rl.models.__all__, *members] if name not in text]
 
 

@@ -12,8 +12,14 @@ from ..forms.layout import Means
 def with_mean(means: Means, change: Array, wanted: Array) -> Array:
     """`change` [row, node], altered a little to have the `wanted` means [row, piece]."""
     sizes = abs(change)
-    found, size = np.split(means(np.concatenate([change, sizes])), 2)
+    found, size = np.split(means.of([*range(len(change))] * 2)(np.concatenate([change, sizes])), 2)
     return np.asarray(change + sizes * means.spread((wanted - found) / np.where(size > 0, size, np.inf)))
+
+
+def block_means(means: Means, pointwise: Array) -> Array:
+    """From [rate, field, node] to [piece, rate, field]."""
+    rows = len(pointwise)
+    return means.of(np.arange(rows).repeat(rows))(pointwise.reshape(rows * rows, -1)).T.reshape(-1, rows, rows)
 
 
 def mean_correction(
@@ -25,11 +31,11 @@ def mean_correction(
     terms do, the correction may be far too large, and none beyond `largest` [row, piece] is made.
     """
     sizes = means(abs(change))
-    shapes = abs(change) / means.spread(sizes + 1e-300)
+    shapes = abs(change) / (means.spread(sizes) + 1e-300)
     rows = len(change)
     matrices = shift * np.eye(rows)[None]
     if pointwise is not None:
-        matrices = matrices - means((pointwise * shapes).reshape(rows * rows, -1)).T.reshape(-1, rows, rows)
+        matrices = matrices - block_means(means, pointwise * shapes)
     try:
         amounts = np.linalg.solve(matrices, defects.T[..., None])[..., 0].T
     except np.linalg.LinAlgError:

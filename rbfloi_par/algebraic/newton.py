@@ -234,13 +234,13 @@ class Newton:
         if len(rows):
             rate = layout.table(self.rate)[rows]
             parts = np.concatenate([rate, abs(rate), layout.table(self.base - self.state)[rows]])
-            net, gross, lost = layout.means(parts).reshape(3, len(rows), -1)
+            net, gross, lost = layout.means.of([*rows] * 3)(parts).reshape(3, len(rows), -1)
             defects = self.shift * lost + np.where(abs(net) < 1e-11 * gross, 0, net)  # less is round-off
             pointwise = self.jacobian.pointwise
             pointwise = pointwise if pointwise is None or is_kept.all() else pointwise[np.ix_(rows, rows)]
             change = layout.table(self.state - guess)[rows]
             largest = 10 * CONVERGED * self.tolerance.within(self.state).means[rows]
-            solution[rows] += mean_correction(layout.means, change, defects, self.shift, pointwise, largest)
+            solution[rows] += mean_correction(layout.means.of(rows), change, defects, self.shift, pointwise, largest)
         return solution.ravel()
 
     def destroy(self) -> None:

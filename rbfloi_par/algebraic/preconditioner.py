@@ -16,6 +16,7 @@ from ..forms.system import System
 from ..linear.solver import LARGEST_DIRECT, STIFFEST, ShiftedSolver
 from ..parallel.world import MPI, reduce
 from .block_solvers import BlockSolvers, Inverse
+from .conservation import block_means
 from .vector_blocks import VectorInverse
 
 WEAK = 0.15  # of the shift: an iteration converges without a pointwise derivative that is smaller
@@ -38,9 +39,9 @@ class Preconditioner:
         self.layout = system.layout
         self.comm = system.comm
         self.is_held = self.layout.table(system.is_held)
-        self.solvers = BlockSolvers(system.ops.surface.mesh.layout, self.is_held, solves)
+        self.solvers = BlockSolvers(system.ops.domain.mesh.layout, self.is_held, solves)
         # A product of Laplacians is dense. Its factors pay only if they serve very many steps.
-        self.may_form_powers = solves > 100 and system.ops.surface.size * len(self.is_held) <= LARGEST_DIRECT // 10
+        self.may_form_powers = solves > 100 and system.ops.domain.size * len(self.is_held) <= LARGEST_DIRECT // 10
         self.has_held = bool(self.solvers.has_held.any())
         self.shift = math.nan
 
@@ -77,7 +78,8 @@ class Preconditioner:
             local = self.pointwise[within] if self.pointwise is not None and strong[within].any() else None
             self.solvers.latest = None
             if rows[0] in powers:
-                decay = 0.0 if self.pointwise is None else -self.layout.means(self.pointwise[within][0]).mean()
+                means = self.layout.means.of(rows)
+                decay = 0.0 if self.pointwise is None else -means(self.pointwise[within][0]).mean()
                 inverse = self.solvers.higher_order(powers[rows[0]], self.shifts[rows[0]] + max(decay, 0.0))
             else:
                 inverse = self.solvers.second_order(rows, inside, local, self.shifts[rows], jacobian)
@@ -144,7 +146,7 @@ class Preconditioner:
         """
         if not group.keeps_constants or group.solver is None:
             return None, right
-        means = self.layout.means
+        means = self.layout.means.of(group.rows)
         shifts = self.shifts[group.rows]
         is_apart = is_faint[group.rows] | (group.solver.stiffness > STIFFEST)
         if not np.count_nonzero(is_apart) or (group.pointwise is None and not shifts.all()):
@@ -152,8 +154,7 @@ class Preconditioner:
         if group.pointwise is None:
             level = means.spread(means(right) * is_apart[:, None])
             return level / shifts[:, None], right - level
-        size = len(group.rows)
-        blocks = np.diag(shifts) - means(group.pointwise.reshape(size**2, -1)).T.reshape(-1, size, size)
+        blocks = np.diag(shifts) - block_means(means, group.pointwise)
         inverses = np.linalg.pinv(blocks * np.outer(is_apart, is_apart))
         even = means.spread((inverses @ means(right).T[..., None])[..., 0].T)
         return even, right - shifts[:, None] * even + (group.pointwise * even).sum(axis=1)

@@ -94,13 +94,14 @@ class ShiftedSystem:
             solution = self.system.with_mass(solution)
         if self.kept and not (self.preconditioner.is_exact and self.preconditioner.solvers.are_direct):
             table = self.layout.table(solution)
-            wanted = self.layout.means(self.layout.table(right)[self.kept]) / self.shift
-            table[self.kept] = with_mean(self.layout.means, table[self.kept], wanted)
+            means = self.layout.means.of(self.kept)
+            wanted = means(self.layout.table(right)[self.kept]) / self.shift
+            table[self.kept] = with_mean(means, table[self.kept], wanted)
         return solution
 
     def _solve(self, right: Array, by_blocks: bool) -> Array:
         share = UNNOTICED if self.accuracy >= 1e-6 else 1e3 * self.accuracy
-        negligible = share * self.system.ops.surface.size**0.5 * self.tolerance.by_row()
+        negligible = share * self.system.ops.domain.size**0.5 * self.tolerance.by_row()
         if by_blocks or self.preconditioner.is_exact:
             self.iterations = 1
             self.has_converged = True

@@ -142,9 +142,10 @@ class Tolerance:
     def norm(self, error: Array, allowed: Allowed) -> float:
         """The root mean square of an error, in units of what is allowed. NaN counts as infinite."""
         table = self.layout.table(np.where(self.system.is_held, 0, error) if self.system.held else error)
-        squares = _squares(table, self.layout.means(table), self.layout.means.labels, *allowed)
+        means = self.layout.means(table)
+        squares = _squares(self.layout.evened(table, means), means, self.layout.means.labels, *allowed)
         squares = reduce(self.layout.comm, squares)
-        return math.sqrt(squares / (len(table) * self.layout.place.surface.size)) if squares < math.inf else math.inf
+        return math.sqrt(squares / (len(table) * self.layout.place.domain.size)) if squares < math.inf else math.inf
 
     def by_row(self) -> Array:
         """The error that is allowed at a node, going by each row's magnitudes alone."""
@@ -154,7 +155,8 @@ class Tolerance:
         """Each error's largest part at any one node, in units of what the row is allowed. It is counted beyond a share
         `noise` of the row's size in the matching base. All have the first rows, as in `layout`."""
         rows = len(layout.rows)
-        means = np.split(layout.means(np.concatenate([layout.table(error) for error in errors])), len(errors))
+        tables = np.concatenate([layout.table(error) for error in errors])
+        means = np.split(layout.means.of([*range(rows)] * len(errors))(tables), len(errors))
         local = [
             [layout.local_magnitudes(base, mean)[0], layout.local_magnitudes(error, mean)[1]]
             for base, error, mean in zip(bases, errors, means, strict=True)

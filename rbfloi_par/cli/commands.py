@@ -20,12 +20,12 @@ from ..io.slices import write_whole
 from ..motion.movie import Movie
 from ..operators import Operators
 from ..operators.operators import shares_text
+from ..output.run_pictures import plot_run
 from ..parallel.world import communicator, say, together
 from ..solving import Result, solve
 from ..solving.estimate import errors_text
 from ..surface import Surface
 from ..surface.images import is_image
-from ..surface.run_pictures import plot_run
 from ..surface.storage import write_nodal
 from .inspection import report
 from .parser import DEFAULT_NODES, MODELS, SHAPES, identifier

@@ -50,7 +50,7 @@ class Coupling:
 
     def diagonal(self, comm: Comm) -> float:
         """About the mean modulus of its matrix's."""
-        nodes = self.operators[0].ops.surface
+        nodes = self.operators[0].ops.domain
         factor = reduce(comm, np.abs(math.prod(self.factors) + np.zeros(len(nodes.ids))).sum()) / nodes.size
         return float(factor * math.prod(operator.diagonal for operator in self.operators))
 

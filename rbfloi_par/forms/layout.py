@@ -12,7 +12,7 @@ from .._compiled import inline, kernel
 from .._errors import InputError
 from .._types import Array
 from ..io.rows import vector_places
-from ..operators import Operators
+from ..operators.place import Place
 from ..parallel.world import MPI, reduce
 
 MOST_PIECES = 64  # beyond this the surface has one mean
@@ -35,7 +35,7 @@ class Field:
     """`mass` multiplies its time derivative, and is 0 for an algebraic field. A change below `floor` is slight."""
 
     name: str
-    place: Operators
+    place: Place
     shape: tuple[int, ...] = ()
     mass: float = 1.0
     floor: float = 0.0
@@ -44,12 +44,14 @@ class Field:
 class Means:
     """Weighted means over the pieces of a surface: from [row, node] to [row, piece], and back."""
 
-    def __init__(self, ops: Operators) -> None:
-        labels, number = ops.surface.mesh.components
-        self.comm = ops.surface.comm
+    def __init__(self, place: Place, weights: Array | None = None) -> None:
+        mesh = place.domain.mesh
+        weights = place.weights if weights is None else weights
+        labels, number = mesh.components
+        self.comm = place.domain.comm
         self.labels: Array = labels * (number <= MOST_PIECES)
         self.number = number if number <= MOST_PIECES else 1
-        self.shares = ops.weights / ops.surface.mesh.piece_sums(ops.weights, (self.labels, self.number))
+        self.shares = weights / mesh.piece_sums(weights, (self.labels, self.number)).clip(1e-300)
         self._column = self.shares[:, None].copy()
 
     def __call__(self, values: Array) -> Array:
@@ -57,6 +59,10 @@ class Means:
             return np.asarray(reduce(self.comm, values.dot(self._column)))
         sums = [np.bincount(self.labels, self.shares * row, self.number) for row in values]
         return np.asarray(reduce(self.comm, np.array(sums, float)))
+
+    def of(self, rows: Any) -> "Means":
+        """For values that belong to these rows of the state, in place of its first ones."""
+        return self
 
     def spread(self, means: Array) -> Array:
         return means if self.number == 1 else means[:, self.labels]
@@ -97,20 +103,28 @@ def _magnitudes(table: Array, means: Array, labels: Array) -> Array:
 class FieldLayout:
     """The state holds one row of nodal values after another, for each component of each field.
 
-    All fields have one place so far. Time stepping does not rely on that: it never asks for the `table`.
+    Each row has an entry for every node of the `place`, which is that of the last field.
     """
 
     def __init__(self, fields: list[Field]) -> None:
-        (self.place,) = {field.place for field in fields}
-        self.comm = self.place.surface.comm
+        self.place = fields[-1].place
+        self.comm = self.place.domain.comm
         self.rows = [field for field in fields for _ in range(math.prod(field.shape))]
         self.names = [field.name for field in self.rows]
         self.masses = np.array([field.mass for field in self.rows])
         self.vectors = vector_places(self.names)
         self.means = Means(self.place)
         self._no_means = np.zeros((len(self.rows), self.means.number))
-        self.nodes = len(self.place.surface.ids)
+        self.nodes = len(self.place.domain.ids)
         self.lowest_eigenvalue = 8 * np.pi / (self.place.surface.size * self.place.surface.spacing**2)  # of −Δ, roughly
+
+    def trimmed(self, name: str, values: Array) -> Array:
+        """Of values with one row a node, those on this field's own place."""
+        return values
+
+    def evened(self, errors: Array, means: Array) -> Array:
+        """A table whose variation about the means has the same mean square over each row as over its field's nodes."""
+        return errors
 
     def first(self, number: int) -> "FieldLayout":
         """Of so many of the first rows."""
@@ -156,4 +170,4 @@ class FieldLayout:
 
     def noise(self, low: float = -1.0) -> Array:
         """A state between `low` and 1 that is the same on any number of ranks."""
-        return np.concatenate([field.place.surface.random(row, low) for row, field in enumerate(self.rows)])
+        return np.concatenate([self.place.domain.random(row, low) for row in range(len(self.rows))])

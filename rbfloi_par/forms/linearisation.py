@@ -13,7 +13,6 @@ import numpy as np
 
 from .._errors import StepFailure
 from .._types import Array
-from ..operators.conductivity import principal_values
 from ..operators.tangent.viscosity import Viscosity
 from ..parallel.world import Comm, count, extremes, largest, reduce
 from .jacobian import Coupling, Factor, Jacobian
@@ -82,14 +81,14 @@ class Linearisation:
 
     def _by_result(self, number: int, unit: Any) -> Slopes:
         call = self.calls[number]
-        surface = self.cache.ops.surface
+        spacing = self.cache.ops.domain.spacing
         scale = largest(self.comm, abs(call.result if call.kind == "curvature" else call.argument)) or 1.0
         if call.operator:
-            step = RESULT_STEP * scale * (largest(self.comm, np.abs(call.coefficient)) or 1.0) / surface.spacing**2
+            step = RESULT_STEP * scale * (largest(self.comm, np.abs(call.coefficient)) or 1.0) / spacing**2
         elif call.kind == "integral":
-            step = STEP * (abs(call.result) + 1e-2 * scale * surface.size * surface.spacing**2)
+            step = STEP * (abs(call.result) + 1e-2 * scale * self.cache.measure)
         else:
-            step = STEP * scale / (1.0 if call.kind == "curvature" else surface.spacing)
+            step = STEP * scale / (1.0 if call.kind == "curvature" else spacing)
 
         def changed(h: float) -> tuple[Array, list[Any]]:
             return self.fields, [*self.results[:number], call.result + h * unit, *self.results[number + 1 :]]
@@ -178,7 +177,7 @@ class Linearisation:
             for gradient, parts in self.by_result.items():
                 if self.calls[gradient].kind == "gradient" and any(_argument(number) in slopes for slopes in parts):
                     tensor = np.array([slopes.get(_argument(number), zero) for slopes in parts]).T
-                    values = principal_values(self.cache.ops.surface.normals, tensor)
+                    values = self.cache.principal_values(tensor)
                     found.setdefault(number, []).append(FluxTensor(gradient, *values))
         for number in (k for k in self.by_result if self.calls[k].kind == "traction"):
             for gradient, parts in self.by_result.items():

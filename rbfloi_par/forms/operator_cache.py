@@ -16,6 +16,7 @@ from ..operators.conduction import (
     Derivative,
     Modulated,
     fixed_conduction,
+    inflow_rates,
     inflow_vectors,
     plain_conduction,
     variation,
@@ -23,7 +24,7 @@ from ..operators.conduction import (
 )
 from ..operators.conductivity import principal_values
 from ..operators.divergence import RIM_SIZE, fitted_divergence
-from ..operators.operators import Operators
+from ..operators.place import Place
 from ..operators.tangent.calculus import tangent_calculus
 from ..operators.tangent.viscosity import MODULI, Viscosity
 from ..parallel.sparse import scale_rows
@@ -44,8 +45,8 @@ class _Assembled:
 class OperatorCache:
     """Any coefficient has an operator that needs no assembly. One that stays as it is can be given a better one."""
 
-    def __init__(self, ops: Operators) -> None:
-        self.ops = ops
+    def __init__(self, ops: Place) -> None:
+        self.ops: Any = ops  # `Operators`, but for the subclass of an interior
         self.comm = ops.surface.comm
         self.assembled: list[_Assembled] = ops.variants.setdefault("coefficients", [])
         self.constant: list[_Assembled] = []
@@ -109,7 +110,7 @@ class OperatorCache:
             if known and known[1] == 1:
                 self.constant.append(known[0])
             elif low * high >= 0:
-                self.constant.append(_Assembled(values, fixed_conduction(self.plain, self._checked(values))))
+                self.constant.append(_Assembled(values, fixed_conduction(self.ops, self.plain, self._checked(values))))
             elif values.ndim == 1:  # it is no diffusivity, and needs accuracy alone
                 self.constant.append(_Assembled(values, Modulated(self.plain, values, np.inf, heeds_jumps=False)))
         self.assembled[:] = self.constant or self.assembled
@@ -119,11 +120,20 @@ class OperatorCache:
             slack = 1e-6 * largest(self.comm, abs(values))
             if count(self.comm, abs(values - values.transpose(0, 2, 1)) > slack):
                 raise InputError("a tensor D in div(D @ grad(u)) must be symmetric")
-            if bad := count(self.comm, np.minimum(*principal_values(self.ops.surface.normals, values)) < -slack):
+            if bad := count(self.comm, np.minimum(*self.principal_values(values)) < -slack):
                 raise InputError(
                     f"the diffusion tensor has a negative direction at {bad} nodes: that is backward diffusion"
                 )
         return values
+
+    def principal_values(self, tensors: Array) -> tuple[Array, Array]:
+        """The one of largest modulus, and the one at the other end."""
+        return principal_values(self.ops.surface.normals, tensors)
+
+    @property
+    def measure(self) -> float:
+        """Roughly the integral of 1."""
+        return float(self.ops.surface.size * self.ops.surface.spacing**2)
 
     def compact_correction(self, strongest: Array, weakest: Array, values: Array) -> Array:
         """What makes div(T grad u) compact, for a tensor with these principal values. It is small if u is smooth.
@@ -158,6 +168,9 @@ class OperatorCache:
     def _inflow(self) -> Array:
         return inflow_vectors(self.ops)
 
+    def inflow_rates(self, where: Array) -> Array:
+        return inflow_rates(self.ops, where)
+
     def gradient(self, values: Array) -> Array:
         if self.transport:
             return np.asarray(self.transport.gradient(variation(self.ops, values)))
@@ -191,7 +204,7 @@ class AnisotropicFlux(Modulated):
     """∇·(D∇u) for a tensor that may change at every call. Its matrix, which only preconditions, is isotropic."""
 
     def __init__(self, cache: OperatorCache, tensor: Array) -> None:
-        strongest, self.weakest = principal_values(cache.ops.surface.normals, tensor)
+        strongest, self.weakest = cache.principal_values(tensor)
         super().__init__(cache.plain, strongest)
         self.cache = cache
         self.tensor = tensor

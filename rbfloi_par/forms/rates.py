@@ -150,7 +150,7 @@ class Rates(Term):
         self, t: float, fields: Array, kinds: list[str], results: list[Any], points: Array | None = None
     ) -> list[Array] | None:
         """The `outputs` of a call that is handed these results. None if it fails, or takes another branch."""
-        replay = Replay(self.cache.ops.surface.points if points is None else points, kinds, results)
+        replay = Replay(self.cache.ops.domain.points if points is None else points, kinds, results)
         try:
             with together(self.comm):
                 rates = self.evaluate(t, fields, replay)
@@ -230,7 +230,7 @@ class Rates(Term):
             return
         tensors = []
         for time, state in ((t, fields), (soon, fields + inward_steps(self.comm, fields))):
-            replay = Replay(self.cache.ops.surface.points, [], [])
+            replay = Replay(self.cache.ops.domain.points, [], [])
             with contextlib.suppress(Exception), together(self.comm):  # a true fault shows in the true call
                 self.evaluate(time, state, replay)
             tensors += [np.asarray(call.coefficient) for call in replay.calls[:1] if np.ndim(call.coefficient) == 3]
@@ -258,9 +258,9 @@ class Rates(Term):
         """Change half the nodes a little, and see whether the others notice."""
         rates, calls = self.record(t, fields)
         kinds = [call.kind for call in calls]
-        surface = self.cache.ops.surface
-        steps = 1e3 * inward_steps(self.comm, fields) * surface.random(4, 0.5)
-        for changed in (surface.random(3) < 0, surface.random(3) >= 0):
+        domain = self.cache.ops.domain
+        steps = 1e3 * inward_steps(self.comm, fields) * domain.random(4, 0.5)
+        for changed in (domain.random(3) < 0, domain.random(3) >= 0):
             found = self.replay(t, fields + steps * changed, kinds, [call.result for call in calls])
             if found and count(self.comm, abs(found[0] - rates)[:, ~changed] > 1e-12 * abs(rates)[:, ~changed]):
                 self._check_repeatable(t, fields, rates, calls)
@@ -280,7 +280,7 @@ class Rates(Term):
         rates, calls = self.record(t, fields)
         order = np.roll(np.arange(fields.shape[1])[::-1], fields.shape[1] // 3)
         results = [call.result[order] if np.ndim(call.result) else call.result for call in calls]
-        points = self.cache.ops.surface.points[order]
+        points = self.cache.ops.domain.points[order]
         reorder(order)
         found = self.replay(t, fields[:, order], [call.kind for call in calls], results, points)
         reorder(np.arange(len(order)))

@@ -93,7 +93,7 @@ class Record:
         self.checks_ranks = checks_ranks  # that all of them make the same calls
         self.plan = plan
         self.has_strayed = False
-        self.points = cache.ops.surface.points
+        self.points = cache.ops.domain.points
         self.count = len(self.points)
         self.calls: list[Call] = []
 

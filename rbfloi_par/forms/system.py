@@ -9,7 +9,9 @@ from numpy.polynomial.polynomial import polyder, polyval
 
 from .._errors import InputError
 from .._types import Array
-from ..operators import Operators
+from ..io.rows import by_name
+from ..operators.operators import Operators, interpolation
+from ..operators.place import Place
 from ..parallel.deferral import checked_once
 from ..parallel.world import count, reduce
 from .jacobian import Jacobian, total
@@ -56,9 +58,22 @@ class System:
         """All that the user's functions enter, as terms of the fields that `view` gives."""
         return self.terms + ([] if self.held is None else [self.held])
 
-    def view(self, t: float, state: Array) -> tuple[Operators, Array]:
+    def view(self, t: float, state: Array) -> tuple[Place, Array]:
         """The operators, and the user's fields [field, node], as they now are."""
         return self.ops, self.layout.table(state)
+
+    def named(self, names: list[str], fields: Array) -> dict[str, Array]:
+        """The user's fields [field, node], each on its own nodes."""
+        return {name: self.layout.trimmed(name, values) for name, values in by_name(names, fields).items()}
+
+    def integrals(self, place: Place, fields: Array) -> Array:
+        """This rank's part of each field's, on the place that `view` gave."""
+        return np.asarray(fields @ place.weights)
+
+    def interpolation(self, points: Array) -> Callable[[Array], Array]:
+        """From [node, field] to [point, field]."""
+        assert isinstance(self.ops, Operators)
+        return interpolation(self.ops, points)
 
     def relate_scales(self, scales: Array) -> None:
         """May raise a row's magnitudes [size or variation, row] to what the other fields make of it."""

@@ -8,7 +8,7 @@ import numpy as np
 from .._errors import InputError
 from .._types import Array
 from ..parallel.partition import bounding_box
-from ..parallel.world import MPI, Comm, reduce
+from ..parallel.world import MPI, Comm, reduce, together
 from .raster import depths, paint, unpack
 
 SIDE = 1200  # pixels, about twice what the figure shows
@@ -20,7 +20,7 @@ class Camera:
 
     def __init__(self, comm: Comm, points: Array, view: Any) -> None:
         self.origin, high = bounding_box(comm, points)
-        self.comm, self.axes = comm, _view_axes(high - self.origin, view)
+        self.comm, self.axes = comm, view_axes(high - self.origin, view)
         self.low, high = bounding_box(comm, (points - self.origin) @ self.axes.T)
         extent = (high - self.low).clip(1e-3 * (high - self.low).max())
         scale = (SIDE - 5) / extent[:2].max()
@@ -37,7 +37,7 @@ class Camera:
 class Scene:
     """This rank's triangles, as a camera sees them."""
 
-    def __init__(self, camera: Camera, points: Array, normals: Array, triangles: Array) -> None:
+    def __init__(self, camera: Camera, points: Array, normals: Array, triangles: Array, is_glossy: bool = True) -> None:
         self.comm, self.shape, self.triangles, self.facing = (
             camera.comm,
             camera.shape,
@@ -45,6 +45,7 @@ class Scene:
             normals @ camera.axes.T,
         )
         self.camera = camera
+        self.gloss = 0.15 * is_glossy
         self.screen = camera.on_screen(points)
 
     def figure(self, values: Array, limits: tuple[float, float], label: str, title: str, colours: str) -> Any:
@@ -58,7 +59,7 @@ class Scene:
             paint(self.screen, self.facing, np.array(shares, float), self.triangles, pixels)
             layers.append(reduce(self.comm, pixels, MPI.MAX))
         self.depths = depths(layers[0])
-        return _draw(layers, low, high, label, title, colours) if self.comm.rank == 0 else None
+        return _draw(layers, low, high, label, title, colours, self.gloss) if self.comm.rank == 0 else None
 
     def add_arrows(self, figure: Any, points: Array, vectors: Array) -> None:
         """To the last figure, at nodes that can be seen. A vector of length 1 is a little longer than a cell."""
@@ -79,7 +80,7 @@ def _one_a_cell(arrows: Array) -> Array:
     return np.asarray(arrows[np.unique(cells[order] @ [1, SIDE], return_index=True)[1]])
 
 
-def _view_axes(extent: Array, view: Any) -> Array:
+def view_axes(extent: Array, view: Any) -> Array:
     """Right, up and towards the eye. By default the eye is above the object's broadest face."""
     across = int(np.argmin(extent * [1, 1, 0.85])) if view is None else 2
     elevation, azimuth = np.radians(
@@ -90,7 +91,7 @@ def _view_axes(extent: Array, view: Any) -> Array:
     return np.stack([right, np.cross(eye, right), eye])
 
 
-def _draw(layers: list[Array], low: float, high: float, label: str, title: str, colours: str) -> Any:
+def _draw(layers: list[Array], low: float, high: float, label: str, title: str, colours: str, gloss: float) -> Any:
     from matplotlib import cm, colormaps, colors
     from matplotlib.figure import Figure
 
@@ -102,7 +103,7 @@ def _draw(layers: list[Array], low: float, high: float, label: str, title: str, 
         if len(layers) == 1
         else np.dstack([unpack(p)[1] for p in layers])
     )
-    image = plain[..., :3] * (0.3 + 0.7 * brightness[..., None]) + 0.15 * brightness[..., None] ** 60
+    image = plain[..., :3] * (0.3 + 0.7 * brightness[..., None]) + gloss * brightness[..., None] ** 60
     image[~covered] = 1
     figure = Figure(
         figsize=(7, np.clip(0.6 + 5.8 * pixels.shape[0] / pixels.shape[1], 3, 6.4)), dpi=110, layout="constrained"
@@ -118,7 +119,18 @@ def _draw(layers: list[Array], low: float, high: float, label: str, title: str, 
     return figure
 
 
-def save_animation(figures: Any, path: Path) -> None:
+def save_figures(comm: Comm, figures: list[Any], path: Path) -> None:
+    """Rank 0's last one; or all, if the path ends in .gif."""
+    with together(comm):
+        if comm.rank == 0:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            if path.suffix.lower() == ".gif":
+                _save_animation(figures, path)
+            else:
+                figures[-1].savefig(path)
+
+
+def _save_animation(figures: Any, path: Path) -> None:
     """A looping GIF."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from PIL import Image

@@ -6,6 +6,7 @@ from .._compiled import kernel
 from .._types import Array
 
 LEVELS = 2**12  # of value and of brightness
+LAMP = (-0.35, 0.45, 0.82)  # its direction: right, up and towards the eye
 MISSING = LEVELS - 1  # the level that stands for NaN
 
 
@@ -27,7 +28,7 @@ def paint(screen: Array, facing: Array, values: Array, triangles: Array, pixels:
                 if min(u, v, w) < -1e-9:
                     continue
                 light = length = 0.0
-                for d, lamp in enumerate((-0.35, 0.45, 0.82)):
+                for d, lamp in enumerate(LAMP):
                     normal = u * facing[a, d] + v * facing[b, d] + w * facing[c, d]
                     light, length = light + lamp * normal, length + normal**2
                 brightness = min(abs(light) / np.sqrt(length + 1e-30), 1.0)

@@ -19,6 +19,7 @@ from .rows import by_name, names_of_rows
 
 FORMAT_VERSION = 3
 SURFACE, CHECKPOINT, SERIES, FRAMES = "surface.h5", "checkpoint.h5", "result.xdmf", "frames"
+INTERIOR, INTERIOR_SERIES = "interior.h5", "interior.xdmf"
 PREVIOUS, DAMAGED = "checkpoint.previous.h5", "checkpoint.damaged.h5"
 ACTIVATION, REPOLARISATION = "beats/activation", "beats/repolarisation"  # [node, beat], in a checkpoint
 OF_BEATS = ("activation", "repolarisation", "duration")
@@ -44,6 +45,17 @@ def beats_in(arrays: Any) -> Beats | None:
 
 
 @dataclass
+class SavedInterior:
+    """The nodes of the `fields` that are inside. Those of the surface come first."""
+
+    fields: list[str]
+    points: Array
+    weights: Array
+    degrees: Array
+    tetrahedra: Array
+
+
+@dataclass
 class SavedState:
     """One frame of a run. Arrays are whole, in input order; `ids` gives each node's row in the input."""
 
@@ -60,6 +72,7 @@ class SavedState:
     arrival: dict[str, Array] = field(default_factory=dict)
     data: dict[str, Array] = field(default_factory=dict)
     beats: Beats | None = None
+    interior: SavedInterior | None = None
 
 
 def frame_path(directory: Path, number: int) -> Path:
@@ -207,6 +220,18 @@ def _notes(checkpoint: Path | None) -> tuple[dict[str, Array], dict[str, Array],
         return probes, _members(file, "arrival"), beats_in(file)
 
 
+def inner_names(file: h5py.File) -> list[str]:
+    """Of the fields in a frame or a checkpoint that are in an interior."""
+    return list(json.loads(file.attrs["parameters"])["model"].get("interior", {}).get("fields", []))
+
+
+def _interior(directory: Path, names: list[str]) -> SavedInterior | None:
+    if not names:
+        return None
+    with open_versioned(directory / INTERIOR) as file:
+        return SavedInterior(names, *(file[name][()] for name in ("points", "weights", "degree", "tetrahedra")))
+
+
 def load(directory: str | os.PathLike[str], frame: int | None = None) -> SavedState:
     """A run's last saved state, or the frame with this number."""
     directory = Path(directory)
@@ -230,6 +255,7 @@ def load(directory: str | os.PathLike[str], frame: int | None = None) -> SavedSt
             probes=noted[0],
             arrival=noted[1],
             beats=noted[2],
+            interior=_interior(directory, inner_names(state)),
             data={
                 data_name(n): np.char.decode(a) if a.dtype.kind == "S" else a
                 for n, a in _members(shape, "data").items()

@@ -33,5 +33,12 @@ def by_name(names: list[str], table: Array) -> dict[str, Array]:
     return {name: table[at] if isinstance(at, int) else np.moveaxis(table[at], 0, -1) for name, at in places.items()}
 
 
+def padded(values: Any, length: int, fill: float = 0) -> Array:
+    """Of this length. A surface's values so become an interior's."""
+    whole = np.full((length, *values.shape[1:]), fill, values.dtype)
+    whole[: len(values)] = values
+    return whole
+
+
 def as_table(fields: Iterable[Array]) -> Array:
     return np.vstack([values.T for values in fields])

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
 
-from .results import SURFACE, data_name, frame_path
+from .results import INTERIOR, SURFACE, data_name, frame_path
 
 _HEAD = b'<?xml version="1.0" encoding="utf-8"?>\n<Xdmf Version="2.0">\n<Domain>\n'
 _KINDS = {1: "Scalar", 3: "Vector", 9: "Tensor"}
@@ -22,20 +22,25 @@ class Outline(NamedTuple):
     moves: bool = False
 
 
-def time_series(outlines: list[Outline], fields: dict[str, int], times: list[float]) -> bytes:
-    """`fields` has the number of components of each."""
-    frames = (_frame(outlines[number], tuple(fields.items()), number, t) for number, t in enumerate(times))
+def time_series(
+    outlines: list[Outline], fields: dict[str, int], times: list[float], is_interior: bool = False
+) -> bytes:
+    """`fields` has the number of components of each. An interior has tetrahedra in place of triangles."""
+    frames = (_frame(outlines[number], tuple(fields.items()), number, t, is_interior) for number, t in enumerate(times))
     return _HEAD + _SERIES % b"".join(frames)
 
 
 @functools.lru_cache(maxsize=20_000)  # the whole file is written again with every frame
-def _frame(outline: Outline, fields: tuple[tuple[str, int], ...], number: int, t: float) -> bytes:
-    grid, own = ET.Element("Grid", Name="surface", GridType="Uniform"), frame_path(Path(), number)
-    nodes, triangles, shape = outline.nodes, outline.triangles, own if outline.moves else SURFACE
+def _frame(outline: Outline, fields: tuple[tuple[str, int], ...], number: int, t: float, is_interior: bool) -> bytes:
+    grid = ET.Element("Grid", Name="interior" if is_interior else "surface", GridType="Uniform")
+    own = frame_path(Path(), number)
+    nodes = outline.nodes
+    shape = INTERIOR if is_interior else own if outline.moves else SURFACE
     ET.SubElement(grid, "Time", Value=repr(float(t)))
-    if triangles:
-        topology = ET.SubElement(grid, "Topology", TopologyType="Triangle", NumberOfElements=str(triangles))
-        _data(topology, f"{shape}:/triangles", f"{triangles} 3", "Int")
+    if outline.triangles:
+        cell, dataset, corners = ("Tetrahedron", "tetrahedra", 4) if is_interior else ("Triangle", "triangles", 3)
+        topology = ET.SubElement(grid, "Topology", TopologyType=cell, NumberOfElements=str(outline.triangles))
+        _data(topology, f"{shape}:/{dataset}", f"{outline.triangles} {corners}", "Int")
     else:
         topology = ET.SubElement(grid, "Topology", TopologyType="Polyvertex", NumberOfElements=str(nodes))
         topology.set("NodesPerElement", "1")

@@ -101,8 +101,8 @@ class MovingTerm(Term):
         self.displacement = displacement.copy()
         self.ops = Moved(self.atlas, self.atlas.ops.surface.points + displacement.T)
         self.boundary = DirichletValues(self.ops.surface, self.held, self.names, 1.0)
-        self.inflow = [Inflow(self.ops, self.open, self.names)] if self.open else []
         moved = _MovedCache(self.ops, self.at_rest)
+        self.inflow = [Inflow(moved, self.open, self.names)] if self.open else []
         for function in self.functions:
             function.use(moved)
 

@@ -20,6 +20,7 @@ from ..stencils.rows import jumps
 from .conductivity import Conductivity, tangential
 from .ladder import Ladder
 from .operators import Operators, stored_laplacian
+from .place import Place
 from .rungs import cotangent_laplacian, graph_laplacian
 
 WORTH_GROUPING = 12  # products, after which the quicker copy of a matrix is made
@@ -34,11 +35,11 @@ class Derivative:
     smaller and quicker, so unless it `is_seldom_used` they are made once it has been much used.
     """
 
-    def __init__(self, ops: Operators, stored: Mat | Grouped, is_seldom_used: bool = False) -> None:
+    def __init__(self, ops: Place, stored: Mat | Grouped, is_seldom_used: bool = False) -> None:
         self.ops = ops
         self.stored = stored
         self.calls = 0
-        self.may_group = not is_seldom_used and ops.surface.size <= LARGEST_GROUPED * ops.surface.comm.size
+        self.may_group = not is_seldom_used and ops.domain.size <= LARGEST_GROUPED * ops.domain.comm.size
 
     def __call__(self, values: Array) -> Array:
         self.calls += 1
@@ -59,7 +60,7 @@ class Derivative:
 
     @cached_property
     def grouped(self) -> Grouped:
-        return self.stored if isinstance(self.stored, Grouped) else Grouped(self.ops.surface.mesh.layout, self.rows())
+        return self.stored if isinstance(self.stored, Grouped) else Grouped(self.ops.domain.mesh.layout, self.rows())
 
     def diagonal_entries(self) -> Array:
         if isinstance(self.stored, Grouped):
@@ -78,7 +79,7 @@ class Conduction(Derivative):
 
     def __init__(
         self,
-        ops: Operators,
+        ops: Place,
         stored: Mat | Grouped,
         elements: Callable[[], Rows],
         strength: Array | float,
@@ -93,14 +94,14 @@ class Conduction(Derivative):
 
     @cached_property
     def grouped_edges(self) -> Grouped:
-        return Grouped(self.ops.surface.mesh.layout, self.edges[0])
+        return Grouped(self.ops.domain.mesh.layout, self.edges[0])
 
     @cached_property
     def row_length(self) -> float:
         """The mean number of entries."""
         if isinstance(self.stored, Grouped):
-            return float(reduce(self.ops.surface.comm, int(self.stored.pointers[-1]))) / self.ops.surface.size
-        return float(self.stored.getInfo()["nz_used"]) / self.ops.surface.size
+            return float(reduce(self.ops.domain.comm, int(self.stored.pointers[-1]))) / self.ops.domain.size
+        return float(self.stored.getInfo()["nz_used"]) / self.ops.domain.size
 
     def balanced(self, rate: Array) -> Array:
         return rate if self.pieces is None else without_net_source(self.ops, rate, pieces=self.pieces)
@@ -109,12 +110,12 @@ class Conduction(Derivative):
         def low_order() -> Mat:
             return _shiftable(self.ops, self.elements())
 
-        surface = self.ops.surface
-        return Block(surface.comm, len(surface.ids), self, lambda: self.matrix.copy(), low_order, self.diagonal)
+        domain = self.ops.domain
+        return Block(domain.comm, len(domain.ids), self, lambda: self.matrix.copy(), low_order, self.diagonal)
 
     @cached_property
     def diagonal(self) -> float:
-        return float(reduce(self.ops.surface.comm, abs(self.diagonal_entries()).sum())) / self.ops.surface.size
+        return float(reduce(self.ops.domain.comm, abs(self.diagonal_entries()).sum())) / self.ops.domain.size
 
     @cached_property
     def pattern(self) -> Pattern:
@@ -125,13 +126,13 @@ class Conduction(Derivative):
         return _pattern(self.ops, self.elements())
 
 
-def variation(ops: Operators, values: Array) -> Array:
+def variation(ops: Place, values: Array) -> Array:
     """Rows add up to zero only to round-off, which a large constant would magnify."""
-    return np.asarray(values - reduce(ops.surface.comm, values.sum()) / ops.surface.size)
+    return np.asarray(values - reduce(ops.domain.comm, values.sum()) / ops.domain.size)
 
 
-def _pattern(ops: Operators, rows: Rows) -> Pattern:
-    return rows, Lookup(ops.surface.mesh.layout, rows.indices)
+def _pattern(ops: Place, rows: Rows) -> Pattern:
+    return rows, Lookup(ops.domain.mesh.layout, rows.indices)
 
 
 class Modulated(Conduction):
@@ -159,7 +160,7 @@ class Modulated(Conduction):
     def _low_shares(self) -> Array | None:
         """Of linear elements in each row, if any are used."""
         rows = self.base.grouped
-        if not self.heeds_jumps or not count(self.ops.surface.comm, ~(rows.maxima(self._extended) < 4 * self.a)):
+        if not self.heeds_jumps or not count(self.ops.domain.comm, ~(rows.maxima(self._extended) < 4 * self.a)):
             return None
         edges, neighbours = self.base.edges
         steps = jumps(edges.indptr, neighbours.places, neighbours.extend_floats(self.a), self.softening)
@@ -206,7 +207,7 @@ class Modulated(Conduction):
 
     @cached_property
     def diagonal(self) -> float:
-        return self.base.diagonal * float(reduce(self.ops.surface.comm, abs(self.a).sum())) / self.ops.surface.size
+        return self.base.diagonal * float(reduce(self.ops.domain.comm, abs(self.a).sum())) / self.ops.domain.size
 
 
 @kernel
@@ -227,22 +228,22 @@ def _times_edge_means(
     return scaled
 
 
-def _shiftable(ops: Operators, rows: Rows) -> Mat:
-    return shiftable(ops.surface.mesh.layout, rows)
+def _shiftable(ops: Place, rows: Rows) -> Mat:
+    return shiftable(ops.domain.mesh.layout, rows)
 
 
 def without_net_source(
-    ops: Operators, rate: Array, shape: Array | float = 1.0, pieces: tuple[Array, int] | None = None
+    ops: Place, rate: Array, shape: Array | float = 1.0, pieces: tuple[Array, int] | None = None
 ) -> Array:
     """`rate` less the multiple of `shape` on each piece that makes its integral there zero."""
-    labels, number = pieces or ops.surface.mesh.components
+    labels, number = pieces or ops.domain.mesh.components
     weights = ops.weights
     if number == 1:
         room = weights.dot(shape) if isinstance(shape, np.ndarray) else shape * weights.sum()
-        excess, room = reduce(ops.surface.comm, np.array([weights.dot(rate), room])).tolist()
+        excess, room = reduce(ops.domain.comm, np.array([weights.dot(rate), room])).tolist()
         return np.asarray(rate - shape * (excess / room if room > 0 else 0.0))
     sums = [np.bincount(labels, weights * part, number) for part in (rate, shape)]
-    excess, room = reduce(ops.surface.comm, np.array(sums, float))
+    excess, room = reduce(ops.domain.comm, np.array(sums, float))
     return np.asarray(rate - shape * (excess / np.where(room > 0, room, np.inf))[labels])
 
 
@@ -251,9 +252,9 @@ def plain_conduction(ops: Operators) -> Conduction:
     return Conduction(ops, stored_laplacian(ops), lambda: cotangent_laplacian(mesh), 1.0)
 
 
-def fixed_conduction(plain: Conduction, coefficient: Array) -> Conduction:
+def fixed_conduction(ops: Operators, plain: Conduction, coefficient: Array) -> Conduction:
     """With stencils of its own, for a number or a tensor at each node that stays as it is."""
-    ops, mesh = plain.ops, plain.ops.surface.mesh
+    mesh = ops.surface.mesh
     if coefficient.ndim == 1 and ops.symmetric:
         return Modulated(plain, coefficient, heeds_jumps=False)
     medium = Conductivity(mesh, tangential(mesh.nodes.normals, coefficient), ops.weights, inflow_vectors(ops))

@@ -19,7 +19,7 @@ from ..parallel.world import Comm, reduce, release_dropped, say, together
 from ..stencils.method import HIGHEST_DEGREE, choose, tuned
 from ..surface.interpolation import Interpolation, near_surface
 from ..surface.surface import Surface, noise_advice
-from ..surface.values import local_field, local_scalars_or_vectors, point_list, read_only
+from ..surface.values import local_field, local_scalars_or_vectors, local_values, point_list, read_only
 from . import storage
 from .conductivity import principal_values
 from .ladder import Ladder
@@ -37,8 +37,6 @@ class Operators:
     `degree=1` is linear elements. With `symmetric`, diag(`weights`) · `laplacian` is exactly symmetric, which it is
     only with those: the Laplacian is then of second order, whatever the `degree`.
     """
-
-    grouped_laplacian: Grouped | None = None  # which stands in for the matrix until that is read
 
     def __init__(
         self,
@@ -74,6 +72,8 @@ class Operators:
         self.symmetric = bool(symmetric)
         # For the package's own layers.
         self.ladder = Ladder(surface.mesh, method, self.adaptive)
+        self.domain = surface
+        self.grouped_laplacian: Grouped | None = None  # which stands in for the matrix until that is read
         self.has_linear_elements = self.symmetric or self.degree == 1
         self.settings: dict[str, Any] = {
             "degree": method.degree,
@@ -165,15 +165,8 @@ class Operators:
     def interpolate(self, values: Any, points: Any) -> Array:
         """Local values, with any further axes, at this rank's (m, 3) points on or near the surface."""
         with together(self.surface.comm):
-            points, values = (
-                point_list("points", points),
-                np.asarray(values(self.surface.points) if callable(values) else values),
-            )
-            if values.dtype.kind not in "fiub" or values.shape[:1] != self.surface.ids.shape:
-                raise InputError(
-                    f"values must be numbers, one for each of this rank's {len(self.surface.ids)} nodes, not "
-                    f"{values.shape}"
-                )
+            points = point_list("points", points)
+            values = local_values(self.surface, values)
         return interpolation(self, points).with_missing(values.astype(float))
 
     def norm(self, values: Any) -> float:

@@ -11,14 +11,14 @@ from .._types import Array
 from ..geometry.noise import uniform
 from ..linear.grouped import Grouped
 from ..parallel.sparse import Rows, row_of_entries, row_sums
-from ..surface.nodes import Nodes
+from ..surface.nodes import Neighbours
 
 SWEEPS = 150
 ROUGH = 0.008  # a sound operator leaves about 0.001
 PEAK = 0.6  # of the roughest neighbour
 
 
-def spurious_modes(nodes: Nodes, edges: Rows, laplacian: Rows, seed: int) -> Array:
+def spurious_modes(nodes: Neighbours, edges: Rows, laplacian: Rows, seed: int) -> Array:
     """The nodes at which relaxed noise is furthest from its mean over the `edges`, if that is remarkably far."""
     step = 1.5 / (row_sums(laplacian, abs(laplacian.data)) + 1e-300)
     operator = Grouped(nodes.layout, laplacian)

@@ -13,13 +13,14 @@ from ..stencils.cells import cell_weights
 from ..stencils.cotangent import corner_weights
 from ..stencils.rows import roughness
 from ..surface.connectivity import Connectivity
+from ..surface.graph import Graph
 
 # The least degree of a node's Laplacian row, and the fit that its cell then tries: degree and neighbours.
 FITS = ((4, 6, 50), (3, 4, 28), (2, 2, 13))
 LEAST_SHARE = 0.02  # of a node's area, that its weight may fall to
 
 
-def conserved_weights(mesh: Connectivity, laplacian: Mat, areas: Array) -> Array:
+def conserved_weights(mesh: Graph, laplacian: Mat, areas: Array) -> Array:
     """The w with wᵀL = 0 that adds up to the `areas` of each piece.
 
     Any f is its mean plus some Δψ, and wᵀLψ = 0. So w integrates as accurately as L differentiates.

@@ -9,13 +9,13 @@ from .._errors import InputError, Stopped
 from .._types import Array
 from ..forms.system import System
 from ..io import results
-from ..io.rows import as_table, distinct
+from ..io.rows import as_table, distinct, padded
 from ..io.xdmf import Outline
 from ..motion.remeshing import Remeshing
 from ..motion.storage import motion_arrays, restore_motion
 from ..operators.storage import present_settings
 from ..parallel.world import say, together
-from ..surface.storage import read_attributes, read_nodal, require_same_surface
+from ..surface.storage import read_attributes, read_nodal
 from ..timestepping.run import Event, Run, Snapshot
 from .fingerprints import differing_rows, fingerprint, fingerprints, require_same_terms
 from .migrations import upgrade
@@ -32,7 +32,7 @@ class Checkpoints(Event):
         self.recorder = recorder
         self.timer = timer
         self.remeshing = remeshing
-        self.initial = fingerprint(recorder.ops, initial)
+        self.initial = fingerprint(recorder.place, initial)
         self.notes: list[dict[str, Any]] = []  # of the terms of the stored run
 
     def start(self, run: Run) -> None:
@@ -75,7 +75,7 @@ class Checkpoints(Event):
     def read(self) -> Snapshot:
         recorder = self.recorder
         surface = self.recorder.ops.surface
-        require_same_surface(surface, recorder.directory / results.SURFACE)
+        recorder.require_same_nodes()
         self.path = recorder.sound_checkpoint()
         attributes = read_attributes(surface, self.path)
         with together(recorder.comm), results.open_versioned(self.path) as file:
@@ -99,7 +99,8 @@ class Checkpoints(Event):
         if self.remeshing:
             state = restore_motion(self.remeshing, self.path, scalars["motion"])
         else:
-            state = as_table(self._arrays([f"fields/{name}" for name in names])).ravel()
+            fields = self._arrays([f"fields/{name}" for name in names])
+            state = as_table(padded(values, len(recorder.place.domain.ids)) for values in fields).ravel()
         now = Snapshot(float(attributes["t"]), state, **{name: scalars[name] for name in _SCALARS})
         now.peaks = np.array(scalars["peaks"])
         now.past_states = [
@@ -116,7 +117,8 @@ class Checkpoints(Event):
         return now
 
     def _arrays(self, names: list[str]) -> list[Array]:
-        return read_nodal((self.remeshing or self.recorder).ops.surface, self.path, names)
+        place = self.remeshing.ops if self.remeshing else self.recorder.place
+        return read_nodal(place.domain, self.path, names)
 
     def _compare_initial_data(self, stored: list[Any]) -> None:
         recorder = self.recorder

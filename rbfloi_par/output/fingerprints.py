@@ -17,15 +17,17 @@ from ..forms.record import Call
 from ..forms.system import System
 from ..forms.term import Term
 from ..operators import Operators
+from ..operators.place import Place
 from ..parallel.world import count, largest, reduce, say
 
 UNNAMED = ""  # stands for all the terms, in format 1
 
 
-def fingerprint(ops: Operators, values: Array) -> list[list[float]]:
-    """A random projection and the size of each row."""
+def fingerprint(ops: Place, values: Array) -> list[list[float]]:
+    """A random projection and the size of each row. An interior's may be of its surface alone."""
     values = np.nan_to_num(values)
-    return list(reduce(ops.surface.comm, np.c_[values @ ops.surface.random(7), abs(values).sum(axis=1)]).tolist())
+    projection = ops.domain.random(7)[: values.shape[1]]
+    return list(reduce(ops.domain.comm, np.c_[values @ projection, abs(values).sum(axis=1)]).tolist())
 
 
 def differing_rows(then: Any, present: Any) -> Array:
@@ -34,8 +36,8 @@ def differing_rows(then: Any, present: Any) -> Array:
     return np.flatnonzero((abs(np.subtract(then, present)) > 1e-6 * np.array(present)[:, 1:]).any(axis=1))
 
 
-def _of_outputs(ops: Operators, found: list[Array]) -> list[list[float]]:
-    count = len(ops.surface.ids)
+def _of_outputs(ops: Place, found: list[Array]) -> list[list[float]]:
+    count = found[0].shape[-1]
     rows = [
         np.broadcast_to(part, (*part.shape[:-1], count)).reshape(math.prod(part.shape[:-1]), count) for part in found
     ]
@@ -46,7 +48,7 @@ def _nearby(system: System, t: float, state: Array) -> tuple[Array, dict[Term, t
     """Fields, and the terms' fingerprints there. At an equilibrium all equations look alike, so the fields are changed
     a little, if the functions bear that."""
     ops, fields = system.view(t, state)
-    moved = fields * (1 + 1e-3 * ops.surface.random(7))
+    moved = fields * (1 + 1e-3 * ops.domain.random(7))
     try:
         found = {term: term.fingerprint(t, moved) for term in system.sources}
     except Exception:
@@ -126,6 +128,7 @@ def _older_differences(system: System, term: Term, t: float, fields: Array, stor
 def _has_older_operators(system: System, calls: list[Call]) -> bool:
     """Whether these calls give what they gave in format 2. The plain Laplacian does, on an even, closed surface."""
     ops = system.ops
+    assert isinstance(ops, Operators)  # those formats have no interior
     ladder = ops.ladder
     if not all(
         call.kind == "integral" or (call.kind == "diffusion" and not np.ndim(call.coefficient)) for call in calls

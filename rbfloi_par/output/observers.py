@@ -8,14 +8,14 @@ import numpy as np
 from .._compiled import inline, kernel
 from .._errors import InputError, finite
 from .._types import Array
-from ..io.rows import by_name, distinct
-from ..operators.operators import Operators, interpolation
+from ..io.rows import distinct
+from ..operators.place import Place
 from ..parallel.world import count, together
 from ..surface.values import point_list
 from ..timestepping.run import Event, NodeChange, Run
 
 
-def checked_requests(ops: Operators, names: list[str], probes: Any, arrival: Any) -> dict[str, Any]:
+def checked_requests(ops: Place, names: list[str], probes: Any, arrival: Any) -> dict[str, Any]:
     """The probes' points, which are rank 0's, and the levels, as plain lists and numbers."""
     comm = ops.surface.comm
     with together(comm):
@@ -38,7 +38,7 @@ class Monitor(Event):
     def after_step(self, run: Run) -> None:
         fields = run.system.view(run.now.t, run.now.state)[1]
         with together(run.comm):
-            self.function(run.now.t, by_name(self.names, fields.copy()))
+            self.function(run.now.t, run.system.named(self.names, fields.copy()))
         run.system.revision += 1  # it may have changed a parameter
 
     start = after_step
@@ -57,7 +57,7 @@ class Probes(Event):
 
     def _place(self, run: Run) -> None:
         points = np.array(run.now.memory.get("probes", self.points))
-        self.read = interpolation(run.system.ops, points[: None if run.comm.rank == 0 else 0])
+        self.read = run.system.interpolation(points[: None if run.comm.rank == 0 else 0])
 
     def after_step(self, run: Run) -> None:
         fields = run.system.view(run.now.t, run.now.state)[1]
@@ -75,20 +75,22 @@ class Arrival(Event):
         self.level = level
 
     def start(self, run: Run) -> None:
-        run.now.arrival.setdefault(self.name, np.full(len(run.system.ops.surface.ids), np.nan))
+        layout = run.system.layout
+        run.now.arrival.setdefault(self.name, layout.trimmed(self.name, np.full(layout.nodes, np.nan)))
         self.restart(run)
 
     def restart(self, run: Run) -> None:
         self.then = run.now.t
         fields = run.system.view(run.now.t, run.now.state)[1]
-        self.old = fields[self.row].copy()
+        self.old = run.system.layout.trimmed(self.name, fields[self.row]).copy()
         self.has_slopes = not run.system.moves and run.system.layout.masses[self.row] > 0
         # A rate that the scheme has not needed is computed only if the next step has a crossing.
         self.slope = self._slope(run, run.slope()) if self.has_slopes and run.knows_slope else None
         self.state = run.now.state.copy() if self.has_slopes and self.slope is None else None
 
     def _slope(self, run: Run, rates: Array) -> Array:
-        return np.array(run.system.layout.table(rates)[self.row])
+        layout = run.system.layout
+        return np.array(layout.trimmed(self.name, layout.table(rates)[self.row]))
 
     def new_nodes(self, run: Run, change: NodeChange) -> None:
         """A new node on the front may lie on the other side of it than its nearest old one."""

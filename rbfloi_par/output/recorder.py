@@ -6,24 +6,32 @@ from typing import Any
 
 from .._errors import InputError
 from .._types import Array
+from ..interior.interior import Interior
+from ..interior.storage import require_same_interior, write_interior
 from ..io import results
-from ..io.rows import distinct, place_of
+from ..io.rows import distinct
 from ..io.slices import PARTIAL, write_whole
 from ..io.xdmf import Outline, time_series
-from ..operators import Operators
+from ..operators.place import Place
 from ..parallel.phases import phase
 from ..parallel.world import together
-from ..surface.storage import surface_arrays, write_nodal, write_surface
+from ..surface.storage import require_same_surface, surface_arrays, write_nodal, write_surface
 from ..timestepping.run import Run
 
 
 class Recorder:
-    """`names` are those of the state's rows. Checkpoints hold all fields, and frames those that are `saved`."""
+    """`names` are those of the state's rows. Checkpoints hold all fields, and frames those that are `saved`.
+
+    The state's rows are on the `place`: the surface's `ops`, or an interior.
+    """
 
     def __init__(
-        self, ops: Operators, directory: Path, names: list[str], saved: list[str], parameters: dict[str, Any]
+        self, ops: Place, place: Place, directory: Path, names: list[str], saved: list[str], parameters: dict[str, Any]
     ) -> None:
         self.ops = ops
+        self.place = place
+        self.inner_names = parameters["model"].get("interior", {}).get("fields", [])
+        self.inner_outline = Outline(0, 0)
         self.comm = ops.surface.comm
         self.directory = directory
         self.names = names
@@ -55,10 +63,9 @@ class Recorder:
                 f"{self.directory} already holds results: choose another output, or pass --resume or --overwrite "
                 "(resume=True or overwrite=True in Python)"
             )
-        if not overwrite and self._on_root(self._has_foreign_surface):
-            raise InputError(
-                f"{self.directory / results.SURFACE} is not ours and would be replaced: choose another output"
-            )
+        for name in (results.SURFACE, results.INTERIOR)[: 1 + bool(self.inner_names)]:
+            if not overwrite and self._on_root(lambda name=name: _is_foreign(self.directory / name)):
+                raise InputError(f"{self.directory / name} is not ours and would be replaced: choose another output")
         self._on_root(lambda: (self.directory / results.FRAMES).mkdir(parents=True, exist_ok=True))
         return bool(resume and has_checkpoint)
 
@@ -76,20 +83,31 @@ class Recorder:
         if self._on_root(lambda: len(results.frame_paths(self.directory))) < len(self.times):
             raise InputError(f"cannot resume: frames are missing from {self.directory / results.FRAMES}")
 
-    def _has_foreign_surface(self) -> bool:
-        try:
-            results.open_versioned(self.directory / results.SURFACE).close()
-        except InputError:
-            return (self.directory / results.SURFACE).exists()
-        return False
+    def require_same_nodes(self) -> None:
+        """As the stored run had."""
+        require_same_surface(self.ops.surface, self.directory / results.SURFACE)
+        if isinstance(self.place, Interior) and self._on_root((self.directory / results.INTERIOR).exists):
+            self.inner_outline = require_same_interior(self.place, self.directory / results.INTERIOR)
 
     def begin(self) -> None:
         for path in self._checkpoints()[::-1]:
             self._on_root(lambda path=path: path.unlink(missing_ok=True))
+        if not self.inner_names:
+            self._on_root(self._remove_interior)
         self.discard_later_frames()
-        degrees = self.ops.degrees
+        surface = self.ops.surface
+        degrees = self.ops.degrees[: len(surface.ids)]
         with phase("output"):
-            self.outline = write_surface(self.ops.surface, self.directory / results.SURFACE, degrees)
+            self.outline = write_surface(surface, self.directory / results.SURFACE, degrees)
+            if isinstance(self.place, Interior):
+                self.inner_outline = write_interior(self.place, self.directory / results.INTERIOR)
+
+    def _remove_interior(self) -> None:
+        """Of a run that is being overwritten."""
+        path = self.directory / results.INTERIOR
+        if path.exists() and not _is_foreign(path):
+            (self.directory / results.INTERIOR_SERIES).unlink(missing_ok=True)
+            path.unlink()
 
     def discard_later_frames(self) -> None:
         """Frames written after the checkpoint will be computed again."""
@@ -104,15 +122,16 @@ class Recorder:
         self._on_root(discard)
 
     def _partial_files(self) -> list[Path]:
-        return [
-            path
-            for name in (results.SURFACE, results.CHECKPOINT, results.SERIES, f"{results.FRAMES}/*.h5")
-            for path in self.directory.glob(f"{name}*{PARTIAL}")
-        ]
+        names = results.SURFACE, results.INTERIOR, results.CHECKPOINT, "*.xdmf", f"{results.FRAMES}/*.h5"
+        return [path for name in names for path in self.directory.glob(f"{name}*{PARTIAL}")]
 
     def _write_series(self) -> None:
-        widths = {name: self.names.count(name) for name in self.saved}
+        widths = {name: self.names.count(name) for name in self.saved if name not in self.inner_names}
         write_whole(self.directory / results.SERIES, time_series(self.outlines, widths, self.times))
+        if self.inner_names:
+            outlines = [self.inner_outline] * len(self.times)
+            series = time_series(outlines, dict.fromkeys(self.inner_names, 1), self.times, is_interior=True)
+            write_whole(self.directory / results.INTERIOR_SERIES, series)
 
     def write(
         self,
@@ -127,10 +146,11 @@ class Recorder:
         ops, fields = run.system.view(run.now.t, run.now.state)
         names = distinct(self.names) if path == self.checkpoint else self.saved
         attributes |= {"t": run.now.t, "fields": json.dumps(names), "parameters": json.dumps(self.parameters)}
-        arrays |= {f"fields/{name}": fields[place_of(self.names, name)].T for name in names}
+        named = run.system.named(self.names, fields)
+        arrays |= {f"fields/{name}": named[name] for name in names}
         shape, faces, outline = surface_arrays(ops.surface, ops.degrees) if run.system.moves else ({}, {}, self.outline)
         with phase("output"):
-            write_nodal(ops.surface, path, attributes, arrays | shape, previous, **rest, **faces)
+            write_nodal(ops.domain, path, attributes, arrays | shape, previous, **rest, **faces)
         return outline._replace(moves=run.system.moves)
 
     def write_frame(self, run: Run) -> None:
@@ -138,3 +158,11 @@ class Recorder:
         self.times.append(run.now.t)
         with phase("output"):
             self._on_root(self._write_series)
+
+
+def _is_foreign(path: Path) -> bool:
+    try:
+        results.open_versioned(path).close()
+    except InputError:
+        return path.exists()
+    return False

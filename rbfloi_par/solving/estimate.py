@@ -11,7 +11,8 @@ import numpy as np
 from .._errors import InputError, SolverError
 from .._types import Array
 from ..io.rows import by_name, names_of_rows
-from ..operators.operators import Operators, reference
+from ..operators.operators import Operators
+from ..operators.place import Place
 from ..parallel.phases import take_report
 from ..parallel.world import count, quietly, say
 from ..surface.surface import noise_advice
@@ -24,18 +25,18 @@ AT_RIM = 0.4  # the same share for nodes within two spacings of a rim
 
 def estimated_errors(
     problem: Equation,
-    ops: Operators,
+    ops: Place,
     result: Result,
     degrees: dict[str, Array],
-    run: Callable[[Equation], tuple[Operators, Array]],
+    run: Callable[[Equation], tuple[Place, Array]],
 ) -> dict[str, float]:
     """`ops` and `degrees` are the result's. `run` solves another problem, and gives its last operators and fields."""
     comm = ops.surface.comm
     say(comm, "estimating the error by a second run")
     try:
         with quietly(), np.errstate(all="ignore"):
-            other, fields = run(problem.on(reference(problem.ops)))
-            if problem.motion is not None:
+            other, fields = run(problem.refined())
+            if problem.motion is not None and isinstance(other, Operators):
                 fields = other.interpolate(fields.T, ops.surface.points).T
     except (SolverError, InputError) as error:  # the result itself must not be lost
         say(comm, f"warning: there is no estimate of the error, because its run failed: {error}")
@@ -45,9 +46,11 @@ def estimated_errors(
     names = names_of_rows(result.fields)
     errors = {}
     for (name, values), better in zip(result.fields.items(), by_name(names, fields).values(), strict=True):
-        errors[name] = ops.norm(values - better) / (ops.norm(better) or ops.norm(values) or 1.0)
+        norm = problem.ops.norm if result.interior and name not in result.inner_names else ops.norm
+        better = better[: len(values)]
+        errors[name] = norm(values - better) / (norm(better) or norm(values) or 1.0)
     say(comm, f"estimated relative error: {errors_text(errors)}")
-    _warn_of_unseen_errors(problem.ops, degrees)
+    _warn_of_unseen_errors(problem, degrees)
     return errors
 
 
@@ -55,10 +58,13 @@ def errors_text(errors: dict[str, float]) -> str:
     return ", ".join(f"{name} {error:.1e}" for name, error in errors.items())
 
 
-def _warn_of_unseen_errors(ops: Operators, degrees: dict[str, Array]) -> None:
+def _warn_of_unseen_errors(problem: Equation, degrees: dict[str, Array]) -> None:
+    ops = problem.ops
     comm = ops.surface.comm
     mesh = ops.surface.mesh
-    lowest = [reference(ops).degrees] if ops.has_linear_elements else list(degrees.values())
+    lowest = list(degrees.values())
+    if ops.settings["degree"] == 1 or ops.settings.get("symmetric"):
+        lowest = [problem.refined().ops.degrees]
     share = max((count(comm, values == 1) / count(comm, values > 0) for values in lowest), default=0.0)
     if share > UNSEEN:
         say(

@@ -8,9 +8,9 @@ from .._types import Array
 from ..algebraic.steady import SteadyState
 from ..forms.system import System
 from ..forms.term import Request
-from ..io.rows import by_name
 from ..linear.options import given_options, hidden
-from ..operators.operators import Operators, degree_shares
+from ..operators.operators import degree_shares
+from ..operators.place import Place
 from ..parallel.phases import take_report
 from ..parallel.world import release_dropped, say
 from ..terms.equation import Equation
@@ -46,14 +46,14 @@ def solve_steady(
     say(comm, f"steady after {summary['newton_steps']} Newton steps{in_time}")
     summary |= {"degree_shares": {kind: degree_shares(comm, values) for kind, values in degrees.items()}}
     summary |= {"ranks": comm.size, "phases": take_report(comm)}
-    result = Result(t, by_name(names, system.layout.table(state)), problem.ops.surface, summary)
+    result = Result.of(system, t, names, state, summary)
 
-    def finer_run(other: Equation) -> tuple[Operators, Array]:
+    def finer_run(other: Equation) -> tuple[Place, Array]:
         found = _steady(other, request, state.copy(), max(rtol / 10, min(rtol, 1e-9)))[1]
         return other.ops, system.layout.table(found)
 
     if estimate_error:
-        result.errors = estimated_errors(problem, problem.ops, result, degrees, finer_run)
+        result.errors = estimated_errors(problem, problem.place, result, degrees, finer_run)
     return result
 
 

@@ -14,14 +14,14 @@ from .. import __version__
 from .._errors import InputError, SolverError, Stopped, finite, non_negative, positive
 from .._types import Array
 from ..algebraic.hodge import without_divergence
-from ..forms.rates import Rates
 from ..forms.term import Request
 from ..io.results import beats_in, probe_table
-from ..io.rows import by_name, distinct, place_of
+from ..io.rows import distinct, place_of
 from ..linear.options import given_options, hidden, mark_unread, option, unread
 from ..motion.movie import Movie
 from ..motion.remeshing import Remeshing
-from ..operators.operators import Operators, degree_shares, shares_text
+from ..operators.operators import degree_shares, shares_text
+from ..operators.place import Place
 from ..output.beats import BeatTimes
 from ..output.checkpoints import Checkpoints
 from ..output.frames import Frames
@@ -31,7 +31,7 @@ from ..output.recorder import Recorder
 from ..output.signals import CheckpointTimer
 from ..parallel.phases import format_report, phase, take_report
 from ..parallel.world import Comm, count, say, together
-from ..terms.equation import Equation
+from ..terms.equation import Equation, functions_among
 from ..terms.incompressibility import PRESSURE
 from ..timestepping.checks import Mass, NoiseCheck
 from ..timestepping.choice import SchemeChoice
@@ -117,7 +117,8 @@ def solve(
         events += _stepping_events(remeshing, stops, may_choose, Monitor(monitor, names) if monitor else None)
         is_resumed = False
         if output is not None:
-            recorder = Recorder(problem.ops, Path(output), names, saved, _parameters(problem, settings, requests))
+            parameters = _parameters(problem, names, settings, requests)
+            recorder = Recorder(problem.ops, problem.place, Path(output), names, saved, parameters)
             timer = CheckpointTimer(comm, checkpoint_every, wall_time)
             checkpoints = Checkpoints(recorder, timer, remeshing, fields)
             events += [Frames(recorder, save_every), checkpoints]
@@ -154,11 +155,12 @@ def solve(
     summary |= {"degree_shares": {kind: degree_shares(comm, values) for kind, values in degrees.items()}}
     summary |= {"ranks": comm.size, "phases": take_report(comm)}
     _report(comm, summary)
-    last = by_name(names, run.system.view(now.t, now.state)[1])
-    result = Result(now.t, last, run.system.ops.surface, summary, probe_table(names, now.samples), now.arrival)
+    result = Result.of(run.system, now.t, names, now.state, summary)
+    result.probes = probe_table(names, now.samples)
+    result.arrival = now.arrival
     result.beats = beats_in(now.arrays)
 
-    def finer_run(other: Equation) -> tuple[Operators, Array]:
+    def finer_run(other: Equation) -> tuple[Place, Array]:
         assert start is not None
         if first_rates is not None and count(comm, first_rates != _rates_at(problem, span[0], request, start)):
             raise SolverError("the monitor has changed the equation, and is not called a second time")
@@ -174,9 +176,9 @@ def _name_random_numbers(run: Run) -> None:
     """They may have set in within the step that failed, at a switch that their noise has hidden."""
     system = run.system
     now = run.now
-    for term in system.terms:
-        if isinstance(term, Rates) and term.is_spatial and np.isfinite(system.layout.largest(now.state)).all():
-            term.require_repeatable(system.clamped(now.t + now.dt), system.layout.table(now.state))
+    for term, fields in functions_among(system.terms, system.layout.table(now.state)):
+        if term.is_spatial and np.isfinite(system.layout.largest(now.state)).all():
+            term.require_repeatable(system.clamped(now.t + now.dt), fields)
 
 
 def _stepping_events(
@@ -197,7 +199,7 @@ def _beginning(problem: Equation, request: Request, fields: Array) -> tuple[Reme
 def _rates_at(problem: Equation, t: float, request: Request, fields: Array) -> Array:
     """Of the user's functions alone."""
     system = problem.discretise(replace(request, span=(t, t), follows_paths=False), fields.ravel(), math.inf)
-    return np.vstack([term.fingerprint(t, fields)[0] for term in system.sources])
+    return np.concatenate([term.fingerprint(t, fields)[0].ravel() for term in system.sources])
 
 
 def _finer(settings: Settings, now: Snapshot) -> Settings:
@@ -211,7 +213,7 @@ def _finer(settings: Settings, now: Snapshot) -> Settings:
 
 def _plain_run(
     problem: Equation, request: Request, fields: Array, settings: Settings, stops: list[float], may_choose: bool
-) -> tuple[Operators, Array]:
+) -> tuple[Place, Array]:
     """With no output. Returns the last operators and fields."""
     remeshing, now = _beginning(problem, Request(request.names, request.span), fields)
     now.dt = settings.dt or 0.0
@@ -264,11 +266,14 @@ def _check_output(output: Any, resume: bool, save_every: Any, checkpoint_every: 
         raise InputError("resume and wall_time need an output directory, for the checkpoint")
 
 
-def _parameters(problem: Equation, settings: Settings, requests: dict[str, Any]) -> dict[str, Any]:
+def _parameters(problem: Equation, names: list[str], settings: Settings, requests: dict[str, Any]) -> dict[str, Any]:
     """What a run's files say of it."""
     model = {"equation": type(problem).__name__, **problem.description}
     model |= {"moves": True} if problem.motion is not None else {}
-    model |= {"algebraic": sorted(set(problem.algebraic))} if problem.algebraic else {}
+    algebraic = problem.algebraic + (problem.interior.algebraic if problem.interior else [])
+    model |= {"algebraic": sorted(set(algebraic))} if algebraic else {}
+    if bulk := problem.bulk_surface:
+        model["interior"] = bulk.interior.settings | {"fields": bulk.names(names)[1]}
     model |= {"incompressible": problem.incompressible} if problem.incompressible else {}
     surface = problem.ops.surface
     run = {"t_end": settings.t_end, "dt": settings.dt, "rtol": settings.rtol}

@@ -37,7 +37,7 @@ class Origin:
         )
 
     @classmethod
-    def plain(cls, nodes: Nodes) -> "Origin":
+    def plain(cls, nodes: Dealt) -> "Origin":
         """Of nodes whose ids are their own numbering."""
         return cls(nodes.layout, nodes.layout.rows, nodes.ids)
 

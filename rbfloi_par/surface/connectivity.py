@@ -13,17 +13,17 @@ from .._types import Array
 from ..geometry.frames import dots, lengths, tangential_part
 from ..geometry.neighbours import SHEET_SEARCH, Cloud
 from ..geometry.paths import Paths, along_surface
-from ..parallel.components import signed_components
-from ..parallel.exchange import Layout, Lookup
-from ..parallel.sparse import Rows, diagonal, fetch_rows, row_of_entries, row_sums, summed_rows
-from ..parallel.world import MPI, count, reduce
+from ..parallel.exchange import Lookup
+from ..parallel.sparse import Rows, fetch_rows, row_of_entries, row_sums
+from ..parallel.world import count
 from ..stencils.cotangent import corner_weights
+from .graph import Graph
 from .nodes import Nodes
 from .sweeping import sweep_order
 
 
-class Connectivity:
-    """Every property is collective the first time it is read."""
+class Connectivity(Graph):
+    nodes: Nodes
 
     def __init__(self, nodes: Nodes, triangles: Array | None, exact_normals: bool = False) -> None:
         self.exact_normals = exact_normals  # given, and not fitted
@@ -115,17 +115,12 @@ class Connectivity:
 
     @property
     def cotangent(self) -> tuple[Rows, Array]:
-        """Symmetric edge weights w, and areas m. (1/m_i) Σ_j w_ij (u_j − u_i) has no growing mode."""
         return self._elements[:2]
 
     @property
     def loose_edges(self) -> Rows:
         """Those of the weights that come from no triangle."""
         return self._elements[2]
-
-    def stiffness(self) -> Rows:
-        edges = self.cotangent[0]
-        return edges - diagonal(self.layout, row_sums(edges, edges.data))
 
     @cached_property
     def _elements(self) -> tuple[Rows, Array, Rows]:
@@ -147,54 +142,9 @@ class Connectivity:
         rows = np.append(self._seams[0], lonely.repeat(2))
         others = np.append(self._seams[1], self.nodes.cloud.index[self.nodes.near[lonely, 1:3]])
         chords = layout.fetch(self.nodes.points, others) - self.nodes.points[rows]
-        loose = self._averaged(Rows((np.full(len(rows), 3**-0.5), (rows, others)), shape=edges.shape))
+        loose = self.averaged(Rows((np.full(len(rows), 3**-0.5), (rows, others)), shape=edges.shape))
         mass += np.bincount(rows, 3**-0.5 * dots(chords, chords) / 4, layout.count)
-        return self._averaged(edges) + loose, mass, loose
-
-    def _averaged(self, edges: Rows) -> Rows:
-        return (
-            edges + summed_rows(self.layout, edges.indices, row_of_entries(edges) + self.layout.start, edges.data)
-        ) / 2
-
-    @cached_property
-    def components(self) -> tuple[Array, int]:
-        """Each node's connected component, numbered from 0; and their number."""
-        return self.pieces(self.cotangent[0], abs(self.cotangent[0].data) > 1e-6)
-
-    def pieces(self, edges: Rows, linked: Array) -> tuple[Array, int]:
-        """The same, with only the `linked` ones of these edges."""
-        layout = self.layout
-        tails, heads = row_of_entries(edges)[linked] + layout.start, edges.indices[linked]
-        once = tails < heads
-        root = signed_components(layout, tails[once], heads[once], np.ones(np.count_nonzero(once), np.int64))[0]
-        is_root = root == layout.rows
-        numbering = Layout(layout.comm, int(is_root.sum()))
-        return layout.fetch(numbering.start + np.cumsum(is_root) - 1, root), numbering.size
-
-    def piece_sums(self, values: Array, pieces: tuple[Array, int] | None = None) -> Array:
-        """At each local node, the sum of `values` over its connected component, or over its one of `pieces`."""
-        labels, number = pieces or self.components
-        if number == 1:
-            return np.full(len(labels), reduce(self.layout.comm, float(np.sum(values))))
-        return np.asarray(reduce(self.layout.comm, np.bincount(labels, values, number).astype(float)))[labels]
-
-    def within(self, marked: Array, rings: int) -> Array:
-        """The marked nodes, and those that so many rings of near neighbours reach."""
-        for _ in range(rings):
-            marked = self.nodes.around(marked).any(axis=1)
-        return marked
-
-    def first_of_pieces(self) -> Array:
-        """Marks one node of each component."""
-        (labels, number), rows = self.components, self.layout.rows
-        first = np.full(number, self.layout.size)
-        np.minimum.at(first, labels, rows)
-        return np.asarray(rows == reduce(self.layout.comm, first, MPI.MIN)[labels])
-
-    def along_edges(self, values: Array) -> Array:
-        """values_j − values_i along each cotangent edge."""
-        edges = self.cotangent[0]
-        return self.layout.fetch(values, edges.indices) - values[row_of_entries(edges)]
+        return self.averaged(edges) + loose, mass, loose
 
     @cached_property
     def outward(self) -> Array:

@@ -46,27 +46,25 @@ def deal(comm: Comm, points: Array, normals: Array, ids: Array) -> Dealt:
     return Dealt(layout, *(array[order] for array in arrays))
 
 
-class Nodes(Dealt):
-    """Dealt nodes with a halo. Every method is collective. With `doubled`, copies of a point are not its neighbours.
+class Neighbours(Dealt):
+    """Dealt nodes with a halo that holds the `reach` nearest of each. Every method is collective.
 
-    `near` holds each owned node and its 12 nearest, as rows of `cloud`. A node `on_curves` has all those on one curve,
-    and gets 12 from all round it instead. `spacing` is the side of a square with a node's share of the area.
+    `near` holds each owned node and its nearest few, as rows of `cloud`. With `doubled`, copies of a point are not its
+    neighbours.
     """
 
-    def __init__(self, dealt: Dealt, doubled: bool = False) -> None:
+    spacing: Array
+
+    def __init__(self, dealt: Dealt, reach: int, doubled: bool = False, near: int = NEAR) -> None:
         super().__init__(dealt.layout, dealt.points, dealt.normals, dealt.ids)
-        self.comm, self.doubled, self._reach = self.layout.comm, doubled, SHEET_SEARCH * WIDE
-        self.cloud, own = self._with_halo(), np.arange(self.layout.count)
-        self.near, self._search = np.empty((len(own), NEAR), np.int32), np.zeros(len(own), np.int16)
+        self.comm = self.layout.comm
+        self.doubled = doubled
+        self._reach = reach
+        self.cloud = self._with_halo()
+        own = np.arange(self.layout.count)
+        self.near = np.empty((len(own), near), np.int32)
         for part in chunks(len(own)):
-            self.near[part] = self.cloud.nearest(own[part], NEAR, spare=2)
-        flags = on_a_curve(self.cloud.points, self.near)
-        company = self.with_ghosts(flags)[self.near[flags]].sum(axis=1)  # a random node may line up by chance
-        self.only_curves = self._look_past_curves(np.flatnonzero(flags)[company > 4]) > self.layout.size / 2
-        self.on_curves, radius = self._search > 0, self.distance_to(NEAR - 1)
-        self.spacing = np.where(
-            self.on_curves, np.sqrt(self.distance_to(1) * radius / 2), radius * np.sqrt(np.pi / (NEAR - 1))
-        )
+            self.near[part] = self.cloud.nearest(own[part], near, spare=2)
 
     def _with_halo(self) -> Cloud:
         cloud = with_halo(self.layout, self.points, self.normals, self.ids, self._reach)
@@ -80,6 +78,35 @@ class Nodes(Dealt):
             self.cloud, in_halo = self._with_halo(), self.near >= before.owned
             self.near[in_halo] = self.cloud.places(before.index[self.near[in_halo]], self.layout.start)
         return self.cloud
+
+    def with_ghosts(self, values: Array) -> Array:
+        """Per-node values for every node of the present cloud."""
+        return np.concatenate([values, self.layout.fetch(values, self.cloud.index[self.cloud.owned :])])
+
+    def around(self, values: Array) -> Array:
+        """Per-node values at each node's nearest few, itself included, along a new second axis."""
+        return np.asarray(self.with_ghosts(values)[self.near])
+
+    def distance_to(self, neighbour: int) -> Array:
+        return lengths(self.cloud.points[self.near[:, neighbour]] - self.points)
+
+
+class Nodes(Neighbours):
+    """On a surface. A node `on_curves` has its 12 nearest on one curve, and gets 12 from all round it instead.
+
+    `spacing` is the side of a square with a node's share of the area.
+    """
+
+    def __init__(self, dealt: Dealt, doubled: bool = False) -> None:
+        super().__init__(dealt, SHEET_SEARCH * WIDE, doubled)
+        self._search = np.zeros(self.layout.count, np.int16)
+        flags = on_a_curve(self.cloud.points, self.near)
+        company = self.with_ghosts(flags)[self.near[flags]].sum(axis=1)  # a random node may line up by chance
+        self.only_curves = self._look_past_curves(np.flatnonzero(flags)[company > 4]) > self.layout.size / 2
+        self.on_curves, radius = self._search > 0, self.distance_to(NEAR - 1)
+        self.spacing = np.where(
+            self.on_curves, np.sqrt(self.distance_to(1) * radius / 2), radius * np.sqrt(np.pi / (NEAR - 1))
+        )
 
     def _look_past_curves(self, waiting: Array) -> int:
         """Returns the number of nodes that see no curves on both sides of their own."""
@@ -113,14 +140,6 @@ class Nodes(Dealt):
     def set_normals(self, normals: Array) -> None:
         self.normals, self.cloud.normals = normals, self.with_ghosts(normals)
 
-    def with_ghosts(self, values: Array) -> Array:
-        """Per-node values for every node of the present cloud."""
-        return np.concatenate([values, self.layout.fetch(values, self.cloud.index[self.cloud.owned :])])
-
-    def around(self, values: Array) -> Array:
-        """Per-node values at each node's nearest few, itself included, along a new second axis."""
-        return np.asarray(self.with_ghosts(values)[self.near])
-
     def stars(self) -> tuple[Array, Array]:
         """See `delaunay_stars`."""
         while True:
@@ -133,6 +152,3 @@ class Nodes(Dealt):
 
     def typical_spacing(self) -> float:
         return float(np.sqrt(exact_sum(self.comm, self.spacing**2) / self.layout.size))
-
-    def distance_to(self, neighbour: int) -> Array:
-        return lengths(self.cloud.points[self.near[:, neighbour]] - self.points)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._types import Array
 from ..geometry.frames import lengths
-from ..io.picture import Camera, Scene, save_animation
+from ..io.picture import Camera, Scene, save_figures
 from ..parallel.exchange import Lookup
 from ..parallel.phases import phase
 from ..parallel.world import largest, smallest, together
@@ -48,10 +48,4 @@ def draw(frames: list[Frame], path: Path, label: str, view: Any, colours: str) -
                 figures.append(scene.figure(extended, (low, high) if low <= high else (0, 1), label, title, colours))
             if arrows is not None:
                 scene.add_arrows(figures[-1], mesh.nodes.points, arrows / (high or 1))
-        with together(comm):
-            if comm.rank == 0:
-                path.parent.mkdir(parents=True, exist_ok=True)
-                if path.suffix.lower() == ".gif":
-                    save_animation(figures, path)
-                else:
-                    figures[-1].savefig(path)
+        save_figures(comm, figures, path)

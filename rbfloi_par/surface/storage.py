@@ -11,40 +11,40 @@ from ..io.results import data_path, open_versioned
 from ..io.slices import write_slices
 from ..io.xdmf import Outline
 from ..parallel.exchange import Layout
-from ..parallel.world import Comm, largest, together
+from ..parallel.world import Comm, largest, reduce, together
 from .building import build
 from .data import checked
+from .domain import Domain
 from .surface import Surface, wrap
 
 
 def write_nodal(
-    surface: Surface,
+    domain: Domain,
     path: Path,
     attributes: dict[str, Any],
     arrays: dict[str, Array],
     previous: Path | None = None,
     **rest: Array,
 ) -> None:
-    """Write `arrays`, one row a node, and the `rest` as they lie."""
-    slabs = Layout.even(surface.comm, surface.size)
-    write_slices(
-        surface.comm,
-        path,
-        attributes,
-        {name: slabs.place(surface.origin.slots, a) for name, a in arrays.items()} | rest,
-        previous,
-    )
+    """Write `arrays`, one row a node, and the `rest` as they lie. In an interior one may be of its surface alone."""
+    sizes = reduce(domain.comm, np.array([len(values) for values in arrays.values()], np.int64)).tolist()
+    slabs = {size: Layout.even(domain.comm, size) for size in sorted(set(sizes))}
+    placed = {
+        name: slabs[size].place(domain.origin.slots[: len(values)], values)
+        for (name, values), size in zip(arrays.items(), sizes, strict=True)
+    }
+    write_slices(domain.comm, path, attributes, placed | rest, previous)
 
 
-def read_nodal(surface: Surface, path: Path, names: list[str]) -> list[Array]:
-    slabs = Layout.even(surface.comm, surface.size)
-    with together(surface.comm), open_versioned(path) as file:
-        parts = [file[name][slabs.span] for name in names]
-    return [slabs.fetch(part, surface.origin.slots) for part in parts]
+def read_nodal(domain: Domain, path: Path, names: list[str]) -> list[Array]:
+    with together(domain.comm), open_versioned(path) as file:
+        parts = [(len(file[name]), share_of(domain.comm, file[name])) for name in names]
+    slots = domain.origin.slots
+    return [Layout(domain.comm, len(part)).fetch(part, slots[slots < size]) for size, part in parts]
 
 
-def read_attributes(surface: Surface, path: Path) -> dict[str, Any]:
-    with together(surface.comm), open_versioned(path) as file:
+def read_attributes(domain: Domain, path: Path) -> dict[str, Any]:
+    with together(domain.comm), open_versioned(path) as file:
         return dict(file.attrs)
 
 

@@ -10,16 +10,27 @@ from ..geometry.frames import tangential_part
 from ..parallel.world import count, together
 
 if TYPE_CHECKING:
+    from .domain import Domain
     from .surface import Surface
 
 
-def local_field(surface: "Surface", name: str, given: Any) -> Array:
+def local_field(domain: "Domain", name: str, given: Any) -> Array:
     """Finite local values from a number, a local array or a function of the points."""
-    with together(surface.comm):
-        values = nodal(name, given(surface.points) if callable(given) else given, len(surface.ids))
+    with together(domain.comm):
+        values = nodal(name, given(domain.points) if callable(given) else given, len(domain.ids))
         if not np.isfinite(values).all():
             raise InputError(f"{name} must be finite, but there is NaN, infinity or a masked value")
     return values.copy()
+
+
+def local_values(domain: "Domain", given: Any) -> Array:
+    """Numbers with one row a local node and any further axes, from an array or a function of the points."""
+    values = np.asarray(given(domain.points) if callable(given) else given)
+    if values.dtype.kind not in "fiub" or values.shape[:1] != domain.ids.shape:
+        raise InputError(
+            f"values must be numbers, one for each of this rank's {len(domain.ids)} nodes, not {values.shape}"
+        )
+    return values
 
 
 def local_vectors(surface: "Surface", name: str, given: Any) -> Array:

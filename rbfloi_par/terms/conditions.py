@@ -18,10 +18,8 @@ from ..forms.term import HeldValues, Term
 from ..forms.time_dependence import TimeDependence
 from ..geometry.frames import tangential_part
 from ..io.rows import as_table, by_name, place_of
-from ..operators import Operators
-from ..operators.conduction import inflow_rates
 from ..parallel.world import count, together
-from ..surface.surface import Surface
+from ..surface.domain import Domain
 from ..surface.values import nodal, nodal_vectors
 
 
@@ -69,39 +67,39 @@ class Placed:
     nodes: Array
 
 
-def place(surface: Surface, boundary: Any) -> list[Placed]:
+def place(domain: Domain, boundary: Any) -> list[Placed]:
     if not isinstance(boundary, Mapping):
         raise InputError(
             f"boundary must be a dict of conditions by field, such as {{'u': [rl.Dirichlet(0)]}}, not {boundary!r}"
         )
     placed: list[Placed] = []
     for name, conditions in boundary.items():
-        taken = np.zeros(len(surface.ids), int)
+        taken = np.zeros(len(domain.ids), int)
         for condition in conditions if isinstance(conditions, list | tuple) else [conditions]:
             if not isinstance(condition, Condition):
                 raise InputError(
                     f"a condition on {name!r} must be rl.Dirichlet, rl.Flux or rl.Robin, not {condition!r}"
                 )
-            placed.append(Placed(name, condition, _nodes(surface, name, condition)))
+            placed.append(Placed(name, condition, _nodes(domain, name, condition)))
             taken += placed[-1].nodes
-        if twice := count(surface.comm, taken > 1):
+        if twice := count(domain.comm, taken > 1):
             raise InputError(
                 f"{name!r} has two conditions on the same node, at {twice} nodes: make their `where` disjoint"
             )
     return placed
 
 
-def _nodes(surface: Surface, name: str, condition: Condition) -> Array:
+def _nodes(domain: Domain, name: str, condition: Condition) -> Array:
     what, anywhere = f"the {type(condition).__name__} condition on {name!r}", getattr(condition, "interior", False)
-    with together(surface.comm):
-        where = condition.where(surface.points) if callable(condition.where) else condition.where
-        mask = nodal(f"`where` of {what}", True if where is None else where, len(surface.ids))
+    with together(domain.comm):
+        where = condition.where(domain.points) if callable(condition.where) else condition.where
+        mask = nodal(f"`where` of {what}", True if where is None else where, len(domain.ids))
         if not np.isin(mask, (0, 1)).all():
             raise InputError(f"`where` of {what} must be a mask of True and False, not numbers or indices")
-    nodes = (mask > 0) & (anywhere or surface.boundary)
-    if not count(surface.comm, nodes):
+    nodes = (mask > 0) & (anywhere or domain.boundary)
+    if not count(domain.comm, nodes):
         cause = (
-            "`where` picks none" if anywhere or count(surface.comm, surface.boundary) else "the surface has no boundary"
+            "`where` picks none" if anywhere or count(domain.comm, domain.boundary) else "the surface has no boundary"
         )
         hint = (
             "; interior=True holds nodes inside the surface"
@@ -127,13 +125,13 @@ def _required(function: Callable[..., Any]) -> list[str]:
 class _Given:
     """Reads the values of some conditions, without communication."""
 
-    def __init__(self, surface: Surface, placed: list[Placed], names: list[str]) -> None:
-        self.surface = surface
+    def __init__(self, domain: Domain, placed: list[Placed], names: list[str]) -> None:
+        self.domain = domain
         self.placed = placed
         self.names = names
         self.rows = {unicodedata.normalize("NFKC", name): place_of(names, name) for name in names}  # as identifiers
         functions = [getattr(p.condition, name, None) for p in placed for name in ("value", "rate")]
-        self.time_dependence = TimeDependence(surface.comm, functions)
+        self.time_dependence = TimeDependence(domain.comm, functions)
         self.arguments = {id(function): _required(function) for function in functions if callable(function)}
         for p in placed:
             what = f"the {type(p.condition).__name__} condition on {p.name!r}"
@@ -148,16 +146,16 @@ class _Given:
         given = getattr(placed.condition, attribute)
         if callable(given):
             given = given(
-                t, self.surface.points, *(fields[self.rows[name]].T.copy() for name in self.arguments[id(given)])
+                t, self.domain.points, *(fields[self.rows[name]].T.copy() for name in self.arguments[id(given)])
             )
         what = f"the boundary {attribute} of {placed.name!r}"
         if self.names.count(placed.name) > 1:
-            return tangential_part(self.surface.normals, nodal_vectors(what, given, len(self.surface.ids))).T
-        return nodal(what, given, len(self.surface.ids))
+            return tangential_part(self.domain.mesh.nodes.normals, nodal_vectors(what, given, len(self.domain.ids))).T
+        return nodal(what, given, len(self.domain.ids))
 
     def by_field(self, parts: Iterable[Array]) -> Array:
         """The sums [field, node] of one array for each condition."""
-        values = np.zeros((len(self.names), len(self.surface.ids)))
+        values = np.zeros((len(self.names), len(self.domain.ids)))
         for p, part in zip(self.placed, parts, strict=True):
             values[place_of(self.names, p.name)] += part
         return values
@@ -166,13 +164,13 @@ class _Given:
 class DirichletValues(HeldValues):
     what = "boundary value"
 
-    def __init__(self, surface: Surface, placed: list[Placed], names: list[str], duration: float) -> None:
-        self.given = _Given(surface, placed, names)
+    def __init__(self, domain: Domain, placed: list[Placed], names: list[str], duration: float) -> None:
+        self.given = _Given(domain, placed, names)
         self.pace = 100 / duration
         self.is_held = self.given.by_field(p.nodes for p in placed) > 0
 
     def values(self, t: float) -> Array:
-        with together(self.given.surface.comm):
+        with together(self.given.domain.comm):
             return self.given.by_field(np.where(p.nodes, self.given(p, "value", t), 0) for p in self.given.placed)
 
     def rate(self, t: float, fields: Array) -> Array:
@@ -180,7 +178,7 @@ class DirichletValues(HeldValues):
         return self.pace * self.values(t)
 
     def fingerprint(self, t: float, fields: Array) -> tuple[Array, list[Call]]:
-        with together(self.given.surface.comm):
+        with together(self.given.domain.comm):
             return self.given.by_field(self.given(p, "value", t) for p in self.given.placed), []
 
     def varies(self, t: float, fields: Array) -> bool:
@@ -194,16 +192,17 @@ class Inflow(Term):
     is_scaled = True
     is_spatial = False
 
-    def __init__(self, ops: Operators, placed: list[Placed], names: list[str]) -> None:
+    def __init__(self, cache: OperatorCache, placed: list[Placed], names: list[str]) -> None:
+        ops = cache.ops
         if not ops.adaptive:
             raise InputError(
                 "Flux and Robin conditions need the default operators: the published method has no boundary"
             )
-        self.ops = ops
-        self.comm = ops.surface.comm
+        self.cache = cache
+        self.comm = ops.domain.comm
         self.placed = placed
-        self.given = _Given(ops.surface, placed, names)
-        self.per_length = [inflow_rates(ops, p.nodes) for p in placed]
+        self.given = _Given(ops.domain, placed, names)
+        self.per_length = [cache.inflow_rates(p.nodes) for p in placed]
         self.follows_fields = any(fields_read(p.condition) for p in placed)
         self.is_linear = not self.follows_fields and not any(callable(getattr(p.condition, "rate", 0)) for p in placed)
 
@@ -235,7 +234,7 @@ class Inflow(Term):
     def jacobian(self, t: float, fields: Array) -> Jacobian:
         if self.follows_fields:
             part = Part(self.what, lambda t, x, *moved: self._rates_by_name(t, moved), is_plain=True)
-            return Jacobian([], Rates(OperatorCache(self.ops), part, self.given.names).jacobian(t, fields).pointwise)
+            return Jacobian([], Rates(self.cache, part, self.given.names).jacobian(t, fields).pointwise)
         with together(self.comm):
             rates = (self.given(p, "rate", t) if isinstance(p.condition, Robin) else 0.0 for p in self.placed)
             loss = self._rates(np.asarray(rate) for rate in rates)

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -16,12 +16,16 @@ from ..forms.operator_cache import OperatorCache
 from ..forms.rates import Part, Rates
 from ..forms.system import System
 from ..forms.term import Request, Term
-from ..io.rows import as_table, by_name, distinct, names_of_rows
-from ..operators.operators import Operators, require_operators
+from ..interior.interior import Interior, reference_interior
+from ..io.rows import as_table, distinct, names_of_rows
+from ..operators.operators import Operators, reference, require_operators
+from ..operators.place import Place
 from ..parallel.indices import check_unknowns
 from ..parallel.world import together
 from ..surface.values import local_field, local_scalars_or_vectors
+from .bulk_surface import BulkSurface
 from .conditions import Dirichlet, DirichletValues, Inflow, place
+from .embedding import Embedded
 from .free_motions import FreeMotions
 from .incompressibility import PRESSURE, Incompressibility
 from .null_space import NullSpace
@@ -43,9 +47,13 @@ class Equation:
 
     `motion` is a `Movie`, or f(t, x, *fields) for the (n, 3) velocity of the surface's material. The fields are then
     densities: following the material, du/dt + u ∇·velocity = rates.
+
+    `ops` may be an `Interior`, where the notation means what it does in space. Given as the `interior` of the surface's
+    equation, that equation is coupled to it: `rates` may name its fields too, gets their values at the surface, and
+    returns their inflow per unit area.
     """
 
-    allows_vectors = True
+    allows_vectors = allows_interior = True
 
     @property
     def default_scheme(self) -> str:
@@ -53,7 +61,7 @@ class Equation:
 
     def __init__(
         self,
-        ops: Operators,
+        ops: Operators | Interior,
         rates: Callable[..., Any],
         *,
         boundary: Mapping[str, Any] | None = None,
@@ -61,8 +69,12 @@ class Equation:
         motion: Any = None,
         algebraic: Iterable[str] = (),
         incompressible: str | None = None,
+        interior: "Equation | None" = None,
     ) -> None:
-        require_operators(ops, "an equation")
+        if not (isinstance(ops, Interior) and self.allows_interior):
+            require_operators(ops, "an equation" if self.allows_interior else type(self).__name__)
+        if not (interior is None or isinstance(interior, Equation) and isinstance(interior.ops, Interior)):
+            raise InputError("interior must be the equation of the inside, as Equation(Interior(surface), rates)")
         if not callable(rates):
             raise InputError(f"rates must be a function of (t, x, *fields), not {type(rates).__name__}")
         if not (motion is None or callable(motion) or hasattr(motion, "paths")):
@@ -73,22 +85,44 @@ class Equation:
         if not isinstance(incompressible, str | None):
             raise InputError(f"incompressible must name a vector field, such as 'v', not {incompressible!r}")
         self.incompressible = incompressible
-        self.ops = ops
+        self.ops: Any = ops
+        self.interior = interior
         self.rates = rates
         self.motion = motion
-        self.stiff = bool(stiff)
+        self.stiff = bool(stiff or interior and interior.stiff)
         self.algebraic = list(listed)
         # For the package's own layers.
         self.parts: list[Part | Callable[[Operators, Request], Term]] = [Part("equation", rates)]
         self._evaluated: tuple[Any, System] | None = None
-        self.conditions = place(ops.surface, {} if boundary is None else boundary)
+        self.conditions = place(ops.domain, {} if boundary is None else boundary)
         self.conserve_mass = False
         self.description: dict[str, Any] = {}  # what a resumed run must share
         self.stops: list[float] = []  # times at which it is known to jump
         self.saved: list[str] | None = None  # the fields that frames hold, if not all
         self.beats: tuple[float, float | None] | None = None  # the threshold and the recovery by which they are timed
+        if self.bulk_surface:
+            self.bulk_surface.check()
 
-    def on(self, ops: Operators) -> "Equation":
+    @property
+    def bulk_surface(self) -> BulkSurface | None:
+        """If any field is in an interior."""
+        if self.interior:
+            return BulkSurface(self.interior, self)
+        return BulkSurface(self, None) if isinstance(self.ops, Interior) else None
+
+    @property
+    def place(self) -> Place:
+        """That of the state's rows."""
+        found: Place = (self.interior or self).ops
+        return found
+
+    def refined(self) -> "Equation":
+        """The same equation, at a higher degree on the same nodes."""
+        other = self.on(reference_interior(self.ops) if isinstance(self.ops, Interior) else reference(self.ops))
+        other.interior = self.interior and self.interior.refined()
+        return other
+
+    def on(self, ops: Place) -> "Equation":
         """The same equation, with other operators on the same nodes."""
         other = copy.copy(self)
         other.ops = ops
@@ -119,10 +153,12 @@ class Equation:
             system.begin_step(t, 0.0, state)
             if len(names) > 1:
                 system.damp_waves(system.jacobian(t, state), math.inf)
-            return by_name(names, system.layout.table(system.rate(t, state)))
+            return system.named(names, system.layout.table(system.rate(t, state)))
 
     def given_fields(self, what: str, given: Mapping[str, Any]) -> tuple[list[str], Array]:
         """The name of each row of the state, and their values. A pressure comes last, and may be left out."""
+        if self.bulk_surface:
+            return self.bulk_surface.given_fields(what, given)
         surface = self.ops.surface
         with together(surface.comm):
             own = [name for name in field_names(what, given) if name != PRESSURE or not self.incompressible]
@@ -133,9 +169,7 @@ class Equation:
                 )
             if set(own) != set(names):
                 raise InputError(f"{what} must give exactly the fields {names}, not {list(given)}")
-            for argument, used in (("boundary", [p.name for p in self.conditions]), ("algebraic", self.algebraic)):
-                if unknown := [name for name in used if name not in names]:
-                    raise InputError(f"{argument} names {unknown[:1]}, but the fields are {names}")
+            self.require_known(names, names)
         read = local_scalars_or_vectors if self.allows_vectors else local_field
         fields = {name: read(surface, f"the {what} {name!r}", given[name]) for name in names}
         self._check_vectors([name for name in names if fields[name].ndim > 1])
@@ -144,6 +178,13 @@ class Equation:
         rows = names_of_rows(fields)
         check_unknowns(len(rows) * surface.size)
         return rows, as_table(fields.values())
+
+    def require_known(self, own: list[str], names: list[str]) -> None:
+        """Conditions must be on its `own` fields."""
+        conditioned = [placed.name for placed in self.conditions]
+        for argument, used, known in (("boundary", conditioned, own), ("algebraic", self.algebraic, names)):
+            if unknown := [name for name in used if name not in known]:
+                raise InputError(f"{argument} names {unknown[:1]}, but the fields are {known}")
 
     def _check_vectors(self, vectors: list[str]) -> None:
         if self.incompressible and self.incompressible not in vectors:
@@ -163,7 +204,8 @@ class Equation:
 
     def discretise(self, request: Request, state: Array, slack: float = 0.0) -> System:
         """For a run from this state, on the surface at rest."""
-        return checked(self._system(self.ops, request), request.span[0], state, slack)
+        system = self.bulk_surface.system(request) if self.bulk_surface else self._system(self.ops, request)
+        return checked(system, request.span[0], state, slack)
 
     def _system(self, ops: Operators, request: Request) -> System:
         names = request.names
@@ -180,7 +222,7 @@ class Equation:
             for part in self.parts
         ]
         functions = [term for term in terms if isinstance(term, Rates)]
-        inflow = Inflow(ops, others, names) if others else None
+        inflow = Inflow(cache, others, names) if others else None
         terms += [Stabilisation(f, cache, held, inflow) for f in functions if f.is_spatial and not f.is_linear]
         terms += [inflow] if inflow else []
         terms += [NullSpace(layout, functions, self.conditions)] if self.algebraic else []
@@ -197,21 +239,29 @@ class Equation:
 
 
 class ScalarEquation(Equation):
-    """One whose terms are written for scalars."""
+    """One whose terms are written for scalars on a surface."""
 
-    allows_vectors = False
+    allows_vectors = allows_interior = False
+
+
+def functions_among(terms: list[Term], fields: Array) -> Iterator[tuple[Rates, Array]]:
+    """The user's functions, each with its own part of the fields."""
+    for term in terms:
+        if isinstance(term, Embedded):
+            yield from functions_among([term.term], term.own(fields))
+        elif isinstance(term, Rates):
+            yield term, fields
 
 
 def checked(system: System, t: float, state: Array, slack: float) -> System:
     """Name mistakes before the first step."""
     fields = system.view(t, state)[1]
-    for term in system.terms:
-        if isinstance(term, Rates):
-            term.assemble_leading_tensor(t, t + 1e-4 * (system.span[1] - t), fields)
+    for term, own in functions_among(system.terms, fields):
+        term.assemble_leading_tensor(t, t + 1e-4 * (system.span[1] - t), own)
     if slack < math.inf:
         system.require_finite(t, state)
-    for term in system.sources:
-        if isinstance(term, Rates) and not term.is_linear:
-            term.warn_unless_pointwise(t, fields)
+    for term, own in functions_among(system.sources, fields):
+        if not term.is_linear:
+            term.warn_unless_pointwise(t, own)
     system.damp_waves(system.jacobian(t, state), slack)
     return system

@@ -1,5 +1,6 @@
 """The constant that an algebraic equation such as Δc + f = 0 leaves free."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,6 @@ from .._errors import InputError
 from .._types import Array
 from ..forms.jacobian import Jacobian, total
 from ..forms.layout import FieldLayout
-from ..forms.rates import Rates
 from ..forms.term import Term, field_sizes
 from ..parallel.world import extremes
 from .conditions import Flux, Placed, fields_read
@@ -21,17 +21,17 @@ class NullSpace(Term):
 
     what = "null space"
 
-    def __init__(self, layout: FieldLayout, functions: list[Rates], conditions: list[Placed]) -> None:
+    def __init__(self, layout: FieldLayout, functions: Sequence[Term], conditions: list[Placed]) -> None:
         self.comm = layout.comm
         self.means = layout.means
         self.functions = functions
-        self.names = functions[0].returns
+        self.names = layout.names
         self.lowest = layout.lowest_eigenvalue
-        self.round_off = 1e-10 * layout.place.surface.size  # of such a difference, against that eigenvalue
+        self.round_off = 1e-10 * layout.place.domain.size  # of such a difference, against that eigenvalue
         is_fixed = np.zeros((len(self.names), layout.nodes))
         for placed in conditions:
             fixes = not isinstance(placed.condition, Flux) or placed.name in fields_read(placed.condition)
-            is_fixed[self.names.index(placed.name)] += placed.nodes * fixes
+            is_fixed[self.names.index(placed.name), : len(placed.nodes)] += placed.nodes * fixes
         self.may_float = (layout.masses[: len(self.names), None] == 0) & (self.means(is_fixed) == 0)
         for vector in layout.vectors:  # see `FreeMotions`
             self.may_float[vector] = False
@@ -47,7 +47,9 @@ class NullSpace(Term):
             step = 1e-4 * field_sizes(self.comm, fields)[row]
             raised = fields + step * np.eye(len(fields))[:, row, None]
             response = sum(f.rate(t, raised)[row] - f.rate(t, fields)[row] for f in self.functions) / step
-            self.strengths[row] *= self.means(np.abs([response]))[0] < self.round_off * abs(self.strengths[row])
+            self.strengths[row] *= self.means.of([row])(np.abs([response]))[0] < self.round_off * abs(
+                self.strengths[row]
+            )
 
     def begin_step(self, t: float, dt: float, fields: Array) -> bool:
         if floats := self.strengths.any():

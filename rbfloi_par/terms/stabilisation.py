@@ -69,36 +69,43 @@ class Stabilisation(Term):
         found = self.rates.linearise(t + dt / 2, fields)
         self.rates.tensors = found.flux_tensors
         velocities = found.velocities()
-        speeds = np.linalg.norm(velocities, axis=2)
-        carried = np.sqrt(speeds * speeds.transpose(1, 0, 2)).max(axis=1)
         jacobian = found.jacobian()
-        self.speeds = self._unresolved(carried, jacobian, self.peclet)
+        self.speeds = self._unresolved(velocities, jacobian, self.peclet)
         if self.speeds.any() and self.damping is None:
-            # A flux such as c v is no flow that carries v, and would make the choice depend on the axes.
-            mutual = speeds * speeds.transpose(1, 0, 2) if self.rates.has_vectors else speeds
-            fastest = reduce(self.comm, mutual.max(axis=2, initial=0), MPI.MAX).argmax()
-            row, column = np.unravel_index(fastest, speeds.shape[:2])
-            normals = self.cache.ops.surface.normals
-            flow = np.cross(normals, np.cross(velocities[row, column].T, normals))
-            if not self._unresolved(carried, jacobian, WIDE_PECLET).any() and self._diffusion_suffices(flow):
-                self.peclet = WIDE_PECLET
-                self.speeds[:] = 0
-            else:
-                self.peclet = PECLET
-                self.speeds = self._unresolved(carried, jacobian, PECLET)
-                self._choose_damping(flow, found, self.inflow.drainage(t, fields)[row] if self.inflow else np.nan)
+            self._begin_damping(t, fields, found, velocities, jacobian)
         if self.speeds.any():
             self.interval = 1 if self.rates.time_dependence.seen else EVERY
         else:
             self.interval = min(2 * self.interval or 1, EVERY if self.rates.tensors else WHILE_IDLE)
         return True
 
-    def _unresolved(self, speeds: Array, jacobian: Jacobian, peclet: float) -> Array:
+    def _begin_damping(
+        self, t: float, fields: Array, found: Linearisation, velocities: Array, jacobian: Jacobian
+    ) -> None:
+        """Unless a trial shows that diffusion will do."""
+        speeds = np.linalg.norm(velocities, axis=2)
+        # A flux such as c v is no flow that carries v, and would make the choice depend on the axes.
+        mutual = speeds * speeds.transpose(1, 0, 2) if self.rates.has_vectors else speeds
+        fastest = reduce(self.comm, mutual.max(axis=2, initial=0), MPI.MAX).argmax()
+        row, column = np.unravel_index(fastest, speeds.shape[:2])
+        normals = self.cache.ops.surface.normals
+        flow = np.cross(normals, np.cross(velocities[row, column].T, normals))
+        if not self._unresolved(velocities, jacobian, WIDE_PECLET).any() and self._diffusion_suffices(flow):
+            self.peclet = WIDE_PECLET
+            self.speeds[:] = 0
+        else:
+            self.peclet = PECLET
+            self.speeds = self._unresolved(velocities, jacobian, PECLET)
+            self._choose_damping(flow, found, self.inflow.drainage(t, fields)[row] if self.inflow else np.nan)
+
+    def _unresolved(self, velocities: Array, jacobian: Jacobian, peclet: float) -> Array:
         """Each field's top speed among the nodes where diffusion is too weak for it."""
-        surface = self.cache.ops.surface
+        domain = self.cache.ops.domain
+        speeds = np.linalg.norm(velocities, axis=2)
+        speeds = np.sqrt(speeds * speeds.transpose(1, 0, 2)).max(axis=1)
         second, fourth = (np.einsum("iin->in", jacobian.strengths(speeds.shape, power)) for power in (1, 2))
-        diffusivity = abs(second) - fourth / surface.spacing**2
-        unresolved = speeds * (speeds * surface.mesh.nodes.spacing > peclet * diffusivity)
+        diffusivity = abs(second) - fourth / domain.spacing**2
+        unresolved = speeds * (speeds * domain.mesh.nodes.spacing > peclet * diffusivity)
         return np.asarray(reduce(self.comm, unresolved.max(axis=1, initial=0), MPI.MAX))
 
     def _diffusion_suffices(self, flow: Array) -> bool:
@@ -164,3 +171,19 @@ class Stabilisation(Term):
         if self.damping is None or not (speed := self.speeds.max()):
             return math.inf
         return stable_step(speed * self.cache.transport.radius, speed * self.damping.radius)
+
+
+class InteriorStabilisation(Stabilisation):
+    """An interior has no damping, so it warns where one would be needed."""
+
+    def _begin_damping(
+        self, t: float, fields: Array, found: Linearisation, velocities: Array, jacobian: Jacobian
+    ) -> None:
+        self.speeds[:] = 0
+        if (fast := self._unresolved(velocities, jacobian, WIDE_PECLET)).any():
+            self.peclet = 1e100  # so that it is said once
+            say(
+                self.comm,
+                f"warning: at t = {t:g}, {self.rates.returns[fast.argmax()]!r} is carried too fast for the interior's "
+                f"nodes, and may oscillate or grow. Speed × spacing must be under {WIDE_PECLET:g} times its diffusivity",
+            )

@@ -20,9 +20,12 @@ class Mass(Event):
     def _integrals(self, run: Run, fields: Array) -> Array:
         """[field, piece]"""
         ops = run.system.view(run.now.t, run.now.state)[0]
-        labels, number = ops.surface.mesh.components if self.is_held else (np.zeros(0, int), 1)
-        sums = [np.bincount(labels, ops.weights * u, number) if number > 1 else [ops.weights @ u] for u in fields]
-        return np.asarray(reduce(run.comm, np.array(sums, float)))
+        labels, number = ops.domain.mesh.components if self.is_held else (np.zeros(0, int), 1)
+        if number == 1:
+            return np.asarray(reduce(run.comm, run.system.integrals(ops, fields)[:, None]))
+        return np.asarray(
+            reduce(run.comm, np.array([np.bincount(labels, ops.weights * u, number) for u in fields], float))
+        )
 
     def start(self, run: Run) -> None:
         fields = run.system.view(run.now.t, run.now.state)[1]

@@ -23,7 +23,7 @@ class Costs:
     """`can_split` tells whether implicit diffusion alone would do, if the reactions are slow enough."""
 
     def __init__(self, system: System, jacobian: Jacobian, can_split: bool) -> None:
-        self.nodes = system.ops.surface.size
+        self.nodes = system.ops.domain.size
         rows = len(system.layout.rows)
         self.rate = CALL + self.nodes * system.work()
         self.change = SET_UP + 60 * self.rate  # of the scheme: a Jacobian, its radius, and new solvers

@@ -13,7 +13,7 @@ from .._errors import StepFailure
 from .._types import Array
 from ..forms.jacobian import Jacobian
 from ..operators.conduction import Derivative
-from ..operators.operators import stored_laplacian
+from ..operators.operators import Operators, stored_laplacian
 from ..parallel.world import extremes, largest, say
 from .run import Event, NodeChange, Run
 
@@ -34,12 +34,21 @@ class _Sharp:
     is_here: Array
 
 
+def _operators(run: Run) -> Operators:
+    place = run.system.layout.rows[0].place
+    assert isinstance(place, Operators)
+    return place
+
+
 class SharpnessCheck(Event):
+    """Of the fields on the surface."""
+
     def start(self, run: Run) -> None:
         self.since: dict[int, float] = {}  # by row: from when it has been sharp at every look
         self.limits: Array | None = None
         spatial = [term.rows or len(run.system.layout.rows) for term in run.system.terms if term.is_spatial]
-        self.rows = max(spatial, default=None)  # no derivative is taken of any after these
+        on_surface = sum(isinstance(field.place, Operators) for field in run.system.layout.rows)
+        self.rows = min(max(spatial, default=on_surface), on_surface)  # no derivative is taken of any after these
         self.first = run.system.view(run.now.t, run.now.state)[1][: self.rows].copy()
         self.began = self.looked_at = run.now.t
         self.last_look = run.now.step
@@ -55,12 +64,14 @@ class SharpnessCheck(Event):
 
     def _prepare(self, run: Run) -> Array:
         """Rows at a boundary take a flux for a kink, and beside held nodes there is one."""
-        ops = run.system.ops
+        ops = _operators(run)
         mesh = ops.surface.mesh
         self.laplacian = Derivative(ops, stored_laplacian(ops), is_seldom_used=True)
         self.radius = np.maximum(8 / mesh.nodes.spacing**2, 1.3 * abs(self.laplacian.diagonal_entries()))
         is_low = mesh.within(~ops.ladder.is_spline | (ops.degrees < 4), 1)
-        self.is_edge = mesh.boundary | run.system.layout.table(run.system.is_held).any(axis=0)
+        self.is_edge = mesh.boundary | run.system.layout.table(run.system.is_held)[
+            : self.rows, : mesh.layout.count
+        ].any(axis=0)
         return np.where(mesh.within(self.is_edge, 1), np.inf, np.where(is_low, LOW_LIMIT, HIGH_LIMIT))
 
     def after_step(self, run: Run) -> None:
@@ -93,6 +104,7 @@ class SharpnessCheck(Event):
     def _sharpest(self, run: Run, row: int, values: Array) -> _Sharp:
         if self.limits is None:
             self.limits = self._prepare(run)
+        values = values[: len(self.limits)]
         low, high = extremes(run.comm, values)
         if run.system.layout.rows[row].shape:  # a vector's components jump at a crease
             self.ignored[row] = self.ignored.get(row, False) | (self.limits < HIGH_LIMIT)
@@ -114,10 +126,11 @@ class SharpnessCheck(Event):
             self.unwatched.add(row)
             return False
         nodes = system.ops.surface.mesh.nodes
-        at_jump = np.zeros(len(values), bool)
+        own = slice(nodes.layout.count)  # the row has entries for an interior too, if there is one
+        at_jump = np.zeros(nodes.layout.count, bool)
         for coupling in couplings:  # where a fixed coefficient jumps, a kink is the solution
             if np.ndim(coupling.strength) and not jacobian.is_quasilinear:
-                nearby = abs(nodes.around(coupling.strength))
+                nearby = abs(nodes.around(coupling.strength[own]))
                 at_jump |= nearby.max(axis=1) > 2 * nearby.min(axis=1)
         self.ignored[row] = system.ops.surface.mesh.within(at_jump, 2)
         sharp = self._sharpest(run, row, values)
@@ -127,7 +140,8 @@ class SharpnessCheck(Event):
         was_sharp = self._sharpest(run, row, self.first[row])
         has_lasted = row in self.since or run.is_over
         since = self.since.setdefault(row, self.began if was_sharp.excess > 1 and self.is_first_look else now.t)
-        rates = sum(abs(c.strength) * self.radius**c.power for c in couplings if c.row == row) + 0 * values
+        strengths = [(c.power, abs(c.strength + 0 * values)[own]) for c in couplings if c.row == row]
+        rates = sum((strength * self.radius**power for power, strength in strengths), 0 * self.radius)
         rate = largest(run.comm, rates[sharp.is_here])
         if rate * run.duration > 3 * SMOOTHED:
             is_fault = rate * (now.t - since) > SMOOTHED

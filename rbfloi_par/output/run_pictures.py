@@ -4,18 +4,21 @@ import json
 import os
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from .._errors import InputError
 from .._types import Array
+from ..interior.slices import draw_slices
+from ..interior.storage import read_mesh
 from ..io import results
 from ..io.xdmf import degree_name
 from ..parallel.world import Comm, communicator, largest, together
-from .data import DIRECTION, kind_of
-from .plotting import Frame, draw
-from .storage import read_attributes, read_nodal, read_surface
-from .surface import Surface
+from ..surface.data import DIRECTION, kind_of
+from ..surface.plotting import Frame, draw
+from ..surface.storage import read_attributes, read_nodal, read_surface, share_of
+from ..surface.surface import Surface
 
 
 def plot_run(
@@ -26,9 +29,13 @@ def plot_run(
     frame: int | None = None,
     view: tuple[float, float] | None = None,
     colours: str = "viridis",
+    through: Any = None,
     comm: Comm = None,
 ) -> Path:
-    """Draw a saved run's last state, or this `frame`; or all frames, if `path` ends in .gif. Returns the path."""
+    """Draw a saved run's last state, or this `frame`; or all frames, if `path` ends in .gif. Returns the path.
+
+    A field of an interior is shown on a slice that faces the `view`, and goes `through` a point.
+    """
     comm, directory = communicator(comm), Path(directory)
     with together(comm):
         checkpoint = results.sound_checkpoint(directory) if comm.rank == 0 else None
@@ -37,19 +44,28 @@ def plot_run(
         latest = results.pick_frame(directory, frame, checkpoint)
         with results.open_versioned(latest) as file:
             names, moves = json.loads(file.attrs["fields"]), "points" in file
+            inner_names = results.inner_names(file)
         shape = latest if moves else directory / results.SURFACE
         others = _other_arrays(checkpoint, shape, names)
+        paths = results.frame_paths(directory)
     name = field or names[0]
     if name not in [*names, *others]:
         raise InputError(f"there is no field {name!r}, only {', '.join([*names, *others])}")
-    output, surface = Path(path or directory / f"{name.replace('/', '_')}.png"), read_surface(comm, shape)
+    output = Path(path or directory / f"{name.replace('/', '_')}.png")
+    paths = comm.bcast(paths if output.suffix.lower() == ".gif" else [latest])
+    sources = [(file, f"fields/{name}") for file in paths] if name in names else [others[name]]
+    if name in inner_names or (name not in names and name.removeprefix("arrival_") in inner_names):
+        mesh = read_mesh(comm, directory / results.INTERIOR)
+        draw_slices(mesh, [_titled_share(comm, *source) for source in sources], output, name, view, colours, through)
+        return output
+    surface = read_surface(comm, shape)
     if name not in names:
         frames = [
-            Frame("", surface.mesh, _shown(surface, name, read_nodal(surface, others[name][0], [others[name][1]])[0]))
+            Frame("", surface.mesh, _shown(surface, name, read_nodal(surface, sources[0][0], [sources[0][1]])[0]))
         ]
     else:
         frames = []
-        for file_path in comm.bcast(results.frame_paths(directory) if output.suffix.lower() == ".gif" else [latest]):
+        for file_path in paths:
             if name not in json.loads(read_attributes(surface, file_path)["fields"]):
                 raise InputError(f"the frames do not hold {name!r}: only the last state does. Ask for it with save=")
             surface = read_surface(comm, file_path) if moves else surface
@@ -57,6 +73,11 @@ def plot_run(
             frames.append(Frame.of_field(f"t = {read_attributes(surface, file_path)['t']:g}", surface.mesh, values))
     draw(frames, output, name, view, colours)
     return output
+
+
+def _titled_share(comm: Comm, path: Path, dataset: str) -> tuple[str, Array]:
+    with together(comm), results.open_versioned(path) as file:
+        return f"t = {file.attrs['t']:g}", share_of(comm, file[dataset])
 
 
 def _other_arrays(checkpoint: Path | None, shape: Path, fields: list[str]) -> dict[str, tuple[Path, str]]:

@@ -1,0 +1,113 @@
+"""A closed surface as the boundary of a volume: which side is inside, and how deep a point lies."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import InputError
+from .._types import Array
+from ..geometry.frames import dots, lengths
+from ..operators.quadrature import cell_quadrature
+from ..operators.rungs import creased
+from ..parallel.exchange import Lookup
+from ..parallel.locate import nearest_nodes
+from ..parallel.partition import bounding_box
+from ..parallel.world import count, exact_sum, reduce
+from ..surface import Surface
+
+BETWEEN = 0.7  # spacings: how far from a node the surface's own points may be
+
+
+class Places(NamedTuple):
+    """Of some points: the `depth`, which is negative outside; and the nearest node's row, normal and spacing."""
+
+    depth: Array
+    rows: Array
+    normals: Array
+    spacing: Array
+
+
+class Boundary:
+    """`normals` point out of the volume, and so into a surface that lies within another. `areas` are the nodes'."""
+
+    def __init__(self, surface: Surface) -> None:
+        self.surface = surface
+        self.comm = surface.comm
+        self.mesh = mesh = surface.mesh
+        _require_closed(surface)
+        is_creased = mesh.within(creased(mesh), 1)
+        self.areas = cell_quadrature(mesh, np.where(is_creased, 1, 4))
+        outward = surface.normals * mesh.outward_signs[:, None]
+        self.normals = outward * self._sides(outward)[:, None]
+        self.centre = np.mean(bounding_box(self.comm, surface.points), axis=0)
+        self.area = exact_sum(self.comm, self.areas)
+        # By the divergence theorem, the cones from any one point to the nodes' cells add up to the volume.
+        self.cones = self.areas * dots(surface.points - self.centre, self.normals) / 3
+        if count(self.comm, is_creased):
+            self.cones = self._cones_of_triangles(is_creased)
+        self.volume = exact_sum(self.comm, self.cones)
+        if not self.volume > 1e-3 * self.area * surface.spacing:
+            raise InputError("the surface encloses no volume: its two sides lie on each other, or it crosses itself")
+
+    def _sides(self, outward: Array) -> Array:
+        """1 on the pieces that an even number of others enclose, and −1 on the rest. Solid angles tell."""
+        labels, number = self.mesh.components
+        points = self.surface.points
+        is_first = self.mesh.first_of_pieces()
+        samples = np.zeros((number, 3))
+        samples[labels[is_first]] = points[is_first]
+        windings = np.zeros(number)
+        for piece, sample in enumerate(reduce(self.comm, samples)):
+            others = labels != piece
+            chords = points[others] - sample
+            windings[piece] = self.areas[others] @ (dots(chords, outward[others]) / lengths(chords) ** 3) / (4 * np.pi)
+        return np.asarray(1 - 2 * (reduce(self.comm, windings).round() % 2))[labels]
+
+    def _cones_of_triangles(self, is_creased: Array) -> Array:
+        """At a crease a normal stands for no cell. So these go to triangles, which bulge between smooth nodes."""
+        layout = self.mesh.layout
+        corners = self.mesh.corners()[0]
+        lookup = Lookup(layout, corners)
+        x = lookup(self.surface.points - self.centre)
+        normals = lookup(self.normals)
+        sides = np.roll(x, -1, axis=1) - x
+        areas = np.cross(sides[:, 0], sides[:, 1]) / 2
+        if self.mesh.triangles is None:
+            areas *= np.sign(dots(areas, normals[:, 0]))[:, None]
+        else:  # a mesh's winding is surer than the normals at a crease
+            agreement = np.bincount(corners[:, 0] - layout.start, dots(areas, normals[:, 0]), layout.count)
+            areas *= np.sign(self.mesh.piece_sums(agreement))[corners[:, 0] - layout.start, None]
+        heights = dots(sides, np.roll(normals, -1, axis=1) - normals).mean(axis=1) / 8
+        cones = dots(areas, x[:, 0]) / 3 + lengths(areas) * heights * ~lookup(is_creased).any(axis=1)
+        shares = np.arctan2(2 * lengths(areas), -dots(sides[:, 0], sides[:, 2])) / np.pi  # stars need not agree
+        return np.bincount(corners[:, 0] - layout.start, shares * cones, layout.count)
+
+    def locate(self, points: Array) -> Places:
+        nodes = self.mesh.nodes
+        rows, distance = nearest_nodes(nodes.layout, nodes.cloud, points)
+        found = nodes.layout.fetch(np.c_[nodes.points, self.normals, nodes.spacing], rows)
+        normals = found[:, 3:6]
+        spacing = found[:, 6]
+        below = dots(found[:, :3] - points, normals)
+        at_least = np.sqrt((distance**2 - (BETWEEN * spacing) ** 2).clip(0))
+        return Places(np.copysign(np.maximum(abs(below), at_least), below), rows, normals, spacing)
+
+
+def _require_closed(surface: Surface) -> None:
+    mesh = surface.mesh
+    comm = surface.comm
+    if not count(comm, mesh.boundary):
+        return
+    edges = mesh.cotangent[0]
+    on_rim = mesh.boundary.repeat(np.diff(edges.indptr)) & mesh.layout.fetch(mesh.boundary, edges.indices)
+    labels = mesh.pieces(edges, on_rim)[0]
+    rims = np.unique(np.concatenate(comm.allgather(np.unique(labels[mesh.boundary]))))
+    sizes = reduce(comm, np.bincount(np.searchsorted(rims, labels[mesh.boundary]), minlength=len(rims)))
+    low, high = bounding_box(comm, surface.points[labels == rims[sizes.argmax()]])
+    place = ", ".join(f"{part:.3g}" for part in ((low + high) / 2 / surface.spacing).round(1) * surface.spacing + 0.0)
+    holes = "a hole" if len(rims) == 1 else f"{len(rims)} holes, the largest"
+    raise InputError(
+        f"an interior needs a closed surface, and this one has {holes} near ({place}), {(high - low).max():.2g} wide. "
+        "Close it first: a mesh with MeshLab's Close Holes or pymeshfix, and an image by padding it with background. "
+        "If a cloud is only too sparse there, surface.resample() may do"
+    )

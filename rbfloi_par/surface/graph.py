@@ -1,0 +1,78 @@
+"""Nodes joined by weighted edges, and the pieces that those make."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from .._types import Array
+from ..parallel.components import signed_components
+from ..parallel.exchange import Layout
+from ..parallel.sparse import Rows, diagonal, row_of_entries, row_sums, summed_rows
+from ..parallel.world import MPI, reduce
+from .nodes import Neighbours
+
+
+class Graph(ABC):
+    """Every property is collective the first time it is read."""
+
+    nodes: Neighbours
+    layout: Layout
+
+    @property
+    @abstractmethod
+    def cotangent(self) -> tuple[Rows, Array]:
+        """Symmetric edge weights w, and masses m. (1/m_i) Σ_j w_ij (u_j − u_i) has no growing mode."""
+
+    @property
+    @abstractmethod
+    def boundary(self) -> Array: ...
+
+    def stiffness(self) -> Rows:
+        edges = self.cotangent[0]
+        return edges - diagonal(self.layout, row_sums(edges, edges.data))
+
+    def averaged(self, edges: Rows) -> Rows:
+        return (
+            edges + summed_rows(self.layout, edges.indices, row_of_entries(edges) + self.layout.start, edges.data)
+        ) / 2
+
+    @cached_property
+    def components(self) -> tuple[Array, int]:
+        """Each node's connected component, numbered from 0; and their number."""
+        return self.pieces(self.cotangent[0], abs(self.cotangent[0].data) > 1e-6)
+
+    def pieces(self, edges: Rows, linked: Array) -> tuple[Array, int]:
+        """The same, with only the `linked` ones of these edges."""
+        layout = self.layout
+        tails, heads = row_of_entries(edges)[linked] + layout.start, edges.indices[linked]
+        once = tails < heads
+        root = signed_components(layout, tails[once], heads[once], np.ones(np.count_nonzero(once), np.int64))[0]
+        is_root = root == layout.rows
+        numbering = Layout(layout.comm, int(is_root.sum()))
+        return layout.fetch(numbering.start + np.cumsum(is_root) - 1, root), numbering.size
+
+    def piece_sums(self, values: Array, pieces: tuple[Array, int] | None = None) -> Array:
+        """At each local node, the sum of `values` over its connected component, or over its one of `pieces`."""
+        labels, number = pieces or self.components
+        if number == 1:
+            return np.full(len(labels), reduce(self.layout.comm, float(np.sum(values))))
+        return np.asarray(reduce(self.layout.comm, np.bincount(labels, values, number).astype(float)))[labels]
+
+    def within(self, marked: Array, rings: int) -> Array:
+        """The marked nodes, and those that so many rings of near neighbours reach."""
+        for _ in range(rings):
+            marked = self.nodes.around(marked).any(axis=1)
+        return marked
+
+    def first_of_pieces(self) -> Array:
+        """Marks one node of each component."""
+        (labels, number), rows = self.components, self.layout.rows
+        first = np.full(number, self.layout.size)
+        np.minimum.at(first, labels, rows)
+        return np.asarray(rows == reduce(self.layout.comm, first, MPI.MIN)[labels])
+
+    def along_edges(self, values: Array) -> Array:
+        """values_j − values_i along each cotangent edge."""
+        edges = self.cotangent[0]
+        return self.layout.fetch(values, edges.indices) - values[row_of_entries(edges)]
