@@ -7,9 +7,9 @@ from scipy.special import eval_legendre, spherical_jn
 
 import rbfloi_par as rl
 
-# For c′ = Δc, m′ = 0.1 Δm + c − m and ∂c/∂n = m − c, by the degree of the harmonic: the rate of decay, and m's amplitude.
+# For c′ = Δc, m′ = 0.1 Δm + c − m and ∂c/∂n = m − c, by the harmonic's degree: the rate of decay, and m's amplitude.
 MODES = {1: (0.6637103576, 0.4735493556), 2: (1.2451989048, 0.2138675858), 3: (1.9354914764, 0.0869746247)}
-# The mean of c in example 3 of SMART (Francis et al., Nature Computational Science 2025), by the radius.
+# The mean of c in example 3 of the package SMART, by the radius.
 PHOSPHORYLATED = {1: 0.7906121554, 10: 0.2561669840}
 AXIS = np.array([0.36, 0.48, 0.8])
 

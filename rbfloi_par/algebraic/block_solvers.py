@@ -42,6 +42,14 @@ def _assemble(layout: Layout, fields: list[int], couplings: list[Coupling], poin
     return side_by_side(layout, width, blocks)
 
 
+def _masses(fields: list[int], couplings: list[Coupling]) -> Array | None:
+    """Of each node's fields side by side, if the operators have them. A field without one borrows another's."""
+    known = {c.row: c.operators[0].masses for c in couplings}
+    if any(masses is None for masses in known.values()):
+        return None
+    return np.transpose([known.get(field, known[min(known)]) for field in fields]).ravel()
+
+
 class BlockSolvers:
     """Makes the solvers, and keeps each while it is asked for again, with its factors while the shift stays."""
 
@@ -183,6 +191,7 @@ class BlockSolvers:
             def matrix(low_order: bool) -> Mat:
                 return _assemble(self.layout, fields, couplings, local, low_order)
 
+            masses = _masses(fields, couplings)
             diffusing = {c.row for c in couplings if c.row == c.column}
             is_indefinite = any(c.power > 1 or c.column not in diffusing for c in couplings)
             sizes = [c.diagonal(self.layout.comm) for c in couplings]
@@ -196,6 +205,8 @@ class BlockSolvers:
                 max(sizes if is_indefinite else own),
                 width,
                 is_indefinite,
+                masses,
+                is_in_space=masses is not None,
             )
 
         held = self.is_held[fields].T.ravel() if self.has_held[fields].any() else None

@@ -23,22 +23,37 @@ def block_means(means: Means, pointwise: Array) -> Array:
 
 
 def mean_correction(
-    means: Means, change: Array, defects: Array, shift: float, pointwise: Array | None, largest: Array
-) -> Array | float:
+    means: Means,
+    change: Array,
+    defects: Array,
+    shift: float,
+    pointwise: Array | None,
+    largest: Array,
+    may_be_even: bool,
+) -> Array:
     """What to add to the solution of an implicit stage so that its residual, whose means are −`defects`, has none.
 
     Operators that keep mass play no part in that, so any total that the reactions keep is then kept too. If other
-    terms do, the correction may be far too large, and none beyond `largest` [row, piece] is made.
+    terms do, the correction may be far too large, and none beyond `largest` [row, piece] is made. If the change is too
+    small to bear it, it is left out too, unless it `may_be_even`.
     """
     sizes = means(abs(change))
     shapes = abs(change) / (means.spread(sizes) + 1e-300)
-    rows = len(change)
-    matrices = shift * np.eye(rows)[None]
+    amounts = _amounts(means, shapes, defects, shift, pointwise)
+    is_slight = (abs(amounts) <= np.minimum(largest, sizes / 3 + 1e-4 * largest)).all(axis=0)
+    correction = shapes * means.spread(np.where(is_slight, amounts, 0))
+    if may_be_even and not is_slight.all():
+        amounts = _amounts(means, np.ones_like(change), defects, shift, pointwise)
+        correction += means.spread(np.where(~is_slight & (abs(amounts) <= largest).all(axis=0), amounts, 0))
+    return np.asarray(correction)
+
+
+def _amounts(means: Means, shapes: Array, defects: Array, shift: float, pointwise: Array | None) -> Array:
+    """Of shapes whose means are 1; NaN if none will do."""
+    matrices = shift * np.eye(len(shapes))[None]
     if pointwise is not None:
         matrices = matrices - block_means(means, pointwise * shapes)
     try:
-        amounts = np.linalg.solve(matrices, defects.T[..., None])[..., 0].T
+        return np.asarray(np.linalg.solve(matrices, defects.T[..., None])[..., 0].T)
     except np.linalg.LinAlgError:
-        return 0.0
-    is_slight = (abs(amounts) <= np.minimum(largest, sizes / 3 + 1e-4 * largest)).all(axis=0)
-    return np.asarray(shapes * means.spread(np.where(is_slight, amounts, 0)))
+        return np.full(defects.shape, np.nan)

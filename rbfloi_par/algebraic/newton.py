@@ -221,7 +221,10 @@ class Newton:
         return self.tolerance.norm(self.linear.by_blocks(residual), self.allowed) < 5 * CONVERGED
 
     def _with_lost_mass(self, guess: Array) -> Array:
-        """The iteration stops a little short, which must not cost the fields what their equations keep."""
+        """The iteration stops a little short, which must not cost the fields what their equations keep.
+
+        An interior's diffusion leaves no region at rest, so there the loss may be given back evenly.
+        """
         layout = self.system.layout
         if self.jacobian is None:
             return self.state.copy()
@@ -240,7 +243,10 @@ class Newton:
             pointwise = pointwise if pointwise is None or is_kept.all() else pointwise[np.ix_(rows, rows)]
             change = layout.table(self.state - guess)[rows]
             largest = 10 * CONVERGED * self.tolerance.within(self.state).means[rows]
-            solution[rows] += mean_correction(layout.means.of(rows), change, defects, self.shift, pointwise, largest)
+            means = layout.means.of(rows)
+            solution[rows] += mean_correction(
+                means, change, defects, self.shift, pointwise, largest, self.system.has_interior
+            )
         return solution.ravel()
 
     def destroy(self) -> None:

@@ -18,7 +18,7 @@ from ..geometry.frames import dots
 from ..linear.field_split import BlockSystem, FieldSplit, Function
 from ..linear.krylov import norm
 from ..linear.solver import can_factorise
-from ..parallel.world import largest, smallest
+from ..parallel.world import extremes, largest
 from .block_solvers import BlockSolvers
 from .stokes_factors import StokesFactors
 
@@ -115,16 +115,14 @@ class VectorInverse:
         )
         # A higher power is factored, as for a scalar.
         shifts = np.maximum((self.shifts / strength) ** (1 / self.power), LEAST_DRAG * self.layout.lowest_eigenvalue)
-        least = smallest(comm, shifts)
-        masses = np.where(self.is_held, 1.0, self.calculus.low_order.masses)
-        solver.prepare(least, (masses * shifts - least).repeat(2))
+        least, most = extremes(comm, shifts)
+        solver.prepare(least, None if most < 1.5 * least else (shifts - least).repeat(2))
         divisor = np.where(self.is_held, self.slowest, strength).repeat(2)
-        masses = masses.repeat(2)
 
         def inverse(right: Array) -> Array:
             values = right / divisor
             for _ in range(self.power):
-                values = solver(masses * values)
+                values = solver(values)
             return values
 
         return inverse

@@ -12,6 +12,7 @@ from .._compiled import inline, kernel
 from .._errors import InputError
 from .._types import Array
 from ..io.rows import vector_places
+from ..operators import Operators
 from ..operators.place import Place
 from ..parallel.world import MPI, reduce
 
@@ -117,6 +118,13 @@ class FieldLayout:
         self._no_means = np.zeros((len(self.rows), self.means.number))
         self.nodes = len(self.place.domain.ids)
         self.lowest_eigenvalue = 8 * np.pi / (self.place.surface.size * self.place.surface.spacing**2)  # of −Δ, roughly
+
+    @property
+    def ops(self) -> Operators:
+        """Those of the first field, which must be on the surface."""
+        ops = self.rows[0].place
+        assert isinstance(ops, Operators)
+        return ops
 
     def trimmed(self, name: str, values: Array) -> Array:
         """Of values with one row a node, those on this field's own place."""

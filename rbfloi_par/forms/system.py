@@ -10,7 +10,7 @@ from numpy.polynomial.polynomial import polyder, polyval
 from .._errors import InputError
 from .._types import Array
 from ..io.rows import by_name
-from ..operators.operators import Operators, interpolation
+from ..operators.operators import interpolation
 from ..operators.place import Place
 from ..parallel.deferral import checked_once
 from ..parallel.world import count, reduce
@@ -30,6 +30,7 @@ class System:
     """F is the sum of the terms. They are only ever asked about times in `window`, from one jump to the next."""
 
     moves = False
+    has_interior = False
 
     def __init__(
         self, layout: FieldLayout, terms: list[Term], held: HeldValues | None, span: tuple[float, float]
@@ -72,8 +73,7 @@ class System:
 
     def interpolation(self, points: Array) -> Callable[[Array], Array]:
         """From [node, field] to [point, field]."""
-        assert isinstance(self.ops, Operators)
-        return interpolation(self.ops, points)
+        return interpolation(self.layout.ops, points)
 
     def relate_scales(self, scales: Array) -> None:
         """May raise a row's magnitudes [size or variation, row] to what the other fields make of it."""

@@ -28,7 +28,9 @@ class VolumeCache(OperatorCache):
     @cached_property
     def plain(self) -> Conduction:
         interior = self.interior
-        return Conduction(interior, interior.grouped_laplacian, interior.ladder.finite_volumes, 1.0)
+        plain = Conduction(interior, interior.grouped_laplacian, interior.ladder.finite_volumes, 1.0)
+        plain.masses = interior.ladder.masses
+        return plain
 
     def assemble(self, coefficients: list[Array]) -> None:
         for values in coefficients:

@@ -42,14 +42,14 @@ class _Link:
 
 class WaveDamping:
     def __init__(self, layout: FieldLayout, is_held: Array) -> None:
-        self.ops = layout.place
+        self.layout = layout
         self.is_held = layout.table(is_held)
         self.filters: dict[tuple[int, int], tuple[Conduction | None, WaveFilter]] = {}
         self.links: list[_Link] = []
 
     def follow(self, jacobian: Jacobian, waves: list[Coupling]) -> None:
         """Fit the damping to these couplings of the Jacobian."""
-        if waves and not self.ops.adaptive:
+        if waves and not self.layout.ops.adaptive:
             raise InputError("this equation has waves, which grow under the published method: leave adaptive=False out")
         self.links = [self._link(jacobian, coupling) for coupling in waves]
 
@@ -59,9 +59,9 @@ class WaveDamping:
         free = ~self.is_held[driven] & ~self.is_held[driver]
         operator = coupling.operators[0]
         # A filter serves while a coefficient or the nodes' places change, but not for other stencils.
-        stencils = getattr(operator, "base", operator) if operator.ops is self.ops else None
+        stencils = getattr(operator, "base", operator) if operator.ops is self.layout.ops else None
         if (driven, driver) not in self.filters or self.filters[driven, driver][0] is not stencils:
-            self.filters[driven, driver] = stencils, WaveFilter(self.ops, operator, free)
+            self.filters[driven, driver] = stencils, WaveFilter(self.layout.ops, operator, free)
         local = self.filters[driven, driver][1]
 
         gain = jacobian.strengths(self.is_held.shape, 0)[driver, driven]

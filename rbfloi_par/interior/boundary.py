@@ -1,5 +1,6 @@
 """A closed surface as the boundary of a volume: which side is inside, and how deep a point lies."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..operators.rungs import creased
 from ..parallel.exchange import Lookup
 from ..parallel.locate import nearest_nodes
 from ..parallel.partition import bounding_box
+from ..parallel.sparse import Rows
 from ..parallel.world import count, exact_sum, reduce
 from ..surface import Surface
 
@@ -98,13 +100,15 @@ def _require_closed(surface: Surface) -> None:
     comm = surface.comm
     if not count(comm, mesh.boundary):
         return
-    edges = mesh.cotangent[0]
-    on_rim = mesh.boundary.repeat(np.diff(edges.indptr)) & mesh.layout.fetch(mesh.boundary, edges.indices)
-    labels = mesh.pieces(edges, on_rim)[0]
+    near = mesh.nodes.cloud.index[mesh.nodes.near]
+    links = Rows(
+        (np.ones(near.size), near.ravel(), np.arange(len(near) + 1) * near.shape[1]), shape=mesh.cotangent[0].shape
+    )
+    labels = mesh.pieces(links, (mesh.boundary[:, None] & mesh.nodes.around(mesh.boundary)).ravel())[0]
     rims = np.unique(np.concatenate(comm.allgather(np.unique(labels[mesh.boundary]))))
     sizes = reduce(comm, np.bincount(np.searchsorted(rims, labels[mesh.boundary]), minlength=len(rims)))
     low, high = bounding_box(comm, surface.points[labels == rims[sizes.argmax()]])
-    place = ", ".join(f"{part:.3g}" for part in ((low + high) / 2 / surface.spacing).round(1) * surface.spacing + 0.0)
+    place = ", ".join(f"{part:g}" for part in ((low + high) / 2).round(-math.floor(math.log10(surface.spacing))) + 0.0)
     holes = "a hole" if len(rims) == 1 else f"{len(rims)} holes, the largest"
     raise InputError(
         f"an interior needs a closed surface, and this one has {holes} near ({place}), {(high - low).max():.2g} wide. "

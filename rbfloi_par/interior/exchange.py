@@ -53,6 +53,7 @@ class OnBoundary(Conduction):
         self.skin = slice(interior.mesh.skin)
         self.layout = interior.mesh.layout
         self.pieces = base.pieces
+        self.masses = padded(interior.surface.mesh.cotangent[1], self.layout.count, interior.spacing**2)
         self.strength = padded(base.strength, self.layout.count) if np.ndim(base.strength) else base.strength
 
     def __call__(self, values: Array) -> Array:

@@ -19,7 +19,7 @@ from ..parallel.world import count
 from ..surface.nodes import Dealt, Neighbours
 from .boundary import Boundary, Places
 
-COARSEST = 3.0  # times the surface's spacing, at the depth of a ball's centre
+COARSEST = 2.0  # times the surface's spacing, at the depth of a ball's centre; at 3 errors are five times as large
 GRADING = 0.25  # the most by which the spacing changes over a unit of depth
 # In spacings: the depth down to which the volume belongs to the surface's own nodes, and the least for another node.
 SKIN, SHALLOWEST = 0.45, 0.6

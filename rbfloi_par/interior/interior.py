@@ -37,7 +37,7 @@ class Interior:
     """Nodes and operators for the volume within a closed `surface`. It takes the place of `ops` in an `Equation`.
 
     A piece of the surface that lies within another, as a nucleus does, bounds the volume too. The nodes are as fine as
-    the surface's beside it. With depth their spacing grows to three times that, or goes to `spacing` if it is given.
+    the surface's beside it. With depth their spacing grows to twice that, or goes to `spacing` if it is given.
     Each gets the highest degree, up to `degree`, that is stable there; `degree=1` is finite volumes.
 
     The local `points` begin with this rank's nodes of the surface, which `boundary` marks.

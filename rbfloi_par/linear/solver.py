@@ -18,7 +18,7 @@ from .._errors import InputError, PetscFailure, StepFailure
 from .._types import Array
 from ..parallel.phases import phase
 from ..parallel.world import Comm, PETSc, reduce, say
-from .matrices import Mat, Product, shell_matrix, to_scipy
+from .matrices import Mat, Product, shell_matrix, to_scipy, vector_of
 from .options import defaults, given_options, has_package, option, reason_name
 from .polynomial import jacobi_bound, use_chebyshev
 
@@ -31,6 +31,11 @@ WORTH_INVERTING = 100  # solves with one tiny matrix, after which a product with
 LARGEST_DIRECT = 300_000
 ROUGHLY = 0.07  # of the residual, which a solver that stands in for another may leave
 STALE = 0.3  # the change of the shift up to which a preconditioner is kept
+# hypre's usual coarse levels get dense in three dimensions. An exchange ties fields together as edges tie nodes.
+_IN_SPACE = {
+    f"pc_hypre_boomeramg_{name}": value
+    for name, value in {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "numfunctions": 1}.items()
+}
 _MULTIGRID = ("hypre", "gamg", "ml")
 
 
@@ -47,6 +52,8 @@ class Block:
     diagonal: float
     width: int = 1
     is_indefinite: bool = False
+    masses: Array | None = None  # by which its rows become symmetric; among uneven nodes multigrid needs that
+    is_in_space: bool = False  # and not on a surface
     is_stand_in: bool = False  # for another operator, so that a rough solve does as well as an exact one
 
     @classmethod
@@ -156,6 +163,7 @@ class ShiftedSolver:
             return krylov | {"pc_type": "ilu" if self.comm.size == 1 else "asm", "ksp_max_it": 5000}
         if method == "amg" and has_package("hypre") and not self.matrix.getNearNullSpace():
             krylov |= {"ksp_type": "preonly"} if self.is_rough else {}
+            krylov |= _IN_SPACE if self.block.is_in_space else {}
             return krylov | {"pc_type": "hypre", "pc_hypre_boomeramg_relax_type_all": "l1scaled-SOR/Jacobi"}
         if method == "amg":
             # One cycle of aggregation leaves a rough residual that grows with N, and so would the outer iterations.
@@ -192,8 +200,11 @@ class ShiftedSolver:
         is_low_order = method in ("polynomial", "amg")
         self.matrix = self.block.low_order() if is_low_order else self.block.matrix()
         self.bound = jacobi_bound(self.matrix, self.block.width) if method == "polynomial" else math.nan
+        self.masses = self.block.masses if method == "amg" else None
         self.matrix.scale(-1.0)
         self.unshifted = self.matrix.getDiagonal()
+        if self.masses is not None:
+            self.matrix.diagonalScale(vector_of(self.comm, self.masses))
         if self.pinned is not None:
             self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
             self.matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
@@ -217,7 +228,8 @@ class ShiftedSolver:
 
     def _shift_matrix(self) -> None:
         diagonal = self.unshifted.array_r + self.shifts
-        self.source.setArray(diagonal if self.pinned is None else np.where(self.pinned, self._pinned_size, diagonal))
+        diagonal = diagonal if self.pinned is None else np.where(self.pinned, self._pinned_size, diagonal)
+        self.source.setArray(self._weighed(diagonal))
         self.matrix.setDiagonal(self.source)
 
     @property
@@ -227,7 +239,12 @@ class ShiftedSolver:
     def _apply(self, values: Array) -> Array:
         values = values.copy()  # PETSc's is read-only, for which kernels would be compiled again
         result = self.shifts * values - self.block.apply(values)
-        return result if self.pinned is None else np.where(self.pinned, self._pinned_size * values, result)
+        return self._weighed(
+            result if self.pinned is None else np.where(self.pinned, self._pinned_size * values, result)
+        )
+
+    def _weighed(self, values: Array) -> Array:
+        return values if self.masses is None else self.masses * values
 
     def _fallback(self) -> str | None:
         stronger = ["amg"] * (not self.block.is_indefinite) + ["direct"] * (self.size <= LARGEST_DIRECT)
@@ -250,7 +267,8 @@ class ShiftedSolver:
         size = 0.0 if is_rough else math.sqrt(reduce(self.comm, float(right.dot(right))))
         if not math.isfinite(size):
             raise StepFailure("the solution is no longer finite")
-        self.source.setArray(right if self.pinned is None else np.where(self.pinned, self._pinned_size * right, right))
+        source = right if self.pinned is None else np.where(self.pinned, self._pinned_size * right, right)
+        self.source.setArray(self._weighed(source))
         if self.tolerance_is_ours and self.method != "direct" and not is_rough:
             # Under multigrid the norm is of the preconditioned residual, which is like the error. Otherwise one
             # iteration is always made, whose change shows where to restore the mass.

@@ -84,7 +84,7 @@ class MovingTerm(Term):
             raise InputError("on a moving surface write transport in an Equation, as -rl.div(u * velocity)")
         self.comm = layout.comm
         self.names = names
-        self.atlas = Atlas(layout.place)
+        self.atlas = Atlas(layout.ops)
         self.at_rest = OperatorCache(layout.place)
         self.held = [p for p in placed if isinstance(p.condition, Dirichlet)]
         self.open = [p for p in placed if not isinstance(p.condition, Dirichlet)]

@@ -1,6 +1,7 @@
 """Operators of second order, ∇·(a D∇u), each as one compact matrix with no flux through the boundary."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -75,7 +76,10 @@ class Conduction(Derivative):
     """A matrix, the linear elements for the same operator, and its `strength`: the diffusivity at each node.
 
     Only the plain Laplacian keeps mass by itself. Any other loses a little, which goes back over its `pieces`.
+    In an interior, whose cells differ much in size, it knows the `masses` of its linear elements.
     """
+
+    masses: Array | None = None
 
     def __init__(
         self,
@@ -111,7 +115,8 @@ class Conduction(Derivative):
             return _shiftable(self.ops, self.elements())
 
         domain = self.ops.domain
-        return Block(domain.comm, len(domain.ids), self, lambda: self.matrix.copy(), low_order, self.diagonal)
+        block = Block(domain.comm, len(domain.ids), self, lambda: self.matrix.copy(), low_order, self.diagonal)
+        return replace(block, masses=self.masses, is_in_space=self.masses is not None)
 
     @cached_property
     def diagonal(self) -> float:
@@ -132,6 +137,7 @@ def variation(ops: Place, values: Array) -> Array:
 
 
 def _pattern(ops: Place, rows: Rows) -> Pattern:
+    rows.sum_duplicates()  # now, since later rows share these columns
     return rows, Lookup(ops.domain.mesh.layout, rows.indices)
 
 
@@ -147,6 +153,7 @@ class Modulated(Conduction):
         self.base = base
         self.ops = base.ops
         self.pieces = base.pieces
+        self.masses = base.masses
         self.a = a
         self.strength = a * base.strength
         self.softening = float(softening)

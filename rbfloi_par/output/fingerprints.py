@@ -16,7 +16,6 @@ from ..forms.linearisation import outputs
 from ..forms.record import Call
 from ..forms.system import System
 from ..forms.term import Term
-from ..operators import Operators
 from ..operators.place import Place
 from ..parallel.world import count, largest, reduce, say
 
@@ -127,8 +126,7 @@ def _older_differences(system: System, term: Term, t: float, fields: Array, stor
 
 def _has_older_operators(system: System, calls: list[Call]) -> bool:
     """Whether these calls give what they gave in format 2. The plain Laplacian does, on an even, closed surface."""
-    ops = system.ops
-    assert isinstance(ops, Operators)  # those formats have no interior
+    ops = system.layout.ops
     ladder = ops.ladder
     if not all(
         call.kind == "integral" or (call.kind == "diffusion" and not np.ndim(call.coefficient)) for call in calls

@@ -20,7 +20,8 @@ RIDGE = 1e-12  # lets the last resort give a row even among nodes in a plane
 
 def stencil_size(degree: int, is_on_boundary: bool) -> int:
     """Measured: with fewer nodes modes grow. A stencil on the boundary has nodes on one side only."""
-    return round(max(2.55 * math.comb(degree + 3, 3), 14) * (1.4 if is_on_boundary else 1))
+    factor = 1.4 + 0.25 * max(degree - 4, 0) if is_on_boundary else 1.0
+    return round(factor * max(2.55 * math.comb(degree + 3, 3), 14))
 
 
 @cache

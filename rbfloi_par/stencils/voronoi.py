@@ -5,7 +5,9 @@ import numpy as np
 from .._compiled import inline, kernel, step
 from .._types import Array
 from ..geometry.frames import any_tangent, cross, dot, offset, row
+from ..geometry.stars import NEAR
 
+BULGE = 0.3  # of a chord: across a narrow gap between convex walls, each node may seem so far behind the other's
 WALL = -1  # in place of a neighbour: the boundary, or the end of the search
 
 
@@ -15,9 +17,17 @@ def _are_parted(points: Array, normals: Array, depths: Array, i: int, j: int) ->
     chord = offset(points, i, j)
     ahead = dot(chord, row(normals, i))
     behind = -dot(chord, row(normals, j))
-    if dot(row(normals, i), row(normals, j)) < -0.2 and ahead + behind > 0:
+    length = np.sqrt(dot(chord, chord))
+    if dot(row(normals, i), row(normals, j)) < -0.2 and ahead + behind > -BULGE * length:
         return True
-    return max(ahead - depths[i], behind - depths[j]) > 0.6 * np.sqrt(dot(chord, chord))
+    return max(ahead - depths[i], behind - depths[j]) > 0.6 * length
+
+
+@inline
+def _shares_a_thin_part(points: Array, normals: Array, depths: Array, i: int, j: int) -> bool:
+    """Whether both are on the boundary, and i is behind a wall at j that leans well away from its own."""
+    is_behind = dot(offset(points, i, j), row(normals, j)) > 0
+    return depths[i] == 0 and depths[j] == 0 and is_behind and dot(row(normals, i), row(normals, j)) < 0.5
 
 
 @step
@@ -80,8 +90,8 @@ def voronoi_cells(
     rows, width = neighbours.shape
     weights = np.zeros((rows, width))
     volumes = np.zeros(rows)
-    planes = np.empty((width, 4))
-    places = np.empty(width, np.int64)
+    planes = np.empty((width + NEAR, 4))
+    places = np.empty(width + NEAR, np.int64)
     corners = np.empty((2, 2 * width + 8, 2))
     sides = np.empty((2, 2 * width + 8), np.int64)
     found = 0
@@ -101,6 +111,11 @@ def voronoi_cells(
                 planes[count, 3] = distance / 2
                 places[count] = k
                 count += 1
+                if k < NEAR and _shares_a_thin_part(points, normals, depths, i, neighbours[s, k]):
+                    planes[count, 0], planes[count, 1], planes[count, 2] = row(normals, neighbours[s, k])
+                    planes[count, 3] = dot(chord, row(normals, neighbours[s, k]))
+                    places[count] = WALL
+                    count += 1
         for own in range(count):
             length = _face(planes, count, own, distance, corners, sides)
             area = 0.0
@@ -109,7 +124,11 @@ def voronoi_cells(
                 area += (corners[0, before, 0] * corners[0, k, 1] - corners[0, k, 0] * corners[0, before, 1]) / 2
                 second = sides[0, before]
                 third = sides[0, k]
-                if found < len(tetrahedra) and own < min(second, third) and places[own] != WALL:
+                if (
+                    found < len(tetrahedra)
+                    and own < min(second, third)
+                    and min(places[own], places[second], places[third]) != WALL
+                ):
                     for vertex, place in enumerate((0, places[own], places[second], places[third])):
                         tetrahedra[found, vertex] = neighbours[s, place]
                     found += 1

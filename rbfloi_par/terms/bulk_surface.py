@@ -125,6 +125,7 @@ class BulkSurface:
 
 class InteriorSystem(System):
     ops: Interior
+    has_interior = True
 
     def damp_waves(self, jacobian: Jacobian, slack: float) -> None:
         if waves := short_waves(self.layout, jacobian, slack):
@@ -151,7 +152,7 @@ class InteriorSystem(System):
         if not isinstance(first, Operators):
             return inside
         on_surface = interpolation(first, points[is_near])
-        columns = [field.place is first for field in self.layout.rows]
+        columns = np.array([field.place is first for field in self.layout.rows])
 
         def read(values: Array) -> Array:
             found = inside(values)

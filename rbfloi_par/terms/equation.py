@@ -89,7 +89,7 @@ class Equation:
         self.interior = interior
         self.rates = rates
         self.motion = motion
-        self.stiff = bool(stiff or interior and interior.stiff)
+        self.stiff: bool = bool(stiff or interior and interior.stiff)
         self.algebraic = list(listed)
         # For the package's own layers.
         self.parts: list[Part | Callable[[Operators, Request], Term]] = [Part("equation", rates)]

@@ -27,7 +27,7 @@ class FreeMotions(Term):
         self.layout = layout
         self.functions = functions
         self.vector = rows
-        self.motions = tangent_calculus(layout.place).rigid_motions
+        self.motions = tangent_calculus(layout.ops).rigid_motions
         is_loose = reduce(self.comm, abs(self.motions.fields[:, :, is_held]).sum(axis=(1, 2))) == 0
         self.candidates = self.motions.fields[is_loose]
         self.free = self.candidates[:0]

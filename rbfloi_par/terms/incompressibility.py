@@ -45,7 +45,7 @@ class Incompressibility(Term):
     def __init__(self, layout: FieldLayout, rows: slice, is_held: Array) -> None:
         self.comm = layout.comm
         self.layout = layout
-        self.calculus = tangent_calculus(layout.place)
+        self.calculus = tangent_calculus(layout.ops)
         self.operators = PressureOperators(self.calculus, is_held)
         self.vector = rows
         self.mesh = self.calculus.mesh

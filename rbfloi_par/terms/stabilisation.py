@@ -185,5 +185,5 @@ class InteriorStabilisation(Stabilisation):
             say(
                 self.comm,
                 f"warning: at t = {t:g}, {self.rates.returns[fast.argmax()]!r} is carried too fast for the interior's "
-                f"nodes, and may oscillate or grow. Speed × spacing must be under {WIDE_PECLET:g} times its diffusivity",
+                f"nodes, and may oscillate or grow. Keep speed × spacing under {WIDE_PECLET:g} times its diffusivity",
             )

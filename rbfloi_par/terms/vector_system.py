@@ -28,7 +28,7 @@ class VectorSystem(System):
         self, layout: FieldLayout, terms: list[Term], held: HeldValues | None, span: tuple[float, float]
     ) -> None:
         super().__init__(layout, terms, held, span)
-        self.calculus = tangent_calculus(layout.place)
+        self.calculus = tangent_calculus(layout.ops)
         self.pressure = next((term for term in terms if isinstance(term, Incompressibility)), None)
         # An algebraic vector needs an equation for its part along the normal too.
         self.normal_decays = np.zeros(len(layout.rows))

@@ -34,12 +34,6 @@ class _Sharp:
     is_here: Array
 
 
-def _operators(run: Run) -> Operators:
-    place = run.system.layout.rows[0].place
-    assert isinstance(place, Operators)
-    return place
-
-
 class SharpnessCheck(Event):
     """Of the fields on the surface."""
 
@@ -64,7 +58,7 @@ class SharpnessCheck(Event):
 
     def _prepare(self, run: Run) -> Array:
         """Rows at a boundary take a flux for a kink, and beside held nodes there is one."""
-        ops = _operators(run)
+        ops = run.system.layout.ops
         mesh = ops.surface.mesh
         self.laplacian = Derivative(ops, stored_laplacian(ops), is_seldom_used=True)
         self.radius = np.maximum(8 / mesh.nodes.spacing**2, 1.3 * abs(self.laplacian.diagonal_entries()))

@@ -123,6 +123,61 @@ def poisson(order, size):
     return seconds, (error / norm) ** 0.5
 
 
+def exchange(order, size, steps, modes, axis):
+    """A ball and its surface to t = 1, by curved tetrahedra and Alexander's SDIRK scheme of third order. Returns the
+    seconds, meshing included, and the largest error in the modes' rates of decay."""
+    import math
+
+    import ngsolve as ng
+    from netgen.occ import OCCGeometry, Sphere
+
+    height = sum(part * x for part, x in zip(axis, (ng.x, ng.y, ng.z), strict=True))
+    square = ng.x**2 + ng.y**2 + ng.z**2
+    solid = [height, (3 * height**2 - square) / 2, (5 * height**2 - 3 * square) * height / 2]  # rˡ Pₗ
+
+    def bessel(degree, rate):  # jₗ(√σ r) / rˡ, as a series
+        sizes = [(-rate / 2) ** k / math.factorial(k) / math.prod(range(1, 2 * (degree + k) + 2, 2)) for k in range(7)]
+        return rate ** (degree / 2) * sum(size * math.prod([square] * k) for k, size in enumerate(sizes))
+
+    inside = sum(bessel(k + 1, rate) * solid[k] for k, (rate, _) in enumerate(modes)).Compile()
+    outside = sum(amplitude * solid[k] for k, (_, amplitude) in enumerate(modes)).Compile()
+    gamma = 0.4358665215
+    table = [[], [(1 - gamma) / 2], [(-6 * gamma**2 + 16 * gamma - 1) / 4, (6 * gamma**2 - 20 * gamma + 5) / 4]]
+
+    def solve():
+        mesh = ng.Mesh(OCCGeometry(Sphere((0, 0, 0), 1)).GenerateMesh(maxh=size))
+        mesh.Curve(order)
+        space = ng.H1(mesh, order=order) * ng.Compress(ng.H1(mesh, order=order, definedon=mesh.Boundaries(".*")))
+        (c, m), (v, w) = space.TnT()
+        mass = c * v * ng.dx + m * w * ng.ds
+        rest = ng.grad(c) * ng.grad(v) * ng.dx
+        rest += (0.1 * ng.grad(m).Trace() * ng.grad(w).Trace() + (c - m) * (v - w)) * ng.ds
+        weighing = ng.BilinearForm(mass, symmetric=True).Assemble().mat
+        whole = ng.BilinearForm(mass + gamma / steps * rest, symmetric=True).Assemble().mat
+        inverse = whole.Inverse(space.FreeDofs(), inverse="sparsecholesky")
+        state = ng.GridFunction(space)
+        state.components[0].Set(inside)
+        state.components[1].Set(outside, definedon=mesh.Boundaries(".*"))
+        values = state.vec.FV().NumPy()
+        right = state.vec.CreateVector()
+        for _ in range(steps):
+            start = values.copy()
+            slopes = []
+            for weights in table:
+                values[:] = base = start + sum(weight * slope for weight, slope in zip(weights, slopes, strict=True))
+                right.data = weighing * state.vec
+                state.vec.data = inverse * right
+                slopes.append((values - base) / gamma)
+        return mesh, state.components[1]
+
+    seconds, (mesh, m) = timed(solve)
+    errors = []
+    for shape, (rate, amplitude) in zip(solid, modes, strict=True):
+        found, first = (ng.Integrate(f * shape, mesh, ng.BND, order=2 * order + 6) for f in (m, amplitude * shape))
+        errors.append(abs(math.log(found / first) / rate + 1))
+    return seconds, max(errors)
+
+
 def stokes(order, size):
     """Taylor–Hood elements with a penalty on the exact normal, condensed and solved by sparse LDLᵀ. Returns the
     seconds, the mesh's vertices, and the velocity there."""

@@ -1,5 +1,7 @@
 """Linear elements for the connection's Laplacian, as the real matrix that preconditions a vector's solves."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..._types import Array
@@ -8,7 +10,7 @@ from ...linear.krylov import norm
 from ...linear.matrices import Mat, to_petsc, vector_of
 from ...linear.solver import Block
 from ...parallel.exchange import Layout
-from ...parallel.sparse import scale_rows, with_diagonal
+from ...parallel.sparse import with_diagonal
 from ...parallel.world import PETSc, reduce
 from ...surface.connectivity import Connectivity
 from ..rungs import cotangent_laplacian
@@ -18,10 +20,7 @@ from .products import RowProduct
 
 
 class LowOrderLaplacian:
-    """Each row is multiplied by its one of the `masses`, since multigrid needs a symmetric matrix.
-
-    A crumpled triangle resists more than its edges do, so a rough surface needs its `elements`.
-    """
+    """A crumpled triangle resists more than its edges do, so a rough surface needs its `elements`."""
 
     def __init__(self, mesh: Connectivity, frames: Array, elements: Elements | None) -> None:
         self.layout = layout = mesh.layout
@@ -31,9 +30,8 @@ class LowOrderLaplacian:
             rows = elements.viscous_rows(CONNECTION)[0]
         else:
             rows = transported(layout, frames, cotangent_laplacian(mesh))
-        areas = elements.areas if elements else mesh.cotangent[1]
-        self.masses = areas * layout.size / reduce(layout.comm, areas.sum())
-        self.rows = with_diagonal(layout, scale_rows(rows, self.masses))
+        self.areas = elements.areas if elements else mesh.cotangent[1]
+        self.rows = with_diagonal(layout, rows)
 
     def _smooth_fields(self) -> list[Array]:
         """Two orthonormal ones, for multigrid's coarse spaces. One alone would have zeros, round which it winds."""
@@ -57,9 +55,10 @@ class LowOrderLaplacian:
         layout = self.layout
         product = RowProduct(layout, self.rows)
         # The root mean square, so that a few slivers call for a stronger method than Chebyshev's.
-        diagonal = norm(layout.comm, abs(self.rows.diagonal(layout.start)) / self.masses) / layout.size**0.5
+        diagonal = norm(layout.comm, abs(self.rows.diagonal(layout.start))) / layout.size**0.5
 
         def apply(values: Array) -> Array:
             return product(np.ascontiguousarray(values).view(complex)).view(float)
 
-        return Block(layout.comm, 2 * layout.count, apply, self._matrix, self._matrix, diagonal, 2, is_stand_in=True)
+        block = Block(layout.comm, 2 * layout.count, apply, self._matrix, self._matrix, diagonal, 2)
+        return replace(block, masses=self.areas.repeat(2), is_stand_in=True)

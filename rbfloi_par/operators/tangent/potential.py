@@ -1,12 +1,11 @@
 """Poisson's equation for the potential of a flow, whose source is a divergence."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..._types import Array
-from ...linear.matrices import shiftable
-from ...linear.solver import Block, ShiftedSolver
-from ...parallel.sparse import scale_rows
-from ...parallel.world import reduce
+from ...linear.solver import ShiftedSolver
 from ..conduction import Conduction
 
 ACCURACY = 1e-9
@@ -29,34 +28,20 @@ class Potential:
         self.shares = floats * operator.ops.weights / mesh.piece_sums(operator.ops.weights)
         self.is_pin = floats & mesh.first_of_pieces()
         self.is_free = ~(self.is_pin | held)
-        areas = mesh.cotangent[1]
-        self.masses = areas * mesh.layout.size / reduce(mesh.layout.comm, areas.sum())
-        self.solver = ShiftedSolver(self._block(operator), ~self.is_free, ACCURACY, solves, "", is_rough)
+        block = replace(operator.block(), apply=self.product, masses=mesh.cotangent[1], is_stand_in=is_rough)
+        self.solver = ShiftedSolver(block, ~self.is_free, ACCURACY, solves, "", is_rough)
         self.solver.prepare(0.0)
         if not is_rough:
             # The weights are not quite those that the operator keeps. So a little is left at the pin, to be spread.
-            of_constant = self.solver(self.masses * (floats & self.is_free))
+            of_constant = self.solver(1.0 * (floats & self.is_free))
             self.spread = of_constant / np.where(floats, self._at_pins(1.0, of_constant), 1.0)
-
-    def _block(self, operator: Conduction) -> Block:
-        """Each row is weighed by its node's area. Among uneven nodes multigrid diverges on an unsymmetric matrix."""
-        layout = self.mesh.layout
-        return Block(
-            layout.comm,
-            layout.count,
-            lambda values: self.masses * self.product(values),
-            lambda: shiftable(layout, scale_rows(operator.rows(), self.masses)),
-            lambda: shiftable(layout, scale_rows(operator.elements(), self.masses)),
-            operator.diagonal,
-            is_stand_in=self.is_rough,
-        )
 
     def _at_pins(self, source: Array | float, values: Array) -> Array:
         return self.mesh.piece_sums(self.is_pin * (source + self.product(values)))
 
     def __call__(self, source: Array) -> Array:
         source = source - self.mesh.piece_sums(self.shares * source)
-        values = self.solver(self.masses * source * self.is_free)
+        values = self.solver(source * self.is_free)
         if not self.is_rough:
             values -= self.spread * self._at_pins(source, values)
         return np.asarray(values - self.mesh.piece_sums(self.shares * values))
