@@ -39,6 +39,27 @@ def test_the_balls_modes_decay_at_fourth_order(degree):
     assert order([coarse[1], fine[1]], (400, 1500)) > 4 and order([coarse[2], fine[2]], (400, 1500)) > 4
 
 
+def test_no_flux_is_lost_in_the_gaps_of_a_random_cloud():
+    points = np.random.default_rng(0).normal(size=(1500, 3))
+    surface = rl.Surface(points / np.linalg.norm(points, axis=1)[:, None])
+    interior = rl.Interior(surface)
+    assert max(decay(rl.Operators(surface), interior, 2)) < 1.5e-3
+    assert np.mean(interior.degrees == 4) > 0.99
+
+
+def test_a_cell_that_is_measured_in_metres():
+    radius = 5e-6
+    ops, interior = bare_ball(600, radius)
+    inside = rl.Equation(interior, lambda t, x, c: radius**2 * lap(c))
+
+    def membrane(t, x, m, c):
+        return 0.1 * radius**2 * lap(m) + radius * c - m, m - radius * c
+
+    start = {"m": lambda x: radius * mode(2)["m"](x / radius), "c": lambda x: mode(2)["c"](x / radius)}
+    c = rl.solve(rl.Equation(ops, membrane, interior=inside), start, 1).fields["c"]
+    assert distance(interior, c, mode(2, 1)["c"](interior.points / radius)) < 5e-5
+
+
 def test_a_surface_with_no_field_of_its_own_feeds_the_interior():
     assert phosphorylation(*ball(1500), 1) < 2e-5
 
@@ -149,13 +170,13 @@ def test_the_jacobian_passes_taylors_test():
 
 def test_the_iterations_do_not_grow():
     iterations = []
-    for ops, interior in (ball(1500), bare_ball(3500)):
+    for ops, interior in (bare_ball(2500), bare_ball(5000)):  # smaller ones need three fewer
         inside = rl.Equation(interior, lambda t, x, c: lap(c) - c + x[:, 0])
         problem = rl.Equation(ops, lambda t, x, m, c: (lap(m) + 100 * (c - m), 100 * (m - c)), interior=inside)
         summary = rl.solve(problem, {"m": 0, "c": 0}, 100, 100, "bdf1").summary
         iterations.append(summary["linear_iterations"] / summary["linear_solves"])
         assert "hypre" in summary["linear_solver"] or "gamg" in summary["linear_solver"]
-    assert iterations[1] < min(1.2 * iterations[0], 20)
+    assert iterations[1] < min(1.1 * iterations[0], 20)
 
 
 def test_probes_arrivals_and_the_estimate_take_both_kinds():

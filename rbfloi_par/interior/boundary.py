@@ -16,6 +16,7 @@ from ..parallel.partition import bounding_box
 from ..parallel.sparse import Rows
 from ..parallel.world import count, exact_sum, reduce
 from ..surface import Surface
+from ..surface.connectivity import Connectivity
 
 BETWEEN = 0.7  # spacings: how far from a node the surface's own points may be
 
@@ -30,7 +31,10 @@ class Places(NamedTuple):
 
 
 class Boundary:
-    """`normals` point out of the volume, and so into a surface that lies within another. `areas` are the nodes'."""
+    """`normals` point out of the volume, and so into a surface that lies within another.
+
+    `areas` are the nodes' weights in a quadrature, and `faces` the areas of their cells.
+    """
 
     def __init__(self, surface: Surface) -> None:
         self.surface = surface
@@ -41,8 +45,11 @@ class Boundary:
         self.areas = cell_quadrature(mesh, np.where(is_creased, 1, 4))
         outward = surface.normals * mesh.outward_signs[:, None]
         self.normals = outward * self._sides(outward)[:, None]
+        self.spacing = _spacing_of_gaps(mesh)
         self.centre = np.mean(bounding_box(self.comm, surface.points), axis=0)
         self.area = exact_sum(self.comm, self.areas)
+        # Among uneven nodes a quadrature of high order is rough, and a flux that it weighted would be so too.
+        self.faces = mesh.cotangent[1] * mesh.piece_sums(self.areas) / mesh.piece_sums(mesh.cotangent[1])
         # By the divergence theorem, the cones from any one point to the nodes' cells add up to the volume.
         self.cones = self.areas * dots(surface.points - self.centre, self.normals) / 3
         if count(self.comm, is_creased):
@@ -87,12 +94,22 @@ class Boundary:
     def locate(self, points: Array) -> Places:
         nodes = self.mesh.nodes
         rows, distance = nearest_nodes(nodes.layout, nodes.cloud, points)
-        found = nodes.layout.fetch(np.c_[nodes.points, self.normals, nodes.spacing], rows)
+        found = nodes.layout.fetch(np.c_[nodes.points, self.normals, self.spacing], rows)
         normals = found[:, 3:6]
         spacing = found[:, 6]
         below = dots(found[:, :3] - points, normals)
         at_least = np.sqrt((distance**2 - (BETWEEN * spacing) ** 2).clip(0))
         return Places(np.copysign(np.maximum(abs(below), at_least), below), rows, normals, spacing)
+
+
+def _spacing_of_gaps(mesh: Connectivity) -> Array:
+    """Beside a gap, that of a square lattice with such gaps. An inner node that rose into one would miss its flux."""
+    corners = mesh.corners()[0]
+    own = corners[:, 0] - mesh.layout.start
+    edges = lengths(mesh.layout.fetch(mesh.nodes.points, corners[:, 1]) - mesh.nodes.points[own])
+    spacing = mesh.nodes.spacing.copy()
+    np.maximum.at(spacing, own, edges / 2**0.5)
+    return spacing
 
 
 def _require_closed(surface: Surface) -> None:

@@ -18,7 +18,7 @@ from .filling import Sizing, fill
 
 CANDIDATES = 40  # nearest nodes, among which a cell's neighbours are found
 WALLED = 1.5  # spacings: the depth down to which the boundary may cut a cell
-SEARCH = 2  # a stencil is chosen among this many times its nodes
+SEARCH = 3  # a stencil is chosen among this many times its nodes: where two walls touch, half are beyond them
 
 
 class Cells(Graph):
@@ -35,7 +35,7 @@ class Cells(Graph):
         dealt.normals[self.skin :] *= (places.depth < WALLED * places.spacing)[:, None]
         self.nodes = Neighbours(dealt, CANDIDATES + 3)
         inner = Sizing(boundary, spacing)(places.depth, places.spacing)
-        self.nodes.spacing = np.append(boundary.mesh.nodes.spacing, inner)
+        self.nodes.spacing = np.append(boundary.spacing, inner)
         self._links: tuple[object, Array, Array] | None = None
 
     @cached_property

@@ -116,7 +116,7 @@ def _spread(boundary: Boundary, sizing: Sizing, points: Array, ids: Array) -> tu
     dealt, places = joined(boundary, points, ids)
     nodes = Neighbours(dealt, NEIGHBOURS + 2, near=min(NEIGHBOURS, dealt.layout.size))
     inner = slice(len(boundary.areas), None)
-    spacing = nodes.with_ghosts(np.append(boundary.mesh.nodes.spacing, sizing(places.depth, places.spacing)))
+    spacing = nodes.with_ghosts(np.append(boundary.spacing, sizing(places.depth, places.spacing)))
     points = dealt.points.copy()
     for _ in range(PUSHES):
         points[inner] += _pushes(nodes.with_ghosts(points), spacing, nodes.near[inner])

@@ -14,7 +14,7 @@ from ..geometry.noise import uniform
 from ..linear.grouped import Grouped
 from ..linear.matrices import Mat, to_petsc
 from ..operators.operators import degree_shares
-from ..operators.quadrature import conserved_weights
+from ..operators.quadrature import left_null_vector
 from ..parallel.exchange import Layout
 from ..parallel.phases import phase, release_heap
 from ..parallel.world import count, largest, reduce, say, together
@@ -30,6 +30,7 @@ from .slices import Mesh, draw_slices
 
 HIGHEST_DEGREE = 6
 OUTSIDE = 0.5  # spacings, by which a point may miss the volume
+FAINTEST = 0.05  # of a node's mass, that its weight may fall to
 UNSOUND = 0.15  # the share by which the cells may miss the volume that the surface encloses
 
 
@@ -71,12 +72,12 @@ class Interior:
         self._use_degree(degree)
 
     def _use_degree(self, degree: int) -> None:
-        for built in ("grouped_laplacian", "laplacian", "gradient", "weights"):
+        for built in ("_rows_and_weights", "laplacian", "gradient"):
             vars(self).pop(built, None)
         self.degree = degree
         self.settings = self.settings | {"degree": degree}
         self.variants: dict[Any, Any] = {}
-        self.ladder = VolumeLadder(self.mesh, self.walls.areas, degree)
+        self.ladder = VolumeLadder(self.mesh, self.walls.faces, degree)
         self.mesh.widen(stencil_size(degree, True))
 
     @property
@@ -84,14 +85,34 @@ class Interior:
         return self
 
     @cached_property
-    def grouped_laplacian(self) -> Grouped:
-        """The only copy that a run needs."""
-        with phase("operators"):
-            grouped = Grouped(self.mesh.layout, self.ladder.assemble())
-            release_heap()
+    def _rows_and_weights(self) -> tuple[Grouped, Array]:
+        """The ladder's own checks are local. The weights show a fault that is spread over a whole thin part."""
+        while True:
+            with phase("operators"):
+                grouped = Grouped(self.mesh.layout, self.ladder.assemble())
+                release_heap()
+            with phase("quadrature"):
+                matrix = to_petsc(self.comm, grouped.unpacked())
+                weights = left_null_vector(self.mesh, matrix, self._volumes())
+                matrix.destroy()
+            if not self.ladder.lower_nearest(~(weights > FAINTEST * self.ladder.masses)):
+                break
+            del grouped
         if not self.ladder.settled:
             say(self.comm, "warning: the interior's Laplacian may still have a growing mode; resample, or use degree=2")
-        return grouped
+        return grouped, read_only(np.fmax(weights, FAINTEST * self.ladder.masses))
+
+    def _volumes(self) -> Array:
+        """Values that add up to each piece's volume. One that the nodes alone cut off has no surface to go by."""
+        cells = self.mesh.cotangent[1] * self.walls.volume / reduce(self.comm, self.mesh.cotangent[1].sum())
+        cones = np.pad(self.walls.cones, (0, len(cells) - self.mesh.skin))
+        is_enclosed = abs(self.mesh.piece_sums(cones) / self.mesh.piece_sums(cells) - 1) < UNSOUND
+        return np.where(is_enclosed, cones, cells)
+
+    @property
+    def grouped_laplacian(self) -> Grouped:
+        """The only copy that a run needs."""
+        return self._rows_and_weights[0]
 
     @cached_property
     def laplacian(self) -> Mat:
@@ -112,18 +133,10 @@ class Interior:
         _ = self.grouped_laplacian
         return self.ladder.degrees
 
-    @cached_property
+    @property
     def weights(self) -> Array:
         """Quadrature weights of the local nodes. The Laplacian keeps the integral that they give."""
-        matrix = to_petsc(self.comm, self.grouped_laplacian.unpacked())
-        with phase("quadrature"):
-            # A piece that is cut off by the nodes alone has no closed surface, so only the whole volume is known.
-            volumes = self.mesh.cotangent[1] * self.walls.volume / reduce(self.comm, self.mesh.cotangent[1].sum())
-            cones = np.pad(self.walls.cones, (0, len(volumes) - self.mesh.skin))
-            is_enclosed = abs(self.mesh.piece_sums(cones) / self.mesh.piece_sums(volumes) - 1) < UNSOUND
-            weights = conserved_weights(self.mesh, matrix, np.where(is_enclosed, cones, volumes))
-        matrix.destroy()
-        return read_only(weights)
+        return self._rows_and_weights[1]
 
     def integrate(self, values: Any) -> float:
         """The integral of a number, a local array or a function of the points."""

@@ -87,19 +87,36 @@ class VolumeLadder:
             laplacian = self._merged(plain)
             is_faulty = abs(local_imbalance(self.comm, laplacian, self.masses, SWEEPS)) > LOST
             is_faulty |= spurious_modes(cells.nodes, cells.cotangent[0], laplacian, self.repairs)
-            changed = cells.within(is_faulty, 1 + self.repairs // 4) & (self.degrees > 1)
-            self.settled = not count(self.comm, changed)
-            if self.settled or self.repairs == MOST_REPAIRS:
+            degrees = self.degrees.copy()
+            if not self._lower(is_faulty):
                 self._batches = []
                 return laplacian
             del laplacian
-            self.repairs += 1
-            self._lower(changed)
+            changed = self.degrees != degrees
 
-    def _lower(self, nodes: Array) -> None:
+    def lower_nearest(self, is_faulty: Array) -> bool:
+        """Take down the nearest rows that can go. Finite volumes keep their masses, so the fault is another row's."""
+        reached = 0
+        while self.settled and count(self.comm, is_faulty) > reached:
+            if self._lower(is_faulty):
+                return True
+            reached = count(self.comm, is_faulty)
+            is_faulty = self.cells.within(is_faulty, 1)
+        return False
+
+    def _lower(self, is_faulty: Array) -> bool:
+        """Take these nodes and their neighbours down a rung. Returns whether any could go. Collective."""
+        nodes = self.cells.within(is_faulty, 1 + self.repairs // 4) & (self.degrees > 1)
+        if not count(self.comm, nodes):
+            return False
+        if self.repairs == MOST_REPAIRS:
+            self.settled = False
+            return False
+        self.repairs += 1
         for higher, lower in zip(self.rungs[-2::-1], self.rungs[::-1], strict=False):
             self.degrees[nodes & (self.degrees == higher)] = lower
         self._batches = [batch.only(~nodes[batch.nodes]) for batch in self._batches]
+        return True
 
     def _descend(self, waiting: Array, plain: Rows) -> None:
         """Rows for the waiting nodes, each of the highest degree, up to its own, at which the diagonal is strong."""

@@ -21,6 +21,16 @@ LEAST_SHARE = 0.02  # of a node's area, that its weight may fall to
 
 
 def conserved_weights(mesh: Graph, laplacian: Mat, areas: Array) -> Array:
+    """The left null vector, made positive if it is not."""
+    comm = mesh.layout.comm
+    mass = mesh.cotangent[1]
+    weights = left_null_vector(mesh, laplacian, areas)
+    if short := count(comm, ~(weights > LEAST_SHARE * mass)):
+        say(comm, f"warning: a source on {short} of the nodes would not keep its mass; resample the surface")
+    return np.fmax(weights, LEAST_SHARE * mass)
+
+
+def left_null_vector(mesh: Graph, laplacian: Mat, areas: Array) -> Array:
     """The w with wᵀL = 0 that adds up to the `areas` of each piece.
 
     Any f is its mean plus some Δψ, and wᵀLψ = 0. So w integrates as accurately as L differentiates.
@@ -43,10 +53,7 @@ def conserved_weights(mesh: Graph, laplacian: Mat, areas: Array) -> Array:
     solver.prepare(0.0)
     weights = mass * (1 + solver(np.where(anchors, 0, adjoint(np.ones(len(mass)))), 1e-14 * mesh.layout.size**0.5))
     solver.destroy()
-    weights *= mesh.piece_sums(areas) / mesh.piece_sums(weights)
-    if short := count(comm, ~(weights > LEAST_SHARE * mass)):
-        say(comm, f"warning: a source on {short} of the nodes would not keep its mass; resample the surface")
-    return np.fmax(weights, LEAST_SHARE * mass)
+    return np.asarray(weights * (mesh.piece_sums(areas) / mesh.piece_sums(weights)))
 
 
 def cell_quadrature(mesh: Connectivity, degrees: Array) -> Array:

@@ -15,12 +15,12 @@ WALL = -1  # in place of a neighbour: the boundary, or the end of the search
 def _are_parted(points: Array, normals: Array, depths: Array, i: int, j: int) -> bool:
     """Whether the outside lies between two nodes: their walls face each other, or one is well beyond the other's."""
     chord = offset(points, i, j)
-    ahead = dot(chord, row(normals, i))
-    behind = -dot(chord, row(normals, j))
+    ahead = dot(chord, row(normals, i)) - depths[i]
+    behind = -dot(chord, row(normals, j)) - depths[j]
     length = np.sqrt(dot(chord, chord))
     if dot(row(normals, i), row(normals, j)) < -0.2 and ahead + behind > -BULGE * length:
         return True
-    return max(ahead - depths[i], behind - depths[j]) > 0.6 * length
+    return max(ahead, behind) > 0.6 * length
 
 
 @inline

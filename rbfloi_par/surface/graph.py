@@ -40,7 +40,9 @@ class Graph(ABC):
     @cached_property
     def components(self) -> tuple[Array, int]:
         """Each node's connected component, numbered from 0; and their number."""
-        return self.pieces(self.cotangent[0], abs(self.cotangent[0].data) > 1e-6)
+        edges, masses = self.cotangent
+        usual = masses / self.nodes.spacing**2  # a length in a volume, and a pure number on a surface
+        return self.pieces(edges, abs(edges.data) > 1e-6 * usual[row_of_entries(edges)])
 
     def pieces(self, edges: Rows, linked: Array) -> tuple[Array, int]:
         """The same, with only the `linked` ones of these edges."""
