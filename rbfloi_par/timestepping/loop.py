@@ -142,7 +142,11 @@ class TimeLoop:
                     ts.setFromOptions()
                 if refused := [name for name in unread(*OF_THE_LOOP) if not name.startswith("-ts_view")]:
                     raise InputError(f"solve cannot honour PETSc's option {refused[0]}")
-            ts.solve(vector_of(run.comm, now.state))
+            ts.setSolution(vector_of(run.comm, now.state))
+            ts.setUp()
+            for name in ("@ts.vec_update", "@ts.vec_dot"):  # copies of the state, for a step that ours replaces
+                ts.compose(name, None)
+            ts.solve(ts.getSolution())
             self.errors.raise_any()
             return bool(ts.getConvergedReason() != PETSc.TS.ConvergedReason.CONVERGED_ITS)
         except PETSc.Error as error:

@@ -15,7 +15,7 @@ ACTIVATED, BEAT = 50.0, 400.0  # ms, by which the whole atrium is activated, and
 MEMORY = [("courtemanche", kind) for kind in ("no fibres", "smooth fibres", "atrium")] + [("ToRORd", "no fibres")]
 # The quickest settings that were found for an error of 1%: a spacing, and a degree and a tolerance or else a step,
 # whether the mass is lumped, and the precision.
-OURS = [(0.4, 4, 1e-5), (0.4, 4, 4e-5), (0.5, 1, 5e-5)]
+OURS = [(0.4, 4, 1e-5), (0.5, 1, 5e-5)]
 TORCHCOR = [(0.45, 0.02, False, "float32")]
 
 
@@ -141,16 +141,15 @@ def reference():
     return np.load(path)
 
 
-def raced(method, *settings):
-    """The errors are the largest and the root mean square, over the longest time."""
-    seconds, times = method(*settings)
-    gaps = np.nan_to_num(times - reference(), nan=np.inf) / reference().max()
-    row = {"method": method.__name__, "settings": settings, "nodes": atrium(settings[0])[0].size, "s": seconds}
-    return row | {
-        "largest %": 100 * abs(gaps).max(),
-        "rms %": 100 * np.sqrt(np.mean(gaps**2)),
-        "mean %": 100 * gaps.mean(),
-    }
+def raced(cases, t_end, rounds):
+    """By turns. The errors are the largest and the root mean square, over the longest time."""
+    runs = [[method(*settings, t_end) for method, *settings in cases] for _ in range(rounds)]
+    for (method, *settings), results in zip(cases, zip(*runs, strict=True), strict=True):
+        seconds = [spent for spent, _ in results]
+        gaps = np.nan_to_num(results[0][1] - reference(), nan=np.inf) / reference().max()
+        row = {"method": method.__name__, "settings": settings, "to": t_end, "nodes": atrium(settings[0])[0].size}
+        row |= {"s": np.median(seconds), "least": min(seconds), "most": max(seconds)}
+        yield row | {"largest %": 100 * abs(gaps).max(), "rms %": 100 * np.sqrt(np.mean(gaps**2))}
 
 
 def main():
@@ -158,7 +157,7 @@ def main():
     table("Cell steps", [call(__file__, "step", name) for name in names])
     table("Cell memory", memories())
     cases = [(ours, *case) for case in OURS] + [(torchcor, *case) for case in TORCHCOR]
-    table("Courtemanche", [raced(*case, t_end) for t_end in (ACTIVATED, BEAT) for case in cases])
+    table("Courtemanche", [*raced(cases, ACTIVATED, 1), *raced(cases, BEAT, 3)])
 
 
 if __name__ == "__main__":
