@@ -7,7 +7,7 @@ import pytest
 from balls import MODES, ball, bare_ball, decay, distance, exchange, mode, phosphorylation
 from PIL import Image
 from scipy.integrate import solve_ivp
-from support import ROOT, launch, order, script
+from support import ROOT, launch, order, rbfloi, script
 
 import rbfloi_par as rl
 from rbfloi_par import div, grad, integral, lap
@@ -230,7 +230,8 @@ def test_ranks_and_a_resumed_run_agree_and_both_kinds_are_saved(tmp_path):
     assert all(np.allclose(a, b, rtol=1e-5, atol=1e-6, equal_nan=True) for a, b in pairs)
     pictures = [np.asarray(Image.open(tmp_path / name / "c.png"), float) for name in ("one", "other")]
     assert abs(pictures[0] - pictures[1]).mean() < 0.5 and pictures[0].std() > 30
-    assert Image.open(rl.plot_run(tmp_path / "other", tmp_path / "c.gif", field="c")).n_frames == 4
+    rbfloi(0, "plot", tmp_path / "other", "--field", "c", "--through", 0.5, 0, 0, "--output", tmp_path / "c.gif")
+    assert Image.open(tmp_path / "c.gif").n_frames == 4
     log = script(0, RUN.replace("(1 + x", "(2 + x"), tmp_path / "one", 0.08, status=None)
     assert "in the interior's equation, 'c' differs" in log
 

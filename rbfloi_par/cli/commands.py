@@ -194,5 +194,5 @@ def export(arguments: Namespace) -> None:
 
 
 def plot(arguments: Namespace) -> None:
-    style = {key: getattr(arguments, key) for key in ("field", "frame", "view", "colours")}
+    style = {key: getattr(arguments, key) for key in ("field", "frame", "view", "colours", "through")}
     _print(f"wrote {plot_run(arguments.directory, arguments.output, **style)}")

@@ -170,6 +170,7 @@ def parse(words: list[str]) -> argparse.Namespace:
     plot.add_argument("--field", help="default: the first; or the surface's data, arrival_NAME or degree")
     plot.add_argument("--frame", type=int, help="default: the last state")
     plot.add_argument("--view", type=float, nargs=2, metavar=("ELEVATION", "AZIMUTH"))
+    plot.add_argument("--through", type=float, nargs=3, metavar=("X", "Y", "Z"), help="a point on an interior's slice")
     plot.add_argument("--colours", default="viridis", help="a Matplotlib colour map")
     plot.add_argument("--output", metavar="FILE", help="default: DIRECTORY/FIELD.png")
     add("doctor", "check versions, solvers, and that mpiexec, mpi4py and PETSc match")
