@@ -17,6 +17,7 @@ from ..geometry.frames import tangential_part
 from ..geometry.neighbours import chunks
 from ..linear.matrices import Product, to_petsc
 from ..parallel.exchange import Lookup
+from ..parallel.phases import release_heap
 from ..parallel.sparse import Rows, row_sums
 from ..parallel.world import Comm, reduce
 from ..stencils.null_space import (
@@ -34,6 +35,7 @@ from ..surface.nodes import Nodes
 
 LEVER = 1.4  # node spacings: the typical part of x_i − x_j along one axis, under the taper
 CHUNK = 2048  # stencils, for which temporary arrays are held at once
+LARGE = 50_000  # local nodes, from which a lower peak of memory is worth the time that fresh pages take
 DAMPING = 0.02  # of the mean diagonal; keeps λ small at nodes that hardly any row can change
 
 
@@ -153,6 +155,8 @@ def conserve(nodes: Nodes, matrix: Rows, mass: Array, groups: list[Group], steps
 
     scale = np.c_[np.ones(len(mass)), (LEVER * nodes.spacing[:, None]).repeat(3, axis=1) ** -2]
     scale /= (diagonal + DAMPING * mean)[:, None]
+    if len(mass) > LARGE:
+        release_heap()
     multipliers = least_residual(comm, apply, tangential(imbalance), scale, steps)
     for part in parts:
         part.add_to(matrix, multipliers, mass)
