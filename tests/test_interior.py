@@ -32,6 +32,7 @@ def assert_stable(interior):
     rates = ritz_values(interior.comm, laplacian.dot, interior.random(), 80).real
     assert rates.max() * interior.spacing**2 < 2e-3 and interior.ladder.settled
     assert interior.weights.min() > 0
+    assert abs(laplacian @ np.ones(interior.size) / laplacian.diagonal()).max() < 1e-8
     assert abs(interior.weights @ laplacian / (interior.weights * laplacian.diagonal())).max() < 1e-6
     noise = interior.random()
     heated = rl.solve(rl.Equation(interior, lambda t, x, c: lap(c)), {"c": noise}, 60 * interior.spacing**2, rtol=1e-2)
@@ -172,6 +173,17 @@ def test_a_thin_body_falls_to_a_lower_degree_and_stays_stable():
     interior = rl.Interior(rl.Surface(points * [1, 1, 0.06], triangles=triangles))
     assert interior.summary()["degree_shares"].get(4, 0) < 0.5
     assert interior.integrate(1) == pytest.approx(4 * np.pi / 3 * 0.06, rel=0.03)
+    assert_stable(interior)
+
+
+def test_a_mesh_with_creases_and_a_mixed_winding_has_its_volume():
+    points, triangles = ball_mesh(900)
+    points[:, 2] = points[:, 2].clip(-0.6, 0.6)
+    volume = abs(np.linalg.det(points[triangles]).sum()) / 6
+    is_turned = np.random.default_rng(0).random(len(triangles)) < 0.4
+    interior = rl.Interior(rl.Surface(points, triangles=np.where(is_turned[:, None], triangles[:, ::-1], triangles)))
+    assert interior.walls.is_creased.any()
+    assert interior.integrate(1) == pytest.approx(volume, rel=0.01)
     assert_stable(interior)
 
 

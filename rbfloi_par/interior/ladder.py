@@ -23,6 +23,7 @@ from .cells import Cells
 END_CORRECTION = 0.39  # the share of its cell that a node on the boundary hands inward
 INWARD = 0.3  # the share of such a node's edge weights that leads inward, unless the volume is thin there
 LEAST_DOMINANCE = {2: 0.25, 3: 0.15, 4: 0.12, 5: 0.07, 6: 0.05}
+INEXACT = 1e-10  # of a row's entries: what their sum may be
 BALANCING_STEPS, OVER_RELAXATION = 3, 1.5
 LOST = 0.7  # the share by which a node's weight may differ from its mass, before the rows round it go down a rung
 SWEEPS = 30  # that show such a difference
@@ -133,7 +134,9 @@ class VolumeLadder:
                 start = np.asarray(plain[nodes.repeat(stencils.shape[1]), index[stencils].ravel()])
                 batch = _Batch(degree, nodes, stencils, start.reshape(stencils.shape))
                 self._make_exact(batch, self._freedoms(batch))
-                batch = batch.only(dominance(batch.weights, stencils, nodes) >= LEAST_DOMINANCE[degree])
+                # Nodes that all lie on one quadric, as a thin part's walls may, cannot tell its polynomial from zero.
+                is_exact = abs(batch.weights.sum(axis=1)) < INEXACT * abs(batch.weights).sum(axis=1)
+                batch = batch.only(is_exact & (dominance(batch.weights, stencils, nodes) >= LEAST_DOMINANCE[degree]))
                 self.degrees[batch.nodes] = degree
                 self._batches.append(batch)
 

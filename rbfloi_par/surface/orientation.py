@@ -62,7 +62,7 @@ def _from_faces(nodes: Nodes, triangles: Array) -> Array:
     normals, clashes = _summed_faces(nodes, triangles)
     is_mixed = clashes > 0.001 * layout.size
     if is_mixed:
-        normals = _summed_faces(nodes, _rewound(nodes, triangles))[0]
+        normals = _summed_faces(nodes, rewound(nodes, triangles, OBLIQUE))[0]
     vanishing = lengths(normals) == 0
     if vanishing.any():
         normals[vanishing] = _guess(nodes)[vanishing]
@@ -93,8 +93,11 @@ def _summed_faces(nodes: Nodes, triangles: Array) -> tuple[Array, int]:
     return np.stack([np.bincount(vertex, area[:, d], layout.count) for d in range(3)], axis=1).astype(float), clashes
 
 
-def _rewound(nodes: Nodes, triangles: Array) -> Array:
-    """So that two faces run their common edge in opposite directions. Unlike the normals, that holds at any crease."""
+def rewound(nodes: Nodes, triangles: Array, towards: Array) -> Array:
+    """So that two faces run their common edge in opposite directions. Unlike the normals, that holds at any crease.
+
+    On the whole each piece then faces `towards`, which is one direction, or one for each triangle.
+    """
     faces = Layout(nodes.comm, len(triangles))
     tails = triangles.ravel()
     heads = np.roll(triangles, -1, 1).ravel()
@@ -107,7 +110,7 @@ def _rewound(nodes: Nodes, triangles: Array) -> Array:
     first, second = (order[starts[sides == 2] + k] for k in (0, 1))
     root, sign = signed_components(faces, face[first], face[second], np.where(rises[first] == rises[second], -1, 1))
     # A flat piece has no outside, and must not take its side from the numbering.
-    facing = faces.fetch(faces.add(root, sign * (_areas(nodes, triangles) @ OBLIQUE)), root)
+    facing = faces.fetch(faces.add(root, sign * (_areas(nodes, triangles) * towards).sum(axis=1)), root)
     return np.where((sign * facing < 0)[:, None], triangles[:, ::-1], triangles)
 
 
