@@ -93,7 +93,7 @@ class MovingTerm(Term):
         self.functions = self.rates + ([self.motion] if isinstance(self.motion, Rates) else [])
         # The damping of the surface at rest serves while the nodes are kept.
         self.damping = [Stabilisation(rates, self.at_rest, self.held) for rates in self.rates if rates.is_spatial]
-        self.null_space = [] if layout.masses.all() else [NullSpace(layout, self.rates, placed)]
+        self.null_space = [] if layout.masses.all() else [NullSpace(layout, self.rates[0].returns, self.rates, placed)]
         self._move_to(np.zeros((3, layout.nodes)))
         self.is_held = np.pad(self.boundary.is_held, ((0, 3), (0, 0)))
 

@@ -95,7 +95,7 @@ class BulkSurface:
         terms += self._of_membrane(layout, self.membrane) if self.membrane else []
         functions = [term for term in terms if isinstance(term.term, Rates)]
         conditions = [placed for equation in self.equations for placed in equation.conditions]
-        floating: list[Term] = [NullSpace(layout, functions, conditions)] if algebraic else []
+        floating: list[Term] = [NullSpace(layout, layout.names, functions, conditions)] if algebraic else []
         held = []
         for equation in self.equations:
             names = inner if equation is self.inside else outer

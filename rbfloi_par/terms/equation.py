@@ -225,7 +225,7 @@ class Equation:
         inflow = Inflow(cache, others, names) if others else None
         terms += [Stabilisation(f, cache, held, inflow) for f in functions if f.is_spatial and not f.is_linear]
         terms += [inflow] if inflow else []
-        terms += [NullSpace(layout, functions, self.conditions)] if self.algebraic else []
+        terms += [NullSpace(layout, layout.names, functions, self.conditions)] if self.algebraic else []
         values = DirichletValues(ops.surface, held, names, span[1] - span[0] or 1.0) if held else None
         for rows in layout.vectors:
             is_held = np.zeros(layout.nodes, bool) if values is None else values.is_held[rows.start]

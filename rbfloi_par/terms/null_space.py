@@ -21,11 +21,13 @@ class NullSpace(Term):
 
     what = "null space"
 
-    def __init__(self, layout: FieldLayout, functions: Sequence[Term], conditions: list[Placed]) -> None:
+    def __init__(
+        self, layout: FieldLayout, names: list[str], functions: Sequence[Term], conditions: list[Placed]
+    ) -> None:
         self.comm = layout.comm
         self.means = layout.means
         self.functions = functions
-        self.names = layout.names
+        self.names = names
         self.lowest = layout.lowest_eigenvalue
         self.round_off = 1e-10 * layout.place.domain.size  # of such a difference, against that eigenvalue
         is_fixed = np.zeros((len(self.names), layout.nodes))
@@ -47,9 +49,8 @@ class NullSpace(Term):
             step = 1e-4 * field_sizes(self.comm, fields)[row]
             raised = fields + step * np.eye(len(fields))[:, row, None]
             response = sum(f.rate(t, raised)[row] - f.rate(t, fields)[row] for f in self.functions) / step
-            self.strengths[row] *= self.means.of([row])(np.abs([response]))[0] < self.round_off * abs(
-                self.strengths[row]
-            )
+            mean = self.means.of([row])(np.abs([response]))[0]
+            self.strengths[row] *= mean < self.round_off * abs(self.strengths[row])
 
     def begin_step(self, t: float, dt: float, fields: Array) -> bool:
         if floats := self.strengths.any():
