@@ -125,7 +125,7 @@ def test_rough_coefficients_have_no_growing_mode(request, name, kind):
     coefficient = (
         np.where(height > height.mean(), 1e3, 1) if kind == "jump" else np.asarray(rl.fibres(directions, ratio, 1))
     )
-    operator = fixed_conduction(plain_conduction(ops), coefficient).matrix
+    operator = fixed_conduction(ops, plain_conduction(ops), coefficient).matrix
     if surface.size < 1500:
         values = rl.spectrum(ops, operator)
         assert values.real.max() < 1e-11 * abs(values).max()

@@ -110,12 +110,12 @@ class OperatorCache:
             if known and known[1] == 1:
                 self.constant.append(known[0])
             elif low * high >= 0:
-                self.constant.append(_Assembled(values, fixed_conduction(self.ops, self.plain, self._checked(values))))
+                self.constant.append(_Assembled(values, fixed_conduction(self.ops, self.plain, self.checked(values))))
             elif values.ndim == 1:  # it is no diffusivity, and needs accuracy alone
                 self.constant.append(_Assembled(values, Modulated(self.plain, values, np.inf, heeds_jumps=False)))
         self.assembled[:] = self.constant or self.assembled
 
-    def _checked(self, values: Array) -> Array:
+    def checked(self, values: Array) -> Array:
         if values.ndim == 3:
             slack = 1e-6 * largest(self.comm, abs(values))
             if count(self.comm, abs(values - values.transpose(0, 2, 1)) > slack):
@@ -161,7 +161,7 @@ class OperatorCache:
         return Product(to_petsc(self.comm, scale_rows(misses, 1.0 * sound))), diagonal
 
     @cached_property
-    def _slopes(self) -> list[Derivative]:
+    def slopes(self) -> list[Derivative]:
         return [Derivative(self.ops, matrix) for matrix in self.ops.gradient]
 
     @cached_property
@@ -174,13 +174,13 @@ class OperatorCache:
     def gradient(self, values: Array) -> Array:
         if self.transport:
             return np.asarray(self.transport.gradient(variation(self.ops, values)))
-        return np.stack([part(values) for part in self._slopes], axis=1)
+        return np.stack([part(values) for part in self.slopes], axis=1)
 
     def divergence(self, vectors: Array) -> Array:
         flow, outflow = _tangential_parts(np.ascontiguousarray(vectors), self.ops.surface.normals, self._inflow)
         if self.transport:
             return without_net_source(self.ops, -self.transport.carrier(flow)(np.ones(len(vectors)), None))
-        return without_net_source(self.ops, divergence(self._slopes, flow) - outflow)
+        return without_net_source(self.ops, divergence(self.slopes, flow) - outflow)
 
     def covariant(self, vectors: Array) -> Array:
         normals = self.ops.surface.normals

@@ -34,7 +34,7 @@ class VolumeCache(OperatorCache):
 
     def assemble(self, coefficients: list[Array]) -> None:
         for values in coefficients:
-            self._checked(values if np.ndim(values) < 3 or self.integral(np.einsum("iaa->i", values)) > 0 else -values)
+            self.checked(values if np.ndim(values) < 3 or self.integral(np.einsum("iaa->i", values)) > 0 else -values)
 
     def second_order(self, kind: str, coefficient: Array | float, may_be_constant: bool = True) -> Any:
         return self.diffusion(coefficient, False) if kind == "diffusion" else _refuse("derivatives of vectors are")
@@ -57,7 +57,7 @@ class VolumeCache(OperatorCache):
 
     def divergence(self, vectors: Array) -> Array:
         outflow = self.interior.ladder.inflow * dots(vectors, self.interior.mesh.nodes.normals)
-        return without_net_source(self.interior, divergence(self._slopes, vectors.T.copy()) - outflow)
+        return without_net_source(self.interior, divergence(self.slopes, vectors.T.copy()) - outflow)
 
     def covariant(self, vectors: Array) -> Array:
         _refuse("derivatives of vectors are")

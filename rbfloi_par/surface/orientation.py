@@ -111,7 +111,8 @@ def rewound(nodes: Nodes, triangles: Array, towards: Array) -> Array:
     root, sign = signed_components(faces, face[first], face[second], np.where(rises[first] == rises[second], -1, 1))
     # A flat piece has no outside, and must not take its side from the numbering.
     facing = faces.fetch(faces.add(root, sign * (_areas(nodes, triangles) * towards).sum(axis=1)), root)
-    return np.where((sign * facing < 0)[:, None], triangles[:, ::-1], triangles)
+    is_reversed = (sign < 0) != (facing < 0)  # a closed piece may face exactly nowhere
+    return np.where(is_reversed[:, None], triangles[:, ::-1], triangles)
 
 
 def _agreeing_signs(nodes: Nodes) -> tuple[Array, Array]:
