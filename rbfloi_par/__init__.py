@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from ._errors import InputError, SolverError, Stopped
 from ._exit_status import note_exits
+from ._workers import leave_the_job_if_a_worker
 
 if TYPE_CHECKING:
     from . import models, shapes
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
+leave_the_job_if_a_worker()
 note_exits()
 
 __all__ = [

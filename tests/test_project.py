@@ -19,6 +19,7 @@ LAYERS = [
     "parallel",
     "linear",
     "io",
+    "pictures",
     "formats",
     "imaging",
     "cells",

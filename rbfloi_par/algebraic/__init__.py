@@ -1,1 +1,2 @@
-"""Newton's method and its preconditioner; steady states, Poisson's equation and eigenproblems."""
+"""Algebraic equations: Newton's method and its preconditioners, steady states, Poisson's equation, eigenproblems,
+geodesic distances and the Hodge split."""

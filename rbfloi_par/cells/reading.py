@@ -44,11 +44,11 @@ def _myokit() -> Any:
     """Its first import makes a folder in the home directory, which a compute node may not be able to write."""
     home = os.path.expanduser("~")
     if "myokit" in sys.modules or any(Path(home, name).is_dir() for name in (".config/myokit", ".myokit")):
-        return optional("myokit", "cell models", "cells")
+        return optional("myokit", "a cell model")
     with tempfile.TemporaryDirectory() as spare:
         os.environ["HOME"] = spare
         try:
-            return optional("myokit", "cell models", "cells")
+            return optional("myokit", "a cell model")
         finally:
             os.environ["HOME"] = home
 
@@ -87,7 +87,7 @@ def _parsed(myokit: Any, path: Path, notes: list[str]) -> tuple[Any, dict[str, f
             warnings.simplefilter("always")
             if text.lstrip().startswith("<"):
                 version = 2 if re.search(r"""xmlns[:\w]*\s*=\s*["'][^"']*cellml/2""", text) else 1
-                parser = optional(f"myokit.formats.cellml.v{version}", "cell models", "cells")
+                parser = optional(f"myokit.formats.cellml.v{version}", "a cell model")
                 cellml = parser.parse_string(re.sub(r"\A\s*<\?xml.*?>", "", text))
                 model = cellml.myokit_model()
                 clocks = _clocks(cellml, model, version)

@@ -165,7 +165,7 @@ def parse(words: list[str]) -> argparse.Namespace:
         command.add_argument("--overwrite", action="store_true", help="replace the output file")
     for command in (run, inspect, eigs, export):
         _add_surface(command)
-    plot = add("plot", "draw a saved run: a picture, or with a .gif name an animation")
+    plot = add("plot", "draw a saved run: a picture; with a .gif name an animation, and with .html a page that turns")
     plot.add_argument("directory")
     plot.add_argument("--field", help="default: the first; or the surface's data, arrival_NAME or degree")
     plot.add_argument("--frame", type=int, help="default: the last state")

@@ -1,1 +1,1 @@
-"""Reading surfaces, and the data on them, from other programs' files."""
+"""Reading surfaces and images, and the data on them, from other programs' files and objects."""

@@ -19,7 +19,7 @@ MEASURES = ("thickness", "curv", "sulc", "area")  # that FreeSurfer keeps beside
 
 
 def _nibabel() -> Any:
-    return optional("nibabel", "GIFTI and FreeSurfer files", "nibabel")
+    return optional("nibabel", "a GIFTI or FreeSurfer file")
 
 
 def read_gifti(data: bytes, folder: Path, rows: int = 0) -> Contents:

@@ -57,7 +57,7 @@ class Header:
 
 
 def _package(name: str) -> Any:
-    return optional(name, "images", "images")
+    return optional(name, "this kind of image")
 
 
 class _Losses(logging.Handler):

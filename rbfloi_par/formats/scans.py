@@ -9,6 +9,7 @@ from .._compiled import kernel
 from .._errors import InputError
 from .._types import Array
 from .contents import Contents, cut_short
+from .extras import missing
 from .text import decode, numbers_in
 
 
@@ -18,7 +19,7 @@ def read_las(path: Path) -> Contents:
     with laspy.open(path) as file:
         header = file.header
         if header.are_points_compressed and not laspy.LazBackend.detect_available():
-            raise InputError("it is a LAZ file, which needs the lazrs package: pip install lazrs")
+            raise missing("lazrs", "a LAZ file")
         length = header.offset_to_point_data + header.point_count * header.point_format.size
         if not header.are_points_compressed and length > path.stat().st_size:
             raise cut_short(f"{header.point_count} points")

@@ -11,6 +11,7 @@ from .._errors import InputError
 from .._types import Array
 from .cells import fans, with_cells
 from .contents import Contents
+from .extras import optional
 from .text import decode
 
 # By VTK's number. A grid with any other kind of cell is left to VTK's own filter.
@@ -20,12 +21,8 @@ _KINDS |= {24: "tetra10", 25: "hexahedron20", 29: "hexahedron27", 26: "wedge15",
 
 
 def read_vtk(data: bytes, path: str) -> Contents:
-    try:
-        from vtkmodules.util.numpy_support import vtk_to_numpy
-        from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
-        from vtkmodules.vtkFiltersCore import vtkTriangleFilter
-    except ImportError:
-        raise InputError("VTK files need the vtk package: pip install vtk") from None
+    optional("vtkmodules", "a VTK file")
+    from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
 
     # VTK reports damage only in its log, and goes on with whatever the memory held.
     log, shown = vtkStringOutputWindow(), vtkOutputWindow.GetInstance()
@@ -41,6 +38,14 @@ def read_vtk(data: bytes, path: str) -> Contents:
         raise InputError(f"it is cut short or damaged; VTK says: {complaint[1][:200]}")
     if mesh is not None and (mesh.IsA("vtkImageData") or mesh.IsA("vtkRectilinearGrid")):
         raise InputError("it is a regular grid, which is not read from VTK: save it as NRRD, NIfTI or TIFF")
+    return vtk_contents(mesh)
+
+
+def vtk_contents(mesh: Any) -> Contents:
+    """Of one of VTK's data sets, which PyVista's are too."""
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkFiltersCore import vtkTriangleFilter
+
     if mesh is None or not mesh.IsA("vtkPointSet") or not mesh.GetNumberOfPoints():
         raise InputError("it holds no points")
     normals = mesh.GetPointData().GetNormals() or mesh.GetPointData().GetArray("Normals")
@@ -56,7 +61,7 @@ def read_vtk(data: bytes, path: str) -> Contents:
             blocks = [
                 (_KINDS[k], nodes[ends[c, None] + np.arange(ends[c[0] + 1] - ends[c[0]])], c) for k, c in groups.items()
             ]
-            return with_cells(contents, blocks, _arrays(mesh.GetCellData()))
+            return with_cells(contents, blocks, _arrays(mesh.GetCellData(), mesh.GetCellData().GetNormals()))
     if not mesh.IsA("vtkPolyData"):
         mesh = _outer_faces(mesh)
     if mesh.GetNumberOfStrips():
@@ -87,9 +92,15 @@ def _cell_lists(cells: Any) -> tuple[Array, Array]:
 def _arrays(attributes: Any, normals: Any = None) -> dict[str, Array]:
     from vtkmodules.util.numpy_support import vtk_to_numpy
 
-    held = [attributes.GetArray(number) for number in range(attributes.GetNumberOfArrays())]
-    held = [array for array in held if array is not None and array is not normals and not array.IsA("vtkBitArray")]
-    return {array.GetName() or f"array_{i}": vtk_to_numpy(array).copy() for i, array in enumerate(held)}
+    arrays: dict[str, Array] = {}
+    for number in range(attributes.GetNumberOfArrays()):
+        array = attributes.GetAbstractArray(number)
+        name = array.GetName() or f"array_{len(arrays)}"
+        if array.IsA("vtkStringArray") and array.GetNumberOfComponents() == 1:
+            arrays[name] = np.array(list(map(array.GetValue, range(array.GetNumberOfValues()))), str)
+        elif array.IsA("vtkDataArray") and array is not normals and not array.IsA("vtkBitArray"):
+            arrays[name] = vtk_to_numpy(array).copy()
+    return arrays
 
 
 def _read_legacy(data: bytes) -> Any:

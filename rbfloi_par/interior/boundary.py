@@ -8,11 +8,13 @@ import numpy as np
 from .._errors import InputError
 from .._types import Array
 from ..geometry.frames import dots, lengths
+from ..geometry.sums import sums_by
 from ..operators.quadrature import cell_quadrature
 from ..operators.rungs import creased
 from ..parallel.exchange import Lookup
 from ..parallel.locate import nearest_nodes
 from ..parallel.partition import bounding_box
+from ..parallel.pickling import Picklable
 from ..parallel.sparse import Rows
 from ..parallel.world import count, exact_sum, reduce
 from ..surface import Surface
@@ -31,7 +33,7 @@ class Places(NamedTuple):
     spacing: Array
 
 
-class Boundary:
+class Boundary(Picklable):
     """`normals` point out of the volume, and so into a surface that lies within another.
 
     `areas` are the nodes' weights in a quadrature, and `faces` the areas of their cells.
@@ -133,8 +135,7 @@ def _as_wound(mesh: Connectivity, corners: Array, normals: Array) -> Array:
     if mesh.triangles is None:
         return normals
     areas = _vector_areas(mesh, corners, Lookup(mesh.layout, corners)(mesh.nodes.points), normals)
-    sums = np.zeros_like(normals)
-    np.add.at(sums, corners[:, 0] - mesh.layout.start, areas)
+    sums = sums_by(corners[:, 0] - mesh.layout.start, areas, len(normals))
     is_astray = dots(sums, normals) < 0.5 * lengths(sums)
     return np.where(is_astray[:, None], sums / lengths(sums).clip(1e-300)[:, None], normals)
 

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from .._types import Array
+from ..geometry.sums import sums_by
 from ..io.rows import padded
 from ..linear.matrices import Mat, shiftable
 from ..operators.conduction import Conduction
@@ -31,9 +32,7 @@ class Exchange:
         self.lumped = padded(areas / interior.weights[skin], len(labels))
 
     def _sums(self, values: Array) -> Array:
-        return np.asarray(
-            reduce(self.comm, np.array([np.bincount(self.labels, row, self.pieces) for row in values], float))
-        )
+        return np.asarray(reduce(self.comm, sums_by(self.labels, values.T, self.pieces).T))
 
     def rates(self, inflows: Array) -> Array:
         """Both are [field, node]. The two quadratures differ a little, and an even inflow makes up for that."""

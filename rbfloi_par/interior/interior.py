@@ -3,7 +3,6 @@
 import copy
 import os
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,10 @@ from ..operators.operators import degree_shares
 from ..operators.quadrature import left_null_vector
 from ..parallel.exchange import Layout
 from ..parallel.phases import phase, release_heap
+from ..parallel.pickling import Picklable
 from ..parallel.world import count, largest, reduce, say, together
+from ..pictures.drawing import Picture, draw
+from ..pictures.frames import Series
 from ..stencils.volume import stencil_size
 from ..surface import Surface
 from ..surface.building import Origin
@@ -26,7 +28,7 @@ from .boundary import Boundary
 from .cells import Cells
 from .fits import VolumeInterpolation, gradient_rows
 from .ladder import VolumeLadder
-from .slices import Mesh, draw_slices
+from .slices import Mesh, Slice
 
 HIGHEST_DEGREE = 6
 OUTSIDE = 0.5  # spacings, by which a point may miss the volume
@@ -34,7 +36,7 @@ FAINTEST = 0.05  # of a node's mass, that its weight may fall to
 UNSOUND = 0.15  # the share by which the cells may miss the volume that the surface encloses
 
 
-class Interior:
+class Interior(Picklable):
     """Nodes and operators for the volume within a closed `surface`. It takes the place of `ops` in an `Equation`.
 
     A piece of the surface that lies within another, as a nucleus does, bounds the volume too. The nodes are as fine as
@@ -171,18 +173,18 @@ class Interior:
     def plot(
         self,
         values: Any,
-        path: str | os.PathLike[str],
+        path: str | os.PathLike[str] | None = None,
         *,
         label: str = "",
         title: str = "",
         view: tuple[float, float] | None = None,
         colours: str = "viridis",
         through: Any = None,
-    ) -> None:
-        """Save a picture of a slice that faces the `view`, and goes `through` a point, by default the middle."""
-        mesh = Mesh(self.mesh.layout, self.mesh.nodes.points, self.mesh.tetrahedra)
-        frames = [(title, local_field(self, "the plotted values", values))]
-        draw_slices(mesh, frames, Path(path), label, view, colours, through)
+    ) -> Picture | None:
+        """As `Surface.plot`, on a slice that faces the `view`, and goes `through` a point, by default the middle."""
+        values = local_field(self, "the plotted values", values)
+        frame = Slice(volume_mesh(self), view, through).frame(title, values)
+        return draw(self.comm, [Series.single(label, frame)], path, view, colours)
 
     def summary(self) -> dict[str, Any]:
         """The numbers of nodes, the volume, and the share of nodes at each degree."""
@@ -192,6 +194,10 @@ class Interior:
 
     def __repr__(self) -> str:
         return f"<Interior of {self.size} nodes on {self.comm.size} ranks>"
+
+
+def volume_mesh(interior: Interior) -> Mesh:
+    return Mesh(interior.mesh.layout, interior.mesh.nodes.points, interior.mesh.tetrahedra)
 
 
 def outside_by(interior: Interior, points: Array) -> Array:

@@ -13,6 +13,7 @@ from ..geometry.neighbours import chunks
 from ..operators.conservation import local_imbalance
 from ..operators.probe import spurious_modes
 from ..parallel.exchange import Lookup
+from ..parallel.pickling import Picklable
 from ..parallel.sparse import Rows, interleaved, row_of_entries, row_sums, scale_rows
 from ..parallel.world import PETSc, count
 from ..stencils.rows import dominance
@@ -58,7 +59,7 @@ def as_rows(cells: Cells, stencils: Array, weights: Array) -> Rows:
     return Rows((weights.ravel(), columns.ravel(), pointers), shape=(len(stencils), cells.layout.size))
 
 
-class VolumeLadder:
+class VolumeLadder(Picklable):
     """`areas` are those of the nodes on the boundary. The rows nearly keep the `masses`; `inflow` is β."""
 
     def __init__(self, cells: Cells, areas: Array, degree: int) -> None:

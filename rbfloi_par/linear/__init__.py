@@ -1,1 +1,1 @@
-"""Distributed linear algebra, on PETSc."""
+"""Distributed linear algebra on PETSc: matrices, fast products, linear solvers and eigensolvers."""

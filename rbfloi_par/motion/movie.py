@@ -15,6 +15,7 @@ from ..geometry.normals import WIDEST, refine_normals
 from ..parallel.exchange import Layout
 from ..parallel.locate import nearest_nodes
 from ..parallel.partition import median
+from ..parallel.pickling import Picklable
 from ..parallel.world import count, largest, reduce, say
 from ..surface import Surface
 from ..surface.interpolation import Interpolation
@@ -28,7 +29,7 @@ DEGREE_WITH_TURNS = 7  # of the paths in time
 TRACK = re.compile(r"(?i)(track|particle|point|vertex|node)[_ ]?(id)?|id")  # names of the numbers of tracked points
 
 
-class Movie:
+class Movie(Picklable):
     """Scans of one surface at rising `times`, each with points of its own. It serves as an equation's `motion`.
 
     The material drifts and turns with the whole body, and otherwise moves along the normal, through a smooth fit of

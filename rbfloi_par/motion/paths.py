@@ -86,7 +86,7 @@ class Matcher(Facets):
             return shiftable(self.layout, cotangent_laplacian(mesh))
 
         solver = ShiftedSolver(Block.of(elements(), elements), None, 1e-10, 4 * PULLS)
-        width = spacing * self.layout.size**0.5 / 8
+        width = mesh.nodes.length_scale() / 8
         points = mesh.nodes.points if count(self.comm, self.faults(points)) else points
         while width > 0.7 * spacing:
             solver.prepare(width**-2)

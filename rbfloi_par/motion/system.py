@@ -176,7 +176,7 @@ class MovingSystem(System):
     def __init__(
         self, problem: Equation, ops: Operators, request: Request, placed: list[Placed], motion: Part | Paths
     ) -> None:
-        floor = LEAST_DISPLACEMENT * ops.surface.spacing * ops.surface.size**0.5
+        floor = LEAST_DISPLACEMENT * ops.surface.length_scale
         layout = FieldLayout([*problem.fields_on(ops, request.names), Field("displacement", ops, (3,), floor=floor)])
         self.term = MovingTerm(layout, problem.parts, request.names, placed, motion)
         super().__init__(

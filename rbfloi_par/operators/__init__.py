@@ -1,4 +1,5 @@
-"""Local weights as distributed PETSc matrices."""
+"""Operators on a surface as distributed PETSc matrices: each node's degree, the Laplacian and the gradient, diffusion
+with a coefficient, and quadrature."""
 
 from .operators import Operators
 

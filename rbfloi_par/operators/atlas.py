@@ -7,6 +7,7 @@ import numpy as np
 from .._types import Array
 from ..geometry.frames import dots, lengths
 from ..geometry.neighbours import SHEET_SEARCH, chunks
+from ..geometry.sums import sums_by
 from ..linear.matrices import to_scipy
 from ..parallel.exchange import Lookup
 from ..parallel.sparse import Rows, row_of_entries
@@ -58,7 +59,7 @@ class Atlas:
         entries = [(row_of_entries(laplacian), laplacian.indices, np.outer(laplacian.data, np.eye(6)[5]))]
         rows, columns, weights = map(np.concatenate, zip(*entries, *self._charts(), strict=True))
         keys, places = np.unique(rows * self.layout.size + columns, return_inverse=True)
-        self.layers = np.stack([np.bincount(places, layer, len(keys)) for layer in weights.T], axis=1).astype(float)
+        self.layers = sums_by(places, weights, len(keys))
         self.pointers = np.searchsorted(keys, np.arange(self.layout.count + 1) * self.layout.size)
         self.indices = (keys % self.layout.size).astype(laplacian.indices.dtype)
         self.columns, self.has_rough = Lookup(self.layout, self.indices), count(self.layout.comm, self.rough) > 0

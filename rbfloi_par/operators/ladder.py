@@ -8,6 +8,7 @@ import numpy as np
 from .._errors import InputError
 from .._types import Array
 from ..geometry.neighbours import SHEET_SEARCH
+from ..parallel.pickling import Picklable
 from ..parallel.sparse import Rows, interleaved, row_of_entries, row_sums
 from ..parallel.world import count, largest, smallest
 from ..stencils.method import Method, flattened, tuned
@@ -72,7 +73,7 @@ def rungs_of(mesh: Connectivity, method: Method, centre: Array, conductivity: Co
     return [*map(spline, methods), *others, linear]
 
 
-class Ladder:
+class Ladder(Picklable):
     """Remembers which rung and stencil gave each row, so that the gradient can use the same."""
 
     def __init__(

@@ -15,6 +15,7 @@ from ..linear.matrices import Mat, Product, divergence, shiftable, to_petsc, to_
 from ..linear.solver import Block, ShiftedSolver
 from ..parallel.indices import check_index_range
 from ..parallel.phases import phase
+from ..parallel.pickling import Picklable
 from ..parallel.world import Comm, reduce, release_dropped, say, together
 from ..stencils.method import HIGHEST_DEGREE, choose, tuned
 from ..surface.interpolation import Interpolation, near_surface
@@ -29,7 +30,7 @@ from .rungs import cotangent_laplacian
 RESIZING = 1.25  # of the stencils that cannot go up in degree for an estimate of the error
 
 
-class Operators:
+class Operators(Picklable):
     """Differential operators and quadrature on a surface. Each is built, collectively, when first read.
 
     By default each node gets the highest degree, up to `degree`, that is stable there. `adaptive=False` is the
@@ -214,6 +215,9 @@ class Operators:
             self.surface, self._matrices(True), {"weights": self.weights, "degree": self.degrees}, Path(path)
         )
 
+    def __repr__(self) -> str:
+        return f"<Operators of degree {self.degree} on {self.surface.size} nodes>"
+
 
 def degree_shares(comm: Comm, degrees: Array) -> dict[int, float]:
     """Of the nodes, from the highest degree down."""
@@ -253,7 +257,7 @@ def shifted_solver(ops: Operators, pinned: Array | None, tolerance: float, solve
 
 def interpolation(ops: Operators, points: Array) -> Interpolation:
     surface = ops.surface
-    return near_surface(surface.mesh, points, interpolation_degrees(ops.degrees), surface.spacing * surface.size**0.5)
+    return near_surface(surface.mesh, points, interpolation_degrees(ops.degrees), surface.length_scale)
 
 
 def interpolation_degrees(degrees: Array) -> Array:

@@ -1,1 +1,1 @@
-"""The events that record a run: frames, checkpoints, probes and progress."""
+"""The events that record a run or stop it: frames, checkpoints, probes, progress and signals. Also `plot_run`."""

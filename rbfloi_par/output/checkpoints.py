@@ -20,7 +20,7 @@ from ..timestepping.run import Event, Run, Snapshot
 from .fingerprints import differing_rows, fingerprint, fingerprints, require_same_terms
 from .migrations import upgrade
 from .recorder import Recorder
-from .signals import CheckpointTimer
+from .signals import CheckpointTimer, interruption
 
 _SCALARS = ("t_start", "step", "dt", "memory", "past_times")
 
@@ -47,7 +47,7 @@ class Checkpoints(Event):
             self.finish(run)
         if reason:
             say(run.comm, f"\nstopped by {reason} at t = {run.now.t:g}, with a checkpoint; resume to go on")
-            raise Stopped(run.now.t)
+            raise interruption(run) if self.timer.is_interrupted else Stopped(run.now.t)
 
     def finish(self, run: Run) -> None:
         now = run.now

@@ -1,4 +1,4 @@
-"""A progress bar: redrawn in place on a terminal, and a few plain lines in a batch log."""
+"""A progress bar: redrawn in place on a terminal or in a notebook, and a few plain lines in a batch log."""
 
 import os
 import sys
@@ -12,7 +12,9 @@ class Progress(Event):
     def start(self, run: Run) -> None:
         self.t_start = run.now.t
         # Under mpiexec no rank can see the terminal, so the launching script passes that on.
-        self.live = (sys.stderr.isatty() and run.comm.size == 1) or os.environ.get("RBFLOI_TERMINAL") == "1"
+        is_watched = sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")
+        self.live = (is_watched and run.comm.size == 1) or os.environ.get("RBFLOI_TERMINAL") == "1"
+        self.width = 0
         self.began = self.shown = time.monotonic()
         self.tenths = 0
 
@@ -30,4 +32,6 @@ class Progress(Event):
         line = f"[{'#' * int(30 * share + 1e-9):-<30}] {share:4.0%}  t = {t:<9.4g} "
         line += f"step {run.now.step}, dt = {run.taken:.2g}, {spent:.0f} s"
         line += f", {spent * (1 - share) / share:.0f} s left" if 0 < tenths < 10 else ""
-        say(run.comm, f"\r{line}\033[K" if self.live else line, end="" if self.live and tenths < 10 else "\n")
+        self.width = max(self.width, len(line))
+        shown = "\r" + line.ljust(self.width) if self.live else line
+        say(run.comm, shown, end="" if self.live and tenths < 10 else "\n")

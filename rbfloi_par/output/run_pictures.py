@@ -1,8 +1,9 @@
-"""Pictures and animations of a saved run."""
+"""Pictures, animations and pages of a saved run."""
 
 import json
 import os
 import re
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +11,16 @@ import numpy as np
 
 from .._errors import InputError
 from .._types import Array
-from ..interior.slices import draw_slices
+from ..interior.slices import Slice
 from ..interior.storage import read_mesh
 from ..io import results
 from ..io.xdmf import degree_name
 from ..parallel.world import Comm, communicator, largest, together
+from ..pictures.drawing import draw, is_animation, is_page
+from ..pictures.frames import Frame, Series, Triangulation
 from ..surface.data import DIRECTION, kind_of
-from ..surface.plotting import Frame, draw
-from ..surface.storage import read_attributes, read_nodal, read_surface, share_of
+from ..surface.plotting import triangulation
+from ..surface.storage import read_nodal, read_surface, share_of
 from ..surface.surface import Surface
 
 
@@ -32,52 +35,102 @@ def plot_run(
     through: Any = None,
     comm: Comm = None,
 ) -> Path:
-    """Draw a saved run's last state, or this `frame`; or all frames, if `path` ends in .gif. Returns the path.
+    """Draw a saved run's last state, or this `frame`. Returns the path.
 
+    If that ends in .gif, all frames make an animation. If it ends in .html, a page has all frames and all fields.
     A field of an interior is shown on a slice that faces the `view`, and goes `through` a point.
     """
-    comm, directory = communicator(comm), Path(directory)
-    with together(comm):
-        checkpoint = results.sound_checkpoint(directory) if comm.rank == 0 else None
-    checkpoint = comm.bcast(checkpoint)
-    with together(comm):
-        latest = results.pick_frame(directory, frame, checkpoint)
-        with results.open_versioned(latest) as file:
-            names, moves = json.loads(file.attrs["fields"]), "points" in file
-            inner_names = results.inner_names(file)
-        shape = latest if moves else directory / results.SURFACE
-        others = _other_arrays(checkpoint, shape, names)
-        paths = results.frame_paths(directory)
+    run = _SavedRun(communicator(comm), Path(directory), frame, view, through)
+    names = [*run.names, *run.others]
     name = field or names[0]
-    if name not in [*names, *others]:
-        raise InputError(f"there is no field {name!r}, only {', '.join([*names, *others])}")
-    output = Path(path or directory / f"{name.replace('/', '_')}.png")
-    paths = comm.bcast(paths if output.suffix.lower() == ".gif" else [latest])
-    sources = [(file, f"fields/{name}") for file in paths] if name in names else [others[name]]
-    if name in inner_names or (name not in names and name.removeprefix("arrival_") in inner_names):
-        mesh = read_mesh(comm, directory / results.INTERIOR)
-        draw_slices(mesh, [_titled_share(comm, *source) for source in sources], output, name, view, colours, through)
-        return output
-    surface = read_surface(comm, shape)
     if name not in names:
-        frames = [
-            Frame("", surface.mesh, _shown(surface, name, read_nodal(surface, sources[0][0], [sources[0][1]])[0]))
-        ]
+        raise InputError(f"there is no field {name!r}, only {', '.join(names)}")
+    output = Path(path or run.directory / f"{name.replace('/', '_')}.png")
+    if is_page(output):
+        fields = [run.series(each, frame is None and each in run.saved) for each in dict.fromkeys([name, *names])]
+    elif is_animation(output) and name in run.names and name not in run.saved:
+        raise InputError(f"the frames do not hold {name!r}: only the last state does. Ask for it with save=")
     else:
-        frames = []
-        for file_path in paths:
-            if name not in json.loads(read_attributes(surface, file_path)["fields"]):
-                raise InputError(f"the frames do not hold {name!r}: only the last state does. Ask for it with save=")
-            surface = read_surface(comm, file_path) if moves else surface
-            values = read_nodal(surface, file_path, [f"fields/{name}"])[0]
-            frames.append(Frame.of_field(f"t = {read_attributes(surface, file_path)['t']:g}", surface.mesh, values))
-    draw(frames, output, name, view, colours)
+        fields = [run.series(name, is_animation(output))]
+    draw(run.comm, fields, output, view, colours)
     return output
 
 
-def _titled_share(comm: Comm, path: Path, dataset: str) -> tuple[str, Array]:
-    with together(comm), results.open_versioned(path) as file:
-        return f"t = {file.attrs['t']:g}", share_of(comm, file[dataset])
+class _SavedRun:
+    """`state` is the file of the chosen frame, with the fields `names`. Those that are `saved` are in every frame."""
+
+    def __init__(self, comm: Comm, directory: Path, frame: int | None, view: Any, through: Any) -> None:
+        self.comm = comm
+        self.directory = directory
+        self.view = view
+        self.through = through
+        with together(comm):
+            checkpoint = results.sound_checkpoint(directory) if comm.rank == 0 else None
+        checkpoint = comm.bcast(checkpoint)
+        with together(comm):
+            state = results.pick_frame(directory, frame, checkpoint)
+            paths = results.frame_paths(directory)
+        self.state, self.paths = comm.bcast((state, paths))  # the run may still be writing
+        with together(comm):
+            with results.open_versioned(self.state) as file:
+                self.names = json.loads(file.attrs["fields"])
+                self.moves = "points" in file
+                self.inner_names = results.inner_names(file)
+            with results.open_versioned(self.paths[0]) as file:
+                self.saved = json.loads(file.attrs["fields"])
+            self.moving_nodes = max(map(_nodes_in, [self.state, *self.paths])) if self.moves else 0
+            # Arrival times are on the checkpoint's nodes, which a moving surface may have had at no other time.
+            checkpoint = None if self.moves and frame is not None else checkpoint
+            self.others = _other_arrays(checkpoint, self._shape_file(self.state), self.names)
+        self._shape: tuple[Path, Surface, Triangulation] | None = None
+
+    def series(self, name: str, over_time: bool) -> Series:
+        if name not in self.names:
+            return Series(name, 1, lambda _: self._other(name), self.moving_nodes)
+        paths = self.paths if over_time else [self.state]
+        return Series(name, len(paths), partial(self._field, name, paths), self.moving_nodes)
+
+    def _shape_file(self, state: Path) -> Path:
+        return state if self.moves else self.directory / results.SURFACE
+
+    def _surface(self, state: Path) -> tuple[Surface, Triangulation]:
+        """The last one is kept, for the next field."""
+        path = self._shape_file(state)
+        if self._shape is None or self._shape[0] != path:
+            surface = read_surface(self.comm, path)
+            self._shape = path, surface, triangulation(surface.mesh)
+        return self._shape[1:]
+
+    @cached_property
+    def _slice(self) -> Slice:
+        return Slice(read_mesh(self.comm, self.directory / results.INTERIOR), self.view, self.through)
+
+    def _inside(self, title: str, path: Path, dataset: str) -> Frame:
+        with together(self.comm), results.open_versioned(path) as file:
+            values = share_of(self.comm, file[dataset])
+        return self._slice.frame(title, values)
+
+    def _field(self, name: str, paths: list[Path], number: int) -> Frame:
+        path = paths[number]
+        with together(self.comm), results.open_versioned(path) as file:
+            title = f"t = {file.attrs['t']:g}"
+        if name in self.inner_names:
+            return self._inside(title, path, f"fields/{name}")
+        surface, mesh = self._surface(path)
+        return Frame(title, mesh, read_nodal(surface, path, [f"fields/{name}"])[0])
+
+    def _other(self, name: str) -> Frame:
+        path, dataset = self.others[name]
+        if dataset.startswith("arrival/") and dataset.removeprefix("arrival/") in self.inner_names:
+            return self._inside("", path, dataset)
+        surface, mesh = self._surface(self.state)
+        values = _shown(surface, name, read_nodal(surface, path, [dataset])[0])
+        return Frame("", mesh, values, is_colour=values.ndim > 1)
+
+
+def _nodes_in(path: Path) -> int:
+    with results.open_versioned(path) as file:
+        return len(file["points"])
 
 
 def _other_arrays(checkpoint: Path | None, shape: Path, fields: list[str]) -> dict[str, tuple[Path, str]]:
@@ -96,7 +149,8 @@ def _shown(surface: Surface, name: str, values: Array) -> Array:
         return 1.0 * np.searchsorted(np.unique(np.concatenate(surface.comm.allgather(np.unique(values)))), values)
     if values.ndim == 1:
         return values.astype(float)
-    if kind_of(surface.comm, name, values) == DIRECTION or re.search("colou?r|rgb", name.lower()):
+    is_colour = values.shape[1:] in ((3,), (4,)) and re.search("colou?r|rgb", name.lower())
+    if is_colour or kind_of(surface.comm, name, values) == DIRECTION:
         top = largest(surface.comm, abs(values))
         return abs(values[:, :3]) / (1 if top <= 1.001 else 255 if top < 256 else 65535)
     return np.linalg.norm(values.reshape(len(values), np.prod(values.shape[1:])), axis=1)

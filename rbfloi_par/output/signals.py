@@ -1,4 +1,4 @@
-"""When to checkpoint and when to stop: by interval, by signal, and ahead of a wall time."""
+"""When to checkpoint and when to stop: by interval, by signal, at an interrupt, and ahead of a wall time."""
 
 import contextlib
 import datetime
@@ -9,14 +9,54 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..parallel.world import MPI, STARTED, Comm, reduce, say
+from ..timestepping.run import Event, Run
+
+
+class Interrupt(Event):
+    """Holds Ctrl-C, or a notebook's interrupt, back until the step is over. Within it, a compiled kernel or PETSc would
+    turn the exception into another, and there would be no state for a checkpoint. A second one is raised at once."""
+
+    def __init__(self) -> None:
+        self.has_come = False
+
+    @contextlib.contextmanager
+    def deferred(self) -> Iterator[None]:
+        def note(*_: Any) -> None:
+            self.has_come = True
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+        is_main = threading.current_thread() is threading.main_thread()
+        if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+            yield
+            return
+        signal.signal(signal.SIGINT, note)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+        if self.has_come:  # in the last step
+            raise KeyboardInterrupt
+
+    def after_step(self, run: Run) -> None:
+        """For a run on one rank that has no checkpoints."""
+        if self.has_come:
+            raise interruption(run)
+
+
+def interruption(run: Run) -> KeyboardInterrupt:
+    error = KeyboardInterrupt(f"at t = {run.now.t:g}")
+    error.on_every_rank = run.comm  # type: ignore[attr-defined]
+    return error
 
 
 class CheckpointTimer:
-    def __init__(self, comm: Comm, interval: float, wall_time: float | None) -> None:
+    def __init__(self, comm: Comm, interval: float, wall_time: float | None, interrupt: Interrupt) -> None:
         self.comm = comm
+        self.interrupt = interrupt
         self.interval = interval
         self.wall_time = wall_time
         self.signalled = False
+        self.is_interrupted = False  # on any rank
         self.last_look = self.last_checkpoint = time.monotonic()
         self.longest_step = 0.0
         if wall_time:
@@ -43,10 +83,11 @@ class CheckpointTimer:
         self.longest_step = max(self.longest_step, now - self.last_look)
         self.last_look = now
         late = self.wall_time is not None and now - STARTED + 3 * self.longest_step > 0.97 * self.wall_time
-        due, signalled, late = reduce(
-            self.comm, [now - self.last_checkpoint >= self.interval, self.signalled, late], MPI.MAX
-        )
+        flags = [now - self.last_checkpoint >= self.interval, self.signalled, late, self.interrupt.has_come]
+        due, signalled, late, interrupted = reduce(self.comm, flags, MPI.MAX)
+        self.is_interrupted = bool(interrupted)
         self.signalled = self.signalled or bool(signalled)
         if due:
             self.last_checkpoint = now
-        return bool(due), "a signal" if signalled else "the wall time" if late else None
+        reasons = {"an interrupt": interrupted, "a signal": signalled, "the wall time": late}
+        return bool(due), next((reason for reason, holds in reasons.items() if holds), None)

@@ -7,6 +7,7 @@ import numpy as np
 from mpi4py.util import pkl5
 
 from .._types import Array
+from .pickling import Picklable
 from .world import MPI, Comm, private
 
 HALO = 1  # the tag of messages whose partners are known
@@ -49,7 +50,7 @@ def route(comm: Comm, destination: Array, *arrays: Array) -> list[Array]:
     return [np.concatenate([array[:0], *(part[a] for part in inbox)]) for a, array in enumerate(arrays)]
 
 
-class Layout:
+class Layout(Picklable):
     """Rows numbered 0 to size − 1, of which each rank holds one run."""
 
     def __init__(self, comm: Comm, count: int) -> None:
@@ -97,7 +98,7 @@ class Layout:
         return Lookup(self, rows)(values)
 
 
-class Lookup:
+class Lookup(Picklable):
     """A fixed set of global rows, to be read from several distributed arrays."""
 
     def __init__(self, layout: Layout, rows: Array) -> None:

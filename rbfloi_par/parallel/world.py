@@ -27,6 +27,7 @@ from petsc4py import PETSc  # noqa: E402  (after init, so that PETSc sees the co
 
 Comm = Any
 checks = {"made": 0}  # by `in_step`, which shows whether a function of the user's has called us back
+_PROCESS = os.getpid()
 STARTED = time.monotonic()
 _FLOAT = np.dtype(float)
 _PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, copy: copy.Free())
@@ -36,6 +37,8 @@ def communicator(comm: Comm = None) -> Comm:
     """The mpi4py communicator for a user's `comm=`, once it is clear that the job's parts share one MPI."""
     if problem := launch_problem():
         raise InputError(problem)
+    if os.getpid() != _PROCESS and MPI.COMM_WORLD.size > 1:
+        raise InputError("a forked worker cannot use the MPI of a job of several ranks: start workers with 'spawn'")
     if isinstance(comm, PETSc.Comm):
         return comm.tompi4py()
     if comm is not None and not isinstance(comm, MPI.Intracomm):

@@ -1,4 +1,4 @@
-"""`solve` and `solve_steady`, which put a run's parts together."""
+"""`solve` and `solve_steady`, which put a run's parts together; their `Result`, and the estimate of its error."""
 
 from .result import Result
 from .steady import solve_steady

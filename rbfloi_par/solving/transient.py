@@ -28,7 +28,7 @@ from ..output.frames import Frames
 from ..output.observers import Arrival, Monitor, Probes, checked_requests
 from ..output.progress import Progress
 from ..output.recorder import Recorder
-from ..output.signals import CheckpointTimer
+from ..output.signals import CheckpointTimer, Interrupt
 from ..parallel.phases import format_report, phase, take_report
 from ..parallel.world import Comm, count, say, together
 from ..terms.equation import Equation, functions_among
@@ -82,8 +82,9 @@ def solve(
     which each node first rises through a field's level in `arrival`.
 
     With `output`, a frame is saved every `save_every` units of t, and a checkpoint every `checkpoint_every`
-    seconds. SIGTERM, SIGUSR1 or nearing `wall_time` seconds write one too, and raise `Stopped`. `resume` goes on
-    from the checkpoint, on any number of ranks, or starts afresh if there is none yet.
+    seconds. SIGTERM, SIGUSR1 or nearing `wall_time` seconds write one too, and raise `Stopped`. An interrupt writes
+    one, and raises `KeyboardInterrupt`. `resume` goes on from the checkpoint, on any number of ranks, or starts afresh
+    if there is none yet.
 
     `estimate_error` fills the result's `errors`, by a second run at a higher degree and with shorter steps.
     """
@@ -116,10 +117,11 @@ def solve(
         events += [Arrival(name, names.index(name), level) for name, level in requests["arrival"].items()]
         events += _stepping_events(remeshing, stops, may_choose, Monitor(monitor, names) if monitor else None)
         is_resumed = False
+        interrupt = Interrupt()
         if output is not None:
             parameters = _parameters(problem, names, settings, requests)
             recorder = Recorder(problem.ops, problem.place, Path(output), names, saved, parameters)
-            timer = CheckpointTimer(comm, checkpoint_every, wall_time)
+            timer = CheckpointTimer(comm, checkpoint_every, wall_time, interrupt)
             checkpoints = Checkpoints(recorder, timer, remeshing, fields)
             events += [Frames(recorder, save_every), checkpoints]
             if is_resumed := recorder.can_resume(resume, overwrite):
@@ -127,6 +129,8 @@ def solve(
             elif resume:
                 say(comm, f"no checkpoint in {output} yet: starting at t = {now.t:g}")
             stack.enter_context(timer.catching_signals())
+        elif comm.size == 1:  # several ranks would have to agree after every step
+            events.append(interrupt)
         if settings.dt and (settings.is_fixed or not is_resumed):
             now.dt = settings.dt
 
@@ -139,7 +143,8 @@ def solve(
         del fields
         run = Run(now, system, settings, events)
         try:
-            summary = TimeLoop(run).integrate()
+            with interrupt.deferred() if output is not None or comm.size == 1 else contextlib.nullcontext():
+                summary = TimeLoop(run).integrate()
         except Stopped:
             say(comm, format_report(take_report(comm)))
             raise

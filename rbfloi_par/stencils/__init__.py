@@ -1,1 +1,1 @@
-"""Weights on single stencils. NumPy and Numba only."""
+"""Weights on single stencils, on a surface or in a volume. NumPy and Numba only."""

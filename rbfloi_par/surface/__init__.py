@@ -1,4 +1,4 @@
-"""The partitioned point cloud."""
+"""`Surface`: nodes spread over ranks, with their normals, connections and data; cleaning, interpolation and resampling."""
 
 from .surface import Surface
 

@@ -13,6 +13,7 @@ from .._types import Array
 from ..geometry.frames import dots, lengths, tangential_part
 from ..geometry.neighbours import SHEET_SEARCH, Cloud
 from ..geometry.paths import Paths, along_surface
+from ..geometry.sums import sums_by
 from ..parallel.exchange import Lookup
 from ..parallel.sparse import Rows, fetch_rows, row_of_entries, row_sums
 from ..parallel.world import count
@@ -154,7 +155,7 @@ class Connectivity(Graph):
         rows = at[row_of_entries(edges[at])]
         chords = self.layout.fetch(self.nodes.points, edges[at].indices) - self.nodes.points[rows]
         chords /= lengths(chords).clip(1e-300)[:, None]
-        away = -np.stack([np.bincount(rows, part, len(normals)) for part in chords.T], axis=1).astype(float)
+        away = -sums_by(rows, chords, len(normals))
         away = tangential_part(normals, away)
         return away / lengths(away).clip(1e-6)[:, None]
 

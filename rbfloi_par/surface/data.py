@@ -9,6 +9,7 @@ import numpy as np
 from .._errors import InputError
 from .._types import Array
 from ..geometry.frames import dots, lengths
+from ..geometry.sums import sums_by
 from ..parallel.exchange import Layout
 from ..parallel.world import Comm, count, largest, smallest, together
 from .building import Origin
@@ -64,9 +65,8 @@ def from_file(mesh: Connectivity, origin: Origin, contents: Any) -> dict[str, Ar
 
 def _mean(nodes: Array, values: Array, size: int) -> Array:
     """Of the values that are not missing."""
-    sums, numbers = np.zeros((2, size, *values.shape[1:]))
-    np.add.at(sums, nodes, np.where(np.isnan(values), 0, values))
-    np.add.at(numbers, nodes, ~np.isnan(values))
+    sums = sums_by(nodes, np.where(np.isnan(values), 0, values), size)
+    numbers = sums_by(nodes, ~np.isnan(values), size)
     return np.where(numbers > 0, sums / numbers.clip(1), np.nan)
 
 

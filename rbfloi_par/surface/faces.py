@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._types import Array
+from ..geometry.noise import uniform
 from ..parallel.exchange import Layout
 from ..parallel.world import count, reduce
 
@@ -40,3 +41,35 @@ def has_slit(rows: Layout, faces: Array, target: Array) -> bool:
     pairs = np.sort(tails * rows.size + rows.fetch(target, heads))
     has_tip = count(rows.comm, np.diff(pairs) == 0) > 0
     return has_tip and reduce(rows.comm, len(open_edges(rows, distinct(rows, rows.fetch(target, faces)))[0])) > 0
+
+
+def lowest_first(triangles: Array) -> Array:
+    """Each turned so, with its winding kept."""
+    return np.take_along_axis(triangles, (triangles.argmin(axis=1)[:, None] + np.arange(3)) % 3, axis=1)
+
+
+def without_overlaps(layout: Layout, corners: Array, ids: Array) -> Array:
+    """One triangulation from the nodes' own stars, which disagree where four nodes lie on a circle.
+
+    Two triangles overlap if they run an edge the same way. The one that more stars have stays, or else one at random.
+    """
+    turned = lowest_first(corners)
+    triangles, votes = np.unique(layout.deliver(turned[:, 0], turned)[1], axis=0, return_counts=True)
+    names = np.sort(layout.fetch(ids, triangles), axis=1)
+    priorities = votes + sum(uniform(names[:, k], k) for k in range(3)) / 3
+    kept = [triangles[:0]]
+    while (waiting := Layout(layout.comm, len(triangles))).size:
+        tails, heads, bids, bidders = layout.deliver(
+            triangles.ravel(), np.roll(triangles, -1, axis=1).ravel(), priorities.repeat(3), waiting.rows.repeat(3)
+        )
+        edges = tails * layout.size + heads
+        order = np.lexsort((bidders, -bids, edges))
+        _, firsts, which = np.unique(edges[order], return_index=True, return_inverse=True)
+        bidders = bidders[order]
+        leaders = bidders[firsts]
+        wins = waiting.add(leaders, np.ones(len(leaders))) == 3
+        is_settled = waiting.add(bidders, 1.0 * waiting.fetch(wins, leaders)[which]) > 0
+        kept.append(triangles[wins])
+        triangles = triangles[~is_settled]
+        priorities = priorities[~is_settled]
+    return np.concatenate(kept)

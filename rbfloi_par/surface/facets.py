@@ -4,6 +4,7 @@ import numpy as np
 
 from .._types import Array
 from ..geometry.frames import dots, lengths
+from ..geometry.sums import sums_by
 from ..parallel.exchange import Lookup
 from .connectivity import Connectivity
 
@@ -24,7 +25,7 @@ class Facets:
     def normals_and_areas(self, points: Array) -> tuple[Array, Array]:
         """An area is six times the node's share, less what is folded under."""
         faces = self._faces(points) * self.sides[:, None]
-        sums = np.stack([np.bincount(self.own, part, len(points)) for part in faces.T], axis=1).astype(float)
+        sums = sums_by(self.own, faces, len(points))
         return sums / lengths(sums).clip(1e-300)[:, None], lengths(sums)
 
     def normals(self, points: Array) -> Array:

@@ -13,6 +13,7 @@ from ..formats.contents import chosen_frame
 from ..formats.images import format_of, read_series, steps_of
 from ..formats.readers import explained
 from ..geometry.frames import lengths
+from ..geometry.sums import sums_by
 from ..imaging.contour import Contour, contour, crossing_counts
 from ..imaging.membrane import middles
 from ..imaging.segmentation import Segment, checked_image, segment
@@ -162,7 +163,7 @@ def _placed(drawn: Contour, steps: Array, origin: Array) -> tuple[Array, Array, 
     triangles = drawn.triangles[:, :: 1 if np.linalg.det(steps) > 0 else -1]
     a, b, c = points[triangles].swapaxes(0, 1)
     faces = np.cross(b - a, c - a)
-    normals = np.stack([np.bincount(triangles.ravel(), part.repeat(3), len(points)) for part in faces.T], axis=1)
+    normals = sums_by(triangles.ravel(), faces.repeat(3, axis=0), len(points))
     normals[lengths(normals) == 0] = [0, 0, 1]  # at a pinch the faces cancel
     return points, normals, triangles
 

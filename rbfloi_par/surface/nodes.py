@@ -14,6 +14,7 @@ from ..geometry.stars import ACROSS_SEAM, NEAR, WIDE, close_seams, delaunay_star
 from ..parallel.exchange import Layout
 from ..parallel.halo import with_halo
 from ..parallel.partition import partition
+from ..parallel.pickling import Picklable
 from ..parallel.world import Comm, count, exact_sum, reduce
 
 FEWEST = NEAR
@@ -46,7 +47,7 @@ def deal(comm: Comm, points: Array, normals: Array, ids: Array) -> Dealt:
     return Dealt(layout, *(array[order] for array in arrays))
 
 
-class Neighbours(Dealt):
+class Neighbours(Dealt, Picklable):
     """Dealt nodes with a halo that holds the `reach` nearest of each. Every method is collective.
 
     `near` holds each owned node and its nearest few, as rows of `cloud`. With `doubled`, copies of a point are not its
@@ -152,3 +153,6 @@ class Nodes(Neighbours):
 
     def typical_spacing(self) -> float:
         return float(np.sqrt(exact_sum(self.comm, self.spacing**2) / self.layout.size))
+
+    def length_scale(self) -> float:
+        return float(self.typical_spacing() * self.layout.size**0.5)

@@ -7,6 +7,7 @@ from .._types import Array
 from ..geometry.frames import OBLIQUE, dots, lengths
 from ..geometry.neighbours import SHEET_SEARCH
 from ..geometry.normals import WIDEST, count_flips, crease_votes, guess_normals, refine_normals, sign_votes
+from ..geometry.sums import sums_by
 from ..parallel.components import signed_components
 from ..parallel.exchange import Layout, Lookup
 from ..parallel.partition import bounding_box
@@ -90,7 +91,7 @@ def _summed_faces(nodes: Nodes, triangles: Array) -> tuple[Array, int]:
     order = np.lexsort((behind, ahead, vertex))  # one order of summation on any number of ranks
     vertex, area, ahead = vertex[order], area[order], ahead[order]
     clashes = count(nodes.comm, (np.diff(vertex) == 0) & (np.diff(ahead) == 0))
-    return np.stack([np.bincount(vertex, area[:, d], layout.count) for d in range(3)], axis=1).astype(float), clashes
+    return sums_by(vertex, area, layout.count), clashes
 
 
 def rewound(nodes: Nodes, triangles: Array, towards: Array) -> Array:

@@ -15,6 +15,7 @@ from ..parallel.world import Comm, largest, reduce, together
 from .building import build
 from .data import checked
 from .domain import Domain
+from .faces import lowest_first
 from .surface import Surface, wrap
 
 
@@ -68,8 +69,7 @@ def _shape_arrays(surface: Surface) -> tuple[dict[str, Array], dict[str, Array]]
     mesh, slots, triangles = surface.mesh, surface.origin.slots, surface.mesh.triangles
     arrays = {"points": surface.points, "normals": surface.normals, "ids": surface.ids}
     if triangles is None and surface.is_even:
-        corners = mesh.corners()[0]
-        corners = np.take_along_axis(corners, (corners.argmin(axis=1)[:, None] + np.arange(3)) % 3, axis=1)
+        corners = lowest_first(mesh.corners()[0])
         triangles = np.unique(mesh.layout.deliver(corners[:, 0], corners)[1], axis=0)
     if triangles is None:
         return arrays | {"vertex_cells": slots[:, None]}, {}

@@ -9,18 +9,25 @@ import numpy as np
 
 from .._errors import InputError, non_negative, positive, whole_number
 from .._types import Array
+from ..formats.contents import Contents, Hints
 from ..geometry.noise import uniform
 from ..parallel.exchange import Layout
 from ..parallel.partition import median
 from ..parallel.phases import phase
+from ..parallel.pickling import Picklable
 from ..parallel.world import Comm, communicator, exact_sum, say, together
+from ..pictures.drawing import Picture, draw
+from ..pictures.frames import Frame, Series
+from ..pictures.summaries import summary_html
 from ..stencils.rows import roughness
 from . import data
 from .building import Origin, build
 from .connectivity import Connectivity
+from .conversion import polydata
 from .fitting import Noise, estimate_noise, with_given_scatter
 from .images import Choices, ImageFile, mesh_of_image, plain_steps, sampled
 from .nodes import Dealt, Nodes
+from .plotting import triangulation
 from .resampling.even import Resampled, resample, resample_voxels
 from .resampling.lattices import find_voxels
 from .resampling.voxels import Voxels
@@ -30,7 +37,7 @@ from .values import nodal, nodal_vectors, read_only
 NOISY = 0.025  # spacings, at which the error passes a thousandth
 
 
-class Surface:
+class Surface(Picklable):
     """Nodes on a surface, with unit normals, spread over the ranks of `comm`.
 
     `points`, `normals` and `triangles` are whole arrays, taken from rank 0. Missing normals are
@@ -108,7 +115,6 @@ class Surface:
         one of a movie's time points, from 0. An image goes to `from_image`, with its own voxel size and placement
         unless `voxel` is given; `channel` picks one, and `axes` ("TZYX") names axes that the file does not.
         """
-        from ..formats.contents import Contents, Hints
         from ..formats.readers import read_share
 
         comm = communicator(comm)
@@ -121,14 +127,35 @@ class Surface:
             raise InputError(f"voxel, level, label, sheet, channel and axes apply to images, and {path} is none")
         with phase("surface"), together(comm):
             contents = read_share(Path(path), (comm.rank, comm.size), hints)
+        surface = cls._of_contents(comm, contents, scale, estimate_normals, weld)
+        return surface.resample(n, spacing=spacing) if n or spacing else surface
+
+    @classmethod
+    def from_mesh(cls, mesh: Any, *, weld: bool | None = None, comm: Comm = None) -> "Surface":
+        """From rank 0's PyVista, trimesh or meshio object, or (vertices, faces); cleaned, and with its `data`.
+
+        The normals are fitted to the points. A mesh's own are rough ones for shading, and stale once it is deformed.
+        """
+        from ..formats.objects import contents_of
+
+        comm = communicator(comm)
+        with phase("surface"), together(comm):
+            contents = contents_of(mesh) if comm.rank == 0 else None
+        return cls._of_contents(comm, contents, 1.0, True, weld)
+
+    @classmethod
+    def _of_contents(
+        cls, comm: Comm, contents: Contents | None, scale: float, estimate_normals: bool, weld: bool | None
+    ) -> "Surface":
         given = contents or Contents(np.empty((0, 3)))
         for note in given.notes:
             say(comm, note)
-        points, normals = np.asarray(given.points, float) * scale, None if estimate_normals else given.normals
+        points = np.asarray(given.points, float) * scale
+        normals = None if estimate_normals else given.normals
         surface = cls.from_parts(points, normals, triangles=given.triangles, clean=True, weld=weld, comm=comm)
         with phase("surface"):
             surface.data = data.from_file(surface.mesh, surface.origin, contents)
-        return surface.resample(n, spacing=spacing) if n or spacing else surface
+        return surface
 
     @classmethod
     def from_image(
@@ -248,6 +275,11 @@ class Surface:
         """The typical distance between nodes."""
         return self.mesh.nodes.typical_spacing()
 
+    @cached_property
+    def length_scale(self) -> float:
+        """The side of a square with about the surface's area."""
+        return self.mesh.nodes.length_scale()
+
     def random(self, seed: int = 0, low: float = -1.0, high: float = 1.0) -> Array:
         """Uniform random values at the local nodes, the same for each node on any number of ranks."""
         return low + (high - low) * uniform(self.ids, whole_number("seed", seed, 0))
@@ -290,24 +322,28 @@ class Surface:
     def plot(
         self,
         values: Any,
-        path: str | os.PathLike[str],
+        path: str | os.PathLike[str] | None = None,
         *,
         label: str = "",
         title: str = "",
         view: tuple[float, float] | None = None,
         colours: str = "viridis",
-    ) -> None:
+    ) -> Picture | None:
         """Save a shaded picture of per-node values, with arrows if they are (n, 3) vectors.
 
-        NaN is grey. `view` is elevation and azimuth in degrees.
+        A name that ends in .html gives a page that turns and zooms. Without a path, rank 0 gets a picture that a
+        notebook shows. NaN is grey. `view` is elevation and azimuth in degrees.
         """
-        from .plotting import Frame, draw
-
         with together(self.comm):
             values = values(self.points) if callable(values) else values
             read = nodal_vectors if np.shape(values) == self.points.shape else nodal
             values = read("the plotted values", values, len(self.ids))
-        draw([Frame.of_field(title, self.mesh, values)], Path(path), label, view, colours)
+        frame = Frame(title, triangulation(self.mesh), values)
+        return draw(self.comm, [Series.single(label, frame)], path, view, colours)
+
+    def to_pyvista(self) -> Any:
+        """A `PolyData` on rank 0, with the nodes in the order of `gather`, and the `data`; None on other ranks."""
+        return polydata(self, {})
 
     def _collect(self, rows: Array, values: Array, size: int) -> Array | None:
         whole = Layout(self.comm, size if self.comm.rank == 0 else 0).place(rows, values)
@@ -315,6 +351,18 @@ class Surface:
 
     def __repr__(self) -> str:
         return f"<Surface of {self.size} nodes on {self.comm.size} ranks>"
+
+    def _repr_html_(self) -> str:
+        facts: dict[str, Any] = {"nodes": f"{self.size:,}", "ranks": self.comm.size}
+        if self.comm.size > 1:  # the other ranks are not asked, and the rest needs them
+            return summary_html("Surface", facts)
+        facts["spacing"] = f"{self.spacing:.3g}"
+        facts["extent"] = " × ".join(f"{side:.3g}" for side in np.ptp(self.points, axis=0))
+        facts["pieces"] = self.components.max() + 1
+        facts["nodes on a rim"] = f"{self.boundary.sum():,}"
+        facts["data"] = ", ".join(map(str, self.data)) or "none"
+        plain = np.tile([0.6, 0.75, 0.9], (self.size, 1))
+        return summary_html("Surface", facts, ("", Frame("", triangulation(self.mesh), plain, is_colour=True)))
 
 
 def wrap(mesh: Connectivity, origin: Origin) -> Surface:

@@ -71,7 +71,7 @@ class Characteristics(Carrying):
     def _longest(self, t: float) -> float:
         """Nodes of low order are left out: a velocity jumps at a crease."""
         strain = np.sqrt((self.flow.slopes(t) ** 2).sum(axis=(0, 1)))[self.node_degrees > 4]
-        size = self.surface.spacing * self.surface.size**0.5
+        size = self.surface.length_scale
         way = FARTHEST * size if not count(self.comm, self.node_degrees < 3) else 3 * self.surface.spacing
         return 1 / max(largest(self.comm, strain) / STRAIN, self.flow.top_speed / way, 1e-300)
 
@@ -81,9 +81,7 @@ class Characteristics(Carrying):
         return has_changed
 
     def longest_step(self) -> float:
-        return min(
-            self.longest, FARTHEST * self.surface.spacing * self.surface.size**0.5 / (self.flow.top_speed or 1e-300)
-        )
+        return min(self.longest, FARTHEST * self.surface.length_scale / (self.flow.top_speed or 1e-300))
 
     def _at(self, points: Array, most: int = 8) -> Interpolation:
         nearest = nearest_nodes(self.mesh.layout, self.mesh.nodes.cloud, points)[0]

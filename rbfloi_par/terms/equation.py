@@ -22,6 +22,7 @@ from ..operators.operators import Operators, reference, require_operators
 from ..operators.place import Place
 from ..parallel.indices import check_unknowns
 from ..parallel.world import together
+from ..pictures.summaries import summary_html
 from ..surface.values import local_field, local_scalars_or_vectors
 from .bulk_surface import BulkSurface
 from .conditions import Dirichlet, DirichletValues, Inflow, place
@@ -126,8 +127,32 @@ class Equation:
         """The same equation, with other operators on the same nodes."""
         other = copy.copy(self)
         other.ops = ops
-        other._evaluated = None
         return other
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy, or a pickle, goes without the system that `evaluate` has built."""
+        return vars(self) | {"_evaluated": None}
+
+    def _facts(self) -> dict[str, str]:
+        kinds = [f"{type(placed.condition).__name__} on {placed.name}" for placed in self.conditions]
+        facts = {
+            "fields": ", ".join(self.field_names([])),
+            "rates": getattr(self.rates, "__name__", type(self.rates).__name__) if type(self) is Equation else "",
+            "nodes": f"{self.ops.domain.size:,}" + (" in an interior" if isinstance(self.ops, Interior) else ""),
+            "degree": str(self.ops.degree),
+            "boundary": ", ".join(kinds),
+            "algebraic": ", ".join(map(str, self.algebraic)),
+            "incompressible": self.incompressible or "",
+            "motion": "" if self.motion is None else getattr(self.motion, "__name__", type(self.motion).__name__),
+            "interior": repr(self.interior) if self.interior else "",
+        }
+        return {name: text for name, text in facts.items() if text}
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {'; '.join(map(' '.join, self._facts().items()))}>"
+
+    def _repr_html_(self) -> str:
+        return summary_html(type(self).__name__, self._facts())
 
     def field_names(self, given: list[str]) -> list[str]:
         """The fields in order, where `given` have initial data."""

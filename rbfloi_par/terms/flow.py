@@ -147,11 +147,7 @@ class Carrying(Term):
         """−u·∇c, with a stand-in for c ∇·u that needs no derivative."""
         if self._signalled is None or count(self.comm, not np.array_equal(state, self._signalled[0])):
             slopes = np.array([[part(values) for part in self.flow.gradient] for values in state])
-            squeeze = (
-                np.array([self.surface.random(seed) for seed in range(3)])
-                * 3
-                / (self.surface.spacing * self.surface.size**0.5)
-            )
+            squeeze = np.array([self.surface.random(seed) for seed in range(3)]) * 3 / self.surface.length_scale
             self._signalled = state.copy(), slopes + state[:, None] * squeeze
         velocity, speed = self.flow(t)
         rates = -np.einsum("an,fan->fn", velocity, self._signalled[1])

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._errors import SolverError
 from .._types import Array
+from ..geometry.sums import sums_by
 from ..linear.krylov import norm
 from ..linear.matrices import Product
 from ..linear.solver import mean_diagonal
@@ -23,9 +24,7 @@ class Mass(Event):
         labels, number = ops.domain.mesh.components if self.is_held else (np.zeros(0, int), 1)
         if number == 1:
             return np.asarray(reduce(run.comm, run.system.integrals(ops, fields)[:, None]))
-        return np.asarray(
-            reduce(run.comm, np.array([np.bincount(labels, ops.weights * u, number) for u in fields], float))
-        )
+        return np.asarray(reduce(run.comm, sums_by(labels, (ops.weights * fields).T, number).T))
 
     def start(self, run: Run) -> None:
         fields = run.system.view(run.now.t, run.now.state)[1]

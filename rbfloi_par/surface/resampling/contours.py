@@ -6,6 +6,7 @@ from scipy.spatial import cKDTree
 
 from ..._types import Array
 from ...geometry.frames import lengths
+from ...geometry.sums import sums_by
 from ...parallel.exchange import Layout
 from ...parallel.locate import nearest_nodes
 from ...parallel.sparse import row_of_entries
@@ -78,7 +79,7 @@ def _rim(cloud: Connectivity, axis: Array, gap: float) -> Array:
     crosses = abs(chords @ axis) > gap / 2
     tails = row_of_entries(cloud.cotangent[0])[crosses]
     number = np.bincount(tails, minlength=len(points))
-    sums = np.stack([np.bincount(tails, part, len(points)) for part in chords[crosses].T], axis=1)
+    sums = sums_by(tails, chords[crosses], len(points))
     table = np.c_[points, points + sums / number.clip(1)[:, None], cloud.layout.rows]
     is_last = (number > 0) & (abs(np.bincount(tails, np.sign(chords[crosses] @ axis), len(points))) == number)
     return np.concatenate(cloud.layout.comm.allgather(table[is_last]))

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..._types import Array
 from ...geometry.frames import dots, lengths
+from ...geometry.sums import sums_by
 from ...parallel.exchange import Layout, Lookup
 from ..connectivity import Connectivity
 from .edges import BEND, CORNER, FREE, ON_CURVE, Edges
@@ -78,6 +79,6 @@ class Features:
         around = areas[np.arange(len(which)) + (starts[0] - np.searchsorted(which, np.arange(len(local))))[which]]
         leaning = dots(_unit(around), faces[which])
         around *= (np.sign(leaning) * (abs(leaning) > np.cos(CREASE)))[:, None]
-        sums = np.stack([np.bincount(which, part, len(local)) for part in around.T], axis=1).astype(float)
+        sums = sums_by(which, around, len(local))
         normals[rows, places] = queries.place(numbers, _unit(sums))
         return normals

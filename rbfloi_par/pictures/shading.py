@@ -1,18 +1,35 @@
 """Shaded pictures of a field, without a display. Each rank paints its own triangles."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
 from .._types import Array
+from ..parallel.exchange import Lookup
 from ..parallel.partition import bounding_box
-from ..parallel.world import MPI, Comm, reduce, together
-from .raster import depths, paint, unpack
+from ..parallel.world import MPI, Comm, extremes, reduce, together
+from .frames import Frame, Triangulation, colour_map, colour_range
+from .raster import LAMP, depths, paint, unpack
 
 SIDE = 1200  # pixels, about twice what the figure shows
 CELL = 36  # pixels, with one arrow each
+
+
+def figures_of(frames: list[Frame], label: str, view: Any, colours: str) -> list[Any]:
+    """With one camera and one scale of colours: Matplotlib figures on rank 0, and None elsewhere."""
+    meshes = list(dict.fromkeys(frame.mesh for frame in frames))
+    comm = meshes[0].layout.comm
+    camera = Camera(comm, np.vstack([mesh.points for mesh in meshes]), meshes[0].view if view is None else view)
+    low, high = extremes(comm, np.concatenate([frame.shades[np.isfinite(frame.shades)] for frame in frames]))
+    scene = Scene(camera, meshes[0])
+    figures = []
+    for frame in frames:
+        if frame.mesh is not scene.mesh:
+            scene = Scene(camera, frame.mesh)
+        figures.append(scene.figure(frame, colour_range(low, high), label, colours))
+        if frame.is_vector:
+            scene.add_arrows(figures[-1], frame.values / (high or 1))
+    return figures
 
 
 class Camera:
@@ -20,14 +37,12 @@ class Camera:
 
     def __init__(self, comm: Comm, points: Array, view: Any) -> None:
         self.origin, high = bounding_box(comm, points)
-        self.comm, self.axes = comm, view_axes(high - self.origin, view)
+        self.axes = view_axes(high - self.origin, view)
         self.low, high = bounding_box(comm, (points - self.origin) @ self.axes.T)
         extent = (high - self.low).clip(1e-3 * (high - self.low).max())
         scale = (SIDE - 5) / extent[:2].max()
-        self.shape, self.scales = (
-            (int(extent[1] * scale) + 5, int(extent[0] * scale) + 5),
-            [scale, scale, 1 / extent[2]],
-        )
+        self.shape = int(extent[1] * scale) + 5, int(extent[0] * scale) + 5
+        self.scales = [scale, scale, 1 / extent[2]]
 
     def on_screen(self, points: Array) -> Array:
         """Pixel x and y, and the depth from 0 to 1."""
@@ -37,33 +52,33 @@ class Camera:
 class Scene:
     """This rank's triangles, as a camera sees them."""
 
-    def __init__(self, camera: Camera, points: Array, normals: Array, triangles: Array, is_glossy: bool = True) -> None:
-        self.comm, self.shape, self.triangles, self.facing = (
-            camera.comm,
-            camera.shape,
-            triangles,
-            normals @ camera.axes.T,
-        )
+    def __init__(self, camera: Camera, mesh: Triangulation) -> None:
         self.camera = camera
-        self.gloss = 0.15 * is_glossy
-        self.screen = camera.on_screen(points)
+        self.mesh = mesh
+        self.comm = mesh.layout.comm
+        self.corners = Lookup(mesh.layout, mesh.triangles)
+        self.screen = camera.on_screen(self.corners.extend(mesh.points))
+        if mesh.is_slice:  # it faces the lamp, so that its colours are those of the scale
+            self.facing = np.tile(LAMP, (len(self.screen), 1))
+        else:
+            self.facing = self.corners.extend(mesh.normals) @ camera.axes.T
 
-    def figure(self, values: Array, limits: tuple[float, float], label: str, title: str, colours: str) -> Any:
-        """A Matplotlib figure on rank 0, and None elsewhere."""
+    def figure(self, frame: Frame, limits: tuple[float, float], label: str, colours: str) -> Any:
         low, high = limits
-        if high - low <= 1e-12 * max(abs(low), abs(high)):
-            low, high = low - 0.5 * (abs(low) or 1), high + 0.5 * (abs(high) or 1)
+        values = self.corners.extend(frame.shades)
         layers = []
-        for shares in [(values - low) / (high - low)] if values.ndim == 1 else values.T:
-            pixels = np.zeros(self.shape, np.int64)
-            paint(self.screen, self.facing, np.array(shares, float), self.triangles, pixels)
+        for shares in values.T if frame.is_colour else [(values - low) / (high - low)]:
+            pixels = np.zeros(self.camera.shape, np.int64)
+            paint(self.screen, self.facing, np.array(shares, float), self.corners.places, pixels)
             layers.append(reduce(self.comm, pixels, MPI.MAX))
         self.depths = depths(layers[0])
-        return _draw(layers, low, high, label, title, colours, self.gloss) if self.comm.rank == 0 else None
+        gloss = 0.0 if self.mesh.is_slice else 0.15
+        with together(self.comm):
+            return _draw(layers, low, high, label, frame.title, colours, gloss) if self.comm.rank == 0 else None
 
-    def add_arrows(self, figure: Any, points: Array, vectors: Array) -> None:
+    def add_arrows(self, figure: Any, vectors: Array) -> None:
         """To the last figure, at nodes that can be seen. A vector of length 1 is a little longer than a cell."""
-        places = self.camera.on_screen(points)
+        places = self.camera.on_screen(self.mesh.points)
         columns, rows = places[:, :2].round().astype(int).T
         is_seen = (places[:, 2] > self.depths[rows, columns] - 0.01) & np.isfinite(vectors).all(axis=1)
         found = self.comm.gather(_one_a_cell(np.c_[places[:, :2], vectors @ self.camera.axes[:2].T][is_seen]))
@@ -92,17 +107,15 @@ def view_axes(extent: Array, view: Any) -> Array:
 
 
 def _draw(layers: list[Array], low: float, high: float, label: str, title: str, colours: str, gloss: float) -> Any:
-    from matplotlib import cm, colormaps, colors
+    from matplotlib import cm, colors
     from matplotlib.figure import Figure
 
-    if colours not in colormaps:
-        raise InputError(f"{colours!r} is not a Matplotlib colour map")
-    pixels, (covered, value, brightness) = layers[0], unpack(layers[0])
-    plain = (
-        colormaps[colours].with_extremes(bad="0.6")(value)
-        if len(layers) == 1
-        else np.dstack([unpack(p)[1] for p in layers])
-    )
+    pixels = layers[0]
+    covered, value, brightness = unpack(pixels)
+    if len(layers) == 1:
+        plain = colour_map(colours).with_extremes(bad="0.6")(value)
+    else:
+        plain = np.dstack([unpack(layer)[1] for layer in layers])
     image = plain[..., :3] * (0.3 + 0.7 * brightness[..., None]) + gloss * brightness[..., None] ** 60
     image[~covered] = 1
     figure = Figure(
@@ -117,27 +130,3 @@ def _draw(layers: list[Array], low: float, high: float, label: str, title: str, 
     bar = figure.colorbar(cm.ScalarMappable(colors.Normalize(low, high), colours), ax=axes, shrink=0.75)
     bar.set_label(label, parse_math=False)
     return figure
-
-
-def save_figures(comm: Comm, figures: list[Any], path: Path) -> None:
-    """Rank 0's last one; or all, if the path ends in .gif."""
-    with together(comm):
-        if comm.rank == 0:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            if path.suffix.lower() == ".gif":
-                _save_animation(figures, path)
-            else:
-                figures[-1].savefig(path)
-
-
-def _save_animation(figures: Any, path: Path) -> None:
-    """A looping GIF."""
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from PIL import Image
-
-    images = []
-    for figure in figures:
-        canvas = FigureCanvasAgg(figure)
-        canvas.draw()
-        images.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
-    images[0].save(path, save_all=True, append_images=images[1:], duration=120, loop=0)
