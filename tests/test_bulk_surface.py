@@ -249,7 +249,7 @@ def test_ranks_and_a_resumed_run_agree_and_both_kinds_are_saved(tmp_path):
 
 
 def test_min_proteins_swing_from_pole_to_pole(tmp_path):
-    launch(0, ROOT / "drivers" / "min_oscillation.py", "--nodes", 450, "--t-end", 130, "--output", tmp_path)
+    launch(2, ROOT / "drivers" / "min_oscillation.py", "--nodes", 450, "--t-end", 130, "--output", tmp_path)
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert summary["period"] == pytest.approx(40, rel=0.1) and abs(summary["min_d_lost"]) < 1e-12
 

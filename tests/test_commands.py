@@ -95,10 +95,15 @@ def test_scripts_run_passes_on_the_exit_status():
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_small_drivers(tmp_path, driver, arguments, holds):
-    ranks = (
-        0 if driver in ("advection_sphere", "atrial_activation", "turing_growing", "active_cortex") else 2
-    )  # waiting ranks cost time
-    launch(ranks, ROOT / "drivers" / f"{driver}.py", "--output", tmp_path, *arguments.split())
+    launch(2, ROOT / "drivers" / f"{driver}.py", "--output", tmp_path, *arguments.split())
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert holds(summary), summary
     assert list(tmp_path.glob("*.png"))
+
+
+def test_the_droplet_driver_follows_a_stack(data, tmp_path):
+    options = "--stack", data / "droplet_4d.tif", "--frames", 2, "--nodes", 400, "--output", tmp_path
+    launch(2, ROOT / "drivers" / "droplet_pattern.py", *options)
+    first, last = rl.load(tmp_path, 0), rl.load(tmp_path)
+    assert last.t == 5 and last.fields["u"].min() > 0 and (tmp_path / "droplet.gif").exists()
+    assert 0.1 < abs(last.points.mean(axis=0) - first.points.mean(axis=0)).max() < 10

@@ -283,7 +283,7 @@ def test_petscs_options_reach_the_field_split():
 
 def test_vortices_on_a_scan_lose_energy_slowly(data, tmp_path):
     options = "--surface", data / "hcp_hippo-lh_thr25.nii.gz", "--nodes", 700, "--t-end", 0.1, "--output", tmp_path
-    launch(0, ROOT / "drivers" / "scan_vortices.py", *options)
+    launch(2, ROOT / "drivers" / "scan_vortices.py", *options)
     assert 0.8 < json.loads((tmp_path / "summary.json").read_text())["energy_left"] < 1
     assert (tmp_path / "flow.gif").exists()
 

@@ -310,6 +310,6 @@ def test_the_command_runs_a_cell(tmp_path):
 
 def test_the_reentry_driver_paces_an_atrium(data, tmp_path):
     files = "--cell", next(data.glob("courtemanche*")), "--surface", data / "left_atrium.vtk"
-    launch(0, ROOT / "drivers" / "atrial_reentry.py", *files, "--nodes", 2000, "--t-end", 10, "--output", tmp_path)
+    launch(2, ROOT / "drivers" / "atrial_reentry.py", *files, "--nodes", 2000, "--t-end", 10, "--output", tmp_path)
     assert json.loads((tmp_path / "summary.json").read_text())["most_beats"] == 1
     assert (tmp_path / "reentry.gif").exists()

@@ -134,4 +134,4 @@ def test_summaries_keep_names_as_text_and_ask_nothing_of_other_ranks():
         assert "&lt;script src=x&gt;" in shown._repr_html_() and "<script" not in shown._repr_html_()
     assert coloured(np.array(Image.open(io.BytesIO(result.plot(MARKUP)._repr_png_())).convert("RGB"), int)) > 0.3
     source = "result = run()\nif comm.rank == 0: print(*(o._repr_html_() for o in (ops.surface, problem, result)))"
-    assert finish(start(2, "-c", PRELUDE + SLOW + source)).count('<td style="text-align: left">300</td>') == 3
+    assert finish(start(2, "-c", PRELUDE + SLOW + source)).count(">300</td>") == 3

@@ -14,7 +14,7 @@ DOTS_AN_INCH = 60
 
 def summary_html(heading: str, facts: Mapping[str, Any], picture: tuple[str, Frame] | None = None) -> str:
     """`picture` is a label and a frame. Only one rank may be asked for a summary, so it must hold all of the frame."""
-    cell = 'style="text-align: left"'
+    cell = 'style="text-align: left; padding-right: 1em"'
     rows = "".join(
         f"<tr><th {cell}>{html.escape(name)}</th><td {cell}>{html.escape(str(value))}</td></tr>"
         for name, value in facts.items()

@@ -1,4 +1,4 @@
-"""`Surface`: nodes spread over ranks, with their normals, connections and data; cleaning, interpolation and resampling."""
+"""`Surface`: nodes spread over ranks, with their normals, connections and data; cleaning and resampling."""
 
 from .surface import Surface
 

@@ -1,5 +1,5 @@
-"""Equations, and the terms that they are made of: conditions, transport and its damping, heart cells, incompressibility,
-and the exchange with an interior."""
+"""Equations, and the terms that they are made of: conditions, transport and its damping, heart cells,
+incompressibility, and the exchange with an interior."""
 
 from .classic import Advection, CahnHilliard, ReactionDiffusion
 from .conditions import Dirichlet, Flux, Robin

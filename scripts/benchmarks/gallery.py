@@ -1,4 +1,7 @@
-"""The named models, with their defaults, on generated surfaces."""
+"""The named models, with their defaults, on generated surfaces; and the manual's other pictures."""
+
+import os
+from pathlib import Path
 
 import numpy as np
 from harness import OUTPUT, serve
@@ -15,7 +18,28 @@ def bumpy(n, noise=0.0):
     return rl.Surface(points + random.normal(0, noise, points.shape))
 
 
+def for_the_manual():
+    cap = rl.Operators(rl.shapes.hemisphere(4000))
+    east = cap.surface.points[:, 0] > 0
+    conditions = {"u": [rl.Dirichlet(0, where=east), rl.Flux(1, where=~east)]}
+    steady = rl.solve_steady(rl.Equation(cap, lambda t, x, u: rl.lap(u), boundary=conditions), {"u": 0})
+    steady.plot("u", OUTPUT / "cap.png", title="", view=(35, -90))
+
+    torus = rl.shapes.torus(2400)
+    node = int(np.linalg.norm(torus.points - [0.3, -1.15, 0.3], axis=1).argmin())
+    columns, weights = rl.Operators(torus).laplacian.getRow(node)
+    row = np.full(torus.size, np.nan)
+    row[columns] = np.log10(abs(weights) / abs(weights).max())
+    torus.plot(row, OUTPUT / "stencil.png", label="log₁₀ of the weight's size, over the largest")
+
+    if folder := os.environ.get("RBFLOI_TEST_DATA"):
+        cow = rl.Surface.read(Path(folder) / "spot.obj")
+        cow = rl.Surface(cow.points[:, [2, 0, 1]], triangles=cow.mesh.triangles)  # upright
+        cow.plot(rl.Operators(cow).degrees, OUTPUT / "degrees.png", label="degree", view=(15, -125))
+
+
 def main():
+    for_the_manual()
     tangle = rl.shapes.implicit(lambda x: (x**4 - 5 * x**2).sum(axis=1) + 11.8, 9000, (-2.5, 2.5))
     scenes = [
         ("turing", "noisy points", bumpy(8000, 0.002)),
