@@ -11,7 +11,8 @@ def launched_rank() -> int:
 def split_petsc_options(words: list[str]) -> tuple[dict[str, str | None], list[str]]:
     """PETSc's options, which have one dash, a long name and perhaps a value; and the other words."""
     options: dict[str, str | None] = {}
-    others, waiting = [], None
+    others = []
+    waiting = None
     for word in words:
         if re.fullmatch(r"-[a-zA-Z]\w+", word):
             options[word], waiting = None, word

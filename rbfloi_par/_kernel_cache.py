@@ -99,7 +99,8 @@ def _warn(problem: str) -> None:
 @functools.cache
 def _fingerprint(module: str) -> bytes:
     """All that the code depends on. Numba itself watches only the time stamp of the kernel's own file."""
-    own, processor = Path(str(sys.modules[module].__file__)), llvmlite.binding.get_host_cpu_name()
+    own = Path(str(sys.modules[module].__file__))
+    processor = llvmlite.binding.get_host_cpu_name()
     digest = hashlib.sha256(repr((numba.__version__, sys.version, processor, own, own.stat().st_mtime)).encode())
     for name in sorted(_modules_used(module, set()) | {f"{__package__}._compiled"}):
         digest.update(Path(str(sys.modules[name].__file__)).read_bytes())

@@ -73,8 +73,10 @@ def _centred(ops: Operators) -> Array:
 
 def _blobs(ops: Operators, wavelength: float, seed: int) -> Array:
     """A smooth random field of about unit size: a sum of plane waves."""
-    generator, x = np.random.default_rng(whole_number("seed", seed, 0)), _centred(ops)
-    directions, phases = generator.normal(size=(12, 3)), generator.uniform(0, 2 * np.pi, 12)
+    generator = np.random.default_rng(whole_number("seed", seed, 0))
+    x = _centred(ops)
+    directions = generator.normal(size=(12, 3))
+    phases = generator.uniform(0, 2 * np.pi, 12)
     waves = 2 * np.pi / wavelength * directions / np.linalg.norm(directions, axis=1)[:, None]
     return sum((np.sin(x @ wave + shift) for wave, shift in zip(waves, phases, strict=True)), 0 * x[:, 0]) / 6**0.5
 
@@ -170,7 +172,8 @@ def gray_scott(
         return feed * (1 - u) - conversion, conversion - (feed + kill) * v
 
     patches = (1 + np.tanh(4 * (_blobs(ops, 35 * du**0.5, seed) - 0.5))) / 2
-    problem, initial = ReactionDiffusion(ops, {"u": du, "v": dv}, reaction), {"u": 1 - patches / 2, "v": patches / 4}
+    problem = ReactionDiffusion(ops, {"u": du, "v": dv}, reaction)
+    initial = {"u": 1 - patches / 2, "v": patches / 4}
     return _model("gray_scott", problem, initial, 2000.0, du=du, dv=dv, feed=feed, kill=kill, seed=seed)
 
 
@@ -185,13 +188,15 @@ def cahn_hilliard(ops: Operators, *, mobility: float | None = None, gamma: float
     """Two phases that separate and keep their mass."""
     gamma = _scaled(ops, "gamma", gamma, 2e-4, 0.8)
     mobility = float(f"{gamma / 0.012:.3g}") if mobility is None else mobility
-    problem, initial = CahnHilliard(ops, mobility, gamma), {"c": ops.surface.random(seed, -0.5, 0.5)}
+    problem = CahnHilliard(ops, mobility, gamma)
+    initial = {"c": ops.surface.random(seed, -0.5, 0.5)}
     return _model("cahn_hilliard", problem, initial, 2.0, mobility=mobility, gamma=gamma, seed=seed)
 
 
 def _from_one_end(ops: Operators) -> Array:
     """The distance in space from the node that lies farthest along a slanted axis."""
-    surface, height = ops.surface, ops.surface.points @ [0.36, 0.48, 0.8]
+    surface = ops.surface
+    height = ops.surface.points @ [0.36, 0.48, 0.8]
     end = surface.points[height == largest(surface.comm, height)]
     return np.linalg.norm(
         surface.points - reduce(surface.comm, end.sum(axis=0)) / reduce(surface.comm, len(end)), axis=1
@@ -232,7 +237,8 @@ def mitchell_schaeffer(
         spread = along * lap(v) if tensor is None else div(tensor @ grad(v))
         return spread + current, np.where(v < gate, (1 - h) / tau_open, h / -tau_close)
 
-    problem, initial = Equation(ops, rates), {"v": 0.0, "h": 1.0}
+    problem = Equation(ops, rates)
+    initial = {"v": 0.0, "h": 1.0}
     model = _model("mitchell_schaeffer", problem, initial, 400.0, along=along, across=across, gate=gate, **times)
     model.arrival = {"v": 0.5}
     return model

@@ -32,7 +32,8 @@ def eigenpairs(ops: Operators, k: int, *, boundary: str = "neumann") -> tuple[Ar
     pinned = dirichlet_nodes(surface) if boundary == "dirichlet" else None
     free = np.ones(len(surface.ids)) if pinned is None else 1.0 - pinned
     k = whole_number("k", k, 1, int(reduce(surface.comm, free.sum())) // 2)
-    shift, solver = 1 / (surface.size * surface.spacing**2), shifted_solver(ops, pinned, 1e-11, solves=3 * k + 60)
+    shift = 1 / (surface.size * surface.spacing**2)
+    solver = shifted_solver(ops, pinned, 1e-11, solves=3 * k + 60)
     with phase("solving"):
         try:
             solver.prepare(shift)
@@ -54,7 +55,9 @@ def _dominant_subspace(surface: Surface, apply: Apply, k: int) -> Array:
     A Krylov space holds one vector of each eigenspace, and so can miss the copies of a repeated eigenvalue.
     The search is repeated, with what was found projected out, until nothing larger than the k-th is left.
     """
-    comm, basis, moduli = surface.comm, np.empty((0, len(surface.ids))), np.empty(0)
+    comm = surface.comm
+    basis = np.empty((0, len(surface.ids)))
+    moduli = np.empty(0)
 
     def remainder(vector: Array) -> Array:
         for _ in range(2):
@@ -96,7 +99,8 @@ def _matrix(ops: Operators, matrix: Mat) -> Mat:
 
 def rightmost_eigenvalue(ops: Operators, matrix: Any = None, *, tolerance: float = 1e-12) -> complex:
     """The eigenvalue of largest real part of the Laplacian, or of `matrix`, to `tolerance` of its spectral radius."""
-    product, surface = Product(_matrix(ops, matrix)), ops.surface
+    product = Product(_matrix(ops, matrix))
+    surface = ops.surface
     with phase("solving"):
         start = surface.random()
         radius = spectral_radius(surface.comm, product, start) or 1.0
@@ -115,7 +119,8 @@ def rightmost_eigenvalue(ops: Operators, matrix: Any = None, *, tolerance: float
 
 def spectrum(ops: Operators, matrix: Any = None) -> Array:
     """All eigenvalues of the Laplacian, or of `matrix`. Rank 0 holds the dense matrix, and the cost is O(N³)."""
-    matrix, surface = _matrix(ops, matrix), ops.surface
+    matrix = _matrix(ops, matrix)
+    surface = ops.surface
     if surface.size > LARGEST_DENSE:
         raise InputError(
             f"a whole spectrum is limited to {LARGEST_DENSE} nodes; use rightmost_eigenvalue or eigenpairs"

@@ -23,7 +23,9 @@ SETTLED = 1e-7  # of the spacing: a smaller gain is not passed on
 def distance(ops: Operators, sources: Any) -> Array:
     """The geodesic distance of each local node from those of a local mask, or of f(x). Infinite on other pieces."""
     require_operators(ops)
-    surface, mesh, mask = ops.surface, ops.surface.mesh, local_field(ops.surface, "sources", sources)
+    surface = ops.surface
+    mesh = ops.surface.mesh
+    mask = local_field(ops.surface, "sources", sources)
     if count(surface.comm, ~np.isin(mask, (0, 1))) or not count(surface.comm, mask):
         raise InputError("sources must be a mask of True and False that picks at least one node")
     with phase("solving"):
@@ -32,11 +34,10 @@ def distance(ops: Operators, sources: Any) -> Array:
         corners = Lookup(mesh.layout, np.vstack([mesh.corners()[0], edges]))
         distances = _sweep(surface, corners, mask > 0, np.zeros(len(mask)))
         # A curved surface focuses fronts. Their true curvature is the distance's Laplacian.
-        known, laplacian = (
-            np.nan_to_num(distances, posinf=0),
-            Product(to_petsc(surface.comm, cotangent_laplacian(mesh))),
-        )
-        flatter, limit = 1 / known.clip(surface.spacing) - laplacian(known), 1 / mesh.nodes.spacing
+        known = np.nan_to_num(distances, posinf=0)
+        laplacian = Product(to_petsc(surface.comm, cotangent_laplacian(mesh)))
+        flatter = 1 / known.clip(surface.spacing) - laplacian(known)
+        limit = 1 / mesh.nodes.spacing
         is_clear = ~mesh.within((mask > 0) | mesh.boundary, 1)
         flatter = mesh.nodes.around(flatter.clip(-limit, limit) * is_clear).mean(axis=1)
         return _sweep(surface, corners, mask > 0, flatter)
@@ -44,8 +45,11 @@ def distance(ops: Operators, sources: Any) -> Array:
 
 def _sweep(surface: Surface, corners: Lookup, sources: Array, flatter: Array) -> Array:
     """All nodes at once, so that no order depends on the ranks."""
-    points, distances, changed = corners.extend(surface.mesh.nodes.points), np.where(sources, 0.0, np.inf), sources
+    points = corners.extend(surface.mesh.nodes.points)
+    distances = np.where(sources, 0.0, np.inf)
+    changed = sources
     while count(surface.comm, changed):
         new = advance_front(points, corners.places, corners.extend(distances), corners.extend(changed), flatter)
-        changed, distances = new + SETTLED * surface.spacing < distances, new
+        changed = new + SETTLED * surface.spacing < distances
+        distances = new
     return distances

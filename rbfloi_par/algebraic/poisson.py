@@ -31,7 +31,8 @@ def solve_poisson(ops: Operators, f: Any, shift: float = 0.0, *, dirichlet: Any 
     Without a shift or boundary values, f must have zero mean, and so has the solution returned.
     """
     require_operators(ops)
-    surface, shift = ops.surface, finite("shift", shift)
+    surface = ops.surface
+    shift = finite("shift", shift)
     right = local_field(surface, "f", f)
     pinned = np.zeros(len(right), bool) if dirichlet is None else dirichlet_nodes(surface).copy()
     if dirichlet is not None:
@@ -54,10 +55,12 @@ def solve_poisson(ops: Operators, f: Any, shift: float = 0.0, *, dirichlet: Any 
 
 def _refuse_resonance(ops: Operators, solver: ShiftedSolver, free: Array) -> None:
     """Inverse iteration finds the nearest mode. Its eigenvalue is known only as well as the nodes resolve it."""
-    comm, mode = ops.surface.comm, ops.surface.random()
+    comm = ops.surface.comm
+    mode = ops.surface.random()
     for _ in range(3):
         mode = solver(free * mode / norm(comm, mode))
-    gap, wanted = 1 / norm(comm, mode), -solver.shift
+    gap = 1 / norm(comm, mode)
+    wanted = -solver.shift
     waves = wanted * ops.surface.spacing**2  # (kh)², for the wave number k
     uncertainty = ops.integrate(np.where(ops.degrees > 2, 0.02 * waves**2, 0.1 * waves) * mode**2) / ops.norm(mode) ** 2
     if not gap > wanted * np.clip(uncertainty, RESONANT, 1e-2):
@@ -69,13 +72,18 @@ def _refuse_resonance(ops: Operators, solver: ShiftedSolver, free: Array) -> Non
 
 def _release_anchors(ops: Operators, solver: ShiftedSolver, f: Array, u: Array, anchors: Array) -> Array:
     """Take from f the constant that makes the anchors' own equations hold too: its mean, as L sees it."""
-    surface, weights, laplacian, sums = ops.surface, ops.weights, Product(ops.laplacian), ops.surface.mesh.piece_sums
+    surface = ops.surface
+    weights = ops.weights
+    laplacian = Product(ops.laplacian)
+    sums = ops.surface.mesh.piece_sums
     floating = sums(anchors) > 0
     response = solver(1.0 * (floating & ~anchors))
     misfit, unit_misfit = (sums(anchors * m) for m in (f + laplacian(u), 1 + laplacian(response)))
-    mean, area = misfit / np.where(floating, unit_misfit, 1), sums(weights)
+    mean = misfit / np.where(floating, unit_misfit, 1)
+    area = sums(weights)
     shares = abs(mean) * area / (sums(weights * abs(f)) + 1e-300)
-    share, pieces = largest(surface.comm, shares), surface.mesh.components[1]
+    share = largest(surface.comm, shares)
+    pieces = surface.mesh.components[1]
     if share > INCOMPATIBLE:
         where, remedy = "", "subtract ops.integrate(f) / ops.integrate(1)"
         if pieces > 1:

@@ -126,7 +126,8 @@ class SteadyState:
         rate = self.rate(self.t, start)
         along = before = rate
         for _ in range(4):  # each solve keeps that part, and shrinks all others
-            before, along = along, linear.solve(shift * self.system.mass * along)
+            before = along
+            along = linear.solve(shift * self.system.mass * along)
         parts, shrinkage, rates, ways = self.layout.largest(along, along - before, rate, steady - start)
         time = (ways[rates > 0] / rates[rates > 0]).min(initial=np.inf)
         return bool(((shrinkage < 0.1 * parts) & (parts * time > PATH * self.tolerance.sizes)).any())

@@ -50,7 +50,9 @@ def _hints(arguments: Namespace) -> dict[str, Any]:
 
 
 def _surface(arguments: Namespace) -> Surface:
-    name, spacing, nodes = arguments.frames[0], arguments.thin, arguments.nodes
+    name = arguments.frames[0]
+    spacing = arguments.thin
+    nodes = arguments.nodes
     resampled = arguments.resample or arguments.spacing is not None or arguments.noise is not None
     if identifier(name) in SHAPES and not communicator().bcast(os.path.isfile(name)):
         surface = getattr(shapes, identifier(name))(DEFAULT_NODES if nodes is None else nodes)
@@ -80,12 +82,14 @@ def _surface_or_movie(arguments: Namespace) -> tuple[Surface, Movie | None]:
 
 
 def _operators(arguments: Namespace, surface: Surface | None = None) -> Operators:
-    surface, path = surface or _surface(arguments), arguments.operators
+    surface = surface or _surface(arguments)
+    path = arguments.operators
     if surface.size > PROMPT:
         say(surface.comm, f"building operators on {surface.size} nodes")
     ops = Operators(surface, arguments.degree, adaptive=not arguments.published)
     if path and _exists(path):
-        wanted, ops = ops.settings, Operators.load(path, surface)
+        wanted = ops.settings
+        ops = Operators.load(path, surface)
         if ops.settings != wanted:
             raise InputError(f"{path} holds other operators than those asked for: {ops.settings}")
     _ = ops.laplacian
@@ -148,9 +152,12 @@ def run(arguments: Namespace) -> None:
     make, settings = _maker(arguments)
     surface, movie = _surface_or_movie(arguments)
     ops = _operators(arguments, surface)
-    comm, model, operators = ops.surface.comm, make(ops, **settings), ops.summary()
+    comm = ops.surface.comm
+    model = make(ops, **settings)
+    operators = ops.summary()
     t_start, t_end = (movie.times[0], movie.times[-1]) if movie else (0.0, model.t_end)
-    t_end, model.problem.motion = t_end if arguments.t_end is None else arguments.t_end, movie or model.problem.motion
+    t_end = t_end if arguments.t_end is None else arguments.t_end
+    model.problem.motion = movie or model.problem.motion
     shares = shares_text(operators["degree_shares"])
     say(comm, f"{ops.surface.size} nodes on {comm.size} rank{'s' * (comm.size > 1)}; {shares}")
     _print(f"{arguments.model} to t = {t_end:g}: " + ", ".join(f"{k}={v:g}" for k, v in model.parameters.items()))

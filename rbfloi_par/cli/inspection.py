@@ -36,11 +36,15 @@ def _stability(ops: Operators) -> tuple[str, bool]:
 
 
 def report(ops: Operators) -> str:
-    surface, comm, summary = ops.surface, ops.surface.comm, ops.summary()
+    surface = ops.surface
+    comm = ops.surface.comm
+    summary = ops.summary()
     low, high = bounding_box(comm, surface.points)
     closest = surface.mesh.nodes.distance_to(1)
-    least, most = smallest(comm, closest), largest(comm, closest)
-    pieces, boundary = surface.mesh.components[1], count(comm, surface.boundary)
+    least = smallest(comm, closest)
+    most = largest(comm, closest)
+    pieces = surface.mesh.components[1]
+    boundary = count(comm, surface.boundary)
     stability, is_stable = _stability(ops)
     rows = {
         "nodes": f"{surface.size}, from {input_size(surface)} input rows",

@@ -47,10 +47,12 @@ def lu_factor(upper: Array) -> tuple[Array, Array]:
     for i in range(size):
         order[i] = i
     for k in range(size):
-        pivot, largest = k, abs(upper[k, k])
+        pivot = k
+        largest = abs(upper[k, k])
         for i in range(k + 1, size):
             if abs(upper[i, k]) > largest:
-                pivot, largest = i, abs(upper[i, k])
+                pivot = i
+                largest = abs(upper[i, k])
         if pivot != k:
             swap_rows(upper, k, pivot)
             swap_rows(lower, k, pivot)
@@ -65,7 +67,9 @@ def lu_factor(upper: Array) -> tuple[Array, Array]:
 @inline
 def _subtract_solved(factors: Array, work: Array, top: int, bottom: int, first: int, last: int) -> None:
     """work[i] −= Σ factors[i, k] work[k] over k from first to last, for up to four rows i from top to bottom."""
-    second, third, fourth = min(top + 1, bottom - 1), min(top + 2, bottom - 1), bottom - 1
+    second = min(top + 1, bottom - 1)
+    third = min(top + 2, bottom - 1)
+    fourth = bottom - 1
     for j in range(0, work.shape[1], LANES):
         a = b = c = d = spread(0.0)
         for k in range(first, last):

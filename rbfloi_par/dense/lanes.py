@@ -127,10 +127,12 @@ def _total(_: Any, value: Any) -> Any:
     """The sum over the lanes, by halves."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector, half = values[0], LANES // 2
+        vector = values[0]
+        half = LANES // 2
         while half:
             others = ir.Constant(ir.VectorType(ir.IntType(32), LANES), [lane ^ half for lane in range(LANES)])
-            vector, half = builder.fadd(vector, builder.shuffle_vector(vector, vector, others)), half // 2
+            vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, others))
+            half = half // 2
         return builder.extract_element(vector, ir.IntType(32)(0))
 
     return types.float64(_lanes), generate

@@ -120,7 +120,8 @@ def _add_faces(contents: Contents, name: str, rows: Array, base: int, cell_data:
             raise InputError(f"its faces {name!r} are one list that is not understood; save them with one row a face")
         rows = rows.reshape(-1, size + 1)
     kind, columns, has_tag = kind_of_rows(rows)
-    nodes, cell_data = rows[:, columns] - base, cell_data | ({"tag": rows[:, -1]} if has_tag else {})
+    nodes = rows[:, columns] - base
+    cell_data = cell_data | ({"tag": rows[:, -1]} if has_tag else {})
     if kind == "polygon":
         is_corner = (nodes >= 0) | (np.arange(nodes.shape[1]) < 3)
         contents.triangles, source = fans(nodes[is_corner], is_corner.sum(axis=1))

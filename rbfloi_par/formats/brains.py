@@ -14,7 +14,8 @@ from .contents import Contents, cut_short
 from .extras import optional
 from .text import Lines, decode
 
-SURFACE_MARKS, VALUES_MARK = (b"\xff\xff\xfe", b"\xff\xff\xfd"), b"\xff\xff\xff"
+SURFACE_MARKS = (b"\xff\xff\xfe", b"\xff\xff\xfd")
+VALUES_MARK = b"\xff\xff\xff"
 MEASURES = ("thickness", "curv", "sulc", "area")  # that FreeSurfer keeps beside each hemisphere's surfaces
 
 

@@ -28,10 +28,14 @@ def with_elements(contents: Contents, elements: bytes, fibres: bytes | None) -> 
     if odd := re.search("[a-z]+", text):
         raise InputError(f"its .elem file has elements of the kind {odd[0]!r}, which are not read")
     lines = Lines(text)
-    count, codes, starts = int(lines.values[0]), -1 - lines.values[lines.starts[1:-1]], lines.starts[1:-1]
+    count = int(lines.values[0])
+    codes = -1 - lines.values[lines.starts[1:-1]]
+    starts = lines.starts[1:-1]
     if count != len(codes):
         raise cut_short(f"{count} elements in the .elem file")
-    blocks, tags, sizes = [], np.zeros(count, np.int64), lines.sizes[1:]
+    blocks = []
+    tags = np.zeros(count, np.int64)
+    sizes = lines.sizes[1:]
     for code, (kind, order) in enumerate(_KINDS.values()):
         numbers = np.flatnonzero(codes == code)
         if (sizes[numbers] <= len(order)).any():

@@ -88,7 +88,8 @@ def has_axes(names: list[str]) -> bool:
 
 def roles_under(names: list[str], sample: Array) -> Roles:
     """For a header that does not plainly name x, y and z. The values must bear a guess out."""
-    numeric, families = _numeric(sample), _families(names)
+    numeric = _numeric(sample)
+    families = _families(names)
     families = [family for family in families if set(family) <= set(numeric)]
     triples = families or [numeric[i : i + 3] for i in range(len(numeric) - 2)]
     best = 0 if len(triples) == 1 else likeliest_surface([sample[:, triple] for triple in triples])
@@ -96,7 +97,8 @@ def roles_under(names: list[str], sample: Array) -> Roles:
         raise InputError(
             f"its header ({', '.join(names)}) does not settle which columns are x, y and z; name them with {FLAG}"
         )
-    points, roles = triples[best], [role(name) for name in names]
+    points = triples[best]
+    roles = [role(name) for name in names]
     rest = [c for c in numeric if c not in points]
     named = [roles.index(axis) for axis in ("nx", "ny", "nz") if axis in roles]
     normals = (
@@ -128,7 +130,8 @@ def _unit_triple(sample: Array, columns: list[int]) -> list[int]:
 
 def guessed_roles(sample: Array) -> Roles:
     """Roles that the values themselves settle. Columns of text are NaN in `sample`."""
-    numeric, whole = _numeric(sample), (sample == np.round(sample)).all(axis=0)
+    numeric = _numeric(sample)
+    whole = (sample == np.round(sample)).all(axis=0)
     if len(numeric) > 3 and whole[numeric[0]] and not whole[numeric[1:4]].any():
         raise InputError(f"column {numeric[0] + 1} may be x or a label; say which with {FLAG}: x,y,z or _,x,y,z")
     points, rest = numeric[:3], numeric[3:]
@@ -163,7 +166,8 @@ def one_frame(contents: Contents, frame: int | None) -> Contents:
         return contents
     times = np.unique(contents.data[name]).astype(float).tolist()
     rows = contents.data[name] == times[chosen_frame(times, frame)]
-    normals, data = contents.normals, {key: values[rows] for key, values in contents.data.items()}
+    normals = contents.normals
+    data = {key: values[rows] for key, values in contents.data.items()}
     return Contents(
         contents.points[rows], None if normals is None else normals[rows], None, contents.notes, data, times=times
     )

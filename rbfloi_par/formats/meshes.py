@@ -69,11 +69,13 @@ def read_obj(data: bytes) -> Contents:
 
     lines, listed_lines = Lines("\n".join(line or "0" for line in statements("v"))), Lines("\n".join(statements("vn")))
     listed = listed_lines.table(0, len(listed_lines), 3, "normal")
-    points, faces = lines.table(0, len(lines), 3, "vertex"), statements("f")
+    points = lines.table(0, len(lines), 3, "vertex")
+    faces = statements("f")
     values = {"colours": lines.table(0, len(lines), 6, "vertex")[:, 3:]} if lines.sizes.min(initial=6) >= 6 else {}
     if not faces:
         return Contents(points, listed if len(listed) == len(points) else None, data=values)
-    sizes, corners = np.fromiter(map(len, map(str.split, faces)), np.int64), " ".join(faces)
+    sizes = np.fromiter(map(len, map(str.split, faces)), np.int64)
+    corners = " ".join(faces)
 
     def rows(numbers: list[str], keyword: str) -> Array:
         """Indices count from 1, or back from the last such statement before the face."""
@@ -83,7 +85,8 @@ def read_obj(data: bytes) -> Contents:
         order = np.array(re.findall(rf"^[ \t]*({keyword}|f)[ \t]", text, re.MULTILINE)) == keyword
         return np.where(index < 0, index + np.cumsum(order)[~order].repeat(sizes), index - 1)
 
-    vertices, normals = rows(re.sub(r"/\S*", "", corners).split(), "v"), None
+    vertices = rows(re.sub(r"/\S*", "", corners).split(), "v")
+    normals = None
     references = re.findall(r"/[^/\s]*/(-?\d+)", corners)
     if len(references) == len(vertices) and len(listed) and vertices.min() >= 0 and vertices.max() < len(points):
         at_corners = listed[rows(references, "vn")]

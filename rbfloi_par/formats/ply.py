@@ -37,7 +37,8 @@ def _walk(units: Array, start: int, lines: Array, count: int, widths: Array, is_
 
     `widths` has each property's counter, zero if it is no list, and its item. `lines`, if any, has each record's start.
     """
-    places, at = np.empty((len(widths), count), np.int64), start
+    places = np.empty((len(widths), count), np.int64)
+    at = start
     for record in range(count):
         at = lines[record] if len(lines) else at
         for p in range(len(widths)):
@@ -56,7 +57,9 @@ class _Body:
     """The file's bytes, or for text its numbers."""
 
     def __init__(self, units: Array, order: str) -> None:
-        self.units, self.order, self.at = units, order, 0
+        self.units = units
+        self.order = order
+        self.at = 0
         self.lines = np.empty(0, np.int64)  # where the records still to come begin, if they hold more than is declared
 
     def _width(self, kind: np.dtype | None) -> int:
@@ -80,7 +83,8 @@ class _Body:
         self.lines = self.lines[count:]
         if self.at < 0:
             raise cut_short(f"{count} of {name}")
-        plain, lists = {}, list[Array]()
+        plain = {}
+        lists = list[Array]()
         for p, starts, (skip, width) in zip(properties, places, widths, strict=True):
             if p.counter is None:
                 plain[p.name] = self._take(starts, p.kind)
@@ -115,7 +119,8 @@ def read_ply(data: bytes) -> Contents:
     elements = _elements(decode(data[: end.start()], partial=True))
     found = {name: body.element(name, count, properties) for name, count, properties in elements}
     if not order and body.at < len(body.units):
-        body.at, body.lines = 0, Lines(data[end.end() :].decode()).starts[:-1]
+        body.at = 0
+        body.lines = Lines(data[end.end() :].decode()).starts[:-1]
         if len(body.lines) != sum(count for _, count, properties in elements if properties):
             raise InputError("it holds more numbers than its header declares: it is damaged")
         found = {name: body.element(name, count, properties) for name, count, properties in elements}
@@ -129,7 +134,8 @@ def read_ply(data: bytes) -> Contents:
     if (points := triple("")) is None:
         raise InputError("it holds no points")
     contents = Contents(points, triple("n", "normal_"), data=values)
-    (plain, faces), strips = found.get("face", ({}, [])), found.get("tristrips", ({}, []))[1]
+    plain, faces = found.get("face", ({}, []))
+    strips = found.get("tristrips", ({}, []))[1]
     if faces and len(faces[1]):
         contents.triangles, source = fans(*faces)
         contents.cell_data = {name: column[source] for name, column in plain.items()}

@@ -160,7 +160,8 @@ def _refuse_large(size: int) -> None:
 
 def _format(path: Path) -> str:
     with open(path, "rb") as file:
-        head, size = file.read(8192), os.fstat(file.fileno()).st_size
+        head = file.read(8192)
+        size = os.fstat(file.fileno()).st_size
     if size == 0:
         raise InputError("it is empty")
     if h5py.is_hdf5(path) or head.startswith(b"\x89HDF"):

@@ -39,7 +39,9 @@ def read_pcd(data: bytes) -> Contents:
     if (end := re.search(rb"(?im)^\s*DATA[ \t]+(\w+)[ \t]*\r?\n", data)) is None:
         raise InputError("its PCD header has no end: it is cut short")
     lines = filter(None, map(str.split, data[: end.start()].decode("latin-1").lower().splitlines()))
-    header, form, body = {words[0]: words[1:] for words in lines}, end[1].lower(), data[end.end() :]
+    header = {words[0]: words[1:] for words in lines}
+    form = end[1].lower()
+    body = data[end.end() :]
     names = [f"_{i}" if name == "_" else name for i, name in enumerate(header["fields"])]
     count = int(header["points"][0]) if "points" in header else int(header["width"][0]) * int(header["height"][0])
     kinds = [f"<{letter}{size}" for letter, size in zip(header["type"], header["size"], strict=True)]
@@ -82,17 +84,24 @@ def _from_fields(columns: dict[str, Array]) -> Contents:
 @kernel
 def _inflate(packed: Array, size: int) -> Array:
     """LZF: runs of literal bytes, and copies of earlier output. Damaged input gives less than `size`."""
-    out, read, written = np.empty(size, np.uint8), 0, 0
+    out = np.empty(size, np.uint8)
+    read = 0
+    written = 0
     while read + 1 < len(packed):
         control = int(np.int64(packed[read]))
-        length, back, read = control + 1 if control < 32 else (control >> 5) + 2, 0, read + 1
+        length = control + 1 if control < 32 else (control >> 5) + 2
+        back = 0
+        read = read + 1
         if control >= 224 and read + 1 < len(packed):
-            length, read = length + packed[read], read + 1
+            length = length + packed[read]
+            read = read + 1
         if control >= 32:
-            back, read = ((control & 31) << 8) + packed[read] + 1, read + 1
+            back = ((control & 31) << 8) + packed[read] + 1
+            read = read + 1
         if written + length > size or back > written or (not back and read + length > len(packed)):
             break
         for j in range(length):
             out[written + j] = out[written + j - back] if back else packed[read + j]
-        read, written = read + (0 if back else length), written + length
+        read = read + (0 if back else length)
+        written = written + length
     return out[:written]

@@ -186,7 +186,8 @@ def _first_data_line(sample: list[tuple[int, list[str]]], width: int) -> tuple[i
 
 
 def _header_roles(lines: list[str], dialect: _Dialect, values: Array) -> Roles | None:
-    width, unknown = values.shape[1], None
+    width = values.shape[1]
+    unknown = None
     for line in reversed(lines):
         is_header = unknown is None and line.strip() and not _COMMENT.match(line)
         line = re.sub(r"\s*[(\[].*?[)\]]", "", re.sub(r"^\s*(#|%|//|!)+\s*(\w+:\s)?", "", line))

@@ -65,7 +65,8 @@ class Lines:
 
     def __init__(self, text: str, commas: str = ".") -> None:
         data = text.replace(",", commas).encode()
-        self.values, letters = numbers_in(data), np.frombuffer(b" " + data, np.uint8)
+        self.values = numbers_in(data)
+        letters = np.frombuffer(b" " + data, np.uint8)
         words = np.flatnonzero((letters[1:] > 32) & (letters[:-1] <= 32))
         if len(words) != len(self.values):
             raise InputError("some of its numbers run into one another, so the file may be damaged")

@@ -25,7 +25,8 @@ def read_vtk(data: bytes, path: str) -> Contents:
     from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
 
     # VTK reports damage only in its log, and goes on with whatever the memory held.
-    log, shown = vtkStringOutputWindow(), vtkOutputWindow.GetInstance()
+    log = vtkStringOutputWindow()
+    shown = vtkOutputWindow.GetInstance()
     verbosity = vtkLogger.GetCurrentVerbosityCutoff()
     vtkOutputWindow.SetInstance(log)
     vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)

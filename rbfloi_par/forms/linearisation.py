@@ -104,7 +104,8 @@ class Linearisation:
             slopes = {}
             for output, (a, b, c) in enumerate(zip(self.base, once, twice, strict=True)):
                 if a.shape == c.shape and a.ndim >= np.ndim(h) and not np.array_equal(a, c):
-                    first, second = (b - a) / h, (c - b) / h
+                    first = (b - a) / h
+                    second = (c - b) / h
                     gentler = np.where(abs(first) < abs(second), first, second)
                     slopes[output] = np.where(
                         abs(first - second) < 0.1 * abs(first), 1.5 * first - 0.5 * second, gentler

@@ -21,7 +21,8 @@ def _on_triangle(p: Vector, u: Vector, v: Vector) -> tuple[float, float, float]:
     uu, uv, vv = dot(u, u), dot(u, v), dot(v, v)
     determinant = uu * vv - uv * uv
     if determinant > 1e-14 * uu * vv:
-        s, t = (vv * dot(p, u) - uv * dot(p, v)) / determinant, (uu * dot(p, v) - uv * dot(p, u)) / determinant
+        s = (vv * dot(p, u) - uv * dot(p, v)) / determinant
+        t = (uu * dot(p, v) - uv * dot(p, u)) / determinant
         if min(s, t, 1 - s - t) >= 0:
             gap = p[0] - s * u[0] - t * v[0], p[1] - s * u[1] - t * v[1], p[2] - s * u[2] - t * v[2]
             return s, t, dot(gap, gap)
@@ -35,14 +36,22 @@ def _on_triangle(p: Vector, u: Vector, v: Vector) -> tuple[float, float, float]:
 @kernel
 def closest_corners(points: Array, corners: Array, starts: Array, nodes: Array, targets: Array) -> tuple[Array, Array]:
     """For each target, the closest of its node's corners, or −1; and the shares of that triangle's three vertices."""
-    best, shares = np.full(len(nodes), -1), np.zeros((len(nodes), 3))
+    best = np.full(len(nodes), -1)
+    shares = np.zeros((len(nodes), 3))
     for i in range(len(nodes)):
-        least, target, own = np.inf, row(targets, i), row(points, nodes[i])
-        p, shares[i, 0] = (target[0] - own[0], target[1] - own[1], target[2] - own[2]), 1.0
+        least = np.inf
+        target = row(targets, i)
+        own = row(points, nodes[i])
+        p = (target[0] - own[0], target[1] - own[1], target[2] - own[2])
+        shares[i, 0] = 1.0
         for c in range(starts[nodes[i]], starts[nodes[i] + 1]):
             s, t, square = _on_triangle(
                 p, offset(points, nodes[i], corners[c, 1]), offset(points, nodes[i], corners[c, 2])
             )
             if square < least:
-                best[i], least, shares[i, 0], shares[i, 1], shares[i, 2] = c, square, 1 - s - t, s, t
+                best[i] = c
+                least = square
+                shares[i, 0] = 1 - s - t
+                shares[i, 1] = s
+                shares[i, 2] = t
     return best, shares

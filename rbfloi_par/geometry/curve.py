@@ -11,7 +11,8 @@ BITS = 20
 @inline
 def _untwist(first: int, other: int, bit: int) -> tuple[int, int]:
     """Where `other` has this bit, invert the lower bits of `first`; elsewhere exchange the two's lower bits."""
-    lower, is_set = (1 << bit) - 1, -((other >> bit) & 1)
+    lower = (1 << bit) - 1
+    is_set = -((other >> bit) & 1)
     exchanged = (first ^ other) & lower & ~is_set
     return first ^ exchanged ^ (lower & is_set), other ^ exchanged
 

@@ -39,14 +39,16 @@ def fit_weight(x: Array, stencil: Array, j: int, core: float) -> float:
 @step
 def normal_equations(x: Array, stencil: Array, degree: int, core: float) -> tuple[Array, Array, Array]:
     """V [node, term], W V, and the padded Gram matrix VᵀW V."""
-    k, terms = len(stencil), term_count(degree)
+    k = len(stencil)
+    terms = term_count(degree)
     values, weighted = np.empty((k, terms)), np.empty((k, terms))
     for j in range(k):
         monomials(x[0, j], x[1, j], degree, values[j])
         weight = fit_weight(x, stencil, j, core)
         for t in range(terms):
             weighted[j, t] = weight * values[j, t]
-    product, gram = np.dot(weighted.T, values), np.zeros((terms, padded(terms)))
+    product = np.dot(weighted.T, values)
+    gram = np.zeros((terms, padded(terms)))
     for t in range(terms):
         for u in range(terms):
             gram[t, u] = product[t, u]

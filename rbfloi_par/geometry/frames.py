@@ -64,7 +64,8 @@ def frame(normal: Vector, chord: Vector) -> Array:
 @step
 def local_coordinates(points: Array, stencil: Array, axes: Array) -> tuple[Array, float]:
     """Coordinates [axis, node] about the stencil's first node, in units of its radius; and that radius."""
-    x, largest = np.empty((3, len(stencil))), 0.0
+    x = np.empty((3, len(stencil)))
+    largest = 0.0
     for j in range(len(stencil)):
         chord = offset(points, stencil[0], stencil[j])
         largest = max(largest, dot(chord, chord))

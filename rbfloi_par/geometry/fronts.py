@@ -14,7 +14,8 @@ def _across(points: Array, a: int, b: int, c: int, at_b: float, at_c: float, fla
     The true front's curvature is less than that circle's by `flatter`.
     """
     side, to_a, from_c = offset(points, b, c), offset(points, b, a), offset(points, c, a)
-    length, least = np.sqrt(dot(side, side)), min(at_b + np.sqrt(dot(to_a, to_a)), at_c + np.sqrt(dot(from_c, from_c)))
+    length = np.sqrt(dot(side, side))
+    least = min(at_b + np.sqrt(dot(to_a, to_a)), at_c + np.sqrt(dot(from_c, from_c)))
     if not (max(at_b, at_c) < np.inf and abs(at_b - at_c) < length):
         return least
     x = dot(to_a, side) / length

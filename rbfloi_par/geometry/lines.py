@@ -24,7 +24,8 @@ def _direction(points: Array, stencil: Array, j: int) -> Vector:
 def on_a_curve(points: Array, near: Array) -> Array:
     flags = np.zeros(len(near), np.bool_)
     for s in range(len(near)):
-        axis, j = _direction(points, near[s], 1), 2
+        axis = _direction(points, near[s], 1)
+        j = 2
         while j < near.shape[1] and abs(dot(axis, _direction(points, near[s], j))) > ALONG:
             j += 1
         flags[s] = j == near.shape[1]
@@ -41,16 +42,22 @@ def all_round(points: Array, candidates: Array, size: int) -> tuple[Array, Array
     near, chosen = np.empty((count, size), np.int32), np.empty(size, np.int64)
     enough, between = np.zeros(count, np.bool_), np.zeros(count, np.bool_)
     for s in range(count):
-        stencil, found, reach = candidates[s], 1, np.inf
-        axis, side, chosen[0] = _direction(points, stencil, 1), (0.0, 0.0, 0.0), 0
+        stencil = candidates[s]
+        found = 1
+        reach = np.inf
+        axis = _direction(points, stencil, 1)
+        side = (0.0, 0.0, 0.0)
+        chosen[0] = 0
         for j in range(1, width):
-            chord, direction = offset(points, stencil[0], stencil[j]), _direction(points, stencil, j)
+            chord = offset(points, stencil[0], stencil[j])
+            direction = _direction(points, stencil, j)
             if dot(chord, chord) > reach**2:
                 enough[s] = True
                 break
             if abs(dot(axis, direction)) <= ALONG:
                 if reach == np.inf:
-                    reach, side = BEYOND * np.sqrt(dot(chord, chord)), unit(cross(axis, direction))
+                    reach = BEYOND * np.sqrt(dot(chord, chord))
+                    side = unit(cross(axis, direction))
                 between[s] |= dot(side, unit(cross(axis, direction))) < -0.3
             is_new = found < size
             for i in range(1, found):
@@ -58,7 +65,9 @@ def all_round(points: Array, candidates: Array, size: int) -> tuple[Array, Array
             if is_new:
                 chosen[found] = j
                 found += 1
-        spare, taken, place = size - found, 0, 0
+        spare = size - found
+        taken = 0
+        place = 0
         for j in range(width):
             is_chosen = taken < found and chosen[taken] == j
             if is_chosen or place - taken < spare:

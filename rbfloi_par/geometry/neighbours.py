@@ -104,7 +104,8 @@ def _break_ties(distance: Array, found: Array, ids: Array, k: int) -> tuple[Arra
         scale = 9_999_991 / distance[i, k - 1] if distance[i, k - 1] > 0 else 1e300
         for j in range(width):
             level[j] = 0 if distance[i, j] == 0 else int(min(distance[i, j] * scale, 1e18) + 1.318)
-            node, place = found[i, j], j
+            node = found[i, j]
+            place = j
             while place > 0 and level[place - 1] == level[j] and ids[found[i, place - 1]] > ids[node]:
                 found[i, place] = found[i, place - 1]
                 place -= 1
@@ -138,11 +139,13 @@ def _noise(points: Array, normals: Array, candidates: Array) -> float:
 @step
 def _continues(points: Array, normals: Array, sheet: Array, j: int, allowed: float) -> bool:
     """Whether j follows on from the closest node of the sheet so far. The more they bend, the more it may miss."""
-    closest, least = sheet[0], np.inf
+    closest = sheet[0]
+    least = np.inf
     for i in sheet:
         chord = offset(points, i, j)
         if dot(chord, chord) < least * (1 - 1e-7):
-            closest, least = i, dot(chord, chord)
+            closest = i
+            least = dot(chord, chord)
     bend = np.sqrt(least * max(2 - 2 * dot(row(normals, closest), row(normals, j)), 0.0))
     return _miss(points, normals, closest, j) <= allowed + 0.35 * bend
 
@@ -151,7 +154,8 @@ def _continues(points: Array, normals: Array, sheet: Array, j: int, allowed: flo
 def _keep_sheet(points: Array, normals: Array, candidates: Array, k: int, slack: float) -> tuple[Array, Array]:
     neighbours, complete = np.empty((len(candidates), k), np.int32), np.empty(len(candidates), np.bool_)
     for s in range(len(candidates)):
-        i, count = candidates[s, 0], 0
+        i = candidates[s, 0]
+        count = 0
         sixth = offset(points, i, candidates[s, min(6, k - 1)])
         spacing = np.sqrt(dot(sixth, sixth))
         allowed = slack * spacing

@@ -55,14 +55,16 @@ def _guess(points: Array, neighbours: Array) -> Array:
             chord = unit(offset(points, neighbours[s, 0], neighbours[s, j + 1]))
             for d in range(3):
                 directions[j, d] = chord[d]
-        best, most = (0.0, 0.0, 1.0), -1.0
+        best = (0.0, 0.0, 1.0)
+        most = -1.0
         for b in range(1, k - 1):
             if b >= 8 and most > 0:
                 break
             for a in range(b):
                 normal = cross(row(directions, a), row(directions, b))
                 if dot(normal, normal) > 0.05 and support(directions, unit(normal)) > most * (1 + 1e-9):
-                    best, most = unit(normal), support(directions, unit(normal))
+                    best = unit(normal)
+                    most = support(directions, unit(normal))
         best = polish(directions, best)
         for d in range(3):
             normals[s, d] = best[d]
@@ -71,7 +73,8 @@ def _guess(points: Array, neighbours: Array) -> Array:
 
 def guess_normals(cloud: Cloud, on_curves: Array) -> Array:
     """Rough normals of the owned nodes, with arbitrary signs. `on_curves` holds the stencils of nodes on a curve."""
-    normals, nodes = np.empty((cloud.owned, 3)), np.arange(cloud.owned)
+    normals = np.empty((cloud.owned, 3))
+    nodes = np.arange(cloud.owned)
     for part in chunks(cloud.owned):
         normals[part] = _guess(cloud.points, cloud.nearest(nodes[part], min(GUESS, len(cloud.points))))
     normals[on_curves[:, 0]] = _guess(cloud.points, on_curves)

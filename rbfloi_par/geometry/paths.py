@@ -54,7 +54,10 @@ def along_surface(points: Array, paths: tuple, candidates: Array, k: int, one_ba
     kept, counts = np.empty((len(candidates), k), np.int32), np.empty(len(candidates), np.int64)
     state = np.zeros(len(points), np.int8)
     for s in range(len(candidates)):
-        centre, judged, count, first = candidates[s, 0], everywhere, 0, 0
+        centre = candidates[s, 0]
+        judged = everywhere
+        count = 0
+        first = 0
         for node in candidates[s]:
             judged = judged or _on_boundary(outward, node)
         for node in candidates[s]:

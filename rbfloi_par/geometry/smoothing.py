@@ -56,7 +56,8 @@ def admitted(x: Array, guide: Array, band: float, reach: float, wanted: int, cho
 @step
 def leading_solution(gram: Array, terms: int) -> tuple[Array, float]:
     """For the first `terms` polynomials: the fit and the row that gives its value; and its slope's variance."""
-    upper, right = zero_rows(terms, terms), np.zeros((terms, 2))
+    upper = zero_rows(terms, terms)
+    right = np.zeros((terms, 2))
     for t in range(terms):
         right[t, 0] = gram[t, len(gram) - 1]
         for u in range(terms):
@@ -69,14 +70,19 @@ def leading_solution(gram: Array, terms: int) -> tuple[Array, float]:
 @step
 def fit_stage(x: Array, chosen: Array, degree: int, weighting: int, guide: Array) -> tuple[Array, float]:
     """Height, two slopes, variance and misfit, or NaN; and the radius. Renews the `guide`."""
-    k, terms, radius, found = len(chosen), term_count(degree), 0.0, np.full(5, np.nan)
+    k = len(chosen)
+    terms = term_count(degree)
+    radius = 0.0
+    found = np.full(5, np.nan)
     for j in chosen[k - 1 - k // 8 :]:
         radius += 1.12 * np.sqrt(x[j, 0] ** 2 + x[j, 1] ** 2) / (1 + k // 8)
     values, weighted = np.empty((k, terms + 1)), np.empty((k, terms + 1))
     for i in range(k):
-        a, b = x[chosen[i], 0] / radius, x[chosen[i], 1] / radius
+        a = x[chosen[i], 0] / radius
+        b = x[chosen[i], 1] / radius
         monomials(a, b, degree, values[i])
-        values[i, terms], square = x[chosen[i], 2], a * a + b * b
+        values[i, terms] = x[chosen[i], 2]
+        square = a * a + b * b
         weight = 1.0 if weighting == EVEN else max(1 - square, 0.0) ** 2
         weight *= 1 + 1 / (1e-8 + (k * square) ** 2) if weighting == THROUGH else 1.0
         for t in range(terms + 1):
@@ -90,14 +96,21 @@ def fit_stage(x: Array, chosen: Array, degree: int, weighting: int, guide: Array
     if spread < np.inf:
         variance = misfit = total = 0.0
         for i in range(k):
-            residual, share = values[i, terms], 0.0
+            residual = values[i, terms]
+            share = 0.0
             for t in range(terms):
-                residual, share = residual - values[i, t] * solution[t, 0], share + weighted[i, t] * solution[t, 1]
+                residual = residual - values[i, t] * solution[t, 0]
+                share = share + weighted[i, t] * solution[t, 1]
             weight = min(weighted[i, 0], 1.0)
-            variance, misfit, total = variance + share**2, misfit + weight * residual**2, total + weight
+            variance = variance + share**2
+            misfit = misfit + weight * residual**2
+            total = total + weight
         lost = terms / k * (1.0 if weighting == EVEN else 1.45)  # a taper leaves fewer degrees of freedom
-        found[0], found[1], found[2] = solution[0, 0], solution[1, 0] / radius, solution[2, 0] / radius
-        found[3], found[4] = variance, np.sqrt(misfit / total / max(1 - lost, 0.1))
+        found[0] = solution[0, 0]
+        found[1] = solution[1, 0] / radius
+        found[2] = solution[2, 0] / radius
+        found[3] = variance
+        found[4] = np.sqrt(misfit / total / max(1 - lost, 0.1))
     return found, radius
 
 
@@ -111,8 +124,10 @@ def fit_heights(
     `normals`; or, if `settings` begins with a number of points, it is their principal plane.
     The other setting is the weighting.
     """
-    (principal, weighting), (count, width) = settings, stencils.shape
-    results, is_full = np.full((count, len(stages), 8), np.nan), np.ones(count, np.bool_)
+    principal, weighting = settings
+    count, width = stencils.shape
+    results = np.full((count, len(stages), 8), np.nan)
+    is_full = np.ones(count, np.bool_)
     x, chosen, guide = np.empty((width, 3)), np.empty(width, np.int64), np.empty(6)
     for s in range(count):
         target, origin, up = row(targets, s), row(points, stencils[s, 0]), row(normals, s)
@@ -124,7 +139,9 @@ def fit_heights(
             point = row(points, stencils[s, j])
             chord = point[0] - target[0], point[1] - target[1], point[2] - target[2]
             x[j, 0], x[j, 1], x[j, 2] = dot(chord, east), dot(chord, north), dot(chord, up)
-        guide[:], reach, last = 0.0, 0.0, min(12, width - 1)
+        guide[:] = 0.0
+        reach = 0.0
+        last = min(12, width - 1)
         guide[0] = dot((origin[0] - target[0], origin[1] - target[1], origin[2] - target[2]), up)
         band = BAND * noise[s] + LEEWAY * np.sqrt(dot(row(x, last), row(x, last))) / 2
         for stage in range(len(stages)):
@@ -134,7 +151,8 @@ def fit_heights(
             if k < 1.5 * term_count(degree) or k < wanted / 2:
                 continue
             found, radius = fit_stage(x, chosen[:k], degree, weighting, guide)
-            reach, normal = 0.7 * radius, unit((-found[1], -found[2], 1.0))
+            reach = 0.7 * radius
+            normal = unit((-found[1], -found[2], 1.0))
             for d in range(3):
                 results[s, stage, d] = target[d] + found[0] * up[d]
                 results[s, stage, 3 + d] = normal[0] * east[d] + normal[1] * north[d] + normal[2] * up[d]

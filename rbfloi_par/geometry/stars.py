@@ -51,7 +51,8 @@ def clip(cell: Array, sides: Array, size: int, a: float, b: float, c: float, sid
 def _stars(points: Array, normals: Array, neighbours: Array, limit: Array) -> tuple[Array, Array]:
     """Corners (node, b, c) whose Voronoi vertex is within `limit`, and which rows have a gap."""
     count, k = neighbours.shape
-    corners, has_gap = np.empty((count * k, 3), np.int32), np.zeros(count, np.bool_)
+    corners = np.empty((count * k, 3), np.int32)
+    has_gap = np.zeros(count, np.bool_)
     cell, sides = np.empty((2, 2 * k + 8, 2)), np.empty((2, 2 * k + 8), np.int64)
     found = 0
     for s in range(count):
@@ -67,7 +68,9 @@ def _stars(points: Array, normals: Array, neighbours: Array, limit: Array) -> tu
         for v in range(size):
             before, after = sides[0, v - 1 if v else size - 1], sides[0, v]
             if min(before, after) >= 0 and cell[0, v, 0] ** 2 + cell[0, v, 1] ** 2 <= (limit[s] / radius) ** 2:
-                corners[found, 0], corners[found, 1], corners[found, 2] = stencil[0], before, after
+                corners[found, 0] = stencil[0]
+                corners[found, 1] = before
+                corners[found, 2] = after
                 found += 1
             else:
                 has_gap[s] = True
@@ -91,7 +94,8 @@ def _closed(cloud: Cloud, stencils: Array, normals: Array, limit: Array) -> tupl
 
 def _away(cloud: Cloud, near: Array) -> Array:
     """The line from each node to the middle of its neighbours, on the side of its normal."""
-    chords, normals = cloud.points[near[:, 1:]] - cloud.points[near[:, :1]], cloud.normals[near[:, 0]]
+    chords = cloud.points[near[:, 1:]] - cloud.points[near[:, :1]]
+    normals = cloud.normals[near[:, 0]]
     middle = (chords / lengths(chords).clip(1e-300)[..., None]).sum(axis=1)
     middle = middle * np.where(dots(middle, normals) < -1e-6, -1, 1)[:, None] + 1e-3 * normals
     return middle / lengths(middle)[:, None]
@@ -106,16 +110,21 @@ def _across_curves(cloud: Cloud, near: Array, search: int) -> tuple[Array, Array
 
 def _some_stars(cloud: Cloud, near: Array, closest: Array, spacing: Array) -> tuple[list[Array], Array]:
     """The corners at these stencils' centres, by ever more lenient attempts; and the centres left on a gap."""
-    nodes, size = near[:, 0], min(WIDE, len(cloud.points))
+    nodes = near[:, 0]
+    size = min(WIDE, len(cloud.points))
     # No node beyond the stencil can cut a cell that lies within half its radius.
     half = lengths(cloud.points[near[:, -1]] - cloud.points[nodes]) / 2
     easy, left = _closed(cloud, cloud.keep_sheet(near, SLACK)[0], cloud.normals[nodes], half)
-    near, nodes = near[left], nodes[left]
+    near = near[left]
+    nodes = nodes[left]
     stencils = cloud.on_sheet(nodes, size, SLACK)[0]
     limit = _gap_radius(stencils, closest, spacing)
     wide, left = _closed(cloud, stencils, cloud.normals[nodes], limit)
     # Beside a crease, the far face shows only in a plane that leans halfway towards it.
-    near, nodes, stencils, limit = near[left], nodes[left], stencils[left], limit[left]
+    near = near[left]
+    nodes = nodes[left]
+    stencils = stencils[left]
+    limit = limit[left]
     mean = cloud.normals[cloud.keep_sheet(near, np.inf)[0]].sum(axis=1)
     creased, left = _closed(cloud, cloud.on_sheet(nodes, size, 3 * SLACK)[0], mean / lengths(mean)[:, None], limit)
     # On the crease itself that plane is square to where the neighbours lie. Parallel sheets are no crease.
@@ -132,7 +141,8 @@ def delaunay_stars(cloud: Cloud, near: Array, closest: Array, spacing: Array, se
     `closest` and `spacing` give, for the whole cloud, the distance to the nearest node and the local spacing.
     `search` is the number of neighbours that a node on a curve needs, and 0 for other nodes.
     """
-    pieces, has_gap = [np.empty((0, 3), np.int32)], np.zeros(cloud.owned, bool)
+    pieces = [np.empty((0, 3), np.int32)]
+    has_gap = np.zeros(cloud.owned, bool)
     for part in chunks(cloud.owned):
         found, on_gaps = _some_stars(cloud, near[part][search[part] == 0], closest, spacing)
         has_gap[on_gaps] = True
@@ -148,7 +158,9 @@ def delaunay_stars(cloud: Cloud, near: Array, closest: Array, spacing: Array, se
 
 def close_seams(cloud: Cloud, corners: Array, has_gap: Array, closest: Array, eligible: Array) -> tuple[Array, Array]:
     """Try open stars again at the spacing of the sparsest part nearby. Where density jumps, that is no gap."""
-    waiting, size, found = np.flatnonzero(has_gap & eligible), min(ACROSS_SEAM, len(cloud.points)), []
+    waiting = np.flatnonzero(has_gap & eligible)
+    size = min(ACROSS_SEAM, len(cloud.points))
+    found = []
     has_gap, before = has_gap.copy(), has_gap
     for part in chunks_of_width(len(waiting), size):
         around = cloud.nearest(waiting[part], size)
@@ -157,7 +169,8 @@ def close_seams(cloud: Cloud, corners: Array, has_gap: Array, closest: Array, el
         # Among random nodes the largest of these distances is three times the typical one, and all others occur too.
         even = spacings[:, size // 5] > 0.7 * typical
         at_seam = coarse > np.where(even, 1, 2.3) * COARSER * typical
-        around, limit = around[at_seam], (GAP_AMONG_EVEN * np.where(even, 1.15, 1.8) * coarse)[at_seam]
+        around = around[at_seam]
+        limit = (GAP_AMONG_EVEN * np.where(even, 1.15, 1.8) * coarse)[at_seam]
         closed, is_open = _closed(cloud, cloud.keep_sheet(around, np.inf)[0], cloud.normals[around[:, 0]], limit)
         has_gap[around[:, 0]] = is_open
         found.append(closed)

@@ -25,14 +25,17 @@ def nested_boxes(points: Array) -> Array:
     boxes = np.empty((2 * leaves, 2, 3))
     for box in range(2 * leaves - 1, 0, -1):
         for d in range(3):
-            low, high = np.inf, -np.inf
+            low = np.inf
+            high = -np.inf
             if box < leaves:
                 low = min(boxes[2 * box, 0, d], boxes[2 * box + 1, 0, d])
                 high = max(boxes[2 * box, 1, d], boxes[2 * box + 1, 1, d])
             else:
                 for i in range((box - leaves) * LEAF, min((box - leaves + 1) * LEAF, len(points))):
-                    low, high = min(low, points[i, d]), max(high, points[i, d])
-            boxes[box, 0, d], boxes[box, 1, d] = low, high
+                    low = min(low, points[i, d])
+                    high = max(high, points[i, d])
+            boxes[box, 0, d] = low
+            boxes[box, 1, d] = high
     return boxes
 
 
@@ -44,7 +47,9 @@ def _square(a: Vector, b: Vector) -> float:
 @step
 def _collect(points: Array, boxes: Array, centre: Vector, radius: float, pool: Array, members: Array) -> int:
     """Put the nodes within `radius` in `members`, and in `pool` [axis, member]. Returns how many, or −1 if too many."""
-    leaves, box, size = len(boxes) // 2, 1, 0
+    leaves = len(boxes) // 2
+    box = 1
+    size = 0
     for _ in range(len(members)):
         gap = 0.0
         for d in range(3):
@@ -75,7 +80,8 @@ def _within(pool: Array, size: int, centre: Vector, radius: float, squares: Arra
     count = np.uint64(0)
     for j in range(size):
         square = squares[j]
-        squares[count], chosen[count] = square, j
+        squares[count] = square
+        chosen[count] = j
         count += np.uint64(square <= radius**2)
     return np.int64(count)  # type: ignore[return-value]
 
@@ -85,9 +91,11 @@ def _in_order(squares: Array, count: int, equals: Array, order: Array) -> None:
     """Sort by counting the smaller ones, which needs no branch."""
     width = (count + 15) // 16 * 16
     for j in range(width):
-        squares[j], equals[j] = squares[j] if j < count else np.inf, 0
+        squares[j] = squares[j] if j < count else np.inf
+        equals[j] = 0
     for j in range(count):
-        rank, square = 0, squares[j]
+        rank = 0
+        square = squares[j]
         for i in range(width):
             rank += squares[i] < square
         order[rank + equals[rank]] = j
@@ -101,19 +109,25 @@ def sweep(points: Array, boxes: Array, nodes: Array, k: int) -> tuple[Array, Arr
     room = 24 * k + 200
     pool, members, squares = np.empty((3, room)), np.empty(room, np.int64), np.empty(room)
     chosen, equals, order = np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room, np.int64)
-    anchor, pooled, size, radius = (0.0, 0.0, 0.0), 0.0, 0, 0.0
+    anchor = (0.0, 0.0, 0.0)
+    pooled = 0.0
+    size = 0
+    radius = 0.0
     for s in range(len(nodes)):
-        centre, found[s, 0] = row(points, nodes[s]), -1
+        centre = row(points, nodes[s])
+        found[s, 0] = -1
         if radius == 0:
             beside = nodes[s] - 1 if nodes[s] else len(points) > 1
             radius = np.sqrt(k / 2 * _square(centre, row(points, beside)))
         for _ in range(ATTEMPTS if radius > 1e-140 else 0):
             if np.sqrt(_square(centre, anchor)) + radius >= pooled * (1 - 1e-9):
-                anchor, pooled = centre, SHARED * radius
+                anchor = centre
+                pooled = SHARED * radius
                 size = _collect(points, boxes, anchor, pooled, pool, members)
             count = _within(pool, size, centre, radius, squares, chosen)
             if size < 0 or count > 3 * k + 16:
-                radius, pooled = radius / 2.1, 0.0
+                radius = radius / 2.1
+                pooled = 0.0
             elif count < k:
                 radius *= 1.3
             else:

@@ -46,10 +46,12 @@ def _runs(found: Segment, axis: int) -> tuple[Array, Array]:
     """The middle and the length of each run along an axis that ends within the image."""
     lines = np.moveaxis(found.mask, axis, -1)
     *across, ends = np.nonzero(np.diff(lines, axis=-1, prepend=False, append=False))
-    first, last = ends[::2], ends[1::2] - 1
+    first = ends[::2]
+    last = ends[1::2] - 1
     is_whole = (first > 0) & (last < lines.shape[-1] - 1)
     line = tuple(index[::2][is_whole] for index in across)
-    first, last = first[is_whole], last[is_whole]
+    first = first[is_whole]
+    last = last[is_whole]
     middle = (first + last) / 2
     if grey := found.grey:
         values = np.moveaxis(grey.values, axis, -1)

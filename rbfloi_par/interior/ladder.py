@@ -134,23 +134,23 @@ class VolumeLadder(Picklable):
                     continue
                 start = np.asarray(plain[nodes.repeat(stencils.shape[1]), index[stencils].ravel()])
                 batch = _Batch(degree, nodes, stencils, start.reshape(stencils.shape))
-                self._make_exact(batch, self._freedoms(batch))
+                self._make_exact(batch, self._variances(batch))
                 # Nodes that all lie on one quadric, as a thin part's walls may, cannot tell its polynomial from zero.
                 is_exact = abs(batch.weights.sum(axis=1)) < INEXACT * abs(batch.weights).sum(axis=1)
                 batch = batch.only(is_exact & (dominance(batch.weights, stencils, nodes) >= LEAST_DOMINANCE[degree]))
                 self.degrees[batch.nodes] = degree
                 self._batches.append(batch)
 
-    def _freedoms(self, batch: _Batch) -> Array:
+    def _variances(self, batch: _Batch) -> Array:
         return freedoms(self.cells.nodes.cloud.points, batch.nodes, batch.stencils)
 
-    def _make_exact(self, batch: _Batch, freedom: Array) -> None:
+    def _make_exact(self, batch: _Batch, variances: Array) -> None:
         nodes = self.cells.nodes
         exponents = exponents_up_to(batch.degree)
         targets = np.zeros((1, len(batch.nodes), len(exponents)))
         targets[0, :, 1:4] = -self.inflow[batch.nodes, None] * nodes.normals[batch.nodes]
         targets[0, :, 4:10] = 2 * (exponents[4:10].max(axis=1) == 2)
-        make_exact(nodes.cloud.points, batch.nodes, batch.stencils, freedom, exponents, targets, batch.weights[None])
+        make_exact(nodes.cloud.points, batch.nodes, batch.stencils, variances, exponents, targets, batch.weights[None])
 
     def _balance(self, region: Array, plain: Rows) -> None:
         """Change the region's rows, as little as exactness allows, so that each column nearly keeps the masses.
@@ -171,15 +171,15 @@ class VolumeLadder(Picklable):
             return halo.fold(sums)
 
         moved = [(batch, region[batch.nodes]) for batch in self._batches if region[batch.nodes].any()]
-        room = column_sums((batch.stencils, self._freedoms(batch)) for batch in self._batches)
+        room = column_sums((batch.stencils, self._variances(batch)) for batch in self._batches)
         for _ in range(BALANCING_STEPS):
             rows = ((batch.stencils, self.masses[batch.nodes, None] * batch.weights) for batch in self._batches)
             multipliers = halo.extend(OVER_RELAXATION * (of_low_rows + column_sums(rows)) / (room + 1))
             for batch, is_moved in moved:
                 part = batch.only(is_moved)
-                freedom = self._freedoms(part)
-                part.weights -= freedom * multipliers[part.stencils] / self.masses[part.nodes, None]
-                self._make_exact(part, freedom)
+                variances = self._variances(part)
+                part.weights -= variances * multipliers[part.stencils] / self.masses[part.nodes, None]
+                self._make_exact(part, variances)
                 batch.weights[is_moved] = part.weights
 
     def _merged(self, plain: Rows) -> Rows:

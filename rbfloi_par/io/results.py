@@ -124,7 +124,8 @@ def is_damaged(path: Path) -> bool:
     for writing. Such a file is sound if it opens, and ends just where HDF5 says that it does."""
     with open(path, "rb") as file:
         size = file.seek(0, os.SEEK_END)
-        wanted, found = _checksum(file, max(size - len(_SEAL % 0), 0)), file.read()
+        wanted = _checksum(file, max(size - len(_SEAL % 0), 0))
+        found = file.read()
         file.seek(_END_ADDRESS)
         is_cut = int.from_bytes(file.read(8), "little") == size
     if found[:-8] == wanted[:-8]:
@@ -146,7 +147,8 @@ def warn(text: str) -> None:
 
 def sound_checkpoint(directory: Path) -> Path | None:
     """The latest that can be used, with a warning for any that cannot."""
-    latest, previous = directory / CHECKPOINT, directory / PREVIOUS
+    latest = directory / CHECKPOINT
+    previous = directory / PREVIOUS
     for path in filter(Path.exists, (latest, previous)):
         if not is_damaged(path):
             if path == previous:

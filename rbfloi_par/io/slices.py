@@ -49,7 +49,8 @@ class _SparseFile(io.RawIOBase):
 
 def _lay_out(attributes: dict[str, Any], shapes: dict[str, Any]) -> tuple[_SparseFile, dict[str, int]]:
     """All but the datasets' contents, and where those belong."""
-    skeleton, offsets = _SparseFile(), {}
+    skeleton = _SparseFile()
+    offsets = {}
     with h5py.File(skeleton, "w") as file:
         file.attrs.update({"format_version": FORMAT_VERSION, **attributes})
         for name, (shape, dtype) in shapes.items():

@@ -36,7 +36,8 @@ class DeferredErrors:
         return wrapped
 
     def raise_any(self) -> None:
-        error, self.error = self.error, None
+        error = self.error
+        self.error = None
         if error is not None:
             raise error
 

@@ -21,7 +21,8 @@ def norm(comm: Comm, values: Array) -> float:
 
 def spectral_radius(comm: Comm, apply: Apply, start: Array) -> float:
     """The largest modulus of an eigenvalue, to a few per cent, by power iteration."""
-    vector, growth = start / norm(comm, start), []
+    vector = start / norm(comm, start)
+    growth = []
     for _ in range(40):
         vector = apply(vector)
         if (size := norm(comm, vector)) == 0:
@@ -79,8 +80,10 @@ def _merit(values: Any, by: str) -> Any:
 def _with_slepc(
     comm: Comm, apply: Apply, start: Array, k: int, width: int, by: str, tolerance: float
 ) -> tuple[Array, Array]:
-    kinds, matrix = slepc().EPS, shell_matrix(comm, len(start), apply)
-    solver, (real, imaginary) = kinds().create(comm), matrix.createVecs()
+    kinds = slepc().EPS
+    matrix = shell_matrix(comm, len(start), apply)
+    solver = kinds().create(comm)
+    real, imaginary = matrix.createVecs()
     real.setArray(start)
     solver.setOperators(matrix)
     solver.setProblemType(kinds.ProblemType.NHEP)
@@ -104,7 +107,9 @@ def _restarted_arnoldi(
     comm: Comm, apply: Apply, start: Array, k: int, width: int, by: str, tolerance: float
 ) -> tuple[Array, Array]:
     """Stewart's Krylov–Schur method, for a PETSc without SLEPc."""
-    basis, projected, kept = np.zeros((width + 1, len(start))), np.zeros((width + 1, width)), 0
+    basis = np.zeros((width + 1, len(start)))
+    projected = np.zeros((width + 1, width))
+    kept = 0
     basis[0] = start / norm(comm, start)
     for _ in range(MOST_RESTARTS):
         for j in range(kept, width):
@@ -124,5 +129,6 @@ def _restarted_arnoldi(
         basis[:kept], basis[kept] = turn[:, :kept].T @ basis[:width], basis[width]
         coupling = projected[width] @ turn[:, :kept]
         projected[:] = 0
-        projected[:kept, :kept], projected[kept, :kept] = form[:kept, :kept], coupling
+        projected[:kept, :kept] = form[:kept, :kept]
+        projected[kept, :kept] = coupling
     return np.empty(0, complex), np.empty((len(start), 0), complex)

@@ -19,11 +19,14 @@ VANISHED = 1e-4  # of the first area
 
 def closeness(ops: Moved) -> Array:
     """The spacing over the gap to a sheet that faces each node's own; zero where there is none nearby."""
-    surface, nodes = ops.surface, ops.surface.mesh.nodes
-    cloud, found = with_halo(nodes.layout, nodes.points, nodes.normals, nodes.ids, SEARCH), np.zeros(len(nodes.ids))
+    surface = ops.surface
+    nodes = ops.surface.mesh.nodes
+    cloud = with_halo(nodes.layout, nodes.points, nodes.normals, nodes.ids, SEARCH)
+    found = np.zeros(len(nodes.ids))
     for part in chunks(len(found)):
         near = cloud.nearest(np.arange(part.start, part.stop), min(SEARCH, surface.size))
-        normals, chords = nodes.normals[part, None], cloud.points[near] - nodes.points[part, None]
+        normals = nodes.normals[part, None]
+        chords = cloud.points[near] - nodes.points[part, None]
         gaps = np.where(dots(cloud.normals[near], normals) < -0.8, abs(dots(chords, normals)), np.inf)
         found[part] = nodes.spacing[part] / gaps.min(axis=1).clip(1e-300)
     return found
@@ -51,7 +54,9 @@ class CollapseCheck:
         )
 
     def check(self, t: float, ops: Moved) -> None:
-        surface, comm, (area, closest, sharpest) = ops.surface, ops.surface.comm, self.first
+        surface = ops.surface
+        comm = ops.surface.comm
+        area, closest, sharpest = self.first
         if reduce(comm, ops.weights.sum()) < VANISHED * area:
             _stop(t, ops, surface.ids == largest(comm, surface.ids), 0, "shrinks to a point")
         limit = max(SHARPEST, 1.5 * sharpest)

@@ -47,12 +47,14 @@ class Movie(Picklable):
         spacing: float | None = None,
         noise: float | None = None,
     ) -> None:
-        self.surfaces, self.times = list(surfaces), [finite("each of the times", t) for t in times]
+        self.surfaces = list(surfaces)
+        self.times = [finite("each of the times", t) for t in times]
         if len(self.surfaces) < 2 or not all(isinstance(surface, Surface) for surface in self.surfaces):
             raise InputError("a Movie needs two or more Surfaces; Movie.read takes files")
         if len(self.times) != len(self.surfaces) or min(np.diff(self.times)) <= 0:
             raise InputError(f"a Movie of {len(self.surfaces)} frames needs as many rising times, not {self.times}")
-        self.comm, self._sampling = self.surfaces[0].comm, {"n": n, "spacing": spacing, "noise": noise}
+        self.comm = self.surfaces[0].comm
+        self._sampling = {"n": n, "spacing": spacing, "noise": noise}
         self._fits: dict[int, Surface] = {}
         self._poses: dict[int, Pose] = {}
         named = [
@@ -162,7 +164,9 @@ class Movie(Picklable):
         chains = range(number + 1, min(number + REACH + 2, len(times))), range(number - is_frame, -1, -1)[:REACH]
         found: dict[float, Array] = {}
         for chain in chains:
-            points, normals, last = surface.points, surface.normals, t
+            points = surface.points
+            normals = surface.normals
+            last = t
             for frame in chain:
                 target = fit(frame).mesh
                 guess = points + self._tracked_move(last, frame, points)
@@ -184,13 +188,15 @@ class Movie(Picklable):
         if not self.tracked:
             return 0.0
         other = frame - 1 if self.times[frame] > t else frame + 1
-        scan, share = self.surfaces[other], (self.times[frame] - t) / (self.times[frame] - self.times[other])
+        scan = self.surfaces[other]
+        share = (self.times[frame] - t) / (self.times[frame] - self.times[other])
         moves, known = self._moves(other, frame)
         for _ in range(20):  # a lost point moves as its neighbours do
             if not count(self.comm, ~known):
                 break
             sums, weights = (scan.mesh.nodes.around(v).sum(axis=1) for v in (moves, known))
-            moves, known = np.where(known[:, None], moves, sums / weights.clip(1)[:, None]), weights > 0
+            moves = np.where(known[:, None], moves, sums / weights.clip(1)[:, None])
+            known = weights > 0
         for _ in range(3 if scan.noise > 0.02 * scan.spacing else 0):
             moves = scan.mesh.nodes.around(moves).mean(axis=1)
         source = (
@@ -207,7 +213,8 @@ class Movie(Picklable):
         scans = self.surfaces[first], self.surfaces[second]
         ours, theirs = (np.asarray(scan.data[self._numbers], np.int64) if self._numbers else scan.ids for scan in scans)
         # Numbers may be anything, so they meet at the rank that their remainder names.
-        ranks, asking = Layout(self.comm, 1), scans[0].mesh.layout
+        ranks = Layout(self.comm, 1)
+        asking = scans[0].mesh.layout
         _, numbers, places = ranks.deliver(theirs % self.comm.size, theirs, scans[1].points)
         _, wanted, rows = ranks.deliver(ours % self.comm.size, ours, asking.rows)
         order = np.argsort(numbers)
@@ -217,10 +224,12 @@ class Movie(Picklable):
         return np.nan_to_num(moves), np.isfinite(moves[:, 0])
 
     def _follows(self, number: int) -> bool:
-        scan, (moves, known) = self.surfaces[number], self._moves(number, number + 1)
+        scan = self.surfaces[number]
+        moves, known = self._moves(number, number + 1)
         if not self._numbers and scan.origin.rows.size != self.surfaces[number + 1].origin.rows.size:
             return False
-        nodes, near = scan.mesh.nodes, scan.mesh.nodes.near[:, 6]
+        nodes = scan.mesh.nodes
+        near = scan.mesh.nodes.near[:, 6]
         both = known & nodes.with_ghosts(known)[near]
         if 2 * count(self.comm, both) < scan.size:
             return False

@@ -22,7 +22,9 @@ class Paths:
     """Each node's displacement is Σ coefficients[node, p] s^(p+1), where s goes from 0 at `start` to 1 at `end`."""
 
     def __init__(self, start: float, end: float, coefficients: Array) -> None:
-        self.start, self.end, self.coefficients = start, end, coefficients
+        self.start = start
+        self.end = end
+        self.coefficients = coefficients
         self.powers = np.arange(1, coefficients.shape[1] + 1)
 
     @classmethod
@@ -51,7 +53,8 @@ class Matcher(Facets):
 
     def faults(self, points: Array) -> Array:
         """Nodes whose area has collapsed or burst, on the way from rest or at the end."""
-        faulty, before = np.zeros(len(points), bool), self.mesh.nodes.normals
+        faulty = np.zeros(len(points), bool)
+        before = self.mesh.nodes.normals
         for share in (0.25, 0.5, 0.75, 1.0):
             normals, areas = self.normals_and_areas(share * points + (1 - share) * self.mesh.nodes.points)
             ratios = (
@@ -66,7 +69,8 @@ class Matcher(Facets):
 
         That follows normal motion to second order, where the closest point would to first.
         """
-        table, guess = np.stack([target.nodes.points, target.nodes.normals], axis=1), points
+        table = np.stack([target.nodes.points, target.nodes.normals], axis=1)
+        guess = points
         for degree in (0, 4, 4):
             if degree:
                 found = Interpolation(target, guess, np.full(target.layout.count, degree))(table)
@@ -80,7 +84,8 @@ class Matcher(Facets):
 
     def smoothly(self, target: Connectivity, points: Array) -> Array:
         """Where normals cross before they reach the target: pulls towards it, smoothed ever less, that never fold."""
-        mesh, spacing = self.mesh, self.mesh.nodes.typical_spacing()
+        mesh = self.mesh
+        spacing = self.mesh.nodes.typical_spacing()
 
         def elements() -> Mat:
             return shiftable(self.layout, cotangent_laplacian(mesh))
@@ -107,7 +112,9 @@ class Matcher(Facets):
 
     def _pulls(self, target: Connectivity, points: Array) -> Array:
         """Weighted chords between closest nodes that face the same way, seen from both sides; and the weights."""
-        layout, theirs, normals = self.layout, target.nodes, self.normals(points) * self.mesh.outward_signs[:, None]
+        layout = self.layout
+        theirs = target.nodes
+        normals = self.normals(points) * self.mesh.outward_signs[:, None]
         table = np.stack([theirs.points, theirs.normals * target.outward_signs[:, None]], axis=1)
         feet, there = target.layout.fetch(table, nearest_nodes(target.layout, theirs.cloud, points)[0]).swapaxes(0, 1)
         pulls = (

@@ -32,7 +32,8 @@ def restore_motion(remeshing: Remeshing, path: Path, notes: dict[str, Any]) -> A
     surface = remeshing.ops.surface
     comm = surface.comm
     with together(comm), open_versioned(path) as file:
-        marks, data = list(file.get("leg/marks", ())), [f"data/{name}" for name in file.get("data", ())]
+        marks = list(file.get("leg/marks", ()))
+        data = [f"data/{name}" for name in file.get("data", ())]
         shares = [
             share_of(comm, file[name]) if name in file else None for name in ("leg/points", "leg/normals", "triangles")
         ]

@@ -19,7 +19,9 @@ class Transfer:
     """From `old`, whose nodes have these `degrees`, to `new`. Without `anchors`, the nearest nodes serve."""
 
     def __init__(self, old: Surface, degrees: Array, new: Surface, anchors: Array | None = None) -> None:
-        self.old, self.new, self.is_same = old, new, old is new
+        self.old = old
+        self.new = new
+        self.is_same = old is new
         self.smooth: Callable[[Array], Array] = lambda values: values
         self.anchors = old.mesh.layout.rows
         if not self.is_same:
@@ -28,7 +30,9 @@ class Transfer:
 
     def snap(self, degrees: Array) -> Surface:
         """Put the new nodes on the old ones' interpolant, which on a smooth surface is closer than any fit."""
-        old, new, is_smooth = self.old, self.new, ~self.nearest(self.old.mesh.within(degrees < 4, 2))[:, None]
+        old = self.old
+        new = self.new
+        is_smooth = ~self.nearest(self.old.mesh.within(degrees < 4, 2))[:, None]
         points, normals = self.smooth(np.stack([old.points, old.normals], axis=1)).swapaxes(0, 1)
         normals = np.where(is_smooth, normals / lengths(normals)[:, None], new.normals)
         self.new = on_same_nodes(new, np.where(is_smooth, points, new.points), normals)
@@ -47,10 +51,14 @@ class Transfer:
 
         A row of one sign keeps it, and the correction goes where the row is large.
         """
-        comm, (labels, number), moved = self.new.comm, pieces, self.smooth(values.T).T.copy()
-        new_labels, lowest = self.nearest(labels), reduce(comm, values.min(axis=1, initial=np.inf), MPI.MIN)
+        comm = self.new.comm
+        labels, number = pieces
+        moved = self.smooth(values.T).T.copy()
+        new_labels = self.nearest(labels)
+        lowest = reduce(comm, values.min(axis=1, initial=np.inf), MPI.MIN)
         if len(np.unique(np.concatenate(comm.allgather(np.unique(new_labels))))) < number:  # one has vanished
-            labels, new_labels = 0 * labels, 0 * new_labels
+            labels = 0 * labels
+            new_labels = 0 * new_labels
 
         def integrals(labels: Array, parts: Array) -> Array:
             return np.asarray(reduce(comm, np.bincount(labels, parts, number).astype(float)))

@@ -45,7 +45,8 @@ class Shape:
 
     def principal_curvatures(self) -> Array:
         """Their magnitudes, the larger one."""
-        (first, second), (a, b, c) = self.duals, dots(self.seconds, self.normal)
+        first, second = self.duals
+        a, b, c = dots(self.seconds, self.normal)
         mean = (a * dots(first, first) + 2 * b * dots(first, second) + c * dots(second, second)) / 2
         return np.asarray(abs(mean) + np.sqrt((mean**2 - (a * c - b * b) / self.area**2).clip(0)))
 
@@ -54,7 +55,9 @@ class Atlas:
     """Five layers of derivatives and a sixth with the Laplacian, on one pattern. A `rough` node has slopes only."""
 
     def __init__(self, ops: Operators) -> None:
-        self.ops, self.mesh, self.layout = ops, ops.surface.mesh, ops.surface.mesh.layout
+        self.ops = ops
+        self.mesh = ops.surface.mesh
+        self.layout = ops.surface.mesh.layout
         laplacian = to_scipy(ops.laplacian)
         entries = [(row_of_entries(laplacian), laplacian.indices, np.outer(laplacian.data, np.eye(6)[5]))]
         rows, columns, weights = map(np.concatenate, zip(*entries, *self._charts(), strict=True))
@@ -62,11 +65,15 @@ class Atlas:
         self.layers = sums_by(places, weights, len(keys))
         self.pointers = np.searchsorted(keys, np.arange(self.layout.count + 1) * self.layout.size)
         self.indices = (keys % self.layout.size).astype(laplacian.indices.dtype)
-        self.columns, self.has_rough = Lookup(self.layout, self.indices), count(self.layout.comm, self.rough) > 0
-        self.rest, self.inflow = self.shape(ops.surface.points), inflow_vectors(ops)
+        self.columns = Lookup(self.layout, self.indices)
+        self.has_rough = count(self.layout.comm, self.rough) > 0
+        self.rest = self.shape(ops.surface.points)
+        self.inflow = inflow_vectors(ops)
 
     def _charts(self) -> list[tuple[Array, Array, Array]]:
-        ops, mesh, top = self.ops, self.mesh, min(self.ops.degree + 2, 8)
+        ops = self.ops
+        mesh = self.mesh
+        top = min(self.ops.degree + 2, 8)
         at_rim = mesh.nodes.with_ghosts(mesh.boundary)[mesh.nodes.near[:, :7]].any(axis=1)
         smooth = ops.degrees >= np.clip(ops.degree, 2, 3)
         self.rough = np.ones(self.layout.count, bool)
@@ -89,7 +96,8 @@ class Atlas:
                 keep(nodes[sound], stencils[sound], rows[sound])
                 self.rough[nodes[sound]] = False
         nodes = np.flatnonzero(self.rough)
-        stencils, normals = around.reached(nodes, 10), mesh.nodes.normals[nodes]
+        stencils = around.reached(nodes, 10)
+        normals = mesh.nodes.normals[nodes]
         slopes = np.zeros((3, *stencils.shape))
         correct_rows(cloud.points, cloud.normals, stencils, 1, np.empty((0, 4, 3)), slopes)
         first = np.cross(normals, np.eye(3)[abs(normals).argmin(axis=1)])

@@ -293,7 +293,8 @@ def inflow_vectors(ops: Operators) -> Array:
 
 def inflow_rates(ops: Operators, where: Array) -> Array:
     """The rate of change at each node under unit inflow through the part `where` of the boundary."""
-    mesh, smooth = ops.surface.mesh, lengths(inflow_vectors(ops))
+    mesh = ops.surface.mesh
+    smooth = lengths(inflow_vectors(ops))
     rows, ends = mesh.boundary_edges
     halves = lengths(mesh.layout.fetch(mesh.nodes.points, ends) - mesh.nodes.points[rows]) / 2
     # A corner has no one direction. Each half of an edge at it belongs to the part of the node at the other end.

@@ -35,10 +35,13 @@ class Conductivity:
     """
 
     def __init__(self, mesh: Connectivity, tensors: Array, mass: Array, inflow: Array) -> None:
-        self.tensors, self.mass, self.inflow = np.ascontiguousarray(tensors), mass, inflow
+        self.tensors = np.ascontiguousarray(tensors)
+        self.mass = mass
+        self.inflow = inflow
         self.areas = np.where(mesh.within(mesh.boundary, 1), mesh.cotangent[1], mass)
         self.edges = _element_weights(mesh, self.tensors)
-        flat, tails = self.tensors.reshape(-1, 9), row_of_entries(mesh.cotangent[0])
+        flat = self.tensors.reshape(-1, 9)
+        tails = row_of_entries(mesh.cotangent[0])
         size = np.linalg.norm(flat, axis=1)
         turned = (mesh.along_edges(mesh.nodes.normals) ** 2).sum(axis=1) ** 0.5  # D turns with the surface too
         change = np.sqrt(sum(mesh.along_edges(entry) ** 2 for entry in flat.T))
@@ -67,8 +70,10 @@ def _element_weights(mesh: Connectivity, tensors: Array) -> Rows:
 
     A triangle takes the harmonic mean of its corners' sizes: a node that does not conduct stops the flow.
     """
-    layout, corners = mesh.layout, mesh.corners()[0]
-    lookup, size = Lookup(layout, corners), np.trace(tensors, axis1=1, axis2=2)
+    layout = mesh.layout
+    corners = mesh.corners()[0]
+    lookup = Lookup(layout, corners)
+    size = np.trace(tensors, axis1=1, axis2=2)
     shapes = tensors / np.where(size > 0, size, 1)[:, None, None]
     tables = [lookup.extend(values) for values in (mesh.nodes.points, shapes, size.clip(0))]
     weights = np.empty(corners.shape)
@@ -81,6 +86,7 @@ def _element_weights(mesh: Connectivity, tensors: Array) -> Rows:
         edges += summed_rows(layout, np.concatenate(ends), np.concatenate(ends[::-1]), np.tile(weights[:, vertex], 2))
     # The seams of thin parts and nodes without triangles have edges of their own.
     loose = mesh.loose_edges.copy()
-    here, there = size[row_of_entries(loose)], layout.fetch(size, loose.indices)
+    here = size[row_of_entries(loose)]
+    there = layout.fetch(size, loose.indices)
     loose.data *= here * there / (here + there).clip(1e-300)
     return edges + loose

@@ -38,7 +38,9 @@ def choose_centres(nodes: Nodes, order: Array, wanted: Array, method: Method) ->
 
 def _claims(nodes: Nodes, wanted: Array, method: Method) -> Array:
     """Each node's neighbours within (1 − δ) of its stencil's radius, as places in its block."""
-    cloud, everyone, lists = nodes.cloud, np.flatnonzero(wanted), []
+    cloud = nodes.cloud
+    everyone = np.flatnonzero(wanted)
+    lists = []
     expected = (1 - method.overlap) ** 2 * method.size
     for part in chunks(len(everyone)):
         own = everyone[part]

@@ -23,19 +23,20 @@ RESOLVED = Standard(0.1, 0.4, 0.0)  # lenient: a trial has the last word
 
 def fitted_divergence(mesh: Connectivity, resizing: float = 1.0) -> tuple[list[Rows], Array]:
     """By least squares, followed by the matrix of the fits' residuals; and which nodes have a sound fit."""
-    around, layout, at_rim = (
-        mesh.neighbourhood(SHEET_SEARCH * round(resizing * RIM_SIZE)),
-        mesh.layout,
-        mesh.within(mesh.boundary, 1),
-    )
-    cloud, pieces, sound = around.cloud, [], np.empty(layout.count, bool)
+    around = mesh.neighbourhood(SHEET_SEARCH * round(resizing * RIM_SIZE))
+    layout = mesh.layout
+    at_rim = mesh.within(mesh.boundary, 1)
+    cloud = around.cloud
+    pieces = []
+    sound = np.empty(layout.count, bool)
     for size, group in ((SIZE, np.flatnonzero(~at_rim)), (RIM_SIZE, np.flatnonzero(at_rim))):
         for nodes in [group[part] for part in chunks(len(group))] or [group]:
             stencils = around.stencils(nodes, min(round(resizing * size), layout.size), 0.6)[0]
             weights = fitted_rows(cloud.points, cloud.normals, stencils, DEGREE)
             sound[nodes] = RESOLVED.met_by(cloud, stencils) & np.isfinite(weights[3, :, 0])
             pieces.append(piece_of(nodes, cloud.index[stencils], np.nan_to_num(weights), layout.size))
-    places, shape = [piece.nodes for piece in pieces], (layout.count, layout.size)
+    places = [piece.nodes for piece in pieces]
+    shape = (layout.count, layout.size)
     return [interleaved([piece.layers[k] for piece in pieces], places, shape) for k in range(4)], sound
 
 
@@ -45,8 +46,11 @@ def volume_divergence(mesh: Connectivity) -> tuple[list[Rows], Array]:
     It conserves mass, and lets nothing grow faster than the flow's own gradient does. Each end sees the chord in its
     own tangent plane, as if a crease between them were unfolded. Also returns βν at the boundary.
     """
-    (edges, mass), normals, parts = mesh.cotangent, mesh.nodes.normals, []
-    chords, rows = mesh.along_edges(mesh.nodes.points), row_of_entries(edges)
+    edges, mass = mesh.cotangent
+    normals = mesh.nodes.normals
+    parts = []
+    chords = mesh.along_edges(mesh.nodes.points)
+    rows = row_of_entries(edges)
     ends = [chords - dots(chords, n)[:, None] * n for n in (normals[rows], mesh.layout.fetch(normals, edges.indices))]
     here, there = (
         end * (edges.data * lengths(chords) / 2 / np.maximum(lengths(end), lengths(chords) / 2))[:, None]
@@ -70,14 +74,14 @@ class Creases:
         edges = mesh.cotangent[0].copy()
         edges.data = edges.data.clip(0) * (band[row_of_entries(edges)] & mesh.layout.fetch(band, edges.indices))
         rows = graph_laplacian(mesh, edges)
-        self.laplacian, self.step = (
-            Product(to_petsc(mesh.layout.comm, rows)),
-            band * 1.6 / row_sums(rows, abs(rows.data)).clip(1e-300),
-        )
+        self.laplacian = Product(to_petsc(mesh.layout.comm, rows))
+        self.step = band * 1.6 / row_sums(rows, abs(rows.data)).clip(1e-300)
         self.step[~(self.step < 1e250)] = 0
 
     def correction(self, divergence: Array) -> Callable[[Array], Array]:
-        laplacian, potential, change = self.laplacian, np.zeros(len(divergence)), np.zeros(len(divergence))
+        laplacian = self.laplacian
+        potential = np.zeros(len(divergence))
+        change = np.zeros(len(divergence))
         for _ in range(SWEEPS):
             potential += self.step * (divergence + change)
             change = laplacian(potential)

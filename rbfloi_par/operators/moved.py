@@ -27,7 +27,10 @@ class Moved(Operators):
 
     def __init__(self, atlas: Atlas, points: Array) -> None:
         vars(self).update({name: getattr(atlas.ops, name) for name in _SHARED})
-        self.atlas, self.shape, rest, at_rest = atlas, atlas.shape(points), atlas.rest, atlas.ops.surface
+        self.atlas = atlas
+        self.shape = atlas.shape(points)
+        rest = atlas.rest
+        at_rest = atlas.ops.surface
         self.growth = self.shape.area / rest.area
         inverse = np.einsum("anx,any->nxy", self.shape.duals, rest.tangents)
         self.scale = (inverse**2).sum(axis=(1, 2)) / 2
@@ -41,7 +44,8 @@ class Moved(Operators):
             self.growth = np.where(atlas.rough, mesh.cotangent[1] / atlas.mesh.cotangent[1], self.growth)
         self.surface = self.domain = wrap(mesh, at_rest.origin)
         self.grouped_laplacian = None
-        self.surface.data, self.surface.is_even = at_rest.data, at_rest.is_even
+        self.surface.data = at_rest.data
+        self.surface.is_even = at_rest.is_even
 
     def _pushed(self, vectors: Array) -> Array:
         return np.asarray((dots(self.atlas.rest.duals, vectors)[..., None] * self.shape.tangents).sum(axis=0))
@@ -53,13 +57,15 @@ class Moved(Operators):
 
     @cached_property
     def _factors(self) -> Array:
-        atlas, scale = self.atlas, self.scale[:, None]
+        atlas = self.atlas
+        scale = self.scale[:, None]
         change = self.shape.second_order(self.shape.duals, -self._inflow)
         change -= scale * atlas.rest.second_order(atlas.rest.duals, -atlas.inflow)
         return np.c_[change * ~atlas.rough[:, None], scale]
 
     def _with_rough(self, factors: Array, strength: Array | float = 1.0) -> Mat:
-        atlas, rows = self.atlas, self.atlas.rows(factors)
+        atlas = self.atlas
+        rows = self.atlas.rows(factors)
         if atlas.has_rough:
             change = self.elements() - scale_rows(cotangent_laplacian(atlas.mesh), self.scale)
             rows = rows + scale_rows(change, strength * atlas.rough)
@@ -87,13 +93,15 @@ class Moved(Operators):
     @cached_property
     def total_curvature(self) -> Array:
         """−n·ΔX, so that motion by curvature is as stable as diffusion."""
-        laplacian, surface = Product(self.laplacian), self.surface
+        laplacian = Product(self.laplacian)
+        surface = self.surface
         bend = np.stack([laplacian(part) for part in surface.points.T], axis=1)
         return np.asarray(-dots(bend, surface.normals) * surface.mesh.outward_signs)
 
     def conduction(self, coefficient: Array) -> Conduction:
         """∇·(D∇u) as σΔu + (D − σ):∇∇u + (∇·D)·∇u, with σ the mean of D. Rough nodes have the first and last only."""
-        shape, atlas = self.shape, self.atlas
+        shape = self.shape
+        atlas = self.atlas
         tensors = tangential(self.surface.normals, coefficient)
         strength = np.trace(tensors, axis1=1, axis2=2) / 2
         deviator = tensors - tangential(self.surface.normals, strength)
@@ -101,7 +109,8 @@ class Moved(Operators):
         drift -= np.einsum("nxy,ny->nx", deviator, self._inflow)
         factors = strength[:, None] * self._factors
         factors[:, :5] += shape.second_order(np.einsum("nxy,any->anx", deviator, shape.duals), drift)
-        matrix, pieces = self._with_rough(factors, strength), self.surface.mesh.components
+        matrix = self._with_rough(factors, strength)
+        pieces = self.surface.mesh.components
         return Conduction(self, matrix, lambda: scale_rows(self.elements(), strength), strength, pieces)
 
 

@@ -69,7 +69,9 @@ class Operators(Picklable):
         if symmetric and not adaptive:
             raise InputError("symmetric=True does not go with adaptive=False, which is the published method")
         check_index_range(surface.comm, surface.size, len(surface.ids) * method.size)
-        self.surface, self.degree, self.adaptive = surface, method.degree, bool(adaptive)
+        self.surface = surface
+        self.degree = method.degree
+        self.adaptive = bool(adaptive)
         self.symmetric = bool(symmetric)
         # For the package's own layers.
         self.ladder = Ladder(surface.mesh, method, self.adaptive)
@@ -141,7 +143,8 @@ class Operators(Picklable):
         return self.ladder.degrees
 
     def _assemble(self, layers: int) -> list[Mat]:
-        comm, first_time = self.surface.comm, not self.ladder.chosen
+        comm = self.surface.comm
+        first_time = not self.ladder.chosen
         release_dropped(comm)
         with phase("operators"):
             blocks = self.ladder.assemble(layers)

@@ -57,13 +57,15 @@ def left_null_vector(mesh: Graph, laplacian: Mat, areas: Array) -> Array:
 
 
 def cell_quadrature(mesh: Connectivity, degrees: Array) -> Array:
-    layout, (corners, has_gap) = mesh.layout, mesh.stars
+    layout = mesh.layout
+    corners, has_gap = mesh.stars
     around = mesh.neighbourhood(SHEET_SEARCH * FITS[0][2])
     cloud = around.cloud
     cloud.ids = mesh.nodes.cloud.ids  # ties that all lean one way would add up their errors in the area
     corners = cloud.places(corners.astype(np.int64), layout.start)
     starts = np.searchsorted(corners[:, 0], np.arange(layout.count + 1))
-    waiting, weights = np.ones(layout.count, bool), np.zeros(len(cloud.points))
+    waiting = np.ones(layout.count, bool)
+    weights = np.zeros(len(cloud.points))
     interior = ~has_gap & ~mesh.boundary
     for least, degree, size in FITS:
         candidates = np.flatnonzero(waiting & interior & (degrees >= least) & (size <= layout.size))
@@ -104,12 +106,14 @@ def _flat_cells(mesh: Connectivity) -> Array:
 
 def _made_positive(mesh: Connectivity, weights: Array) -> Array:
     """Where nodes crowd, a fit can overdraw one. Its closest neighbours cover the deficit, which keeps the area."""
-    nodes, floor = mesh.nodes, 0.01 * mesh.nodes.distance_to(1) ** 2
+    nodes = mesh.nodes
+    floor = 0.01 * mesh.nodes.distance_to(1) ** 2
     for _ in range(8):
         short = np.flatnonzero(weights < floor)
         if not count(mesh.layout.comm, weights < floor):
             break
-        cloud, near = nodes.cloud, nodes.near[short, 1:]
+        cloud = nodes.cloud
+        near = nodes.near[short, 1:]
         shares = nodes.with_ghosts((weights - floor).clip(0))[near] + 1e-3 * floor[short, None]
         shares /= lengths(cloud.points[near] - nodes.points[short, None]) ** 4
         deficit = 2 * floor[short] - weights[short]

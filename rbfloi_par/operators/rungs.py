@@ -73,8 +73,11 @@ class Medium:
 
 def piece_of(nodes: Array, columns: Array, weights: Array, size: int, keep: Array | None = None) -> Piece:
     if keep is not None and not keep.all():
-        nodes, columns, weights = nodes[keep], columns[keep], weights[:, keep]
-    pointers, shape = np.arange(len(nodes) + 1) * columns.shape[1], (len(nodes), size)
+        nodes = nodes[keep]
+        columns = columns[keep]
+        weights = weights[:, keep]
+    pointers = np.arange(len(nodes) + 1) * columns.shape[1]
+    shape = (len(nodes), size)
     return Piece(
         nodes,
         [
@@ -116,7 +119,8 @@ class SplineRung:
         if self.may_flatten:
             self._allow_for_normals()
             self.may_flatten = False
-        layout, size = self.mesh.layout, self.method.size
+        layout = self.mesh.layout
+        size = self.method.size
         around = Neighbourhood(self.mesh.nodes.cloud, None) if self.standard is None else self.mesh.neighbourhood()
         cloud = around.cloud
         medium = Medium(self.mesh.nodes, self.conductivity, self._avoided() if judge else None)
@@ -124,8 +128,10 @@ class SplineRung:
             order = self.mesh.nodes.ids if self.standard is None else self.mesh.order
             self.centre[wanted] = choose_centres(self.mesh.nodes, order, wanted, self.method)[wanted]
         centres, served = layout.deliver(self.centre[wanted], layout.rows[wanted])
-        centre_of, is_centre = np.full(len(cloud.points), -1, np.int32), np.zeros(layout.count, bool)
-        centre_of[cloud.places(served, layout.start)], is_centre[centres] = centres, True
+        centre_of = np.full(len(cloud.points), -1, np.int32)
+        is_centre = np.zeros(layout.count, bool)
+        centre_of[cloud.places(served, layout.start)] = centres
+        is_centre[centres] = True
         centres = np.flatnonzero(is_centre)
         foreign = [(served[:0], np.empty((0, size), PETSc.IntType), np.empty((0, layers, size)))]
         helpers = helpers_for(layout.comm, len(centres))
@@ -153,18 +159,21 @@ class SplineRung:
 
         A larger τ drops them. If a sample has them, and bears it, more polynomials of the plane take their place.
         """
-        nodes, around, plain = self.mesh.nodes, self.mesh.neighbourhood(), self.method
+        nodes = self.mesh.nodes
+        around = self.mesh.neighbourhood()
+        plain = self.method
         assert self.standard is not None
-        self.method, sample, cloud = replace(plain, tolerance=FRAGILE), nodes.sample(), around.cloud
+        self.method = replace(plain, tolerance=FRAGILE)
+        sample = nodes.sample()
+        cloud = around.cloud
         stencils = around.stencils(sample, plain.size, self.SLACK)[0]
         is_graph = roughness(cloud.points, cloud.normals, stencils)[0] > GRAPH
         if count(nodes.comm, ~(is_graph & self.standard.met_by(cloud, stencils))):
             return
-        row_of, places = (
-            np.full(stencils.shape, -1, np.int32),
-            np.broadcast_to(np.arange(plain.size), stencils.shape).copy(),
-        )
-        row_of[:, 0], weights = np.arange(len(sample)), np.empty((1, *stencils.shape))
+        row_of = np.full(stencils.shape, -1, np.int32)
+        places = np.broadcast_to(np.arange(plain.size), stencils.shape).copy()
+        row_of[:, 0] = np.arange(len(sample))
+        weights = np.empty((1, *stencils.shape))
         whole, sturdy, _ = (
             stencil_weights(
                 cloud.points,
@@ -207,7 +216,8 @@ class SplineRung:
         columns = cloud.index[stencils].astype(PETSc.IntType)
         ascending = np.argsort(columns, axis=1)
         columns = np.take_along_axis(columns, ascending, axis=1)[stencil_of]
-        weights, method = np.empty((layers, *columns.shape)), self.method.kernel_arguments()
+        weights = np.empty((layers, *columns.shape))
+        method = self.method.kernel_arguments()
         task = medium.tensors, stencils, row_of, ascending, method, weights
         if helpers is None:
             counts = stencil_weights(cloud.points, cloud.normals, *task)
@@ -248,8 +258,11 @@ class CotangentRung:
         self.stencils = self.polynomials = 0  # it solves no stencil of splines
 
     def rows(self, wanted: Array, layers: int, judge: bool) -> Iterator[Piece]:
-        around, everyone = self.mesh.neighbourhood(), np.flatnonzero(wanted)
-        cloud, conductivity, medium = around.cloud, self.conductivity, Medium(self.mesh.nodes, self.conductivity)
+        around = self.mesh.neighbourhood()
+        everyone = np.flatnonzero(wanted)
+        cloud = around.cloud
+        conductivity = self.conductivity
+        medium = Medium(self.mesh.nodes, self.conductivity)
         weighting = self.mesh.cotangent if conductivity is None else (conductivity.edges, conductivity.areas)
         plain = graph_laplacian(self.mesh, *weighting) if layers == 1 else None
         if plain is not None and self.degree == 1:
@@ -267,7 +280,8 @@ class CotangentRung:
                 stencils[flat, 3:] = near[nodes[flat], 3 - self.size :]
             elif judge:
                 resolved = self.standard.met_by(cloud, stencils) & medium.is_smooth_on(stencils)
-                nodes, stencils = nodes[resolved], stencils[resolved]
+                nodes = nodes[resolved]
+                stencils = stencils[resolved]
             columns = cloud.index[stencils].astype(PETSc.IntType)
             weights = np.zeros((layers, *stencils.shape))
             if plain is not None and len(nodes):

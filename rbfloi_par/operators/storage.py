@@ -70,7 +70,9 @@ def restore(surface: Surface, ladder: Ladder, path: Path) -> tuple[dict[str, Mat
     require_same_surface(surface, path)
     with phase("operators"):
         with together(comm), open_versioned(path) as file:
-            held, order, attributes = set(file), file["curve_order"][surface.mesh.layout.span], dict(file.attrs)
+            held = set(file)
+            order = file["curve_order"][surface.mesh.layout.span]
+            attributes = dict(file.attrs)
         if count(comm, order != surface.ids):
             raise InputError(f"the surface has changed: its nodes are in another order than those in {path}")
         counts = attributes["counts"].tolist()
@@ -105,7 +107,8 @@ def _read_matrix(surface: Surface, path: Path, name: str) -> Mat:
 
 def gather_matrix(surface: Surface, matrix: Mat) -> Rows | None:
     """The whole matrix on rank 0, in input order."""
-    rows, root = to_scipy(matrix), Layout(surface.comm, surface.size if surface.comm.rank == 0 else 0)
+    rows = to_scipy(matrix)
+    root = Layout(surface.comm, surface.size if surface.comm.rank == 0 else 0)
     columns = surface.mesh.layout.fetch(surface.origin.slots, rows.indices)
     at, columns, values = root.deliver(surface.origin.slots[row_of_entries(rows)], columns, rows.data)
     return Rows((values, (at, columns)), shape=(surface.size, surface.size)) if surface.comm.rank == 0 else None

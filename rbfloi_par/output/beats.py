@@ -42,7 +42,9 @@ class BeatTimes(Event):
 
     def after_step(self, run: Run) -> None:
         arrays = run.now.arrays
-        then, old, first = self.then, self.old, self.slope
+        then = self.then
+        old = self.old
+        first = self.slope
         self.restart(run)
         progress = arrays[PROGRESS]
         beginning = np.flatnonzero(self.old >= self.levels[0])

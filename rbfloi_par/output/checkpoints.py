@@ -144,7 +144,8 @@ class Checkpoints(Event):
 
 def _require_same_parameters(then: dict[str, Any], now: dict[str, Any]) -> None:
     for section in ("model", "operators", "stepping", "observers"):
-        old, new = then[section], now[section]
+        old = then[section]
+        new = now[section]
         if changed := [name for name in old | new if old.get(name) != new.get(name)]:
             changes = "; ".join(f"{name} was {old.get(name)} and is now {new.get(name)}" for name in changed)
             raise InputError(f"cannot resume: the {section} changed: {changes}")

@@ -26,7 +26,8 @@ class Frames(Event):
         self._plan(run)
 
     def _plan(self, run: Run) -> None:
-        start, end = run.now.t_start, run.settings.t_end
+        start = run.now.t_start
+        end = run.settings.t_end
         following = start + (math.floor((run.now.t - start) / self.every + 1e-7) + 1) * self.every
         self.following = following if following < end - 1e-9 * run.duration else end
 

@@ -14,7 +14,8 @@ from .world import count
 
 def signed_components(layout: Layout, tails: Array, heads: Array, votes: Array) -> tuple[Array, Array]:
     """Each owned node's root node and sign. A positive vote asks for equal signs at an edge's ends."""
-    root, sign = layout.rows, np.ones(layout.count, np.int64)
+    root = layout.rows
+    sign = np.ones(layout.count, np.int64)
     tails, heads, votes = np.append(tails, heads), np.append(heads, tails), np.append(votes, votes)
     while True:
         tails, heads, votes = _tally(layout, tails, heads, votes)
@@ -22,7 +23,8 @@ def signed_components(layout: Layout, tails: Array, heads: Array, votes: Array) 
             return root, sign
         parent, turn = _join_surest(layout, tails, heads, votes)
         of_root, of_head = Lookup(layout, root), Lookup(layout, heads)
-        root, sign = of_root(parent), sign * of_root(turn)
+        root = of_root(parent)
+        sign = sign * of_root(turn)
         tails, heads, votes = parent[tails], of_head(parent), votes * turn[tails] * of_head(turn)
 
 
@@ -39,17 +41,20 @@ def _tally(layout: Layout, tails: Array, heads: Array, votes: Array) -> tuple[Ar
 def _join_surest(layout: Layout, tails: Array, heads: Array, votes: Array) -> tuple[Array, Array]:
     """The new root of each owned cluster, and its sign relative to that root."""
     own = layout.rows
-    parent, turn = own.copy(), np.ones(layout.count, np.int64)
+    parent = own.copy()
+    turn = np.ones(layout.count, np.int64)
     starts = np.flatnonzero(np.diff(tails, prepend=-1))
     best = np.maximum.reduceat(abs(votes), starts).repeat(np.diff(starts, append=len(tails)))
     surest = np.flatnonzero(abs(votes) == best)
     surest = surest[np.diff(tails[surest], prepend=-1) > 0]  # the lowest head among equals: no cycle of three
     parent[tails[surest]], turn[tails[surest]] = heads[surest], np.where(votes[surest] < 0, -1, 1)
     leads = (layout.fetch(parent, parent) == own) & (own < parent)
-    parent[leads], turn[leads] = own[leads], 1
+    parent[leads] = own[leads]
+    turn[leads] = 1
     while True:
         of_parent = Lookup(layout, parent)
-        above, turn = of_parent(parent), turn * of_parent(turn)
+        above = of_parent(parent)
+        turn = turn * of_parent(turn)
         if not count(layout.comm, above != parent):
             return parent, turn
         parent = above

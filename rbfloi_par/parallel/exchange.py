@@ -54,7 +54,8 @@ class Layout(Picklable):
     """Rows numbered 0 to size − 1, of which each rank holds one run."""
 
     def __init__(self, comm: Comm, count: int) -> None:
-        self.comm, self.count = comm, count
+        self.comm = comm
+        self.count = count
         self.starts = np.concatenate([[0], np.cumsum(comm.allgather(count))]).astype(np.int64)
         self.start, self.size = int(self.starts[comm.rank]), int(self.starts[-1])
 
@@ -102,7 +103,8 @@ class Lookup(Picklable):
     """A fixed set of global rows, to be read from several distributed arrays."""
 
     def __init__(self, layout: Layout, rows: Array) -> None:
-        self.comm, self.count = layout.comm, layout.count
+        self.comm = layout.comm
+        self.count = layout.count
         self.places = np.subtract(rows, layout.start, dtype=np.int64)
         remote = self.places.view(np.uint64) >= layout.count  # the negative ones too
         wanted, inverse = np.unique(rows[remote], return_inverse=True)

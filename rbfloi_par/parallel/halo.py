@@ -23,7 +23,8 @@ MARGIN = 1 + 1e-6  # takes in the nodes that tie with the k-th
 
 def with_halo(layout: Layout, points: Array, normals: Array, ids: Array, k: int) -> Cloud:
     """This rank's nodes, followed by enough of the others' for exact k-nearest-neighbour queries."""
-    comm, k = layout.comm, min(k, layout.size)
+    comm = layout.comm
+    k = min(k, layout.size)
     own = Cloud(points, normals, ids, layout.rows, layout.count)
     if comm.size == 1:
         return own

@@ -14,19 +14,22 @@ LANDMARKS = 64  # nodes of each rank that all ranks know, for a first bound on t
 
 def nearest_nodes(layout: Layout, cloud: Cloud, points: Array) -> tuple[Array, Array]:
     """For this rank's points, the nearest node's global row, the lowest among equals; and the distance."""
-    comm, own = layout.comm, cloud.points[: cloud.owned]
+    comm = layout.comm
+    own = cloud.points[: cloud.owned]
     if comm.size == 1:
         return _in_cloud(cloud, points)
     landmarks = np.concatenate(comm.allgather(own[:: max(len(own) // LANDMARKS, 1)]))
     bound = np.minimum(cKDTree(landmarks).query(points)[0], _in_cloud(cloud, points)[1]) * (1 + 1e-9)
-    asked, ranks = [], []
+    asked = []
+    ranks = []
     for rank, boxes in enumerate(comm.allgather(boxes_round(own))):
         meets = np.zeros(len(points), bool)
         for low, high in boxes if np.isfinite(boxes).all() else ():
             meets |= lengths(points - points.clip(low, high)) <= bound
         asked.append(np.flatnonzero(meets))
         ranks.append(np.full(len(asked[-1]), rank))
-    queries, which = Layout(comm, len(points)), np.concatenate(asked)
+    queries = Layout(comm, len(points))
+    which = np.concatenate(asked)
     numbers, places = route(comm, np.concatenate(ranks), queries.start + which, points[which])
     which, rows, distances = queries.deliver(numbers, *_in_cloud(cloud, places))
     order = np.lexsort((rows, distances, which))

@@ -43,7 +43,8 @@ def _keys_at(comm: Comm, ascending: Array, places: Array) -> Array:
 
 def quantile(comm: Comm, values: Array, share: float) -> float:
     """Of non-negative values, whose bits sort as they do. Zero if there are none."""
-    bits, total = np.sort(np.asarray(values, float) + 0.0).view(np.int64), reduce(comm, len(values))
+    bits = np.sort(np.asarray(values, float) + 0.0).view(np.int64)
+    total = reduce(comm, len(values))
     return float(_keys_at(comm, bits, np.array([min(int(total * share), total - 1)])).view(float)[0]) if total else 0.0
 
 

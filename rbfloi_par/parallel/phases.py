@@ -40,7 +40,8 @@ def release_heap() -> None:
 @contextlib.contextmanager
 def phase(name: str) -> Iterator[None]:
     """Charge the block, less the phases inside it, to `name`."""
-    record, start = _phases[name], time.perf_counter()
+    record = _phases[name]
+    start = time.perf_counter()
     _running.append(record)
     record.stage.push()
     try:
@@ -49,7 +50,8 @@ def phase(name: str) -> Iterator[None]:
         record.stage.pop()
         _running.pop()
         spent = time.perf_counter() - start
-        record.seconds, record.peak = record.seconds + spent, peak_memory()
+        record.seconds = record.seconds + spent
+        record.peak = peak_memory()
         if _running:
             _running[-1].seconds -= spent
 

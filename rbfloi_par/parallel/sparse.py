@@ -64,17 +64,21 @@ def split_columns(rows: Rows, start: int, index: type) -> tuple[tuple[Array, ...
 def _split(
     pointers: Array, columns: Array, values: Array, start: int, own: tuple[Array, ...], others: tuple[Array, ...]
 ) -> None:
-    (own_pointers, own_columns, own_values), (other_pointers, other_columns, other_values) = own, others
+    own_pointers, own_columns, own_values = own
+    other_pointers, other_columns, other_values = others
     inside = outside = 0
     for i in range(len(pointers) - 1):
         for j in range(pointers[i], pointers[i + 1]):
             if 0 <= columns[j] - start < len(pointers) - 1:
-                own_columns[inside], own_values[inside] = columns[j] - start, values[j]
+                own_columns[inside] = columns[j] - start
+                own_values[inside] = values[j]
                 inside += 1
             else:
-                other_columns[outside], other_values[outside] = columns[j], values[j]
+                other_columns[outside] = columns[j]
+                other_values[outside] = values[j]
                 outside += 1
-        own_pointers[i + 1], other_pointers[i + 1] = inside, outside
+        own_pointers[i + 1] = inside
+        other_pointers[i + 1] = outside
 
 
 def row_of_entries(rows: Rows) -> Array:
@@ -83,7 +87,8 @@ def row_of_entries(rows: Rows) -> Array:
 
 def row_sums(rows: Rows, values: Array) -> Array:
     """Sums by row of one value an entry. SciPy's own would build a vector as long as the whole problem."""
-    sums, filled = np.zeros(rows.shape[0]), np.diff(rows.indptr) > 0
+    sums = np.zeros(rows.shape[0])
+    filled = np.diff(rows.indptr) > 0
     sums[filled] = np.add.reduceat(values, rows.indptr[:-1][filled])
     return sums
 

@@ -30,7 +30,8 @@ def paint(screen: Array, facing: Array, values: Array, triangles: Array, pixels:
                 light = length = 0.0
                 for d, lamp in enumerate(LAMP):
                     normal = u * facing[a, d] + v * facing[b, d] + w * facing[c, d]
-                    light, length = light + lamp * normal, length + normal**2
+                    light = light + lamp * normal
+                    length = length + normal**2
                 brightness = min(abs(light) / np.sqrt(length + 1e-30), 1.0)
                 depth = u * screen[a, 2] + v * screen[b, 2] + w * screen[c, 2]
                 value = u * values[a] + v * values[b] + w * values[c]

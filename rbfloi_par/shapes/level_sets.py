@@ -32,7 +32,9 @@ _DIFFERENCES = ((1, 3 / 4), (2, -3 / 20), (3, 1 / 60))  # central, of sixth orde
 
 class _LevelSet:
     def __init__(self, function: Field, gradient: Field | None, size: float) -> None:
-        self.function, self.given_gradient, self.size = function, gradient, size
+        self.function = function
+        self.given_gradient = gradient
+        self.size = size
 
     def value(self, x: Array) -> Array:
         values = np.asarray(self.function(x))
@@ -46,7 +48,8 @@ class _LevelSet:
             if slopes.shape != x.shape:
                 raise InputError(f"the gradient must have the points' shape {x.shape}, not {slopes.shape}")
             return slopes
-        slopes, h = np.zeros_like(x), 3e-4 * self.size
+        slopes = np.zeros_like(x)
+        h = 3e-4 * self.size
         for (axis, step), (k, weight) in itertools.product(enumerate(h * np.eye(3)), _DIFFERENCES):
             slopes[:, axis] += weight / h * (self.value(x + k * step) - self.value(x - k * step))
         return slopes
@@ -67,7 +70,8 @@ def implicit(function: Field, n: int, bounds: Any, *, gradient: Field | None = N
     `bounds` is a box that holds it: (low, high), each a number or three. Normals point to where the function
     is positive. Without `gradient` they come from differences, good to about twelve digits.
     """
-    comm, n = communicator(comm), node_count(n)
+    comm = communicator(comm)
+    n = node_count(n)
     try:
         low, high = (np.broadcast_to(np.asarray(corner, dtype=float), 3) for corner in bounds)
     except (TypeError, ValueError):
@@ -103,7 +107,8 @@ def _candidates(comm: Comm, level_set: _LevelSet, low: Array, high: Array, n: in
     for _ in range(24):
         with together(comm):
             distance = abs(level_set.value(centres)) / lengths(level_set.gradient(centres)) / cell
-        centres, distance = centres[distance < 1.5], distance[distance < 1.5]
+        centres = centres[distance < 1.5]
+        distance = distance[distance < 1.5]
         areas = (1 - distance).clip(0) * cell**2  # hats along the normal add up to one
         if not count(comm, areas):
             break
@@ -115,7 +120,8 @@ def _candidates(comm: Comm, level_set: _LevelSet, low: Array, high: Array, n: in
             if count(comm, settled) < n:
                 break
             return points[settled], areas[areas > 0][settled] / cell**2, spacing
-        centres, cell = (centres[:, None] + cell * _OCTANTS).reshape(-1, 3), cell / 2
+        centres = (centres[:, None] + cell * _OCTANTS).reshape(-1, 3)
+        cell = cell / 2
     raise InputError("found no surface within the bounds: the function must change sign there")
 
 
@@ -136,9 +142,12 @@ def _relax(comm: Comm, level_set: _LevelSet, points: Array, ids: Array, spacing:
             points, normals, _ = level_set.project(points, 2, spacing)
         nodes = Nodes(deal(comm, points, normals, ids))
         near = Lookup(nodes.layout, nodes.cloud.index[nodes.near[:, 1:]])
-        points, normals, ids = nodes.points, nodes.normals, nodes.ids
+        points = nodes.points
+        normals = nodes.normals
+        ids = nodes.ids
         for _ in range(sweeps):
-            others, push = near.extend(points), np.empty_like(points)
+            others = near.extend(points)
+            push = np.empty_like(points)
             for part in chunks(len(points), 4096):
                 chords = points[part, None] - others[near.places[part]]
                 push[part] = np.einsum("ijk,ij->ik", chords, (1.35 * spacing / lengths(chords) - 1).clip(0))
@@ -154,7 +163,10 @@ def _relax(comm: Comm, level_set: _LevelSet, points: Array, ids: Array, spacing:
 
 def cyclide(n: int, *, comm: Comm = None) -> Surface:
     """Dupin's ring cyclide, with the constants of Lehto, Shankar and Wright (2017)."""
-    a, b, c, d = 2.0, 1.9, 0.39**0.5, 1.0
+    a = 2.0
+    b = 1.9
+    c = 0.39**0.5
+    d = 1.0
 
     def function(x: Array) -> Array:
         return (dots(x, x) - d * d + b * b) ** 2 - 4 * (a * x[:, 0] + c * d) ** 2 - 4 * (b * x[:, 1]) ** 2

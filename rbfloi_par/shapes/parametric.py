@@ -46,8 +46,10 @@ def _icosahedral(index: Array, frequency: int) -> Array:
     faces = np.array([t for t in itertools.combinations(range(12), 3) if adjacent[np.ix_(t, t)].sum() == 6])
     arc = np.arctan(2) / frequency  # sines of equal arcs, as weights, keep nodes from crowding at the vertices
     per_edge, per_face = max(frequency - 1, 1), max((frequency - 1) * (frequency - 2) // 2, 1)
-    points, first_in_face = vertices[index.clip(0, 11)], 12 + 30 * (frequency - 1)
-    on_edge, in_face = (index >= 12) & (index < first_in_face), index >= first_in_face
+    points = vertices[index.clip(0, 11)]
+    first_in_face = 12 + 30 * (frequency - 1)
+    on_edge = (index >= 12) & (index < first_in_face)
+    in_face = index >= first_in_face
     edge, step = np.divmod(index[on_edge] - 12, per_edge)
     shares = np.stack([step + 1, frequency - 1 - step], axis=1)
     points[on_edge] = (np.sin(arc * shares)[:, :, None] * vertices[edges[edge]]).sum(axis=1)
@@ -61,7 +63,8 @@ def _icosahedral(index: Array, frequency: int) -> Array:
 
 def sphere(n: int, *, nodes: str = "fibonacci", radius: float = 1.0, comm: Comm = None) -> Surface:
     """Exactly n Fibonacci nodes, or with nodes="icosahedral" the nearest 10f² + 2."""
-    n, radius = node_count(n), positive("radius", radius)
+    n = node_count(n)
+    radius = positive("radius", radius)
     if nodes not in ("fibonacci", "icosahedral"):
         raise InputError(f"nodes must be 'fibonacci' or 'icosahedral', not {nodes!r}")
     frequency = max(round(((n - 2) / 10) ** 0.5), 2)
@@ -114,7 +117,8 @@ def red_blood_cell(n: int, *, comm: Comm = None) -> Surface:
     def make(index: Array) -> tuple[Array, Array]:
         x, y, z = _fibonacci(index, n).T
         s = x * x + y * y
-        thickness, slope = (c0 + c2 * s + c4 * s * s) / 2, (c2 + 2 * c4 * s) / 2
+        thickness = (c0 + c2 * s + c4 * s * s) / 2
+        slope = (c2 + 2 * c4 * s) / 2
         radial = thickness - 2 * z * z * slope
         return np.stack([a * x, a * y, z * thickness], axis=1), np.stack([x * radial, y * radial, a * z], axis=1)
 

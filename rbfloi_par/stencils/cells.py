@@ -29,10 +29,13 @@ def height(x: float, y: float, coefficients: Array, degree: int, terms: Array) -
 @step
 def cell_vertex(b: Vector, c: Vector, coefficients: Array, degree: int, terms: Array) -> tuple[float, float]:
     """The surface point as far from the node as from its neighbours b and c."""
-    determinant, z = b[0] * c[1] - b[1] * c[0], 0.0
+    determinant = b[0] * c[1] - b[1] * c[0]
+    z = 0.0
     for _ in range(_SWEEPS + 1):
-        to_b, to_c = dot(b, b) / 2 - b[2] * z, dot(c, c) / 2 - c[2] * z
-        x, y = (to_b * c[1] - to_c * b[1]) / determinant, (b[0] * to_c - c[0] * to_b) / determinant
+        to_b = dot(b, b) / 2 - b[2] * z
+        to_c = dot(c, c) / 2 - c[2] * z
+        x = (to_b * c[1] - to_c * b[1]) / determinant
+        y = (b[0] * to_c - c[0] * to_b) / determinant
         z = height(x, y, coefficients, degree, terms)
     return x, y
 
@@ -40,7 +43,8 @@ def cell_vertex(b: Vector, c: Vector, coefficients: Array, degree: int, terms: A
 @step
 def cell_moments(ring: Array, coefficients: Array, degree: int) -> Array:
     """∬ xᵃyᵇ over the cell. Along a ray that is exact; Gauss points sweep the rays over each curved edge."""
-    size, terms = len(ring), np.empty(len(coefficients))
+    size = len(ring)
+    terms = np.empty(len(coefficients))
     moments = np.zeros((len(terms), 1))
     start = cell_vertex(row(ring, size - 1), row(ring, 0), coefficients, degree, terms)
     for v in range(size):
@@ -48,8 +52,10 @@ def cell_moments(ring: Array, coefficients: Array, degree: int) -> Array:
         end = cell_vertex(b, row(ring, (v + 1) % size), coefficients, degree, terms)
         sweep = start[0] * end[1] - start[1] * end[0]
         for g in range(len(_WEIGHTS)):
-            share, reach = (1 + _ABSCISSAE[g]) / 2, 1.0
-            x, y = start[0] + share * (end[0] - start[0]), start[1] + share * (end[1] - start[1])
+            share = (1 + _ABSCISSAE[g]) / 2
+            reach = 1.0
+            x = start[0] + share * (end[0] - start[0])
+            y = start[1] + share * (end[1] - start[1])
             for _ in range(_SWEEPS):
                 z = height(reach * x, reach * y, coefficients, degree, terms)
                 reach = (dot(b, b) / 2 - b[2] * z) / (b[0] * x + b[1] * y)

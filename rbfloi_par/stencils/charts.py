@@ -12,7 +12,8 @@ from .interpolation import saddle_matrix, spline, spline_power
 @kernel
 def chart_rows(points: Array, normals: Array, stencils: Array, degree: int) -> Array:
     """[stencil, derivative, node] for ∂₁, ∂₂, ∂₁₁, ∂₁₂ and ∂₂₂ at the centre. The degree is at least 2."""
-    k, power = stencils.shape[1], spline_power(degree)
+    k = stencils.shape[1]
+    power = spline_power(degree)
     rows = np.empty((len(stencils), 5, k))
     for s in range(len(stencils)):
         x, radius = local_coordinates(points, stencils[s], frame_at(points, normals, stencils[s]))
@@ -23,8 +24,11 @@ def chart_rows(points: Array, normals: Array, stencils: Array, degree: int) -> A
             square = a * a + b * b
             first = power * spline(square, degree) / square
             second = (power - 2) * first / square
-            right[j, 0], right[j, 1] = -first * a, -first * b
-            right[j, 2], right[j, 3], right[j, 4] = first + second * a * a, second * a * b, first + second * b * b
+            right[j, 0] = -first * a
+            right[j, 1] = -first * b
+            right[j, 2] = first + second * a * a
+            right[j, 3] = second * a * b
+            right[j, 4] = first + second * b * b
         for d in range(5):
             right[k + 1 + d, d] = 2.0 if d == 2 or d == 4 else 1.0
         lower, order = lu_factor(upper)
@@ -43,11 +47,14 @@ def chart_derivatives(pointers: Array, columns: Array, layers: Array, values: Ar
         for d in range(5):
             x = y = z = 0.0
             for entry in range(pointers[i], pointers[i + 1]):
-                j, weight = columns[entry], layers[entry, d]
+                j = columns[entry]
+                weight = layers[entry, d]
                 x += weight * (values[j, 0] - values[i, 0])
                 y += weight * (values[j, 1] - values[i, 1])
                 z += weight * (values[j, 2] - values[i, 2])
-            found[d, i, 0], found[d, i, 1], found[d, i, 2] = x, y, z
+            found[d, i, 0] = x
+            found[d, i, 1] = y
+            found[d, i, 2] = z
     return found
 
 

@@ -19,10 +19,12 @@ def corner_weights(points: Array, corners: Array, whole_cell: Array) -> tuple[Ar
     weights, areas = np.zeros((len(corners), 2)), np.zeros(len(corners))
     for t in range(len(corners)):
         ab, ac = offset(points, corners[t, 0], corners[t, 1]), offset(points, corners[t, 0], corners[t, 2])
-        normal, mixed = cross(ab, ac), dot(ab, ac)
+        normal = cross(ab, ac)
+        mixed = dot(ab, ac)
         area = np.sqrt(dot(normal, normal)) / 2
         if area > 1e-9 * (dot(ab, ab) + dot(ac, ac)):
-            weights[t, 0], weights[t, 1] = (dot(ac, ac) - mixed) / (4 * area), (dot(ab, ab) - mixed) / (4 * area)
+            weights[t, 0] = (dot(ac, ac) - mixed) / (4 * area)
+            weights[t, 1] = (dot(ab, ab) - mixed) / (4 * area)
             areas[t] = (weights[t, 0] * dot(ab, ab) + weights[t, 1] * dot(ac, ac)) / 4
             if not whole_cell[t] and min(mixed, weights[t, 0], weights[t, 1]) < 0:
                 areas[t] = area / 2 if mixed < 0 else area / 4

@@ -27,7 +27,8 @@ def spline(square: float, degree: int) -> float:
 @step
 def saddle_matrix(x: Array, stencil: Array, degree: int) -> Array:
     """[A P; Pᵀ 0]. Places padded with the centre get a row of the identity."""
-    k, terms = len(stencil), np.empty(term_count(degree))
+    k = len(stencil)
+    terms = np.empty(term_count(degree))
     matrix = zero_rows(k + len(terms), k + len(terms))
     for i in range(k):
         if i and stencil[i] == stencil[0]:
@@ -47,17 +48,21 @@ def interpolation_rows(
     points: Array, normals: Array, stencils: Array, starts: Array, targets: Array, degree: int
 ) -> Array:
     """Weights for each target, seen along the centre's normal. Stencil s serves those from `starts[s]` to the next."""
-    k, terms = stencils.shape[1], np.empty(term_count(degree))
+    k = stencils.shape[1]
+    terms = np.empty(term_count(degree))
     rows = np.empty((len(targets), k))
     for s in range(len(stencils)):
-        stencil, axes = stencils[s], frame_at(points, normals, stencils[s])
+        stencil = stencils[s]
+        axes = frame_at(points, normals, stencils[s])
         x, radius = local_coordinates(points, stencil, axes)
-        upper, centre = saddle_matrix(x, stencil, degree), row(points, stencil[0])
+        upper = saddle_matrix(x, stencil, degree)
+        centre = row(points, stencil[0])
         right = np.zeros((len(upper), starts[s + 1] - starts[s]))
         for c in range(right.shape[1]):
             target = row(targets, starts[s] + c)
             chord = target[0] - centre[0], target[1] - centre[1], target[2] - centre[2]
-            a, b = dot(chord, row(axes, 0)) / radius, dot(chord, row(axes, 1)) / radius
+            a = dot(chord, row(axes, 0)) / radius
+            b = dot(chord, row(axes, 1)) / radius
             for j in range(k):
                 if j == 0 or stencil[j] != stencil[0]:
                     right[j, c] = spline((a - x[0, j]) ** 2 + (b - x[1, j]) ** 2, degree)

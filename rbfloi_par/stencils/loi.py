@@ -34,7 +34,8 @@ def chebyshev_factors(x: Array, degree: int, cubic_box: bool) -> tuple[Array, Ar
     for d in range(3):
         low = high = x[d, 0]
         for j in range(n):
-            low, high = min(low, x[d, j]), max(high, x[d, j])
+            low = min(low, x[d, j])
+            high = max(high, x[d, j])
         # The stencil has radius 1. A flat one has no thickness to stretch.
         stretch = 1.0 if cubic_box or high - low < 1e-6 else 2 / (high - low)
         for j in range(n):
@@ -54,11 +55,14 @@ def chebyshev_factors(x: Array, degree: int, cubic_box: bool) -> tuple[Array, Ar
 @step
 def chebyshev_table(x: Array, exponents: Array, cubic_box: bool) -> tuple[Array, Array]:
     """The table of φ_α = T_a(x) T_b(y) T_c(z), and ∇φ as [α, axis·n + node]."""
-    n, count, degree = x.shape[1], len(exponents), 1
+    n = x.shape[1]
+    count = len(exponents)
+    degree = 1
     for row in range(count):
         degree = max(degree, exponents[row, 0])
     value, slope = chebyshev_factors(x, degree, cubic_box)
-    table, gradient = zero_rows(count, padded(n) + count), np.empty((count, 3 * n))
+    table = zero_rows(count, padded(n) + count)
+    gradient = np.empty((count, 3 * n))
     for row in range(count):
         a, b, c = exponents[row, 0], exponents[row, 1], exponents[row, 2]
         along_x, along_y, along_z = gradient[row, :n], gradient[row, n:], gradient[row, 2 * n :]
@@ -82,10 +86,12 @@ def largest_residual(table: Array, first: int, last: int, kept: int, n: int, wor
         for i in range(first, last):
             squares = add_product(squares, load(table, i, j), load(table, i, j))
         store(work, 0, j, squares)
-    node, largest = kept, 0.0
+    node = kept
+    largest = 0.0
     for j in range(kept, n):
         if work[0, j] > largest:
-            node, largest = j, work[0, j]
+            node = j
+            largest = work[0, j]
     return node, np.sqrt(largest)
 
 
@@ -132,7 +138,8 @@ def least_basis(table: Array, order: Array, blocks: Array, tolerance: float, mos
     table's first M rows are a Newton basis of the kept space at those nodes, and row j of `basis` holds the
     coefficients of the orthonormal h_j. Values below the diagonal stand for zeros.
     """
-    n, work = len(order), zero_rows(1, table.shape[1])
+    n = len(order)
+    work = zero_rows(1, table.shape[1])
     kept = 0
     for block in range(len(blocks) - 1):
         first, last = blocks[block], blocks[block + 1]
@@ -156,12 +163,14 @@ def least_basis(table: Array, order: Array, blocks: Array, tolerance: float, mos
 def is_axis_aligned(derivative: Array, row: int) -> bool:
     """Whether one Cartesian derivative of a polynomial vanishes at every node."""
     n = derivative.shape[1] // 3
-    least, most = np.inf, 0.0
+    least = np.inf
+    most = 0.0
     for d in range(3):
         size = 0.0
         for j in range(n):
             size = max(size, abs(derivative[row, d * n + j]))
-        least, most = min(least, size), max(most, size)
+        least = min(least, size)
+        most = max(most, size)
     return least < 1e-12 * most
 
 
@@ -169,7 +178,8 @@ def is_axis_aligned(derivative: Array, row: int) -> bool:
 def drop_axis_aligned(table: Array, gradient: Array, basis: Array, count: int, order: Array) -> tuple[Array, int]:
     """The paper's section 4.2. From a fresh Chebyshev table, the Newton table and the number of the other h_j."""
     derivative, table = np.dot(basis, gradient), np.dot(basis, table)
-    work, kept = zero_rows(1, table.shape[1]), 0
+    work = zero_rows(1, table.shape[1])
+    kept = 0
     for row in range(count):
         if row == 0 or not is_axis_aligned(derivative, row):
             swap_nodes(table, order, kept, largest_residual(table, row, row + 1, kept, len(order), work)[0])
@@ -188,9 +198,11 @@ def polynomial_space(
     Returns the nodes' order (the M pivots first), its table, which starts with a unit upper triangle, the
     basis at the other nodes, its Chebyshev coefficients, and ∇φ at the nodes as they were given.
     """
-    n, count = x.shape[1], len(exponents)
+    n = x.shape[1]
+    count = len(exponents)
     table, gradient = chebyshev_table(x, exponents, cubic_box)
-    basis, order = np.zeros((count * axis_rule, count)), np.arange(n)
+    basis = np.zeros((count * axis_rule, count))
+    order = np.arange(n)
     kept = least_basis(table, order, blocks, tolerance, most, basis)
     if axis_rule:
         order = np.arange(n)

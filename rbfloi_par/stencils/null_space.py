@@ -48,7 +48,8 @@ def _from(points: Array, j: int, target: Vector) -> Vector:
 @step
 def _remove(basis: Array, count: int, work: Array, i: int, overlaps: Array) -> None:
     """Take the first `count` rows of `basis` out of row i of `work`."""
-    width, last = work.shape[1], count - 1
+    width = work.shape[1]
+    last = count - 1
     for k in range(0, count, 4):  # four sums at once do not wait for one another
         second, third, fourth = min(k + 1, last), min(k + 2, last), min(k + 3, last)
         a = b = c = d = spread(0.0)
@@ -73,12 +74,17 @@ def _remove(basis: Array, count: int, work: Array, i: int, overlaps: Array) -> N
 def _fill_basis(points: Array, centre: Array, stencil: Array, kept: Preserved, basis: Array, taper: Array) -> int:
     """Gram and Schmidt's method. `centre` holds a point and its normal. Returns the number of rows of Q."""
     exponents, own, most = kept
-    n, normal, origin = len(stencil), row(centre, 1), row(centre, 0)
+    n = len(stencil)
+    normal = row(centre, 1)
+    origin = row(centre, 0)
     first = any_tangent(normal)
-    second, highest, radius = cross(normal, first), 0, 0.0
+    second = cross(normal, first)
+    highest = 0
+    radius = 0.0
     for t in range(len(exponents)):
         highest = max(highest, exponents[t, 0])
-    powers, overlaps = np.ones((3, highest + 1, basis.shape[1])), np.empty(most)
+    powers = np.ones((3, highest + 1, basis.shape[1]))
+    overlaps = np.empty(most)
     for j in range(n):
         chord = _from(points, stencil[j], origin)
         powers[0, 1, j], powers[1, 1, j], powers[2, 1, j] = dot(chord, first), dot(chord, second), dot(chord, normal)
@@ -93,7 +99,10 @@ def _fill_basis(points: Array, centre: Array, stencil: Array, kept: Preserved, b
         for q in range(2, highest + 1):
             for j in range(n):
                 powers[d, q, j] = powers[d, q - 1, j] * powers[d, 1, j]
-    x, y, z, count = powers[0], powers[1], powers[2], 0
+    x = powers[0]
+    y = powers[1]
+    z = powers[2]
+    count = 0
     for q in range(highest + 1):
         for j in range(basis.shape[1]):
             x[q, j] *= taper[j]
@@ -146,7 +155,8 @@ def stored_factors(
     taper = np.zeros(padded(width))
     most = 0
     for s in range(len(centres)):
-        first, n = pointers[s], pointers[s + 1] - pointers[s]
+        first = pointers[s]
+        n = pointers[s + 1] - pointers[s]
         rank = _fill_basis(points, centres[s], columns[first : first + n], kept, basis, taper)
         _complete(basis, rank, n)
         most = max(most, n - rank)
@@ -166,7 +176,8 @@ def project_stored(factors: Array, pointers: Array, values: Array) -> Array:
     work = zero_rows(1, width)
     overlaps = np.empty(rank)
     for s in range(len(factors)):
-        first, n = pointers[s], pointers[s + 1] - pointers[s]
+        first = pointers[s]
+        n = pointers[s + 1] - pointers[s]
         for k in range(rank):
             for j in range(width):
                 factor[k, j] = factors[s, k, j] * (1 / SHORT)
@@ -185,9 +196,12 @@ def project(
 ) -> Array:
     """The same to round-off, from bases that are built again."""
     projected, overlaps = np.empty(values.shape), np.empty(kept[2])
-    basis, taper, work = zero_rows(kept[2], width), np.zeros(padded(width)), zero_rows(1, width)
+    basis = zero_rows(kept[2], width)
+    taper = np.zeros(padded(width))
+    work = zero_rows(1, width)
     for s in range(len(centres)):
-        first, n = pointers[s], pointers[s + 1] - pointers[s]
+        first = pointers[s]
+        n = pointers[s + 1] - pointers[s]
         rank = _fill_basis(points, centres[s], columns[first : first + n], kept, basis, taper)
         for c in range(len(values)):
             for j in range(work.shape[1]):
@@ -233,7 +247,8 @@ def gather_moments(
         first = any_tangent(row(centres[s], 1))
         second = cross(row(centres[s], 1), first)
         for entry in range(pointers[s], pointers[s + 1]):
-            j, given = columns[entry], (values[0, entry], values[1, entry], values[2, entry])
+            j = columns[entry]
+            given = (values[0, entry], values[1, entry], values[2, entry])
             value, a, b = dot(row(grams[s], 0), given), dot(row(grams[s], 1), given), dot(row(grams[s], 2), given)
             lever = _from(points, j, row(centres[s], 0))
             sums[j, 0] += value
@@ -246,7 +261,8 @@ def tangent_offsets(points: Array, centres: Array) -> Array:
     """1, and each point's two coordinates about its centre."""
     offsets = np.ones((len(points), 3))
     for i in range(len(points)):
-        first, back = any_tangent(row(centres[i], 1)), _from(points, i, row(centres[i], 0))
+        first = any_tangent(row(centres[i], 1))
+        back = _from(points, i, row(centres[i], 0))
         offsets[i, 1], offsets[i, 2] = -dot(back, first), -dot(back, cross(row(centres[i], 1), first))
     return offsets
 
@@ -258,7 +274,8 @@ def column_moments(points: Array, pointers: Array, columns: Array, values: Array
     for i in range(len(mass)):
         own = 0.0, 0.0, 0.0
         for entry in range(pointers[i], pointers[i + 1]):
-            j, weight = columns[entry], mass[i] * values[entry]
+            j = columns[entry]
+            weight = mass[i] * values[entry]
             lever = _from(points, j, row(points, i))
             own = own[0] + weight * lever[0], own[1] + weight * lever[1], own[2] + weight * lever[2]
             sums[j, 0] += weight

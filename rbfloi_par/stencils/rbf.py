@@ -48,13 +48,15 @@ def null_space_system(spline: Array, extension: Array) -> tuple[Array, Array, Ar
     """E, F = A₂₁ − EᵀA₁₁, and the LU factors of K = A₂₂ − EᵀA₁₂ − F E."""
     kept, free = extension.shape
     top = np.dot(extension.T, spline[:kept])
-    coupling, upper = np.empty((free, kept)), zero_rows(free, free)
+    coupling = np.empty((free, kept))
+    upper = zero_rows(free, free)
     for i in range(free):
         for j in range(kept):
             coupling[i, j] = spline[kept + i, j] - top[i, j]
     coupled = np.dot(coupling, extension)
     for i in range(free):
-        own, mixed = spline[kept + i, kept:], top[i, kept:]
+        own = spline[kept + i, kept:]
+        mixed = top[i, kept:]
         for j in range(free):
             upper[i, j] = own[j] - mixed[j] - coupled[i, j]
     lower, order = lu_factor(upper)
@@ -63,7 +65,8 @@ def null_space_system(spline: Array, extension: Array) -> tuple[Array, Array, Ar
 
 @step
 def subtract(target: Array, values: Array) -> None:
-    flat, other = target.reshape(-1), values.reshape(-1)
+    flat = target.reshape(-1)
+    other = values.reshape(-1)
     for j in range(len(flat)):
         flat[j] -= other[j]
 
@@ -79,7 +82,9 @@ def solve_weights(system: Any, on_splines: Array, on_polynomials: Array) -> Arra
     free = lu_solve(lower, upper, order, right)
     subtract(on_polynomials, np.dot(extension, free))
     weights = np.empty((len(on_splines), count))
-    flat, head, tail = weights.reshape(-1), on_polynomials.reshape(-1), free.reshape(-1)
+    flat = weights.reshape(-1)
+    head = on_polynomials.reshape(-1)
+    tail = free.reshape(-1)
     for j in range(len(head)):
         flat[j] = head[j]
     for j in range(len(tail)):
@@ -106,11 +111,16 @@ def gradient_functionals(
     x: Array, tangents: Array, reduced: Array, power: int, slopes: Array, order: Array, rows: Array
 ) -> tuple[Array, Array]:
     """t·∇ for each of the tangents, of every spline and every φ."""
-    n, p = x.shape[1], len(rows)
+    n = x.shape[1]
+    p = len(rows)
     on_splines, on_chebyshev = np.empty((n, 2 * p)), np.empty((len(slopes), 2 * p))
     for column in range(2 * p):
-        k, t = rows[column % p], (tangents[0, column], tangents[1, column], tangents[2, column])
-        xk, yk, zk, given = x[0, k], x[1, k], x[2, k], order[k]
+        k = rows[column % p]
+        t = (tangents[0, column], tangents[1, column], tangents[2, column])
+        xk = x[0, k]
+        yk = x[1, k]
+        zk = x[2, k]
+        given = order[k]
         for j in range(n):
             on_splines[j, column] = power * reduced[k, j] * dot(t, (xk - x[0, j], yk - x[1, j], zk - x[2, j]))
         for j in range(len(slopes)):
@@ -147,10 +157,14 @@ def laplacian_functionals(
     With v_k = (I − n_k n_kᵀ) g_k for gradient weights g, or D_kᵀ g_k, the functional is f ↦ Σ_k v_k·∇f(x_k).
     On spline j that is m Σ_k R_jk (v_k·x_k − v_k·x_j): one matrix product for all j.
     """
-    n, p = x.shape[1], gradient.shape[1] // 2
-    moments, by_axis = np.zeros((padded(n), 4 * p)), np.empty((3 * n, p))
+    n = x.shape[1]
+    p = gradient.shape[1] // 2
+    moments = np.zeros((padded(n), 4 * p))
+    by_axis = np.empty((3 * n, p))
     for k in range(n):
-        own, position, given = (normal[0, k], normal[1, k], normal[2, k]), (x[0, k], x[1, k], x[2, k]), order[k]
+        own = (normal[0, k], normal[1, k], normal[2, k])
+        position = (x[0, k], x[1, k], x[2, k])
+        given = order[k]
         for i in range(p):
             g = as_vector(gradient, tangents, k, i)
             off = dot(g, own)
@@ -160,7 +174,8 @@ def laplacian_functionals(
             moments[k, i], moments[k, p + i], moments[k, 2 * p + i] = v
             by_axis[given, i], by_axis[n + given, i], by_axis[2 * n + given, i] = v
             moments[k, 3 * p + i] = dot(v, position)
-    sums, on_splines = np.dot(reduced, moments), np.empty((n, p))
+    sums = np.dot(reduced, moments)
+    on_splines = np.empty((n, p))
     for j in range(n):
         for i in range(p):
             along = x[0, j] * sums[j, i] + x[1, j] * sums[j, p + i] + x[2, j] * sums[j, 2 * p + i]
@@ -174,7 +189,8 @@ def pivots_first(x: Array, normals: Array, stencil: Array, axes: Array, order: A
     n = len(order)
     moved, normal, place = np.empty((3, n)), np.empty((3, n)), np.empty(n, np.int64)
     for k in range(n):
-        node, place[order[k]] = stencil[order[k]], k
+        node = stencil[order[k]]
+        place[order[k]] = k
         for d in range(3):
             moved[d, k] = x[d, order[k]]
             normal[d, k] = axes[d, 0] * normals[node, 0] + axes[d, 1] * normals[node, 1] + axes[d, 2] * normals[node, 2]
@@ -232,10 +248,12 @@ def stencil_weights(
         space = polynomial_space(x, exponents, blocks, tau, most, own_frame, axis_rule)
         order, newton, others, coefficients, slopes = space
         x, normal, place = pivots_first(x, normals, stencil, axes, order)
-        counts[s], p = len(newton), 0
+        counts[s] = len(newton)
+        p = 0
         for j in range(n):
             if row_of[s, j] >= 0:
-                rows[p], targets[p] = place[j], row_of[s, j]
+                rows[p] = place[j]
+                targets[p] = row_of[s, j]
                 p += 1
         spline, reduced = spline_matrices(x, power)
         system = null_space_system(spline, upper_solve(newton, others))
@@ -247,7 +265,8 @@ def stencil_weights(
                 x, normal, tangents, reduced, power, slopes, order, w, turned_tensors(tensors, stencil, axes)
             )
             w = solve_weights(system, on_splines, upper_solve(newton, np.dot(coefficients, on_chebyshev)))
-        per_length, per_area = 1 / radius, 1 / radius**2
+        per_length = 1 / radius
+        per_area = 1 / radius**2
         for i in range(p):
             for c in range(n):
                 k = place[ascending[s, c]]

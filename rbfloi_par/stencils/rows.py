@@ -14,7 +14,8 @@ def claimed_rows(stencils: Array, centre: Array) -> tuple[Array, Array, Array]:
     Returns those nodes, each one's stencil, and for each stencil entry its row or −1.
     """
     nodes, stencil_of = np.empty(stencils.size, np.int32), np.empty(stencils.size, np.int32)
-    row_of, count = np.empty(stencils.shape, np.int32), 0
+    row_of = np.empty(stencils.shape, np.int32)
+    count = 0
     for s in range(len(stencils)):
         for j in range(stencils.shape[1]):
             row_of[s, j] = -1
@@ -43,9 +44,12 @@ def roughness(points: Array, normals: Array, stencils: Array) -> tuple[Array, Ar
 
     The second is O(h²) where nodes resolve the surface, and O(1) at creases and in noise.
     """
-    cosine, miss = np.ones(len(stencils)), np.zeros(len(stencils))
+    cosine = np.ones(len(stencils))
+    miss = np.zeros(len(stencils))
     for s in range(len(stencils)):
-        i, misses, squares = stencils[s, 0], 0.0, 0.0
+        i = stencils[s, 0]
+        misses = 0.0
+        squares = 0.0
         for j in stencils[s]:
             chord = offset(points, i, j)
             cosine[s] = min(cosine[s], dot(row(normals, i), row(normals, j)))

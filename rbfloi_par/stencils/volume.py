@@ -14,7 +14,7 @@ from ..dense.factors import lu_factor, lu_solve, zero_rows
 from ..geometry.frames import dot, offset
 from .loi import graded_exponents
 
-TAPER = 3.0  # a node's freedom to change falls by the exponential of this, out to the stencil's radius
+TAPER = 3.0  # an entry's variance falls by the exponential of this, out to the stencil's radius
 RIDGE = 1e-12  # lets the last resort give a row even among nodes in a plane
 
 
@@ -47,7 +47,7 @@ def freedoms(points: Array, centres: Array, stencils: Array) -> Array:
 
 @kernel
 def make_exact(
-    points: Array, centres: Array, stencils: Array, freedom: Array, exponents: Array, targets: Array, rows: Array
+    points: Array, centres: Array, stencils: Array, variances: Array, exponents: Array, targets: Array, rows: Array
 ) -> None:
     """Change `rows` [layer, stencil, node] in place, until they give the `targets` [layer, stencil, monomial].
 
@@ -79,7 +79,7 @@ def make_exact(
             z = powers[2, exponents[t, 2]]
             for j in range(size):
                 values[t, j] = x[j] * y[j] * z[j]
-                weighted[t, j] = freedom[s, j] * values[t, j]
+                weighted[t, j] = variances[s, j] * values[t, j]
         products = np.dot(weighted, values.T)
         for t in range(terms):
             for u in range(terms):

@@ -48,7 +48,9 @@ def build(
     """A rank with nothing to give passes None for the points. A `trusted` surface, one of our own, keeps every row."""
     with together(comm):
         if points is None:
-            points, normals, triangles = np.empty((0, 3)), None, None
+            points = np.empty((0, 3))
+            normals = None
+            triangles = None
         points = _triples("points", points)
         normals = None if normals is None else _triples("normals", normals)
         if normals is not None and len(normals) != len(points):
@@ -86,7 +88,8 @@ def build(
 
 
 def _without_repeats(cleaner: Cleaner, dealt: Dealt, faces: Array | None, clean: bool, weld: bool | None) -> Nodes:
-    rows, unmerged = cleaner.rows, cleaner.target.copy()
+    rows = cleaner.rows
+    unmerged = cleaner.target.copy()
     nodes = cleaner.merge_repeats(dealt)
     if not (repeats := dealt.layout.size - nodes.layout.size):
         return nodes
@@ -134,7 +137,8 @@ def _refuse_rows(rows: Layout, bad: Array, message: str) -> None:
 def _checked_faces(rows: Layout, triangles: Array) -> Array | None:
     if not count(rows.comm, len(triangles)):
         return None
-    low, high = smallest(rows.comm, triangles), largest(rows.comm, triangles)
+    low = smallest(rows.comm, triangles)
+    high = largest(rows.comm, triangles)
     if count(rows.comm, triangles != np.round(triangles)):
         raise InputError("triangles must hold whole numbers")
     base = int(low >= 1 and high == rows.size)  # only numbering from 1 can explain that

@@ -22,7 +22,9 @@ class Cleaner:
     """Removes nodes, and keeps for each input row the id of the node that stands for it, or −1."""
 
     def __init__(self, rows: Layout) -> None:
-        self.rows, self.comm, self.target = rows, rows.comm, rows.rows
+        self.rows = rows
+        self.comm = rows.comm
+        self.target = rows.rows
 
     def referenced(self, triangles: Array) -> Array:
         used = np.unique(triangles)
@@ -101,7 +103,8 @@ def adrift(nodes: Nodes) -> Array:
 
 
 def _lowest_coincident_id(nodes: Nodes) -> Array:
-    cloud, lowest = nodes.cloud, nodes.ids.copy()
+    cloud = nodes.cloud
+    lowest = nodes.ids.copy()
     limit = COINCIDENT * nodes.distance_to(-1)
     crowded = np.flatnonzero(nodes.distance_to(1) <= limit)
     near = nodes.near[crowded]

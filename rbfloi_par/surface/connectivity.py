@@ -28,7 +28,9 @@ class Connectivity(Graph):
 
     def __init__(self, nodes: Nodes, triangles: Array | None, exact_normals: bool = False) -> None:
         self.exact_normals = exact_normals  # given, and not fitted
-        self.nodes, self.layout, self.triangles = nodes, nodes.layout, triangles
+        self.nodes = nodes
+        self.layout = nodes.layout
+        self.triangles = triangles
         self._paths: tuple[Cloud, Paths | None] | None = None
 
     def moved(self, points: Array, normals: Array, scale: Array) -> "Connectivity":
@@ -76,8 +78,10 @@ class Connectivity(Graph):
 
         The two faces of such a part end side by side, with normals that lean out over the rim.
         """
-        nodes, is_open = self.nodes, self._open[0] & (self.triangles is None)
-        cloud, rows = nodes.cloud, np.flatnonzero(is_open)
+        nodes = self.nodes
+        is_open = self._open[0] & (self.triangles is None)
+        cloud = nodes.cloud
+        rows = np.flatnonzero(is_open)
         near = nodes.near[rows, 1:7]
         agreement = dots(cloud.normals[near], nodes.normals[rows, None])
         joins = nodes.with_ghosts(is_open)[near] & (agreement < -0.3) & (agreement > -0.985)
@@ -104,7 +108,9 @@ class Connectivity(Graph):
         rows, ends = self.boundary_edges
         simple = (np.bincount(rows, minlength=self.layout.count) == 2)[rows] & self.boundary[rows]
         chords = self.layout.fetch(self.nodes.points, ends[simple]) - self.nodes.points[rows[simple]]
-        rows, back, ahead = rows[simple][::2], chords[::2], chords[1::2]
+        rows = rows[simple][::2]
+        back = chords[::2]
+        ahead = chords[1::2]
         # The tangent of the circle through three nodes.
         across = np.cross(
             ahead / dots(ahead, ahead)[:, None] - back / dots(back, back)[:, None], self.nodes.normals[rows]
@@ -128,8 +134,10 @@ class Connectivity(Graph):
         """A mesh's weights are those of linear elements. Neighbouring stars may disagree, so theirs are
         kept non-negative and averaged.
         """
-        layout, (corners, is_open) = self.layout, self.corners()
-        lookup, own = Lookup(layout, corners), corners[:, 0] - layout.start
+        layout = self.layout
+        corners, is_open = self.corners()
+        lookup = Lookup(layout, corners)
+        own = corners[:, 0] - layout.start
         whole_cell = ~is_open[own] & (self.triangles is None)
         weights, areas = corner_weights(lookup.extend(self.nodes.points), lookup.places, whole_cell)
         mass = np.bincount(own, areas, layout.count).astype(float)
@@ -150,7 +158,8 @@ class Connectivity(Graph):
     @cached_property
     def outward(self) -> Array:
         """At boundary nodes, a unit tangent that points roughly away from the surface; elsewhere zero."""
-        edges, normals = self.cotangent[0], self.nodes.normals
+        edges = self.cotangent[0]
+        normals = self.nodes.normals
         at = np.flatnonzero(self.boundary)
         rows = at[row_of_entries(edges[at])]
         chords = self.layout.fetch(self.nodes.points, edges[at].indices) - self.nodes.points[rows]
@@ -162,7 +171,8 @@ class Connectivity(Graph):
     @cached_property
     def across_boundary(self) -> Array:
         """The same, but exactly across the boundary where that is smooth."""
-        conormals, outward = self.conormals, self.outward
+        conormals = self.conormals
+        outward = self.outward
         return np.where(conormals.any(axis=1)[:, None], conormals * np.sign(dots(conormals, outward))[:, None], outward)
 
     @cached_property
@@ -182,7 +192,8 @@ class Connectivity(Graph):
     @cached_property
     def outward_signs(self) -> Array:
         """1 on the pieces whose normals point away from their middle on the whole, and −1 on the others."""
-        mass, x = self.cotangent[1], self.nodes.points
+        mass = self.cotangent[1]
+        x = self.nodes.points
         x = x - np.stack([self.piece_sums(mass * part) for part in x.T], axis=1) / self.piece_sums(mass)[:, None]
         flux, size = (self.piece_sums(mass * values) for values in (dots(x, self.nodes.normals), lengths(x)))
         return np.where(flux < -1e-6 * size, -1.0, 1.0)
@@ -194,7 +205,8 @@ class Connectivity(Graph):
         cloud = self.nodes.widen(reach)
         if self._paths is None or self._paths[0] is not cloud:
             self._paths = cloud, None if outward is None else self._paths_in(cloud, outward)
-            self._order, _ = self.nodes.with_ghosts(self.order), cloud.boxes
+            self._order = self.nodes.with_ghosts(self.order)
+            _ = cloud.boxes
         swept = copy.copy(cloud)
         swept.ids = self._order
         return Neighbourhood(swept, self._paths[1])
@@ -222,7 +234,8 @@ class Neighbourhood:
 
     def stencils(self, nodes: Array, k: int, slack: float) -> tuple[Array, Array]:
         """As `Cloud.on_sheet`."""
-        cloud, (stencils, complete) = self.cloud, self.cloud.on_sheet(nodes, k, slack)
+        cloud = self.cloud
+        stencils, complete = self.cloud.on_sheet(nodes, k, slack)
         if self.paths is None:
             return stencils, complete
         stencils, counts = along_surface(cloud.points, tuple(self.paths), stencils, k, True)

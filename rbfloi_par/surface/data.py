@@ -45,7 +45,8 @@ def checked(layout: Layout, data: Any) -> dict[str, Array]:
 
 def from_file(mesh: Connectivity, origin: Origin, contents: Any) -> dict[str, Array]:
     """`contents` is this rank's share of a file, or None. What belongs to faces goes to their nodes."""
-    comm, rows = mesh.layout.comm, origin.rows
+    comm = mesh.layout.comm
+    rows = origin.rows
     held = [getattr(contents, part, {}) for part in ("data", "cell_data")]
     empty = comm.bcast([{name: values[:0] for name, values in part.items()} for part in held])
     data = {name: rows.fetch(held[0].get(name, nothing), mesh.nodes.ids) for name, nothing in empty[0].items()}
@@ -76,7 +77,8 @@ def _commonest(nodes: Array, values: Array, size: int) -> Array:
     pairs, votes = np.unique(nodes * len(labels) + which.ravel(), return_counts=True)
     pairs = pairs[np.lexsort((-votes, pairs // max(len(labels), 1)))]
     nodes, which = np.divmod(pairs, max(len(labels), 1))
-    first, chosen = np.diff(nodes, prepend=-1) > 0, np.zeros((size, *values.shape[1:]), values.dtype)
+    first = np.diff(nodes, prepend=-1) > 0
+    chosen = np.zeros((size, *values.shape[1:]), values.dtype)
     chosen[nodes[first]] = labels[which[first]]
     return chosen
 
@@ -105,7 +107,8 @@ def carried(
     mesh: Connectivity,
 ) -> Array:
     """Values at other points. A quantity stays within its whole range, and near that of the nodes round each."""
-    kind, closest = kind_of(mesh.layout.comm, name, values), nearest(values)
+    kind = kind_of(mesh.layout.comm, name, values)
+    closest = nearest(values)
     if kind == LABEL:
         return closest
     if kind == DIRECTION:
@@ -114,7 +117,9 @@ def carried(
     for _ in range(2):  # beside a gap the first ring lies all on one side
         low, high = (pick.reduce(mesh.nodes.around(v), axis=1) for pick, v in ((np.fmin, low), (np.fmax, high)))
     known = values[np.isfinite(values)]
-    slack, comm = (1.0 * high - low) / 2, mesh.layout.comm
-    low, high = np.maximum(low - slack, smallest(comm, known)), np.minimum(high + slack, largest(comm, known))
+    slack = (1.0 * high - low) / 2
+    comm = mesh.layout.comm
+    low = np.maximum(low - slack, smallest(comm, known))
+    high = np.minimum(high + slack, largest(comm, known))
     found = between().with_missing(values.astype(float))
     return np.where(np.isfinite(found), found.clip(nearest(low), nearest(high)), closest)

@@ -13,7 +13,8 @@ SOUP = 1 / 3  # with this share of the vertices repeated, the faces just carry t
 def distinct(layout: Layout, faces: Array) -> Array:
     """Without degenerate faces, and with only the first of those that have the same corners."""
     faces = faces[(faces != np.roll(faces, 1, axis=1)).all(axis=1)]
-    listed, corners = Layout(layout.comm, len(faces)), np.sort(faces, axis=1)
+    listed = Layout(layout.comm, len(faces))
+    corners = np.sort(faces, axis=1)
     _, corners, places = layout.deliver(corners[:, 0], corners, listed.rows)
     order = np.lexsort((places, *corners.T[::-1]))
     repeats = places[order[1:]][~np.diff(corners[order], axis=0).any(axis=1)]

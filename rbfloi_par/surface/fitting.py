@@ -74,13 +74,18 @@ def _fits(
     weighting: int,
 ) -> Array:
     """See `fit_heights`. Where other sheets crowd in, or points lie along lines, more neighbours are looked at."""
-    results, waiting, size = np.empty((len(anchors), len(stages), 8)), np.arange(len(anchors)), nodes.layout.size
+    results = np.empty((len(anchors), len(stages), 8))
+    waiting = np.arange(len(anchors))
+    size = nodes.layout.size
     principal = _first_width(noise.ratio) if noise.ratio > LOUD else 0
     for looked, used in ((1.05, 1), (3, 1), (5, 4), (16, 14)):
         width = min(int(looked * stages[-1][1]), 2 * WIDEST, size)
-        cloud, is_full, table = nodes.widen(width), np.ones(len(waiting), bool), np.array(stages) * [1, used]
+        cloud = nodes.widen(width)
+        is_full = np.ones(len(waiting), bool)
+        table = np.array(stages) * [1, used]
         for part in chunks_of_width(len(waiting), width):
-            some, settings = waiting[part], (min(principal, width), weighting)
+            some = waiting[part]
+            settings = (min(principal, width), weighting)
             stencils = cloud.nearest(anchors[some], width)
             found, is_full[part] = fit_heights(
                 cloud.points, stencils, targets[some], normals[some], table, noise.at(anchors[some]), settings
@@ -97,9 +102,11 @@ def _fits(
 
 def estimate_noise(nodes: Nodes) -> Noise:
     """Noise leaves the same misfit in a narrow fit as in a wide one. A shape that the nodes do not resolve does not."""
-    comm, sample = nodes.comm, nodes.sample(SAMPLE)
+    comm = nodes.comm
+    sample = nodes.sample(SAMPLE)
     spacing = nodes.typical_spacing()
-    points, normals = nodes.points[sample], nodes.normals[sample]
+    points = nodes.points[sample]
+    normals = nodes.normals[sample]
     # Noise shows among the nearest few too, though less of it. Folds that look like noise from afar do not.
     nearest = _fits(nodes, sample, points, normals, [(2, 14)], Noise(0.0, 0.5 * spacing, 10 * spacing), EVEN)
     ceiling = 2.5 * np.median(np.nan_to_num(np.concatenate(comm.allgather(nearest[:, 0, MISFIT])), nan=spacing))
@@ -109,7 +116,8 @@ def estimate_noise(nodes: Nodes) -> Noise:
         stages = [(2, _first_width(noise.ratio)), (4, narrow), (4, 2 * narrow)]
         misfits = _fits(nodes, sample, points, normals, stages, noise, EVEN)[:, 1:, MISFIT]
         first, second = np.concatenate(comm.allgather(misfits)).T
-        level, before = np.sort(second[(second < PLATEAU * first) & (second > 1e-12 * spacing)]), noise.typical
+        level = np.sort(second[(second < PLATEAU * first) & (second > 1e-12 * spacing)])
+        before = noise.typical
         if len(level) < 0.3 * len(first) or (typical := float(np.median(level))) > ceiling:
             return Noise(0.0, 0.0, spacing)
         mean = np.sqrt(np.sum(level.clip(0, 2 * typical) ** 2) / max(np.count_nonzero(first + second > -1), 1))
@@ -180,7 +188,9 @@ class Fit:
     def __init__(
         self, source: Nodes, noise: Noise, anchors: Array, targets: Array, normals: Array, widest: int = WIDEST
     ) -> None:
-        self.noise, self.is_noisy, queries = noise, noise.ratio > FAINT, Layout(source.comm, len(targets))
+        self.noise = noise
+        self.is_noisy = noise.ratio > FAINT
+        queries = Layout(source.comm, len(targets))
         stages = [(2, 14), (4, 32), (6, 60)]
         if self.is_noisy:
             degree = 6 if noise.ratio < 0.05 else 4  # faint noise is below what a fit of low degree misses
@@ -195,13 +205,16 @@ class Fit:
         found = _fits(
             source, local[order], places[order], starts[order], stages, noise, TAPERED if self.is_noisy else THROUGH
         )
-        self.results, self.spacing = queries.place(numbers[order], found), source.layout.fetch(source.spacing, anchors)
+        self.results = queries.place(numbers[order], found)
+        self.spacing = source.layout.fetch(source.spacing, anchors)
         self.scatter = queries.place(numbers, noise.at(local))
-        self.targets, self.normals = targets, normals
+        self.targets = targets
+        self.normals = normals
 
     def surface(self, among: Nodes | None = None) -> tuple[Array, Array, Array]:
         """Points, normals, and how far each is trusted. Targets `among` nodes pool their evidence."""
-        misfit, is_sound = self.results[..., MISFIT], self.results[..., VARIANCE] < 2
+        misfit = self.results[..., MISFIT]
+        is_sound = self.results[..., VARIANCE] < 2
         misfit = np.where(is_sound, misfit, np.inf)
         shares = self._by_agreement(is_sound, misfit, among) if self.is_noisy else _by_misfit(misfit)
         shares = shares * is_sound + 1e-30 * is_sound
@@ -229,9 +242,11 @@ class Fit:
                 values = among.around(values).mean(axis=1)
             return values
 
-        stages, variance = misfit.shape[1], self.results[..., VARIANCE]
+        stages = misfit.shape[1]
+        variance = self.results[..., VARIANCE]
         scatter = pooled(np.minimum(misfit[:, 1:].min(axis=1), 2 * self.scatter) ** 2, 2) * 1.2
-        level, is_open = np.zeros(len(misfit)), np.ones(len(misfit))
+        level = np.zeros(len(misfit))
+        is_open = np.ones(len(misfit))
         for wide in range(1, stages):
             excess = np.zeros(len(misfit))
             for narrow in range(1, wide):

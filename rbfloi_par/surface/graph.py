@@ -47,7 +47,8 @@ class Graph(ABC):
     def pieces(self, edges: Rows, linked: Array) -> tuple[Array, int]:
         """The same, with only the `linked` ones of these edges."""
         layout = self.layout
-        tails, heads = row_of_entries(edges)[linked] + layout.start, edges.indices[linked]
+        tails = row_of_entries(edges)[linked] + layout.start
+        heads = edges.indices[linked]
         once = tails < heads
         root = signed_components(layout, tails[once], heads[once], np.ones(np.count_nonzero(once), np.int64))[0]
         is_root = root == layout.rows
@@ -69,7 +70,8 @@ class Graph(ABC):
 
     def first_of_pieces(self) -> Array:
         """Marks one node of each component."""
-        (labels, number), rows = self.components, self.layout.rows
+        labels, number = self.components
+        rows = self.layout.rows
         first = np.full(number, self.layout.size)
         np.minimum.at(first, labels, rows)
         return np.asarray(rows == reduce(self.layout.comm, first, MPI.MIN)[labels])

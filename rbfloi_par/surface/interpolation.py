@@ -32,19 +32,22 @@ class Interpolation:
         self, mesh: Connectivity, points: Array, degrees: Array, nearest: Array | None = None, most: float = LARGEST_SUM
     ) -> None:
         self.most = most
-        self.mesh, self.degrees, self.queries = mesh, degrees, Layout(mesh.layout.comm, len(points))
+        self.mesh = mesh
+        self.degrees = degrees
+        self.queries = Layout(mesh.layout.comm, len(points))
         self.nearest = nearest_nodes(mesh.layout, mesh.nodes.cloud, points)[0] if nearest is None else nearest
         self._serve(points)
 
     def _serve(self, points: Array) -> None:
-        mesh, around = (
-            self.mesh,
-            self.mesh.neighbourhood(
-                SHEET_SEARCH * int(SIZES[int(largest(self.mesh.layout.comm, [1, *np.unique(self.degrees)]))])
-            ),
+        mesh = self.mesh
+        around = self.mesh.neighbourhood(
+            SHEET_SEARCH * int(SIZES[int(largest(self.mesh.layout.comm, [1, *np.unique(self.degrees)]))])
         )
         nodes, self.numbers, points = mesh.layout.deliver(self.nearest, self.queries.rows, points)
-        waiting, cloud, blocks, places = np.argsort(nodes, kind="stable"), around.cloud, [], []
+        waiting = np.argsort(nodes, kind="stable")
+        cloud = around.cloud
+        blocks = []
+        places = []
 
         def keep(served: Array, columns: Array, weights: Array) -> None:
             pointers = np.arange(len(served) + 1) * columns.shape[1]
@@ -102,12 +105,14 @@ class Interpolation:
 
     def project(self, points: Array, rounds: int = 3) -> Array:
         """Serve the points' feet on the surface instead, and return those."""
-        nodes, feet = self.mesh.nodes, points
+        nodes = self.mesh.nodes
+        feet = points
         spacing = self.mesh.layout.fetch(nodes.spacing, self.nearest)
         for _ in range(rounds):
             on_surface, normals = self(np.stack([nodes.points, nodes.normals], axis=1)).transpose(1, 0, 2)
             height = dots(points - on_surface, normals) / dots(normals, normals)
-            before, feet = feet, points - height[:, None] * normals
+            before = feet
+            feet = points - height[:, None] * normals
             if not count(nodes.comm, lengths(feet - before) > OFF_SURFACE * spacing):
                 break
             self.nearest = nearest_nodes(self.mesh.layout, nodes.cloud, feet)[0]
@@ -117,7 +122,8 @@ class Interpolation:
 
 def near_surface(mesh: Connectivity, points: Array, degrees: Array, size: float) -> Interpolation:
     """For a user's points, which may lie a little off the surface, whose area is `size` squared."""
-    comm, (nearest, distance) = mesh.layout.comm, nearest_nodes(mesh.layout, mesh.nodes.cloud, points)
+    comm = mesh.layout.comm
+    nearest, distance = nearest_nodes(mesh.layout, mesh.nodes.cloud, points)
     limit = NEARBY * np.maximum(mesh.layout.fetch(mesh.nodes.spacing, nearest), size / 100)
     if far := count(comm, distance > limit):
         worst = largest(comm, distance)

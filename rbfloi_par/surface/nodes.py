@@ -75,7 +75,8 @@ class Neighbours(Dealt, Picklable):
     def widen(self, k: int) -> Cloud:
         """The cloud, with a halo for k-nearest-neighbour queries. A wider one replaces it, in another order."""
         if k > self._reach and self.comm.size > 1:
-            before, self._reach = self.cloud, k
+            before = self.cloud
+            self._reach = k
             self.cloud, in_halo = self._with_halo(), self.near >= before.owned
             self.near[in_halo] = self.cloud.places(before.index[self.near[in_halo]], self.layout.start)
         return self.cloud
@@ -104,19 +105,22 @@ class Nodes(Neighbours):
         flags = on_a_curve(self.cloud.points, self.near)
         company = self.with_ghosts(flags)[self.near[flags]].sum(axis=1)  # a random node may line up by chance
         self.only_curves = self._look_past_curves(np.flatnonzero(flags)[company > 4]) > self.layout.size / 2
-        self.on_curves, radius = self._search > 0, self.distance_to(NEAR - 1)
+        self.on_curves = self._search > 0
+        radius = self.distance_to(NEAR - 1)
         self.spacing = np.where(
             self.on_curves, np.sqrt(self.distance_to(1) * radius / 2), radius * np.sqrt(np.pi / (NEAR - 1))
         )
 
     def _look_past_curves(self, waiting: Array) -> int:
         """Returns the number of nodes that see no curves on both sides of their own."""
-        size, is_lone = self.layout.size, np.zeros(self.layout.count, bool)
+        size = self.layout.size
+        is_lone = np.zeros(self.layout.count, bool)
         for k in SEARCHES:
             left = count(self.comm, waiting >= 0)
             if left == 0 or (k == SEARCHES[-1] and left > size / 2):
                 break
-            cloud, enough = self.widen(k), np.empty(len(waiting), bool)
+            cloud = self.widen(k)
+            enough = np.empty(len(waiting), bool)
             self._search[waiting] = min(k, size)
             for part in chunks_of_width(len(waiting), k):
                 candidates = cloud.nearest(waiting[part], min(k, size))
@@ -144,7 +148,8 @@ class Nodes(Neighbours):
     def stars(self) -> tuple[Array, Array]:
         """See `delaunay_stars`."""
         while True:
-            cloud, closest = self.cloud, self.with_ghosts(self.distance_to(1))
+            cloud = self.cloud
+            closest = self.with_ghosts(self.distance_to(1))
             corners, has_gap = delaunay_stars(cloud, self.near, closest, self.with_ghosts(self.spacing), self._search)
             if not count(self.comm, has_gap):
                 return corners, has_gap

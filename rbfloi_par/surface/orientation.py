@@ -17,7 +17,9 @@ from .nodes import Nodes
 
 def check_given(nodes: Nodes) -> None:
     """Refuse normals that do not fit the points, and mend signs that disagree."""
-    comm, cloud, size = nodes.comm, nodes.cloud, nodes.layout.size
+    comm = nodes.comm
+    cloud = nodes.cloud
+    size = nodes.layout.size
     chords = cloud.points[nodes.near[:, 3]] - nodes.points
     suspect = count(comm, abs(dots(chords, nodes.normals)) > 0.35 * lengths(chords)) > 0.3 * size
     if suspect and count(comm, abs(dots(_guess(nodes), nodes.normals)) < 0.8) > 0.5 * size:
@@ -89,7 +91,9 @@ def _summed_faces(nodes: Nodes, triangles: Array) -> tuple[Array, int]:
         triangles.ravel(), areas, np.roll(triangles, -1, 1).ravel(), np.roll(triangles, 1, 1).ravel()
     )
     order = np.lexsort((behind, ahead, vertex))  # one order of summation on any number of ranks
-    vertex, area, ahead = vertex[order], area[order], ahead[order]
+    vertex = vertex[order]
+    area = area[order]
+    ahead = ahead[order]
     clashes = count(nodes.comm, (np.diff(vertex) == 0) & (np.diff(ahead) == 0))
     return sums_by(vertex, area, layout.count), clashes
 
@@ -118,7 +122,9 @@ def rewound(nodes: Nodes, triangles: Array, towards: Array) -> Array:
 
 def _agreeing_signs(nodes: Nodes) -> tuple[Array, Array]:
     """Each node's piece and sign. Smooth faces are settled first; votes across creases then join whole faces."""
-    layout, cloud, near = nodes.layout, nodes.cloud, nodes.near
+    layout = nodes.layout
+    cloud = nodes.cloud
+    near = nodes.near
     votes = sign_votes(cloud.points, cloud.normals, np.ascontiguousarray(near[:, :9]))
     tails, places = np.nonzero(abs(votes) > 200)
     face, sign = signed_components(layout, layout.rows[tails], cloud.index[near[tails, places]], votes[tails, places])
@@ -145,7 +151,8 @@ def _turn_outward(nodes: Nodes, root: Array, sign: Array) -> int:
     def total(values: Array) -> Array:
         return of_piece(layout.add(pieces, np.bincount(piece, values, len(pieces))))[piece]
 
-    area, x = nodes.spacing**2, nodes.points - bounding_box(nodes.comm, nodes.points)[0]
+    area = nodes.spacing**2
+    x = nodes.points - bounding_box(nodes.comm, nodes.points)[0]
     x = x - np.stack([total(area * x[:, d]) for d in range(3)], axis=1) / total(area)[:, None]
     inward = total(area * sign * dots(x, nodes.normals)) < -1e-6 * total(area * lengths(x))
     sign = np.where(inward, -sign, sign)

@@ -58,7 +58,8 @@ def write_surface(surface: Surface, path: Path, degrees: Array) -> Outline:
 
 def surface_arrays(surface: Surface, degrees: Array) -> tuple[dict[str, Array], dict[str, Array], Outline]:
     """Those with one row a node, the others, and their outline."""
-    (arrays, rest), data = _shape_arrays(surface), _storable(surface)
+    arrays, rest = _shape_arrays(surface)
+    data = _storable(surface)
     widths = [(name, (*a.shape, 1)[1]) for name, a in data.items() if a.dtype.kind != "S" and a.ndim < 3]
     found = Outline(surface.size, Layout(surface.comm, len(rest.get("triangles", ()))).size, tuple(widths))
     return arrays | {"degree": degrees.astype(np.int64)} | data, rest, found
@@ -66,7 +67,9 @@ def surface_arrays(surface: Surface, degrees: Array) -> tuple[dict[str, Array], 
 
 def _shape_arrays(surface: Surface) -> tuple[dict[str, Array], dict[str, Array]]:
     """Those with one row a node, and the triangles. A resampled cloud is drawn with those of its stars."""
-    mesh, slots, triangles = surface.mesh, surface.origin.slots, surface.mesh.triangles
+    mesh = surface.mesh
+    slots = surface.origin.slots
+    triangles = surface.mesh.triangles
     arrays = {"points": surface.points, "normals": surface.normals, "ids": surface.ids}
     if triangles is None and surface.is_even:
         corners = lowest_first(mesh.corners()[0])
@@ -89,7 +92,8 @@ def _storable(surface: Surface) -> dict[str, Array]:
 
 def _node_of_input_row(surface: Surface, slots: Array | None = None) -> Array:
     """After resampling, the nearest node."""
-    origin, slots = surface.origin, surface.origin.slots if slots is None else slots
+    origin = surface.origin
+    slots = surface.origin.slots if slots is None else slots
     if surface.source:
         return _node_of_input_row(surface.source[0], surface.mesh.layout.fetch(slots, surface.source[1].nearest))
     return np.where(

@@ -67,7 +67,8 @@ class Surface(Picklable):
         self.source: tuple[Surface, Resampled] | None = None
         self.is_even = False  # by resampling
         self.data: dict[str, Array] = {}
-        self.comm, self.size = mesh.layout.comm, mesh.layout.size
+        self.comm = mesh.layout.comm
+        self.size = mesh.layout.size
         self.points, self.normals, self.ids = map(read_only, (mesh.nodes.points, mesh.nodes.normals, mesh.nodes.ids))
         return self
 
@@ -210,7 +211,8 @@ class Surface(Picklable):
         with phase("surface"):
             # Random sequential packing at distance d leaves about one node to 1.55 d² of area.
             nodes = thin(self.mesh.nodes, 0.8 * positive("spacing", spacing), self.boundary)
-            rows, target = self.origin.rows, self.origin.target
+            rows = self.origin.rows
+            target = self.origin.target
             kept = rows.place(nodes.ids, np.ones(len(nodes.ids), bool))
             target = np.where(rows.fetch(kept, target.clip(0)) & (target >= 0), target, -1)
             thinned = wrap(Connectivity(nodes, None, self.mesh.exact_normals), Origin.of(rows, target, nodes.ids))
@@ -301,7 +303,8 @@ class Surface(Picklable):
             is_label = data.kind_of(self.comm, "", values) == data.LABEL
             back = self.mesh.layout.fetch(values, change.nearest) if is_label else change.backward.with_missing(values)
             return original.gather(back, input_rows=True)
-        rows, target = self.origin.rows, self.origin.target
+        rows = self.origin.rows
+        target = self.origin.target
         by_row = rows.fetch(rows.place(self.ids, values.astype(float), np.nan), np.where(target < 0, rows.rows, target))
         return self._collect(rows.rows, by_row, rows.size)
 
@@ -389,10 +392,12 @@ def checked_sampling(n: int | None, spacing: float | None) -> tuple[int | None, 
 
 def on_same_nodes(surface: Surface, points: Array, normals: Array) -> Surface:
     """The surface's nodes at other places, with their order, triangles and data, and with new neighbours."""
-    triangles, layout = surface.mesh.triangles, surface.mesh.layout
+    triangles = surface.mesh.triangles
+    layout = surface.mesh.layout
     nodes = Nodes(Dealt(layout, np.array(points), np.array(normals), surface.mesh.nodes.ids), triangles is not None)
     moved = wrap(Connectivity(nodes, triangles), surface.origin)
-    moved.data, moved.is_even = dict(surface.data), surface.is_even
+    moved.data = dict(surface.data)
+    moved.is_even = surface.is_even
     return moved
 
 
@@ -403,7 +408,8 @@ def noise_advice(surface: Surface) -> str | None:
             "the surface has the steps of voxels, which make its area too large and its eigenvalues too small; "
             "surface.resample() (--resample) removes them, and Surface.from_image takes the image itself"
         )
-    nodes, sample = surface.mesh.nodes, surface.mesh.nodes.sample()
+    nodes = surface.mesh.nodes
+    sample = surface.mesh.nodes.sample()
     misses = roughness(nodes.cloud.points, nodes.cloud.normals, nodes.near[sample])[1]
     if median(surface.comm, misses) < NOISY / 4 or (ratio := surface.noise / surface.spacing) < NOISY:
         return None

@@ -18,7 +18,8 @@ SLICE = 0.02  # spacings
 
 def sweep_order(nodes: Nodes) -> Array:
     """Each node's place: slice by slice along the cloud's most distinct principal axis, and round it in each."""
-    comm, size = nodes.comm, nodes.layout.size
+    comm = nodes.comm
+    size = nodes.layout.size
 
     def mean(values: Array) -> float:
         return exact_sum(comm, values) / size
@@ -29,7 +30,8 @@ def sweep_order(nodes: Nodes) -> Array:
 
     x = nodes.points - [mean(part) for part in nodes.points.T]
     moments, axes = np.linalg.eigh([[mean(a * b) for a in x.T] for b in x.T])
-    gaps, tip = np.diff(moments) / moments[2], farthest(lengths(x))
+    gaps = np.diff(moments) / moments[2]
+    tip = farthest(lengths(x))
     axis = tip / lengths(tip) if gaps.max() < DISTINCT else axes[:, 0 if gaps[0] > (1 - DISTINCT) * gaps[1] else 2]
     axis = axis * np.sign(dots(farthest(abs(dots(x, axis))), axis) or 1.0)
     east = farthest(lengths(np.cross(x, axis)))

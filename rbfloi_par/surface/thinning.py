@@ -28,7 +28,8 @@ def thin(nodes: Nodes, distance: float, boundary: Array) -> Nodes:
 
 def _conflicts(nodes: Nodes, distance: float) -> tuple[Array, Array]:
     """Pairs (local row, global row) that are too close, listed from both ends."""
-    cloud, layout = nodes.cloud, nodes.layout
+    cloud = nodes.cloud
+    layout = nodes.layout
     pairs = [np.empty((0, 2), np.int64)]
     for part in chunks(layout.count):
         own = np.arange(part.start, part.stop)
@@ -45,7 +46,8 @@ def _conflicts(nodes: Nodes, distance: float) -> tuple[Array, Array]:
 def _independent_set(nodes: Nodes, tails: Array, heads: Array, priority: Array) -> Array:
     """Luby's rounds: a node stays if it outranks all its undecided rivals, and they go."""
     layout = nodes.layout
-    keep, undecided = np.zeros(layout.count, bool), np.ones(layout.count, bool)
+    keep = np.zeros(layout.count, bool)
+    undecided = np.ones(layout.count, bool)
     while count(nodes.comm, undecided):
         beaten = np.zeros(layout.count, bool)
         beaten[tails[layout.fetch(np.where(undecided, priority, -1.0), heads) > priority[tails]]] = True

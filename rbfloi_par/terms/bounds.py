@@ -13,7 +13,9 @@ class Bounds:
     """Values beyond the range are cut off. What that costs goes back to the fronts, which have room on both sides."""
 
     def __init__(self, ops: Operators, is_open: Array) -> None:
-        self.ops, self.comm, self.is_open = ops, ops.surface.comm, is_open
+        self.ops = ops
+        self.comm = ops.surface.comm
+        self.is_open = is_open
 
     def _range(self, values: Array) -> Array:
         ends = [-values.min(axis=1, initial=np.inf), values.max(axis=1, initial=-np.inf)]
@@ -36,11 +38,9 @@ class Bounds:
             values[:] = values.clip(low, high)
             size = 2 * abs(self._range(values[None])).max()
             for at_fronts in (True, False):
-                below, above, lack = (
-                    np.minimum(values - low, size),
-                    np.minimum(high - values, size),
-                    wanted - self._masses(values),
-                )
+                below = np.minimum(values - low, size)
+                above = np.minimum(high - values, size)
+                lack = wanted - self._masses(values)
                 room = np.minimum(below, above) if at_fronts else np.where(lack > 0, above, below)
                 values += room * (lack / self._masses(room).clip(1e-300)).clip(-1, 1)
             values[:] = values.clip(low, high)

@@ -34,7 +34,9 @@ class Characteristics(Carrying):
 
     def __init__(self, flow: Flow, names: list[str], inflow: Mapping[str, Any], bounded: bool, t: float) -> None:
         super().__init__(flow, names, inflow, bounded)
-        ops, self.mesh, points = flow.ops, flow.surface.mesh, flow.surface.points
+        ops = flow.ops
+        self.mesh = flow.surface.mesh
+        points = flow.surface.points
         self.node_degrees = interpolation_degrees(ops.degrees)
         self.node_degrees = np.where(
             self.node_degrees == 6, 8, self.node_degrees
@@ -43,7 +45,8 @@ class Characteristics(Carrying):
         shares = (self.node_degrees > 4) & ~self.mesh.within(self.mesh.boundary | (self.node_degrees <= 4), 2)
         centres = choose_centres(self.mesh.nodes, self.mesh.order, shares, replace(tuned(4), overlap=0.56))
         self.centres = np.where(shares, centres, self.mesh.layout.rows)
-        self.filter, self.is_cut = gentle_filter(ops), count(self.comm, self.mesh.boundary) > 0
+        self.filter = gentle_filter(ops)
+        self.is_cut = count(self.comm, self.mesh.boundary) > 0
 
         def is_tied(given: Any) -> bool:
             """Whether its values stay with their places in the array when the points are reordered."""
@@ -56,8 +59,10 @@ class Characteristics(Carrying):
             floor = 1e-12 * abs(values).max(initial=0)
             return count(self.comm, is_nodal and not np.allclose(values[order], reordered, 1e-8, floor, True)) > 0
 
-        self.is_formula, self.reads_anywhere = not is_tied(flow.function), not any(map(is_tied, inflow.values()))
-        self.parts, self.longest = 2, self._longest(t)
+        self.is_formula = not is_tied(flow.function)
+        self.reads_anywhere = not any(map(is_tied, inflow.values()))
+        self.parts = 2
+        self.longest = self._longest(t)
 
     def degrees(self, t: float, state: Array) -> dict[str, Array]:
         return {"transport": self.node_degrees}
@@ -101,9 +106,12 @@ class Characteristics(Carrying):
         def velocity(t: float, points: Array) -> Array:
             return self.flow.at(t, points) if through_space else self._between_nodes(t, points)[1]
 
-        path, times, slope = [self.surface.points], np.linspace(end, start, parts + 1), self.flow(end)[0].T
+        path = [self.surface.points]
+        times = np.linspace(end, start, parts + 1)
+        slope = self.flow(end)[0].T
         for t, earlier in zip(times, times[1:], strict=False):
-            dt, x = earlier - t, path[-1]
+            dt = earlier - t
+            x = path[-1]
             second = velocity(t + dt / 2, x + dt / 2 * slope)
             third = velocity(t + dt / 2, x + dt / 2 * second)
             x = x + dt / 6 * (slope + 2 * second + 2 * third + velocity(earlier, x + dt * third))
@@ -124,7 +132,8 @@ class Characteristics(Carrying):
                     return fine
                 if drift == np.inf:
                     break
-                coarse, self.parts = fine, 2 * self.parts
+                coarse = fine
+                self.parts = 2 * self.parts
             self.is_formula = False  # it is not smooth, or not defined, off the surface
         return self._trace(start, end, 2 * math.ceil(3 * (end - start) / self._longest(end) - 1e-6) or 2, False)
 
@@ -134,14 +143,16 @@ class Characteristics(Carrying):
         exits = self._exits(path, start, end) if self.is_cut else None
         departure = path[-1] if exits is None else np.where(exits[0][:, None] < np.inf, path[0], path[-1])
         at_start = self._at(departure)
-        moved, squeeze = at_start(states.T).T, 0.0
+        moved = at_start(states.T).T
+        squeeze = 0.0
         rates = [self.flow.divergence(t) for t in (start, (start + end) / 2, end)]
         if any(rate is not None for rate in rates):  # by Simpson's rule
             first, middle, last = (np.zeros(len(departure)) if rate is None else rate for rate in rates)
             halfway = np.where((departure == path[0]).all(axis=1)[:, None], path[0], path[len(path) // 2])
             squeeze = -(end - start) * (at_start(first) + 4 * self._at(halfway)(middle) + last) / 6
         if exits is not None:
-            moved, squeeze = np.where(exits[0] < np.inf, exits[1], moved), squeeze * exits[0].clip(0, 1)
+            moved = np.where(exits[0] < np.inf, exits[1], moved)
+            squeeze = squeeze * exits[0].clip(0, 1)
         moved = moved * np.exp(squeeze)
         # Short steps would interpolate like a centred difference, whose finest modes grow.
         strength = min(3 * self.flow(end)[1] * (end - start) / self.surface.spacing, 1.0)
@@ -153,9 +164,12 @@ class Characteristics(Carrying):
 
     def _exits(self, path: list[Array], start: float, end: float) -> tuple[Array, Array]:
         """The share of the step since each path came in through the boundary, or infinity; and what it brought."""
-        mesh, times = self.mesh, np.linspace(end, start, len(path))
-        shares, brought = np.full(mesh.layout.count, np.inf), np.zeros((len(self.names), mesh.layout.count))
-        conormals, before = mesh.across_boundary, None
+        mesh = self.mesh
+        times = np.linspace(end, start, len(path))
+        shares = np.full(mesh.layout.count, np.inf)
+        brought = np.zeros((len(self.names), mesh.layout.count))
+        conormals = mesh.across_boundary
+        before = None
         for k, (t, points) in enumerate(zip(times, path, strict=True)):
             velocity, speed = self.flow(t)
             enters = dots(velocity.T, conormals) < -CROSSING * speed

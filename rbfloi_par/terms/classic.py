@@ -116,7 +116,8 @@ def _add_transport(
     equation: ScalarEquation, velocity: Any, hyperviscosity: float | str, inflow: Any, bounded: bool
 ) -> None:
     def term(ops: Operators, request: Request) -> Term:
-        names, flow = request.names, Flow(ops, velocity)
+        names = request.names
+        flow = Flow(ops, velocity)
         given = inflow if isinstance(inflow, Mapping) else {} if inflow is None else dict.fromkeys(names, inflow)
         if unknown := sorted(set(given) - set(names)):
             raise InputError(f"inflow names {unknown}, but the fields are {names}")

@@ -90,7 +90,8 @@ def place(domain: Domain, boundary: Any) -> list[Placed]:
 
 
 def _nodes(domain: Domain, name: str, condition: Condition) -> Array:
-    what, anywhere = f"the {type(condition).__name__} condition on {name!r}", getattr(condition, "interior", False)
+    what = f"the {type(condition).__name__} condition on {name!r}"
+    anywhere = getattr(condition, "interior", False)
     with together(domain.comm):
         where = condition.where(domain.points) if callable(condition.where) else condition.where
         mask = nodal(f"`where` of {what}", True if where is None else where, len(domain.ids))

@@ -48,7 +48,8 @@ class Flow:
     def __call__(self, t: float) -> tuple[Array, float]:
         """The tangential velocity [axis, node], and its top speed. One that does not read t is kept for the step."""
         if self._latest is None or (self._latest[0] != t and self.time_dependence.possible):
-            given, normals = self.at(t, self.surface.points), self.surface.normals
+            given = self.at(t, self.surface.points)
+            normals = self.surface.normals
             off = dots(given, normals)
             tangential = given - off[:, None] * normals
             speed, leaving = (
@@ -64,7 +65,8 @@ class Flow:
 
     def renew(self, t: float) -> bool:
         """Ask the function again, as it may follow something other than the time. Returns whether it has changed."""
-        before, self._latest = self._latest, None
+        before = self._latest
+        self._latest = None
         velocity = self(t)[0]
         if before is None or count(self.comm, not np.array_equal(before[1], velocity)):
             return True
@@ -76,7 +78,8 @@ class Flow:
 
     def crosses(self, t: float, nodes: Array) -> bool:
         """Whether it runs through these nodes of the boundary."""
-        (velocity, speed), conormals = self(t), self.surface.mesh.across_boundary
+        velocity, speed = self(t)
+        conormals = self.surface.mesh.across_boundary
         return 10 * count(self.comm, nodes & (abs(dots(velocity.T, conormals)) > CROSSING * speed)) > count(
             self.comm, nodes
         )
@@ -97,14 +100,18 @@ class Flow:
         """The nodes near those of low order; and what gives and smooths a divergence there."""
         mesh = self.surface.mesh
         rough = mesh.within(self.ops.degrees < min(self.ops.degree, 4), 3)
-        rows, parts = cotangent_laplacian(mesh), volume_divergence(mesh)[0]
+        rows = cotangent_laplacian(mesh)
+        parts = volume_divergence(mesh)[0]
         *parts, laplacian = (Product(to_petsc(self.comm, part)) for part in (*parts, rows))
         return rough, parts, laplacian, 1.4 / row_sums(rows, abs(rows.data))
 
     def divergence(self, t: float) -> Array | None:
         """None if the flow has none that the nodes can tell from their own error."""
-        slopes, weights, (rough, parts, laplacian, step) = self.slopes(t), self.ops.weights, self._rough
-        found, size = np.trace(slopes), np.sqrt((slopes**2).sum(axis=(0, 1)))
+        slopes = self.slopes(t)
+        weights = self.ops.weights
+        rough, parts, laplacian, step = self._rough
+        found = np.trace(slopes)
+        size = np.sqrt((slopes**2).sum(axis=(0, 1)))
         if share := count(self.comm, rough) / self.surface.size:
             coarse = divergence(parts, self(t)[0])
             for _ in range(30):
@@ -124,7 +131,11 @@ class Carrying(Term):
     limits_step = oscillates = True
 
     def __init__(self, flow: Flow, names: list[str], inflow: Mapping[str, Any], bounded: bool) -> None:
-        self.flow, self.names, self.inflow, self.surface, self.comm = flow, names, inflow, flow.surface, flow.comm
+        self.flow = flow
+        self.names = names
+        self.inflow = inflow
+        self.surface = flow.surface
+        self.comm = flow.comm
         self.is_open = np.array([name in inflow for name in names])
         self.bounds = Bounds(flow.ops, self.is_open) if bounded else None
         self.inflow_dependence = TimeDependence(self.comm, inflow.values())

@@ -38,7 +38,8 @@ class Derivatives:
 
     def __init__(self, surface: Surface, matrices: Iterable[Mat], degrees: Array, rim: Array | None = None) -> None:
         """`rim` is βν at the boundary, where β turns a flux into a rate. It is zero if the method knows no boundary."""
-        self.surface, self.parts = surface, [Product(matrix) for matrix in matrices]
+        self.surface = surface
+        self.parts = [Product(matrix) for matrix in matrices]
         self.degrees = degrees
         self.rim = np.zeros((3, len(surface.ids))) if rim is None else rim.T
         self.leaky: Array | None = None  # finite volumes, whose cells are not quite the nodes' weights
@@ -73,14 +74,17 @@ class Damping:
     """A term at unit speed, and its spectral radius. It takes complex values for vectors."""
 
     def __init__(self, surface: Surface, term: Callable[[Array], Array], name: str) -> None:
-        self.term, self.name, self.scale = term, name, 1.0
+        self.term = term
+        self.name = name
+        self.scale = 1.0
         self.radius = spectral_radius(surface.comm, term, surface.random())
 
     def __call__(self, values: Array) -> Array:
         return self.scale * self.term(values)
 
     def set_radius(self, radius: float) -> None:
-        self.scale, self.radius = self.scale * radius / self.radius, radius
+        self.scale = self.scale * radius / self.radius
+        self.radius = radius
 
 
 def _power_of_laplacian(ops: Operators, power: int, coefficient: Array | float) -> Damping:
@@ -108,7 +112,9 @@ def linear_rk4(rate: Callable[[Array], Array], values: Array, dt: float) -> Arra
 
 def published_damping(ops: Operators) -> Damping:
     """|γ| = (2√N)^(2−2k) Λmax and k = ⌊ln n⌋, which suit the unit sphere only."""
-    power, start, comm = int(math.log(ops.ladder.method.size)), ops.surface.random(), ops.surface.comm
+    power = int(math.log(ops.ladder.method.size))
+    start = ops.surface.random()
+    comm = ops.surface.comm
     growth = max(leading_eigenpairs(comm, Product(g), start, 1, "real", 8e-2)[0][0].real for g in ops.gradient)
     return _power_of_laplacian(ops, power, (4.0 * ops.surface.size) ** (1 - power) * max(growth, 0.0))
 
@@ -117,7 +123,9 @@ class Trial:
     """Noise carried by `velocity` [axis, node], and by swirls that visit all directions."""
 
     def __init__(self, derivatives: Derivatives, velocity: Array) -> None:
-        self.derivatives, self.surface, self.comm = derivatives, derivatives.surface, derivatives.surface.comm
+        self.derivatives = derivatives
+        self.surface = derivatives.surface
+        self.comm = derivatives.surface.comm
         flows = [velocity, *(np.cross(self.surface.normals, axis).T.copy() for axis in SWIRLS)]
         self.flows = [flow / speed for flow in flows if (speed := largest(self.comm, lengths(flow.T))) > 0]
 
@@ -149,7 +157,8 @@ class Trial:
             def rate(c: Array, along: Product = along, inflow: Array = inflow) -> Array:
                 return damping(c) + inflow * c - along(c)
 
-            values, sizes = self.surface.random(), []
+            values = self.surface.random()
+            sizes = []
             for _ in range(steps):
                 values = linear_rk4(rate, values, dt)
                 sizes.append(norm(self.comm, damping(values)))  # sees the fine scales only, where instability starts
@@ -178,7 +187,8 @@ def is_dissipative(surface: Surface, damping: Damping) -> bool:
 
 def _candidates(ops: Operators, powers: Iterable[int]) -> Iterable[Damping]:
     # Above degree 4 the Laplacian costs more and damps the finest scales less evenly.
-    surface, smoother = ops.surface, ops if ops.degree <= 4 else Operators(ops.surface, 4, overlap=1.0)
+    surface = ops.surface
+    smoother = ops if ops.degree <= 4 else Operators(ops.surface, 4, overlap=1.0)
     smoother.ladder.conservative &= smoother is ops
     rows = to_scipy(smoother.laplacian)
     # Σ|L| stands for both ρ and 1/h², each up to a constant that the measured radius then fixes.

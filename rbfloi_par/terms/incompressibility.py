@@ -26,7 +26,8 @@ from ..parallel.world import count
 PRESSURE = "pressure"
 # γ, in units of the viscosity times the Laplacian's diagonal. Among even nodes less would slow Krylov's method, and
 # among random ones more would let modes grow. The ratio of the diagonal's extremes among neighbours tells them apart.
-RELAXATION, UNEVENNESS = (2.0, 0.8), (1.6, 3.0)
+RELAXATION = (2.0, 0.8)
+UNEVENNESS = (1.6, 3.0)
 SMOOTHINGS = 6  # of that diagonal, over near neighbours
 STALE = 0.2  # the change of γ, at any node, up to which it is kept
 LONGEST_INTERVAL = 32  # steps between measurements of γ

@@ -61,10 +61,13 @@ def stabilised(ops: Operators, velocity: Array, is_dammed: bool) -> Stabilised:
 
 def _steady_error(derivatives: Derivatives, damping: Damping) -> float:
     """The flow n × a has no divergence, and leaves any function of a·x as it is. How far does one drift?"""
-    surface, axis = derivatives.surface, np.array([0.36, 0.48, 0.8])
-    flow, height = np.cross(surface.normals, axis).T.copy(), surface.points @ axis
+    surface = derivatives.surface
+    axis = np.array([0.36, 0.48, 0.8])
+    flow = np.cross(surface.normals, axis).T.copy()
+    height = surface.points @ axis
     values = exact = 2 + np.sin(0.15 * (height - smallest(surface.comm, height)) / surface.spacing)
-    dt, carry = stable_step(derivatives.radius, damping.radius), derivatives.carrier(flow)
+    dt = stable_step(derivatives.radius, damping.radius)
+    carry = derivatives.carrier(flow)
     steps = math.ceil(min(DISTANCE * surface.spacing / dt, 10 * DISTANCE) / 10)
     for tenth in range(1, 11):
         for _ in range(steps):
@@ -81,7 +84,8 @@ def _product(ops: Operators, rows: Rows) -> Extended:
 
 def _derivatives(ops: Operators, parts: list[Rows], rim: Array, low: Array) -> tuple[Derivatives, Array]:
     """Also Σ|w| of each row, which stands for 1/h. The rows of the nodes in `low` are finite volumes."""
-    mesh, comm = ops.surface.mesh, ops.surface.comm
+    mesh = ops.surface.mesh
+    comm = ops.surface.comm
     rates = np.sum([row_sums(part, abs(part.data)) for part in parts], axis=0) / 2
     derivatives = Derivatives(ops.surface, [to_petsc(comm, part) for part in parts], np.where(low, 1, DEGREE), rim)
     if count(comm, band := mesh.within(creased(mesh), 3) & low):
@@ -91,11 +95,13 @@ def _derivatives(ops: Operators, parts: list[Rows], rim: Array, low: Array) -> t
 
 def _fitted(ops: Operators, velocity: Array) -> Stabilised | None:
     """Damped by −Rᵀ R / h, where R takes a field to what its local fits miss. Finite volumes serve where fits fail."""
-    mesh, comm = ops.surface.mesh, ops.surface.comm
+    mesh = ops.surface.mesh
+    comm = ops.surface.comm
     if ops.surface.size < RIM_SIZE:
         return None
     (*parts, misses), sound = fitted_divergence(mesh, ops.ladder.method.resizing)
-    low, (volumes, rim) = mesh.within(~sound, 1) | mesh.within(creased(mesh), 2), volume_divergence(mesh)
+    low = mesh.within(~sound, 1) | mesh.within(creased(mesh), 2)
+    volumes, rim = volume_divergence(mesh)
     if (share := count(comm, low) / ops.surface.size) > MOST_ROUGH:
         return None
     parts = [
@@ -131,7 +137,8 @@ def _finite_volumes(ops: Operators) -> Stabilised:
 
 def gentle_filter(ops: Operators) -> Damping | None:
     """The mildest damping of the finest scales. Beside a rim or a crease only local fits tell those from a slope."""
-    mesh, comm = ops.surface.mesh, ops.surface.comm
+    mesh = ops.surface.mesh
+    comm = ops.surface.comm
     if ops.surface.size < RIM_SIZE:
         return None
     if not count(comm, mesh.boundary | (ops.degrees < min(ops.degree, 3))):

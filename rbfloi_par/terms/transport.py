@@ -37,7 +37,8 @@ class Transport(Carrying):
         span: tuple[float, float],
     ) -> None:
         super().__init__(flow, names, inflow, bounded)
-        ops, boundary = flow.ops, flow.surface.boundary
+        ops = flow.ops
+        boundary = flow.surface.boundary
         self.damping_speed = 1.0 if hyperviscosity == "paper-unit-speed" else None
         self.damping: Damping | None = None
         self._carrier: tuple[Array, Carrier] | None = None
@@ -46,7 +47,8 @@ class Transport(Carrying):
         if is_dammed:
             say(self.comm, "warning: the flow runs into the boundary, which lets nothing through; inflow= opens it")
         if hyperviscosity in PUBLISHED:
-            self.derivatives, self.damping = Derivatives(ops.surface, ops.gradient, ops.degrees), published_damping(ops)
+            self.derivatives = Derivatives(ops.surface, ops.gradient, ops.degrees)
+            self.damping = published_damping(ops)
         elif hyperviscosity:
             self.derivatives, self.damping = stabilised(centred(ops), flow(span[0])[0], is_dammed)
             self.damping.set_radius(float(hyperviscosity) * self.damping.radius)
@@ -61,7 +63,9 @@ class Transport(Carrying):
         velocity, speed = self.flow(t)
         if self._carrier is None or self._carrier[0] is not velocity:
             self._carrier = velocity, self.derivatives.carrier(velocity)
-        rates, entering, leaky = np.zeros_like(state), self.entering(t), self.derivatives.leaky
+        rates = np.zeros_like(state)
+        entering = self.entering(t)
+        leaky = self.derivatives.leaky
         for rate, values, is_open, given in zip(rates, state, self.is_open, entering, strict=True):
             rate += self._carrier[1](values, given if is_open else None)
             if self.damping:

@@ -219,7 +219,9 @@ class Discontinuities(Event):
             if not max(first, second) > SHARP * oddness[k]:
                 return None
             if first >= second:
-                high, at_high = middle, values
+                high = middle
+                at_high = values
             else:
-                low, at_low = middle, values
+                low = middle
+                at_low = values
         return Jump(float(high), float(low), float(high))

@@ -84,10 +84,12 @@ def _crowded(nodes: Nodes) -> Array:
 
 def _unshrunk(layout: Layout, points: Array, normals: Array, triangles: Array, trust: Array, area: float) -> Array:
     """Flat triangles cut the corners of folds that they do not resolve. There nodes move out, to give back the area."""
-    edges, corners = Edges(layout, triangles, triangles[:0, :2]), Lookup(layout, triangles)
+    edges = Edges(layout, triangles, triangles[:0, :2])
+    corners = Lookup(layout, triangles)
     chords = edges.per_vertex(edges.at_heads(points) - points[edges.tails]) / np.diff(edges.starts)[:, None]
     lift = -(dots(chords, normals) * ~edges.per_vertex(edges.is_curve, np.logical_or))[:, None] * normals
-    shares, areas = np.linspace(0, MOST_LIFT, 7), []
+    shares = np.linspace(0, MOST_LIFT, 7)
+    areas = []
     for share in shares:
         a, b, c = corners(points + (share * (1 - trust) + SAG * trust)[:, None] * lift).swapaxes(0, 1)
         areas.append(exact_sum(layout.comm, lengths(np.cross(b - a, c - a)) / 2))

@@ -32,18 +32,22 @@ class Edges:
 
     def __init__(self, layout: Layout, triangles: Array, curves: Array) -> None:
         turned = np.concatenate([np.roll(triangles, -shift, axis=1) for shift in range(3)])
-        self.layout, (own, corners) = layout, layout.deliver(turned[:, 0], turned)
-        keys, apexes = (own[:, None] * layout.size + corners[:, 1:]).ravel(), corners[:, :0:-1].ravel()
+        self.layout = layout
+        own, corners = layout.deliver(turned[:, 0], turned)
+        keys = (own[:, None] * layout.size + corners[:, 1:]).ravel()
+        apexes = corners[:, :0:-1].ravel()
         order = np.argsort(keys)
         first = np.flatnonzero(np.diff(keys[order], prepend=-1))
-        self.keys, self.sides = keys[order][first], np.diff(first, append=len(keys))
+        self.keys = keys[order][first]
+        self.sides = np.diff(first, append=len(keys))
         self.apexes = np.stack([extreme.reduceat(apexes[order], first) for extreme in (np.minimum, np.maximum)], axis=1)
         self.tails, self.heads = np.divmod(self.keys, layout.size)
         self.starts = np.searchsorted(self.tails, np.arange(layout.count + 1))
         self.is_curve = self.sides != 2
         local, heads = layout.deliver(curves.ravel(), curves[:, ::-1].ravel())
         self.is_curve |= np.isin(self.keys, local * layout.size + heads)
-        self.at_heads, self.is_first = Lookup(layout, self.heads), self.tails + layout.start < self.heads
+        self.at_heads = Lookup(layout, self.heads)
+        self.is_first = self.tails + layout.start < self.heads
 
     def read(self, values: Array, pairs: Array) -> Array:
         """`values`, one an edge, at any pairs of global rows."""

@@ -62,12 +62,16 @@ class Resampled:
     @cached_property
     def nearest(self) -> Array:
         """For each node of the source, the global row of the nearest new one on its own side of any cut."""
-        source, mesh = self.source, self.mesh
+        source = self.source
+        mesh = self.mesh
         if mesh.triangles is None:
             return nearest_nodes(mesh.layout, mesh.nodes.cloud, source.nodes.points)[0]
-        found, edges, before = highest(source.layout, self.anchors, mesh.layout.rows + 1.0), source.cotangent[0], -1
+        found = highest(source.layout, self.anchors, mesh.layout.rows + 1.0)
+        edges = source.cotangent[0]
+        before = -1
         while (left := count(mesh.layout.comm, found == 0)) not in (0, before):
-            around, before = found.copy(), left
+            around = found.copy()
+            before = left
             np.maximum.at(around, row_of_entries(edges), source.layout.fetch(found, edges.indices))
             found = np.where(found > 0, found, around)
         return Locator(mesh.nodes, mesh.corners()[0])((found - 1).clip(0).astype(np.int64), source.nodes.points)[0]
@@ -154,7 +158,8 @@ def _size(source: Connectivity, guide: Connectivity, noise: Noise, size: int | N
 
 def _natural_size(source: Connectivity, noise: Noise) -> int:
     """As many nodes as the points can tell apart: fewer where they are uneven, and fewer still where they are noisy."""
-    nodes, size = source.nodes, source.layout.size
+    nodes = source.nodes
+    size = source.layout.size
     if nodes.only_curves:
         return max(20 * size, 4000)
     is_even = source.triangles is not None or median(nodes.comm, nodes.distance_to(1) / nodes.spacing) > EVEN

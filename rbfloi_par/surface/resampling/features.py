@@ -21,8 +21,10 @@ def _unit(vectors: Array) -> Array:
 
 def _creases(mesh: Connectivity, edges: Edges) -> Array:
     """Sharp edges between flat faces, that go on in others. The folds of a coarse, smooth shape are neither."""
-    layout, own = mesh.layout, mesh.nodes.points[edges.tails]
-    chord, apexes = edges.at_heads(mesh.nodes.points) - own, layout.fetch(mesh.nodes.points, edges.apexes)
+    layout = mesh.layout
+    own = mesh.nodes.points[edges.tails]
+    chord = edges.at_heads(mesh.nodes.points) - own
+    apexes = layout.fetch(mesh.nodes.points, edges.apexes)
     faces = _unit(np.cross(chord[:, None], apexes - own[:, None]))
     turn = np.where(edges.sides == 2, np.arccos((-dots(faces[:, 0], faces[:, 1])).clip(-1, 1)), 0)
     sharp = np.flatnonzero(turn > CREASE)
@@ -33,7 +35,8 @@ def _creases(mesh: Connectivity, edges: Edges) -> Array:
     is_crease[sharp] = flattest < STANDS_OUT * turn[sharp]
     for least in (0, 1, 2, 2):  # first a sharp edge between two creases joins them; then loose ends go
         meeting = edges.per_vertex(1 * (is_crease | edges.is_curve * (least > 0)))
-        here, there = meeting[edges.tails], edges.at_heads(meeting)
+        here = meeting[edges.tails]
+        there = edges.at_heads(meeting)
         is_crease = (is_crease | (turn > CREASE) * (least == 0)) & (np.minimum(here, there) >= max(least, 1))
     return is_crease
 
@@ -43,35 +46,43 @@ class Features:
 
     def __init__(self, mesh: Connectivity, has_creases: bool) -> None:
         assert mesh.triangles is not None
-        nodes, layout, edges = mesh.nodes, mesh.layout, Edges(mesh.layout, mesh.triangles, np.empty((0, 2), np.int64))
+        nodes = mesh.nodes
+        layout = mesh.layout
+        edges = Edges(mesh.layout, mesh.triangles, np.empty((0, 2), np.int64))
         is_crease = _creases(mesh, edges) if has_creases else np.zeros(len(edges.keys), bool)
-        on_curve, self.creased = is_crease | edges.is_curve, edges.per_vertex(is_crease, np.logical_or)
-        tails, heads = edges.tails[on_curve], edges.heads[on_curve]
+        on_curve = is_crease | edges.is_curve
+        self.creased = edges.per_vertex(is_crease, np.logical_or)
+        tails = edges.tails[on_curve]
+        heads = edges.heads[on_curve]
         self.curves = np.c_[tails + layout.start, heads][edges.is_first[on_curve]]
-        meeting, chords = (
-            np.bincount(tails, minlength=layout.count),
-            layout.fetch(nodes.points, heads) - nodes.points[tails],
-        )
+        meeting = np.bincount(tails, minlength=layout.count)
+        chords = layout.fetch(nodes.points, heads) - nodes.points[tails]
         simple = meeting[tails] == 2
-        at, back, ahead = tails[simple][::2], chords[simple][::2], chords[simple][1::2]
+        at = tails[simple][::2]
+        back = chords[simple][::2]
+        ahead = chords[simple][1::2]
         turn = np.arccos((-dots(_unit(back), _unit(ahead))).clip(-1, 1))
-        self.holds, tangents = np.where(meeting > 0, CORNER, FREE), np.zeros_like(nodes.points)
+        self.holds = np.where(meeting > 0, CORNER, FREE)
+        tangents = np.zeros_like(nodes.points)
         self.holds[at] = np.where(turn < BENT, ON_CURVE, np.where(turn < SHARP, BEND, CORNER))
         # Between a long straight edge and a short one, the long one's own direction.
         is_even = abs(np.log(lengths(ahead).clip(1e-300) / lengths(back).clip(1e-300))) < 1
         tangents[at] = _unit(_unit(ahead) * lengths(back)[:, None] - _unit(back) * lengths(ahead)[:, None])
         tangents[at] *= ((turn < BENT) & is_even)[:, None]
-        segments, corners = np.c_[tails + layout.start, heads, heads], mesh.corners()[0]
+        segments = np.c_[tails + layout.start, heads, heads]
+        corners = mesh.corners()[0]
         self.on_curves = Locator(nodes, segments, layout.fetch(tangents, segments), is_curve=True)
         self.on_faces = Locator(nodes, corners, self._corner_normals(mesh, corners))
 
     def _corner_normals(self, mesh: Connectivity, corners: Array) -> Array:
         """On a crease, a vertex has a normal for each side: the mean over its faces that lean as this one does."""
-        layout, lookup = mesh.layout, Lookup(mesh.layout, corners)
+        layout = mesh.layout
+        lookup = Lookup(mesh.layout, corners)
         x, normals, is_creased = lookup(mesh.nodes.points), lookup(mesh.nodes.normals), lookup(self.creased)
         areas = np.cross(x[:, 1] - x[:, 0], x[:, 2] - x[:, 0])
         areas *= np.where(dots(areas, normals[:, 0]) < 0, -1, 1)[:, None]
-        asked, (rows, places) = np.count_nonzero(is_creased), np.nonzero(is_creased)
+        asked = np.count_nonzero(is_creased)
+        rows, places = np.nonzero(is_creased)
         queries = Layout(layout.comm, asked)
         local, numbers, faces = layout.deliver(corners[rows, places], queries.rows, _unit(areas[rows]))
         starts = np.searchsorted(corners[:, 0] - layout.start, [local, local + 1])

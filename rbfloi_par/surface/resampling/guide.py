@@ -23,7 +23,9 @@ def guide_of(source: Connectivity, noise: Noise) -> Connectivity:
 
 def _without_false_gaps(source: Connectivity, guide: Connectivity | None) -> Connectivity:
     """Points that crowd along wavering scan lines make the lanes between them look like holes. Thinning shows that."""
-    best, comm, spacing = guide or source, source.layout.comm, source.nodes.typical_spacing()
+    best = guide or source
+    comm = source.layout.comm
+    spacing = source.nodes.typical_spacing()
 
     def rim(mesh: Connectivity) -> float:
         return exact_sum(comm, mesh.nodes.spacing * mesh.boundary)
@@ -45,7 +47,8 @@ def _without_false_gaps(source: Connectivity, guide: Connectivity | None) -> Con
 
 def _smoothed(nodes: Nodes, noise: Noise) -> Connectivity | None:
     """The cloud without its strays, and smooth enough to have triangles, with its old rows as ids. None if it is so."""
-    comm, rows = nodes.comm, nodes.layout.rows
+    comm = nodes.comm
+    rows = nodes.layout.rows
     if noise.ratio < ROUGH:
         keep = ~_off_sheet(nodes)
         return (
@@ -66,7 +69,8 @@ def _smoothed(nodes: Nodes, noise: Noise) -> Connectivity | None:
 
 def _off_sheet(nodes: Nodes) -> Array:
     """Nodes that lie on none of their neighbours' tangent planes, where those planes agree with one another."""
-    cloud, stray = nodes.cloud, np.zeros(nodes.layout.count, bool)
+    cloud = nodes.cloud
+    stray = np.zeros(nodes.layout.count, bool)
     for part in np.array_split(np.arange(nodes.layout.count), nodes.layout.count // 50_000 + 1):
         near = nodes.near[part, 1:]
         normals = cloud.normals[near]

@@ -19,19 +19,23 @@ class Locator:
     """
 
     def __init__(self, nodes: Nodes, corners: Array, directions: Array | None = None, is_curve: bool = False) -> None:
-        self.nodes, self.layout, self.corners, self.is_curve = nodes, nodes.layout, corners, is_curve
-        lookup, self.directions = Lookup(nodes.layout, corners), directions
-        self.points, self.normals, self.places = (
-            lookup.extend(nodes.points),
-            lookup.extend(nodes.normals),
-            lookup.places,
-        )
+        self.nodes = nodes
+        self.layout = nodes.layout
+        self.corners = corners
+        self.is_curve = is_curve
+        lookup = Lookup(nodes.layout, corners)
+        self.directions = directions
+        self.points = lookup.extend(nodes.points)
+        self.normals = lookup.extend(nodes.normals)
+        self.places = lookup.places
         self.starts = np.searchsorted(self.places[:, 0], np.arange(nodes.layout.count + 1))
 
     def __call__(self, anchors: Array, targets: Array) -> tuple[Array, Array, Array]:
         """From the nodes `anchors`: each target's nearest node, its closest point, and the normal there."""
-        queries, anchors = Layout(self.layout.comm, len(targets)), anchors.copy()
-        found, waiting = np.empty((len(targets), 2, 3)), np.arange(len(targets))
+        queries = Layout(self.layout.comm, len(targets))
+        anchors = anchors.copy()
+        found = np.empty((len(targets), 2, 3))
+        waiting = np.arange(len(targets))
         for _ in range(LONGEST_WALK):
             nodes, numbers, places = self.layout.deliver(anchors[waiting], queries.start + waiting, targets[waiting])
             waiting, nearest, feet = queries.deliver(numbers, *self._closest(nodes, places))
@@ -43,9 +47,11 @@ class Locator:
 
     def _closest(self, nodes: Array, targets: Array) -> tuple[Array, Array]:
         best, shares = closest_corners(self.points, self.places, self.starts, nodes, targets)
-        nearest, feet = nodes + self.layout.start, np.stack([self.points[nodes], self.normals[nodes]], axis=1)
+        nearest = nodes + self.layout.start
+        feet = np.stack([self.points[nodes], self.normals[nodes]], axis=1)
         best, shares, inside = best[best >= 0], shares[best >= 0, :, None], best >= 0
-        vertices, normals = self.points[self.places[best]], self.normals[self.places[best]]
+        vertices = self.points[self.places[best]]
+        normals = self.normals[self.places[best]]
         directions = normals if self.directions is None else self.directions[best]
         flat = _summed(shares * vertices)
         # Half way to the vertices' tangent planes, or lines, lies the circle through them.

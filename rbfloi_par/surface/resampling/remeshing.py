@@ -75,7 +75,8 @@ class Remesher:
         for _ in range(6):
             if abs(surplus := self.layout.size - size) <= size // 1000:
                 return
-            sizes, total = lengths(self._chords())[self.edges.is_first], count(self.comm, self.edges.is_first)
+            sizes = lengths(self._chords())[self.edges.is_first]
+            total = count(self.comm, self.edges.is_first)
             if surplus < 0:
                 self._split(quantile(self.comm, sizes, max(1 + surplus / total, 0.9) - 0.5 / total))
             else:
@@ -92,31 +93,40 @@ class Remesher:
 
     def _split(self, longest: float) -> int:
         """A new vertex is numbered right after the lower end of its edge."""
-        edges, old, chords = self.edges, self.layout, self._chords()
+        edges = self.edges
+        old = self.layout
+        chords = self._chords()
         chosen = np.flatnonzero(edges.is_first & (lengths(chords) > longest))
         if not (total := count(self.comm, chosen >= 0)):
             return 0
         parents = np.sort(np.append(np.arange(old.count), edges.tails[chosen]), kind="stable")
-        is_new, layout = np.diff(parents, prepend=-1) == 0, Layout(self.comm, len(parents))
+        is_new = np.diff(parents, prepend=-1) == 0
+        layout = Layout(self.comm, len(parents))
         self.vertices = self.vertices[parents]
         self.vertices.points[is_new] += chords[chosen] / 2
         self.vertices.holds[is_new] = np.where(edges.is_curve[chosen], ON_CURVE, FREE)
         self._locate(is_new)
-        middles, renumbered = np.full(len(edges.keys), -1), layout.rows[~is_new]
+        middles = np.full(len(edges.keys), -1)
+        renumbered = layout.rows[~is_new]
         middles[chosen] = layout.rows[is_new]
         sides = np.stack([self.triangles, np.roll(self.triangles, -1, axis=1)], axis=2)
         between = edges.read(middles, np.sort(sides, axis=2).reshape(-1, 2)).reshape(-1, 3)
         triangles = old.fetch(renumbered, self.triangles)
         sizes = lengths(np.diff(layout.fetch(self.vertices.points, old.fetch(renumbered, sides)), axis=2)[:, :, 0])
-        cuts, (a, b) = edges.read(middles, np.sort(self.curves, axis=1)), old.fetch(renumbered, self.curves).T
+        cuts = edges.read(middles, np.sort(self.curves, axis=1))
+        a, b = old.fetch(renumbered, self.curves).T
         curves = np.r_[np.c_[a, np.where(cuts < 0, b, cuts)], np.c_[cuts, b][cuts >= 0]]
         self._adopt(layout, _bisected(triangles, between, sizes), curves)
         return total
 
     def _collapse(self, shortest: float, longest: float, most: int | None = None) -> int:
         """Each chosen vertex v merges into a neighbour u."""
-        edges, layout, v, sizes = self.edges, self.layout, self.vertices, lengths(self._chords())
-        own, other = v.holds[edges.tails], edges.at_heads(v.holds)
+        edges = self.edges
+        layout = self.layout
+        v = self.vertices
+        sizes = lengths(self._chords())
+        own = v.holds[edges.tails]
+        other = edges.at_heads(v.holds)
         allowed = (own == FREE) | (edges.is_curve & (own <= other) & (own < CORNER) & (edges.sides <= 2))
         allowed &= sizes < np.where(own == BEND, 0.6, 1) * shortest
         cost = np.where(allowed, sizes * self._priorities(np.arange(len(sizes))), np.inf)
@@ -124,7 +134,8 @@ class Remesher:
         chosen = chosen[np.diff(edges.tails[chosen], prepend=-1) > 0]
         chosen, winners = chosen[self._may_collapse(chosen, longest)], [chosen[:0]]
         for _ in range(3):  # no other collapse may touch a neighbour of v
-            priorities, ends = self._priorities(chosen), np.c_[edges.tails[chosen] + layout.start, edges.heads[chosen]]
+            priorities = self._priorities(chosen)
+            ends = np.c_[edges.tails[chosen] + layout.start, edges.heads[chosen]]
             wins = self._highest_round(ends, priorities)[edges.tails[chosen]] == priorities
             winners.append(chosen[wins])
             chosen = chosen[self._highest_round(ends[wins], priorities[wins])[edges.tails[chosen]] == 0]
@@ -133,10 +144,13 @@ class Remesher:
             chosen = chosen[sizes[chosen] < quantile(self.comm, sizes[chosen], most / total)]
         if not (total := count(self.comm, chosen >= 0)):
             return 0
-        into, stays = layout.rows, np.ones(layout.count, bool)
-        into[edges.tails[chosen]], stays[edges.tails[chosen]] = edges.heads[chosen], False
+        into = layout.rows
+        stays = np.ones(layout.count, bool)
+        into[edges.tails[chosen]] = edges.heads[chosen]
+        stays[edges.tails[chosen]] = False
         fewer = Layout(self.comm, int(stays.sum()))
-        renumbered, self.vertices = layout.fetch(fewer.start + np.cumsum(stays) - 1, into), v[stays]
+        renumbered = layout.fetch(fewer.start + np.cumsum(stays) - 1, into)
+        self.vertices = v[stays]
         triangles, curves = (layout.fetch(renumbered, rows) for rows in (self.triangles, self.curves))
         self._adopt(fewer, *(rows[(rows != np.roll(rows, 1, axis=1)).all(axis=1)] for rows in (triangles, curves)))
         return total
@@ -147,8 +161,12 @@ class Remesher:
 
     def _may_collapse(self, chosen: Array, longest: float) -> Array:
         """v and u share no neighbours but their triangles' apexes, and no triangle turns over or grows too long."""
-        edges, layout, points = self.edges, self.layout, self.vertices.points
-        tails, heads, valence = edges.tails[chosen], edges.heads[chosen], np.diff(edges.starts)
+        edges = self.edges
+        layout = self.layout
+        points = self.vertices.points
+        tails = edges.tails[chosen]
+        heads = edges.heads[chosen]
+        valence = np.diff(edges.starts)
         which, others = edges.neighbours_of(heads)
         wanted = tails[which] * layout.size + others
         shared = edges.keys[np.searchsorted(edges.keys, wanted).clip(0, len(edges.keys) - 1)] == wanted
@@ -157,7 +175,8 @@ class Remesher:
         which = np.arange(len(chosen)).repeat(valence[tails])
         ring = np.arange(len(which)) + (edges.starts[tails] - np.cumsum(valence[tails]) + valence[tails])[which]
         rows = np.c_[heads[which], edges.heads[ring], edges.apexes[ring]]
-        x, own = layout.fetch(points, rows), points[tails[which]]
+        x = layout.fetch(points, rows)
+        own = points[tails[which]]
         before, after = (np.cross((x[:, 1] - tip)[:, None], x[:, 2:] - tip[:, None]) for tip in (own, x[:, 0]))
         is_kept = (rows[:, 2:] != rows[:, :1]) & (rows[:, 1:2] != rows[:, :1])
         turns = (is_kept & (dots(before, after) < 0.4 * lengths(before) * lengths(after))).any(axis=1)
@@ -165,22 +184,29 @@ class Remesher:
         return np.asarray(sound & (np.bincount(which, turns | grows, len(chosen)) == 0))
 
     def _flip(self, regularity: float) -> None:
-        edges, layout, points = self.edges, self.layout, self.vertices.points
+        edges = self.edges
+        layout = self.layout
+        points = self.vertices.points
         chosen = np.flatnonzero(edges.is_first & ~edges.is_curve)
         quads = np.c_[edges.tails[chosen] + layout.start, edges.heads[chosen], edges.apexes[chosen]]
-        lookup, valence = Lookup(layout, quads), np.diff(edges.starts)
+        lookup = Lookup(layout, quads)
+        valence = np.diff(edges.starts)
         excess = lookup(valence - np.where(edges.per_vertex(edges.sides == 1, np.logical_or), 4, 6))
         a, b, c, d = lookup(points).swapaxes(0, 1)
         old = np.cross(a - c, b - c), np.cross(b - d, a - d)
         gain = np.arctan2(lengths(old[0]), dots(a - c, b - c)) + np.arctan2(lengths(old[1]), dots(a - d, b - d)) - np.pi
         keep = gain + regularity * (excess @ [1, 1, -1, -1] - 2).clip(-2, 2) > 1e-6
         keep &= lookup(valence + 2 * (self.vertices.holds > FREE))[:, :2].min(axis=1) > 3
-        chosen, quads, (a, b, c, d) = chosen[keep], quads[keep], (x[keep] for x in (a, b, c, d))
+        chosen = chosen[keep]
+        quads = quads[keep]
+        a, b, c, d = (x[keep] for x in (a, b, c, d))
         new = np.cross(a - c, d - c), np.cross(d - c, b - c)
         keep = _cosine(*new) > np.minimum(_cosine(old[0][keep], old[1][keep]) - 0.1, 0.8).clip(-0.3)
         which, others = edges.neighbours_of(quads[:, 2])
         keep &= np.bincount(which, others == quads[which, 3], len(quads)) == 0
-        chosen, quads, flipped = chosen[keep], quads[keep], np.full((len(edges.keys), 2), -1)
+        chosen = chosen[keep]
+        quads = quads[keep]
+        flipped = np.full((len(edges.keys), 2), -1)
         for _ in range(3):
             priorities = self._priorities(chosen)
             wins = layout.fetch(highest(layout, quads.ravel(), priorities.repeat(4)), quads).max(axis=1) == priorities
@@ -188,11 +214,13 @@ class Remesher:
             free = (
                 layout.fetch(highest(layout, quads[wins].ravel(), priorities[wins].repeat(4)), quads).max(axis=1) == 0
             )
-            chosen, quads = chosen[free], quads[free]
+            chosen = chosen[free]
+            quads = quads[free]
         # Of a flipped edge's ends, the triangle with the lower apex loses the higher, and the other the lower.
         is_end = np.zeros(layout.count, bool)
         is_end[edges.tails[flipped[:, 0] >= 0]] = True
-        triangles, ahead = self.triangles.copy(), np.roll(self.triangles, -1, axis=1)
+        triangles = self.triangles.copy()
+        ahead = np.roll(self.triangles, -1, axis=1)
         rows, sides = np.nonzero(layout.fetch(is_end, np.minimum(triangles, ahead)))
         pairs = np.c_[triangles[rows, sides], ahead[rows, sides]]
         apexes = edges.read(flipped, np.sort(pairs, axis=1))
@@ -204,7 +232,9 @@ class Remesher:
 
     def _smooth(self) -> None:
         """Towards the neighbours, the more so the larger their cells; or along a curve, towards the middle."""
-        edges, v, chords = self.edges, self.vertices, self._chords()
+        edges = self.edges
+        v = self.vertices
+        chords = self._chords()
         sides = self.layout.fetch(v.points, edges.apexes) - v.points[edges.tails, None]
         weights = edges.at_heads(edges.per_vertex(lengths(np.cross(chords[:, None], sides)).sum(axis=1))) + 1e-300
         move = edges.per_vertex(weights[:, None] * chords) / edges.per_vertex(weights)[:, None]

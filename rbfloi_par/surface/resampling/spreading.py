@@ -22,18 +22,23 @@ STEP, MOMENTUM = 0.3, 0.55
 
 def dealt_by_area(mesh: Connectivity, size: int) -> tuple[Array, Array]:
     """For each new node, the old node that it starts beside, and a point in one of that node's triangles."""
-    layout, comm, mass = mesh.layout, mesh.layout.comm, mesh.cotangent[1]
+    layout = mesh.layout
+    comm = mesh.layout.comm
+    mass = mesh.cotangent[1]
     units = np.round(mass / largest(comm, mass) * 2**20).astype(np.int64)  # whole numbers add up alike on any ranks
     along = Layout(comm, int(units.sum()))
     passed = np.floor((along.start + np.append(0, np.cumsum(units))) / along.size * size + 0.5).astype(np.int64)
     nodes = np.arange(layout.count).repeat(np.diff(passed))
-    numbers, corners = np.arange(passed[0], passed[-1]), mesh.corners()[0]
+    numbers = np.arange(passed[0], passed[-1])
+    corners = mesh.corners()[0]
     starts = np.searchsorted(corners[:, 0], np.append(layout.rows, layout.start + layout.count))
-    sizes, turn = np.diff(starts)[nodes], (numbers * 0.618034) % 1
+    sizes = np.diff(starts)[nodes]
+    turn = (numbers * 0.618034) % 1
     corners = np.vstack([corners, np.zeros((1, 3), np.int64)])[starts[nodes] + (turn * sizes).astype(int)]
     ends = layout.fetch(mesh.nodes.points, corners[:, 1:]) - mesh.nodes.points[nodes, None]
     crowd = np.diff(passed)[nodes]
-    reach, side = 0.6 * np.sqrt(uniform(numbers, 1) * (1 - 1 / crowd)) * (sizes > 0), uniform(numbers, 2)[:, None]
+    reach = 0.6 * np.sqrt(uniform(numbers, 1) * (1 - 1 / crowd)) * (sizes > 0)
+    side = uniform(numbers, 2)[:, None]
     return nodes + layout.start, mesh.nodes.points[nodes] + reach[:, None] * (
         side * ends[:, 0] + (1 - side) * ends[:, 1]
     )
@@ -46,7 +51,8 @@ def _repulsion(points: Array, normals: Array, near: Array, reach: float) -> Arra
     for i in range(len(near)):
         for j in near[i, 1:]:
             chord = offset(points, j, i)
-            length, up = np.sqrt(dot(chord, chord)), dot(chord, row(normals, i))
+            length = np.sqrt(dot(chord, chord))
+            up = dot(chord, row(normals, i))
             agreement, other = dot(row(normals, i), row(normals, j)), dot(chord, row(normals, j))
             if 0 < length < reach and agreement > -0.6 and abs(up + other) < 1.2 * length:
                 for d in range(3):
@@ -56,7 +62,8 @@ def _repulsion(points: Array, normals: Array, near: Array, reach: float) -> Arra
 
 def spread(mesh: Connectivity, size: int) -> tuple[Array, Array, Array]:
     """Each new node's nearest old node, its place, and its normal. Their order is the same on any number of ranks."""
-    comm, locate = mesh.layout.comm, Locator(mesh.nodes, mesh.corners()[0])
+    comm = mesh.layout.comm
+    locate = Locator(mesh.nodes, mesh.corners()[0])
     spacing = np.sqrt(exact_sum(comm, mesh.cotangent[1]) / size)
     anchors, points, normals = locate(*dealt_by_area(mesh, size))
     near_rim = mesh.within(mesh.boundary, 1)
@@ -70,7 +77,8 @@ def spread(mesh: Connectivity, size: int) -> tuple[Array, Array, Array]:
         near = np.empty((layout.count, min(NEIGHBOURS, size)), np.int32)
         for part in chunks(layout.count):
             near[part] = cloud.nearest(np.arange(part.start, part.stop), near.shape[1], 1)
-        ghosts, speed = Lookup(layout, cloud.index[layout.count :]), 0 * points
+        ghosts = Lookup(layout, cloud.index[layout.count :])
+        speed = 0 * points
         on_rim = mesh.layout.fetch(near_rim, anchors)
         for _ in range(PUSHES):
             pushes = _repulsion(np.vstack([points, ghosts(points)]), cloud.normals, near, RANGE * spacing)

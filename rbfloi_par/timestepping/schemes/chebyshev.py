@@ -54,7 +54,8 @@ def _reaches(stages: int, dampings: Array, spectrum: Array) -> Array:
             reaches[k] += increment
             for eigenvalue in spectrum:
                 x = w0 + w1 * (reaches[k] + increment) * eigenvalue
-                before, last = 1 + 0j, x
+                before = 1 + 0j
+                last = x
                 for _ in range(stages - 1):
                     before, last = last, 2 * x * last - before
                 growth = max(growth, abs(1 + b * (last - table[0, -1])))
@@ -177,7 +178,8 @@ class Chebyshev(Candidate):
             new = state
             last = self.run.slope()
             for part in range(parts):
-                start, first = new, last
+                start = new
+                first = last
                 new = self.stabiliser.step(self.system.rate, t + part * dt, dt, start, first)
                 last = self.system.rate(t + (part + 1) * dt, new)
             return new, 0.8 * (start - new) + 0.4 * dt * (first + last), last
