@@ -51,7 +51,8 @@ def make_exact(
 ) -> None:
     """Change `rows` [layer, stencil, node] in place, until they give the `targets` [layer, stencil, monomial].
 
-    The monomials are taken about each stencil's centre.
+    The change has the least sum of squares, each over its entry of `variances`. The monomials are taken about each
+    stencil's centre.
     """
     layers, count, size = rows.shape
     terms = len(exponents)
