@@ -12,12 +12,13 @@ import numpy as np
 
 from .._types import Array
 from ..geometry.frames import lengths
-from ..geometry.neighbours import Cloud
+from ..geometry.neighbours import Cloud, chunks
 from .exchange import Layout, exchange
 from .world import count
 
 RUN = 32
 BOXES = 16  # that describe where a rank's nodes are
+BALLS = 64  # searched at once: SciPy lists their nodes as Python integers, of 40 bytes each
 MARGIN = 1 + 1e-6  # takes in the nodes that tie with the k-th
 
 
@@ -82,10 +83,11 @@ def _fetch_balls(layout: Layout, own: Cloud, boxes: Array, centres: Array, radiu
         if meets.any():
             requests[int(rank)] = centres[meets], radius[meets]
     answers: dict[int, tuple[Array, ...]] = {}
-    for asker, balls in exchange(layout.comm, requests).items():
+    for asker, (middles, radii) in exchange(layout.comm, requests).items():
         inside = np.zeros(own.owned, bool)
-        lists = own.tree.query_ball_point(*balls, return_sorted=False)
-        inside[np.fromiter(itertools.chain.from_iterable(lists), np.int64)] = True
+        for part in chunks(len(radii), BALLS):
+            lists = own.tree.query_ball_point(middles[part], radii[part], return_sorted=False)
+            inside[np.fromiter(itertools.chain.from_iterable(lists), np.int64)] = True
         if inside.any():
             answers[asker] = own.points[inside], own.normals[inside], own.ids[inside], own.index[inside]
     return list(exchange(layout.comm, answers).values())

@@ -111,7 +111,7 @@ def main():
         paths = sorted(Path(folder).iterdir())
         paths = [path for path in paths if not re.search(NO_SURFACES, path.name) or path.name.endswith(".nii.gz")]
         table("Interiors of scans", [call(__file__, "scan", str(path)) for path in paths])
-    table("Large interiors", [call(__file__, "large", nodes, ranks=2) for nodes in (4000, 15_000, 69_000)])
+    table("Large interiors", [call(__file__, "large", nodes, ranks=2) for nodes in (24_000, 72_000)])
 
 
 if __name__ == "__main__":
