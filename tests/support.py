@@ -1,6 +1,7 @@
 """Launching real MPI jobs, and exact solutions."""
 
 import contextlib
+import json
 import os
 import signal
 import subprocess
@@ -55,6 +56,11 @@ def script(ranks, source, *arguments, **settings):
 
 def rbfloi(ranks, *arguments, **settings):
     return launch(ranks, "-m", "rbfloi_par", *arguments, **settings)
+
+
+def paraview(path, t=0):
+    """In a process of its own, as ParaView is: the libxml2 that some MPI libraries load clashes with VTK's copy."""
+    return json.loads(launch(0, ROOT / "tests" / "jobs" / "paraview.py", path, t).splitlines()[0])
 
 
 def matrix(mat):

@@ -7,7 +7,7 @@ import pytest
 from balls import MODES, ball, bare_ball, decay, distance, exchange, mode, phosphorylation
 from PIL import Image
 from scipy.integrate import solve_ivp
-from support import ROOT, launch, order, rbfloi, script
+from support import ROOT, launch, order, paraview, rbfloi, script
 
 import rbfloi_par as rl
 from rbfloi_par import div, grad, integral, lap
@@ -235,17 +235,10 @@ def test_ranks_and_a_resumed_run_agree_and_both_kinds_are_saved(tmp_path):
     log = script(0, RUN.replace("(1 + x", "(2 + x"), tmp_path / "one", 0.08, status=None)
     assert "in the interior's equation, 'c' differs" in log
 
-    vtk = pytest.importorskip("vtk")
     for name, field, size in (("result", "m", 500), ("interior", "c", len(one.interior.points))):
-        reader = vtk.vtkXdmfReader()
-        reader.SetFileName(str(tmp_path / "other" / f"{name}.xdmf"))
-        reader.Update()
-        assert reader.GetOutputDataObject(0).GetPointData().GetArray(field).GetNumberOfTuples() == size
-    summing = vtk.vtkIntegrateAttributes()
-    summing.SetInputConnection(reader.GetOutputPort())
-    summing.Update()
-    volume = summing.GetOutput().GetCellData().GetArray("Volume").GetValue(0)
-    assert volume == pytest.approx(one.interior.weights.sum(), rel=0.04)
+        grid = paraview(tmp_path / "other" / f"{name}.xdmf")
+        assert len(grid["arrays"][field]) == size
+    assert grid["volume"] == pytest.approx(one.interior.weights.sum(), rel=0.04)
 
 
 def test_min_proteins_swing_from_pole_to_pole(tmp_path):

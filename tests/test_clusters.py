@@ -3,7 +3,7 @@
 import h5py
 import numpy as np
 import pytest
-from support import fibonacci, script
+from support import fibonacci, paraview, script
 
 import rbfloi_par as rl
 from rbfloi_par.cli.parser import duration
@@ -90,12 +90,9 @@ def test_a_file_that_the_script_holds_open_is_read(tmp_path):
 
 
 def test_awkward_names_of_fields_reach_paraview(sphere, tmp_path):
-    reader = pytest.importorskip("vtkmodules.vtkIOXdmf2").vtkXdmfReader()
     rl.solve(rl.ReactionDiffusion(sphere, {"φ": 1, "degree": 1}), {"φ": 2, "degree": 3}, 0.1, 0.1, output=tmp_path)
-    reader.SetFileName(str(tmp_path / "result.xdmf"))
-    reader.Update()
-    arrays = reader.GetOutputDataObject(0).GetPointData()
-    assert [round(arrays.GetArray(name).GetTuple1(0)) for name in ("φ", "degree", "stencil_degree")] == [2, 3, 4]
+    arrays = paraview(tmp_path / "result.xdmf")["arrays"]
+    assert [round(arrays[name][0]) for name in ("φ", "degree", "stencil_degree")] == [2, 3, 4]
 
 
 def test_an_unwritable_cache_is_announced(tmp_path):

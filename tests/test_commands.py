@@ -6,6 +6,7 @@ import subprocess
 import numpy as np
 import pytest
 import scipy.io
+import tifffile
 from PIL import Image
 from support import ENVIRONMENT, ROOT, fibonacci, launch, rbfloi
 
@@ -102,8 +103,17 @@ def test_small_drivers(tmp_path, driver, arguments, holds):
 
 
 def test_the_droplet_driver_follows_a_stack(data, tmp_path):
-    options = "--stack", data / "droplet_4d.tif", "--frames", 2, "--nodes", 400, "--output", tmp_path
+    frames = tifffile.imread(data / "droplet_4d.tif")[:2]
+    tifffile.imwrite(tmp_path / "stack.tif", frames, imagej=True, metadata={"axes": "TZYX"})
+    options = "--stack", tmp_path / "stack.tif", "--nodes", 400, "--output", tmp_path
     launch(2, ROOT / "drivers" / "droplet_pattern.py", *options)
     first, last = rl.load(tmp_path, 0), rl.load(tmp_path)
     assert last.t == 5 and last.fields["u"].min() > 0 and (tmp_path / "droplet.gif").exists()
     assert 0.1 < abs(last.points.mean(axis=0) - first.points.mean(axis=0)).max() < 10
+
+
+def test_petsc_does_not_take_a_scripts_own_flags_for_misspelt_options():
+    output = launch(
+        0, "-c", "import rbfloi_par as rl; rl.Surface", "--nodes", 3, "-k", "--a=b", "-options_left", "-ts_tipo"
+    )
+    assert [name for name in ("-ts_tipo", "-c", "--nodes", "-k", "--a") if f"name:{name}" in output] == ["-ts_tipo"]

@@ -147,7 +147,7 @@ def growth_rate(ops, rates, uniform, shape, t_end):
 
 
 def test_chemotaxis_and_swift_hohenberg_grow_as_linear_theory_says(sphere):
-    values, vectors = np.linalg.eig([[-12, 12 * 16], [1, -13]])
+    values, vectors = map(np.real, np.linalg.eig([[-12, 12 * 16], [1, -13]]))
 
     def chemotaxis(t, x, u, c):
         return lap(u) - 16 * div(u * grad(c)), lap(c) + u - c

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import tifffile
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 from skimage.measure import marching_cubes
@@ -304,5 +305,7 @@ def test_public_images_run(data, tmp_path):
     assert vesicle.components.max() == 0 and np.nanmean(vesicle.sample(data / "vesicle_labels.mrc")) > 0.8
     stack, voxel = data / "droplet_4d.tif", (3.998, 1.98, 1.98)
     assert enclosed(rl.Surface.read(stack, voxel=voxel, frame=20, n=500)) == pytest.approx(17_000, rel=0.1)
-    words = ["--surface", stack, "--nodes", 300, "--t-end", 2, "--output", tmp_path, "--voxel", *voxel]
+    start = tmp_path / "start.tif"
+    tifffile.imwrite(start, tifffile.imread(stack)[:3], imagej=True, metadata={"axes": "TZYX"})
+    words = ["--surface", start, "--nodes", 300, "--t-end", 2, "--output", tmp_path, "--voxel", *voxel]
     assert "wrote" in rbfloi(2, "run", *words, "heat") and rl.load(tmp_path).t == 2

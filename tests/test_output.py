@@ -14,7 +14,7 @@ import scipy.sparse
 from matplotlib.image import imread
 from scipy.spatial import ConvexHull
 from stored_runs import RUNS
-from support import PRELUDE, ROOT, fibonacci, finish, launch, matrix, script, start
+from support import PRELUDE, ROOT, fibonacci, finish, launch, matrix, paraview, script, start
 
 import rbfloi_par as rl
 
@@ -40,33 +40,24 @@ def test_results_are_in_input_order_and_need_only_h5py(sphere, tmp_path):
 
 @pytest.mark.parametrize("meshed", [False, True])
 def test_paraviews_reader_opens_the_series(tmp_path, meshed):
-    xdmf = pytest.importorskip("vtkmodules.vtkIOXdmf2")
     points, name = fibonacci(200), 'Ca²⁺ <"&>'
     triangles = ConvexHull(points).simplices if meshed else None
     ops = rl.Operators(rl.Surface(points, points, triangles=triangles))
     rl.solve(rl.ReactionDiffusion(ops, {name: 1.0, "u": 1.0}), {name: 1, "u": height}, 0.5, output=tmp_path)
     assert name in [node.get("Name") for node in ET.parse(tmp_path / "result.xdmf").iter("Attribute")]
-    reader = xdmf.vtkXdmfReader()
-    reader.SetFileName(str(tmp_path / "result.xdmf"))
-    reader.UpdateTimeStep(0.5)
-    grid = reader.GetOutputDataObject(0)
-    assert (grid.GetNumberOfPoints(), grid.GetNumberOfCells()) == (200, 396 if meshed else 200)
-    assert grid.GetPointData().GetArray("u").GetValue(0) == pytest.approx(np.exp(-1) * points[0, 2], rel=1e-4)
-    assert grid.GetPointData().GetArray(name).GetValue(5) == pytest.approx(1)
-    assert grid.GetPointData().GetArray("degree").GetValue(0) == 4
+    grid = paraview(tmp_path / "result.xdmf", 0.5)
+    assert (grid["points"], grid["cells"]) == (200, 396 if meshed else 200)
+    assert grid["arrays"]["u"][0] == pytest.approx(np.exp(-1) * points[0, 2], rel=1e-4)
+    assert grid["arrays"][name][5] == pytest.approx(1) and grid["arrays"]["degree"][0] == 4
 
 
 def test_paraviews_reader_takes_a_vector_for_one(tmp_path):
-    xdmf = pytest.importorskip("vtkmodules.vtkIOXdmf2")
     points = fibonacci(200)
     problem = rl.Equation(rl.Operators(rl.Surface(points, points)), lambda t, x, v: rl.lap(v))
     rl.solve(problem, {"v": lambda x: np.cross([1, 2, 3], x)}, 0.5, output=tmp_path)
-    reader = xdmf.vtkXdmfReader()
-    reader.SetFileName(str(tmp_path / "result.xdmf"))
-    reader.UpdateTimeStep(0.5)
-    vectors = reader.GetOutputDataObject(0).GetPointData().GetVectors()
-    assert vectors.GetName() == "v"
-    assert vectors.GetTuple3(7) == pytest.approx(np.exp(-0.5) * np.cross([1, 2, 3], points[7]), abs=2e-3)
+    grid = paraview(tmp_path / "result.xdmf", 0.5)
+    assert grid["vectors"] == "v"
+    assert grid["arrays"]["v"][7] == pytest.approx(np.exp(-0.5) * np.cross([1, 2, 3], points[7]), abs=2e-3)
 
 
 def test_the_picture_is_solid_and_shows_the_field(sphere, tmp_path):

@@ -4,6 +4,7 @@ import contextlib
 import io
 import os
 import pickle
+import re
 import sys
 import time
 from collections.abc import Iterator
@@ -170,6 +171,15 @@ def _pass_on_command_line() -> None:
         PETSc.Log.begin()
 
 
+def _claim_own_flags() -> None:
+    """PETSc takes every flag of a script for an option, and at the end warns of those that nothing has read."""
+    options = PETSc.Options()
+    for word in split_petsc_options(sys.argv)[1]:
+        if re.fullmatch(r"--?[a-zA-Z]\S{0,200}", word):
+            options.getString(word, "")
+
+
+_claim_own_flags()
 if _PETSC_WAS_RUNNING:
     _pass_on_command_line()
 if MPI.COMM_WORLD.size > 1:

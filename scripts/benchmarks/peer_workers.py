@@ -51,14 +51,22 @@ def assemble(peer, degree, folder):
     return seconds
 
 
+def _mesh(shape, size):
+    """On one core. The mesher's own threads would take a second one, or spin while they wait for it."""
+    import ngsolve as ng
+    from netgen.occ import OCCGeometry
+
+    ng.SetNumThreads(1)
+    return ng.Mesh(OCCGeometry(shape).GenerateMesh(maxh=size, parallel_meshing=False))
+
+
 def _torus_space(order, size):
     """Curved elements from the CAD torus."""
     import netgen.occ as occ
     import ngsolve as ng
 
-    ng.SetNumThreads(1)
     circle = occ.WorkPlane(occ.Axes((1, 0, 0), occ.Y, occ.X)).Circle(1 / 3).Wire()
-    mesh = ng.Mesh(occ.OCCGeometry(circle.Revolve(occ.Axis((0, 0, 0), occ.Z), 360)).GenerateMesh(maxh=size))
+    mesh = _mesh(circle.Revolve(occ.Axis((0, 0, 0), occ.Z), 360), size)
     mesh.Curve(order)
     return mesh, ng.H1(mesh, order=order)
 
@@ -129,7 +137,7 @@ def exchange(order, size, steps, modes, axis):
     import math
 
     import ngsolve as ng
-    from netgen.occ import OCCGeometry, Sphere
+    from netgen.occ import Sphere
 
     height = sum(part * x for part, x in zip(axis, (ng.x, ng.y, ng.z), strict=True))
     square = ng.x**2 + ng.y**2 + ng.z**2
@@ -145,7 +153,7 @@ def exchange(order, size, steps, modes, axis):
     table = [[], [(1 - gamma) / 2], [(-6 * gamma**2 + 16 * gamma - 1) / 4, (6 * gamma**2 - 20 * gamma + 5) / 4]]
 
     def solve():
-        mesh = ng.Mesh(OCCGeometry(Sphere((0, 0, 0), 1)).GenerateMesh(maxh=size))
+        mesh = _mesh(Sphere((0, 0, 0), 1), size)
         mesh.Curve(order)
         space = ng.H1(mesh, order=order) * ng.Compress(ng.H1(mesh, order=order, definedon=mesh.Boundaries(".*")))
         (c, m), (v, w) = space.TnT()
