@@ -7,19 +7,18 @@ from typing import Any
 
 from .._errors import InputError
 
-# What to install for a module. The packages are named, and not our extras, which only a checkout's pip can find.
-_IMAGES = "imagecodecs mrcfile nibabel pynrrd scikit-image tifffile"
-PACKAGES = {"vtkmodules": "vtk", **dict.fromkeys(("mrcfile", "nrrd", "skimage", "tifffile"), _IMAGES)}
+# Packages are named, and not our extras, which only a pip that knows the checkout can find.
+IMAGES = "imagecodecs mrcfile nibabel pynrrd scikit-image tifffile"
 
 
-def optional(module: str, purpose: str) -> Any:
+def optional(module: str, purpose: str, packages: str = "") -> Any:
+    """`packages` are what to install, if that is not just the module's own name."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise missing(module, purpose, error) from None
+        raise missing(packages or module.partition(".")[0], purpose, error) from None
 
 
-def missing(module: str, purpose: str, cause: object = None) -> InputError:
-    name = module.partition(".")[0]
-    command = f"{shlex.quote(sys.executable)} -m pip install {PACKAGES.get(name, name)}"
-    return InputError(f"{purpose} needs the {name} package{f' ({cause})' if cause else ''}. Install it with: {command}")
+def missing(packages: str, purpose: str, cause: object = "it is not installed") -> InputError:
+    command = f"{shlex.quote(sys.executable)} -m pip install {packages}"
+    return InputError(f"{purpose} needs another package ({cause}). Install it with: {command}")

@@ -17,7 +17,7 @@ import numpy as np
 from .._errors import InputError
 from .._types import Array
 from .contents import cut_short
-from .extras import optional
+from .extras import IMAGES, optional
 
 _METRES = {"m": 1, "cm": 1e-2, "mm": 1e-3, "µm": 1e-6, "nm": 1e-9, "Å": 1e-10, "pm": 1e-12, "inch": 0.0254}
 _SPELLINGS = dict.fromkeys(["micron", "microns", "um", "μm", "\\u00B5m"], "µm") | {"meter": "m", "unknown": ""}
@@ -57,7 +57,7 @@ class Header:
 
 
 def _package(name: str) -> Any:
-    return optional(name, "this kind of image")
+    return optional(name, "this kind of image", IMAGES)
 
 
 class _Losses(logging.Handler):

@@ -21,7 +21,7 @@ _KINDS |= {24: "tetra10", 25: "hexahedron20", 29: "hexahedron27", 26: "wedge15",
 
 
 def read_vtk(data: bytes, path: str) -> Contents:
-    optional("vtkmodules", "a VTK file")
+    optional("vtkmodules", "a VTK file", "vtk")
     from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
 
     # VTK reports damage only in its log, and goes on with whatever the memory held.

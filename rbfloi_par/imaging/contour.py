@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._types import Array
-from ..formats.extras import optional
+from ..formats.extras import IMAGES, optional
 from .crossings import crossings
 from .levels import Grey, block_means
 from .segmentation import Segment, drop_specks
@@ -50,7 +50,7 @@ def contour(found: Segment, voxel: Array, most: int, notes: list[str]) -> Contou
         notes.append(f"joined the voxels in blocks of {' × '.join(map(str, factors))}, which are finer than the nodes")
         if lost or abs(mask.sum() / grey.values.sum(dtype=float) - 1) > LOST or _pieces(mask) != _pieces(found.mask):
             notes.append("warning: parts of the object are thinner than those blocks; give more nodes (n=, --nodes)")
-    measure = optional("skimage.measure", "a surface from an image")
+    measure = optional("skimage.measure", "a surface from an image", IMAGES)
     points, triangles, *_ = measure.marching_cubes(mask.astype(np.float32), 0.49, gradient_direction="ascent")
     places, variances, scatter = _measured(grey, points.astype(float))
     points = np.where(variances > 0, np.floor(points) + 0.5, points)
