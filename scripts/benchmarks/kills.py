@@ -40,7 +40,8 @@ def main():
             finish(job, -signal.SIGKILL)
             torn += any(pieces.rglob("*.partial"))
         reached = rl.load(pieces).t
-        finish(start(2, *RUN.split(), "--output", pieces))
+        # On a busy machine, ranks that spin while they wait would take turns on one core, and crawl.
+        finish(start(2, *RUN.split(), "--output", pieces, OMPI_MCA_mpi_yield_when_idle="1"))
         a, b = rl.load(whole), rl.load(pieces)
     row = {"kills": 20, "during a write": torn, "t after them": reached, "same frame times": a.times == b.times}
     table("Kills", [row | {"largest difference": abs(a.fields["u"] - b.fields["u"]).max()}])
