@@ -7,8 +7,9 @@ import numpy as np
 
 from .._compiled import inline, step
 from .._types import Array
+from ..dense.batched import cholesky, forward
 from ..dense.factors import zero_rows
-from ..dense.lanes import LANES, add, add_product, load, product, quotient, root, spread, store, subtract
+from ..dense.lanes import LANES, add, add_product, load, product, spread, store
 from .fits import UNDETERMINED, term_count
 
 
@@ -35,48 +36,14 @@ def moments(x: Array, y: Array, weights: Array, degree: int) -> Array:
 
 @step
 def gram_factor(x: Array, y: Array, weights: Array, degree: int) -> Array:
-    """Cholesky's L, with L_ij in row i·terms + j, and the reciprocals on its diagonal."""
-    sums = moments(x, y, weights, 2 * degree)
-    terms = term_count(degree)
-    lower = zero_rows(terms * terms, LANES)
-    exponents = np.empty((terms, 2), np.int64)
+    """As `cholesky` gives it."""
+    places = np.empty((term_count(degree), term_count(degree)), np.int64)
     for a in range(degree + 1):
         for b in range(degree + 1 - a):
-            exponents[term(a, b), 0] = a
-            exponents[term(a, b), 1] = b
-    for j in range(terms):
-        for i in range(j, terms):
-            known = spread(0.0)
-            for k in range(j):
-                known = add_product(known, load(lower, i * terms + k, 0), load(lower, j * terms + k, 0))
-            moment = term(exponents[i, 0] + exponents[j, 0], exponents[i, 1] + exponents[j, 1])
-            rest = subtract(load(sums, moment, 0), known)
-            entry = quotient(spread(1.0), root(rest)) if i == j else product(rest, load(lower, j * terms + j, 0))
-            store(lower, i * terms + j, 0, entry)
-    return lower
-
-
-@step
-def _forward(lower: Array, right: Array) -> None:
-    terms = len(right)
-    for i in range(terms):
-        known = spread(0.0)
-        for k in range(i):
-            known = add_product(known, load(lower, i * terms + k, 0), load(right, k, 0))
-        store(right, i, 0, product(subtract(load(right, i, 0), known), load(lower, i * terms + i, 0)))
-
-
-@step
-def solve(lower: Array, right: Array) -> Array:
-    """Overwrites `right` by the coefficients."""
-    terms = len(right)
-    _forward(lower, right)
-    for i in range(terms - 1, -1, -1):
-        known = spread(0.0)
-        for k in range(i + 1, terms):
-            known = add_product(known, load(lower, k * terms + i, 0), load(right, k, 0))
-        store(right, i, 0, product(subtract(load(right, i, 0), known), load(lower, i * terms + i, 0)))
-    return right
+            for c in range(degree + 1):
+                for d in range(degree + 1 - c):
+                    places[term(a, b), term(c, d)] = term(a + c, b + d)
+    return cholesky(moments(x, y, weights, 2 * degree), places)
 
 
 @step
@@ -102,7 +69,7 @@ def slope_variances(lower: Array, degree: int) -> Array:
     for slope in (1, 2):
         column = zero_rows(terms, LANES)
         store(column, slope, 0, spread(1.0))
-        _forward(lower, column)
+        forward(lower, column)
         for t in range(terms):
             for lane in range(LANES):
                 variances[lane] += column[t, lane] ** 2 if lower[t * terms + t, lane] ** 2 < 1e13 else np.inf

@@ -4,9 +4,10 @@ import numpy as np
 
 from .._compiled import inline, kernel, step
 from .._types import Array
+from ..dense.batched import solve
 from ..dense.factors import zero_rows
 from ..dense.lanes import LANES
-from .batched_fits import gram_factor, moments, slope_variances, solve, values_at
+from .batched_fits import gram_factor, moments, slope_variances, values_at
 from .fits import fit_weight, term_count
 from .frames import Vector, cross, dot, dots, frame_at, local_coordinates, offset, row, unit
 from .neighbours import Cloud, chunks

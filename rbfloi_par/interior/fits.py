@@ -14,7 +14,7 @@ from .ladder import CHUNK, as_rows, stencils_by_size
 
 def _fit(cells: Cells, nodes: Array, stencils: Array, degree: int, targets: Array, rows: Array) -> None:
     points = cells.nodes.cloud.points
-    make_exact(points, nodes, stencils, freedoms(points, nodes, stencils), exponents_up_to(degree), targets, rows)
+    make_exact(points, nodes, stencils, freedoms(points, nodes, stencils), degree, targets, rows)
 
 
 def gradient_rows(cells: Cells, degrees: Array) -> list[Rows]:

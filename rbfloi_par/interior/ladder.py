@@ -150,7 +150,8 @@ class VolumeLadder(Picklable):
         targets = np.zeros((1, len(batch.nodes), len(exponents)))
         targets[0, :, 1:4] = -self.inflow[batch.nodes, None] * nodes.normals[batch.nodes]
         targets[0, :, 4:10] = 2 * (exponents[4:10].max(axis=1) == 2)
-        make_exact(nodes.cloud.points, batch.nodes, batch.stencils, variances, exponents, targets, batch.weights[None])
+        rows = batch.weights[None]
+        make_exact(nodes.cloud.points, batch.nodes, batch.stencils, variances, batch.degree, targets, rows)
 
     def _balance(self, region: Array, plain: Rows) -> None:
         """Change the region's rows, as little as exactness allows, so that each column nearly keeps the masses.

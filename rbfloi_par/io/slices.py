@@ -60,10 +60,13 @@ def _lay_out(attributes: dict[str, Any], shapes: dict[str, Any]) -> tuple[_Spars
     return skeleton, offsets
 
 
-def _pieces(comm: Comm, datasets: dict[str, Array], layouts: dict[str, Layout]) -> Iterator[tuple[str, int, Array]]:
+def _pieces(
+    comm: Comm, datasets: dict[str, Array], layouts: dict[str, Layout], rows: dict[str, Array]
+) -> Iterator[tuple[str, int, Array]]:
     """On rank 0, each piece's dataset, place in it, and bytes. The other ranks send theirs, and yield nothing."""
     channel = private(comm)
-    for name, array in datasets.items():
+    for name, given in datasets.items():
+        array = layouts[name].place(rows[name], given) if name in rows else given  # in turn, to save memory
         own = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
         ends = layouts[name].starts * (array.itemsize * int(np.prod(array.shape[1:])))
         for rank in range(comm.size) if comm.rank == 0 else [comm.rank]:
@@ -79,13 +82,18 @@ def _pieces(comm: Comm, datasets: dict[str, Array], layouts: dict[str, Layout]) 
 
 
 def write_slices(
-    comm: Comm, path: Path, attributes: dict[str, Any], datasets: dict[str, Array], previous: Path | None = None
+    comm: Comm,
+    path: Path,
+    attributes: dict[str, Any],
+    datasets: dict[str, Array],
+    previous: Path | None = None,
+    rows: dict[str, Array] | None = None,
 ) -> None:
-    """Each dataset is the ranks' arrays, one after another. With `previous`, the file gets a checksum, and the one
-    that it replaces is kept under that name."""
+    """Each dataset is the ranks' arrays, one after another, unless `rows` has their places in it. With `previous`, the
+    file gets a checksum, and the one that it replaces is kept under that name."""
     layouts = {name: Layout(comm, len(array)) for name, array in datasets.items()}
     shapes = {name: ((layouts[name].size, *array.shape[1:]), array.dtype) for name, array in datasets.items()}
-    pieces = _pieces(comm, datasets, layouts)
+    pieces = _pieces(comm, datasets, layouts, rows or {})
     with together(comm):
         try:
             if comm.rank == 0:

@@ -25,7 +25,7 @@ from .polynomial import jacobi_bound, use_chebyshev
 # Stiffness is the mean diagonal of −A over the shift.
 STIFFEST = 1500.0  # for the polynomial
 SMALL = 2_500  # solved directly even if each rank must factor its own copy
-TINY = 800  # up to which PETSc's own factors are the quickest
+TINY = 800  # up to which PETSc's own factors are the quickest, unless they serve only once
 SHORT_ROWS = 10  # entries, below which they are too, over many solves
 WORTH_INVERTING = 100  # solves with one tiny matrix, after which a product with its dense inverse takes their place
 LARGEST_DIRECT = 300_000
@@ -62,8 +62,9 @@ class Block:
         return cls(comm, matrix.getLocalSize()[0], Product(matrix), matrix.copy, low_order, mean_diagonal(matrix))
 
 
-def direct_package(comm: Comm, size: int, row_length: float = math.inf) -> str | None:
-    packages = ["petsc"] * (comm.size == 1 and (size <= TINY or row_length < SHORT_ROWS))
+def direct_package(comm: Comm, size: int, row_length: float = math.inf, solves: float = math.inf) -> str | None:
+    is_quickest = (size <= TINY and solves > 1) or (row_length < SHORT_ROWS and solves > 30)
+    packages = ["petsc"] * (comm.size == 1 and is_quickest)
     packages += [name for name in ("mumps", "superlu_dist") if has_package(name)]
     return packages[0] if packages else "petsc" if comm.size == 1 else None
 
@@ -170,8 +171,8 @@ class ShiftedSolver:
             krylov |= {"ksp_pc_side": "right", "ksp_rtol": ROUGHLY, "ksp_max_it": 10} if self.is_rough else {}
             return krylov | {"pc_type": "gamg", "pc_gamg_threshold": 0.05, "pc_gamg_agg_nsmooths": 1}
         direct = krylov | {"ksp_type": "preonly"}
-        row_length = self.matrix.getInfo()["nz_used"] / self.size if self.expected_solves > 30 else math.inf
-        if (package := direct_package(self.comm, self.size, row_length)) is None:
+        row_length = self.matrix.getInfo()["nz_used"] / self.size
+        if (package := direct_package(self.comm, self.size, row_length, self.expected_solves)) is None:
             return direct | {"pc_type": "redundant", "redundant_pc_factor_mat_ordering_type": "nd"}
         direct |= {"pc_type": "lu", "pc_factor_mat_solver_type": package}
         ordering = {"pc_factor_mat_ordering_type": "rcm" if self.size <= SMALL else "nd"}

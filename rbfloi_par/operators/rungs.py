@@ -174,21 +174,18 @@ class SplineRung:
         places = np.broadcast_to(np.arange(plain.size), stencils.shape).copy()
         row_of[:, 0] = np.arange(len(sample))
         weights = np.empty((1, *stencils.shape))
-        whole, sturdy, _ = (
-            stencil_weights(
-                cloud.points,
-                cloud.normals,
-                np.empty((0, 3, 3)),
-                stencils,
-                row_of,
-                places,
-                m.kernel_arguments(),
-                weights,
-            )
-            for m in (plain, replace(plain, tolerance=FRAGILE), flattened(plain))
-        )
+
+        def polynomials(method: Method) -> Array:
+            """How many each stencil has. It also fills the weights."""
+            arguments = stencils, row_of, places, method.kernel_arguments(), weights
+            return stencil_weights(cloud.points, cloud.normals, np.empty((0, 3, 3)), *arguments)
+
+        has_fragile = polynomials(plain) > polynomials(self.method)
+        if 2 * count(nodes.comm, has_fragile) <= count(nodes.comm, is_graph):
+            return
+        polynomials(flattened(plain))
         is_stable = dominance(weights[0], stencils, stencils[:, 0].copy()) > self.standard.dominance
-        if 2 * count(nodes.comm, whole > sturdy) > count(nodes.comm, is_graph) and not count(nodes.comm, ~is_stable):
+        if not count(nodes.comm, ~is_stable):
             self.method = flattened(plain)
 
     def _solve(

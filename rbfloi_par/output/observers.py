@@ -77,7 +77,6 @@ class Arrival(Event):
     def start(self, run: Run) -> None:
         layout = run.system.layout
         run.now.arrival.setdefault(self.name, layout.trimmed(self.name, np.full(layout.nodes, np.nan)))
-        self.restart(run)
 
     def restart(self, run: Run) -> None:
         self.then = run.now.t

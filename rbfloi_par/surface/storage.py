@@ -11,7 +11,7 @@ from ..io.results import data_path, open_versioned
 from ..io.slices import write_slices
 from ..io.xdmf import Outline
 from ..parallel.exchange import Layout
-from ..parallel.world import Comm, largest, reduce, together
+from ..parallel.world import Comm, largest, together
 from .building import build
 from .data import checked
 from .domain import Domain
@@ -28,13 +28,8 @@ def write_nodal(
     **rest: Array,
 ) -> None:
     """Write `arrays`, one row a node, and the `rest` as they lie. In an interior one may be of its surface alone."""
-    sizes = reduce(domain.comm, np.array([len(values) for values in arrays.values()], np.int64)).tolist()
-    slabs = {size: Layout.even(domain.comm, size) for size in sorted(set(sizes))}
-    placed = {
-        name: slabs[size].place(domain.origin.slots[: len(values)], values)
-        for (name, values), size in zip(arrays.items(), sizes, strict=True)
-    }
-    write_slices(domain.comm, path, attributes, placed | rest, previous)
+    rows = {name: domain.origin.slots[: len(values)] for name, values in arrays.items()}
+    write_slices(domain.comm, path, attributes, arrays | rest, previous, rows)
 
 
 def read_nodal(domain: Domain, path: Path, names: list[str]) -> list[Array]:

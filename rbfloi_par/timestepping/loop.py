@@ -14,6 +14,7 @@ from ..forms.system import System
 from ..linear.callbacks import DeferredErrors
 from ..linear.matrices import vector_of
 from ..linear.options import given_options, hidden, unread
+from ..parallel.phases import release_heap
 from ..parallel.world import PETSc, release_dropped
 from .options import OF_THE_LOOP
 from .run import NodeChange, Run
@@ -43,6 +44,7 @@ class TimeLoop:
         run = self.run
         with self.resources:
             self._use(run.system)
+            release_heap()
             for event in run.events:
                 event.start(run)
             for event in run.events:
@@ -94,7 +96,7 @@ class TimeLoop:
         run.control = "fixed" if settings.is_fixed else "stability" if run.scheme.follows_stability else "error"
         system.impose(now.t, now.state)
         run.restart()
-        rates = system.layout.largest(system.mass * system.rate(now.t, now.state))[0]
+        rates = system.layout.largest(system.with_mass(run.slope()))[0]
         self._expect_sizes(rates)
         now.dt = now.dt or self._first_step(rates)
 

@@ -87,7 +87,7 @@ class Run:
         """The rate now. One that has been noted serves, unless something has changed since."""
         if self._slope is not None and self.knows_slope:
             return self._slope[1]
-        return self.system.rate(self.now.t, self.now.state)
+        return self.scheme.slope(self.now.t, self.now.state)
 
     @property
     def knows_slope(self) -> bool:
@@ -185,6 +185,10 @@ class Scheme(ABC):
     @abstractmethod
     def attempt(self, t: float, dt: float, state: Array) -> Trial:
         """One step, which may raise `StepFailure`."""
+
+    def slope(self, t: float, state: Array) -> Array:
+        """The system's rate. It may be in the scheme's own memory, and then lasts until the next attempt."""
+        return self.system.rate(t, state)
 
     def accept(self, t: float, state: Array) -> None:
         """The last attempt, which began from this state, stands."""

@@ -1,8 +1,8 @@
 """A dozen ordinary equations with no options: against the last release, and the default against each named scheme.
 
 RBFLOI_NODES may list other sizes than 1,500 and 30,000, and RBFLOI_EQUATIONS some of the names. The operators are
-built before the clock starts. The release's runs take long and never change, so they are kept in
-out/benchmarks/release; delete it to time them again.
+built before the clock starts. The references and the curves of error against time are made first, on all cores. The
+races then have the machine to themselves.
 """
 
 import contextlib
@@ -10,7 +10,11 @@ import os
 import signal
 import subprocess
 import sys
+import tempfile
 import time
+from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +25,8 @@ RELEASE = "d435658"
 PATIENCE = 300.0  # seconds for a run of the release, which is then counted as if it had ended
 SCHEMES = ("arkimex", "sbdf4", "bdf4", "rk4", "rkc")
 DEFAULT, REFERENCE = 1e-5, 3e-8  # tolerances
-SHORT = 1.5  # seconds
+ROUNDS, SHARE = 5, 20.0  # of a race, and the seconds after which a side runs no more
+SLOWER = 1.5  # times the default's time, at which a named scheme is given up, unless the nodes are few
 FEW = 5000  # nodes
 
 
@@ -81,11 +86,11 @@ def release_path():
 
 
 def release_run(name, nodes):
-    path = OUTPUT / "release" / f"{name}_{nodes}.npz"
-    if not path.exists():
-        call(__file__, "keep_run", name, nodes, str(path), PYTHONPATH=release_path())
-    with np.load(path) as kept:
-        return float(kept["seconds"]), kept["fields"]
+    with tempfile.TemporaryDirectory() as folder:
+        path = f"{folder}/run.npz"
+        call(__file__, "keep_run", name, nodes, path, PYTHONPATH=release_path())
+        with np.load(path) as kept:
+            return float(kept["seconds"]), kept["fields"]
 
 
 def error(fields, exact):
@@ -93,64 +98,112 @@ def error(fields, exact):
     return np.nan if fields is None else float((abs(fields - exact).max(axis=1) / abs(exact).max(axis=1)).max())
 
 
-def timed_run(name, nodes, patience=PATIENCE, **options):
-    """The same, with the median time of three if the run is short."""
-    seconds, fields = run(name, nodes, patience, **options)
-    if fields is not None and seconds < SHORT:
-        seconds = np.median([seconds, *(run(name, nodes, **options)[0] for _ in range(2))])
-    return float(seconds), fields
+def warm_up(name):
+    """Loads or compiles the kernels, which an alarm would interrupt."""
+    run(name, 200, rtol=1e-2)
+    for scheme in ("sbdf4", "rkc"):
+        run(name, 200, 1.0, scheme=scheme, rtol=1e-2)
 
 
-def against_the_release(name, nodes, exact, default):
-    """Our tolerance is tightened until we are as near the reference as the release is. It is never loosened."""
-    theirs, their_fields = release_run(name, nodes)
-    their_error = error(their_fields, exact)
-    rtol = DEFAULT
-    ours, our_error = default
-    while our_error > their_error and rtol > 20 * REFERENCE:
-        rtol *= min(0.8 * their_error / our_error, 0.7)
-        ours, fields = timed_run(name, nodes, rtol=rtol)
-        our_error = error(fields, exact)
-    row = {"equation": name, "release s": theirs, "its error": their_error, "rtol": rtol, "s": ours}
-    return row | {"error": our_error, "times as fast": theirs / ours}
+def reference_path(name, nodes):
+    return OUTPUT / f"reference_{name}_{nodes}.npy"
 
 
 def curve(name, nodes, exact, scheme, default):
-    """Seconds and errors, from the default tolerance towards the default's error, until that has been passed.
+    """Seconds, errors and tolerances, from the default tolerance towards the default's error, until that is passed.
 
-    A run is given up once it is slower than the default, or on few nodes four times slower.
+    A run is given up once it is clearly slower than the default.
     """
-    seconds, wanted = default
+    seconds, wanted, _ = default
     points = []
     rtol = DEFAULT
-    while 10 * REFERENCE <= rtol < 2e-2:
-        spent, fields = run(name, nodes, seconds * (4 if nodes <= FEW else 1), scheme=scheme, rtol=rtol)
+    too_tight = 5 * REFERENCE
+    while too_tight < rtol < 2e-2:
+        spent, fields = run(name, nodes, seconds * (4 if nodes <= FEW else SLOWER), scheme=scheme, rtol=rtol)
         if fields is None and not points and rtol < 50 * DEFAULT:  # it may be more accurate than it need be
+            too_tight = rtol
             rtol *= 10
             continue
         if fields is None:
             break
-        points.append((spent, error(fields, exact)))
-        is_better = points[-1][1] < wanted
-        if is_better != (points[0][1] < wanted):
+        points.append((spent, error(fields, exact), rtol))
+        margin = wanted / points[-1][1]
+        if (margin > 1) != (points[0][1] < wanted):
             break
-        rtol *= 10 if is_better else 0.1
+        rtol *= np.clip(2 * margin, 4, 30) if margin > 1 else np.clip(0.7 * margin, 0.1, 0.4)
     return points
 
 
-def seconds_for(points, wanted):
-    """By interpolation. Beyond its best, a scheme's time is taken to grow as one of fifth order's would."""
-    if not points:
-        return np.inf
-    seconds, errors = np.log(sorted(points, key=lambda point: point[1])).T
-    return float(np.exp(np.interp(np.log(wanted), errors, seconds) + max(errors[0] - np.log(wanted), 0) / 5))
+def survey(name, nodes):
+    """In a process of its own. Keeps the reference, and returns the default's point and each scheme's curve."""
+    warm_up(name)
+    exact = run(name, nodes, 10 * PATIENCE, rtol=REFERENCE)[1]
+    np.save(reference_path(name, nodes), exact)
+    seconds, fields = run(name, nodes)
+    default = seconds, error(fields, exact), DEFAULT
+    return {"default": [default]} | {scheme: curve(name, nodes, exact, scheme, default) for scheme in SCHEMES}
 
 
-def against_the_best(name, found):
-    seconds, wanted = found["default"][0]
-    times = {scheme: seconds_for(found[scheme], wanted) for scheme in SCHEMES}
-    best = min(times, key=times.get)
-    return {"equation": name, "default s": seconds, "best": best, "its s": times[best], "ratio": seconds / times[best]}
+def best_scheme(curves):
+    """The options with which a named scheme reaches the default's error soonest; none if all are clearly slower."""
+    wanted = curves["default"][0][1]
+    found = []
+    for scheme in SCHEMES:
+        if any(point[1] <= wanted for point in curves[scheme]):
+            seconds, errors, tolerances = np.log(sorted(curves[scheme], key=lambda point: point[1])).T
+            time_there, rtol = (np.exp(np.interp(np.log(wanted), errors, values)) for values in (seconds, tolerances))
+            found.append((time_there, {"scheme": scheme, "rtol": float(rtol)}))
+    return min(found, key=lambda pair: pair[0])[1] if found else None
+
+
+def tolerance_for(name, nodes, exact, ours, wanted):
+    """From the default, with its error `ours`, down to one that gives the wanted error. It is never loosened."""
+    rtol = DEFAULT
+    while ours > wanted and rtol > 20 * REFERENCE:
+        rtol *= min(0.8 * wanted / ours, 0.7)
+        ours = error(run(name, nodes, rtol=rtol)[1], exact)
+    return rtol
+
+
+def race(name, nodes, curves):
+    """The release, the default, the default at the release's error, and the best named scheme, by turns.
+
+    Each runs in every round until it has had its share of the time.
+    """
+    warm_up(name)
+    exact = np.load(reference_path(name, nodes))
+    runs = defaultdict(list)
+
+    def take_turn(side, action):
+        if sum(seconds for seconds, _ in runs[side]) < SHARE:
+            seconds, fields = action()
+            runs[side].append((seconds, error(fields, exact)))
+
+    take_turn("release", partial(release_run, name, nodes))
+    rtol = tolerance_for(name, nodes, exact, curves["default"][0][1], runs["release"][0][1])
+    best = best_scheme(curves)
+    sides = {"default": partial(run, name, nodes)}
+    sides |= {"tightened": partial(run, name, nodes, rtol=rtol)} if rtol < DEFAULT else {}
+    sides |= {"best": partial(run, name, nodes, **best)} if best else {}
+    for turn in range(ROUNDS):
+        if turn:
+            take_turn("release", partial(release_run, name, nodes))
+        for side, action in sides.items():
+            take_turn(side, action)
+    medians = {side: np.median(found, axis=0).tolist() for side, found in runs.items()}
+    theirs, their_error = medians["release"]
+    ours, our_error = medians.get("tightened", medians["default"])
+    row = {"equation": name, "release s": theirs, "its error": their_error, "rtol": rtol, "s": ours, "error": our_error}
+    row |= {
+        "times as fast": theirs / ours,
+        "default s": medians["default"][0],
+        "default's error": medians["default"][1],
+    }
+    if best:
+        seconds, reached = medians["best"]
+        row |= {"best": best["scheme"], "best's error": reached, "over the best": row["default s"] / seconds}
+    print(row, file=sys.stderr)
+    return row
 
 
 def draw(everything, nodes):
@@ -161,7 +214,7 @@ def draw(everything, nodes):
     for axes, (name, found) in zip(figure.subplots(3, 4).flat, everything.items(), strict=False):
         for scheme, points in found.items():
             style = {"color": "black", "markersize": 10} if scheme == "default" else {}
-            axes.loglog(*np.reshape(points, (-1, 2)).T, marker="o", label=scheme, **style)
+            axes.loglog(*np.reshape(points, (-1, 3)).T[:2], marker="o", label=scheme, **style)
         axes.set(title=name.replace("_", " "), xlabel="seconds", ylabel="error")
         axes.set_xlim(0.8 * axes.get_xlim()[0], max(axes.get_xlim()[1], 3 * axes.get_xlim()[0]))
         axes.tick_params(which="minor", labelbottom=False, labelleft=False)
@@ -175,22 +228,14 @@ def main():
     from ordinary import EQUATIONS
 
     for nodes in map(int, os.environ.get("RBFLOI_NODES", "1500 30000").split()):
-        races = []
-        everything = {}
-        for name in os.environ.get("RBFLOI_EQUATIONS", "").split() or EQUATIONS:
-            run(name, 200, rtol=1e-2)  # compiles the kernels, which an alarm would interrupt
-            for scheme in ("sbdf4", "rkc"):
-                run(name, 200, 1.0, scheme=scheme, rtol=1e-2)
-            exact = run(name, nodes, 10 * PATIENCE, rtol=REFERENCE)[1]
-            seconds, fields = timed_run(name, nodes)
-            default = seconds, error(fields, exact)
-            races.append(against_the_release(name, nodes, exact, default))
-            everything[name] = {"default": [default]} | {s: curve(name, nodes, exact, s, default) for s in SCHEMES}
-            print(races[-1], against_the_best(name, everything[name]), file=sys.stderr)
+        names = os.environ.get("RBFLOI_EQUATIONS", "").split() or list(EQUATIONS)
+        with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
+            surveys = pool.map(partial(call, __file__, "survey"), names, [nodes] * len(names))
+            everything = dict(zip(names, surveys, strict=True))
+        draw(everything, nodes)
+        races = [race(name, nodes, curves) for name, curves in everything.items()]
         mean = float(np.exp(np.log([row["times as fast"] for row in races]).mean()))
         table(f"Equations on {nodes} nodes", [*races, {"equation": "geometric mean", "times as fast": mean}])
-        table(f"Schemes on {nodes} nodes", [against_the_best(*item) for item in everything.items()])
-        draw(everything, nodes)
 
 
 if __name__ == "__main__":

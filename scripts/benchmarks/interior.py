@@ -47,7 +47,9 @@ def scan(path):
     row["growth"] = float((values[0].real - 1) * shift * surface.spacing**2)
     if surface.mesh.triangles is not None:
         corners = (surface.points - surface.points.mean(axis=0))[surface.mesh.triangles]
-        row["volume's error"] = summary["volume"] / abs(np.linalg.det(corners).sum() / 6) - 1
+        enclosed = abs(np.linalg.det(corners).sum() / 6)
+        row["volume's error"] = summary["volume"] / enclosed - 1
+        row["cells' own"] = interior.mesh.cotangent[1].sum() / enclosed - 1  # before the weights are scaled
     return row
 
 

@@ -1,6 +1,7 @@
 """A beat of Courtemanche's cell in TorchCor, which runs in the peers' own environment."""
 
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,7 @@ def write_mesh(folder, data):
 
 
 def beat(folder, along, across, strength, level, t_end, dt, is_lumped, precision):
-    """The seconds for assembly and steps. The times of activation go to times.npy."""
+    """The seconds for assembly and steps, without compiling. The times of activation go to times.npy."""
     import torch
     from torchcor.ionic import CourtemancheRamirezNattel
     from torchcor.simulator import Monodomain
@@ -34,8 +35,13 @@ def beat(folder, along, across, strength, level, t_end, dt, is_lumped, precision
     tissue.add_conductivity(None, along * conductivity, across * conductivity)
     tissue.add_stimulus(folder / "a.vtx", 0.0, 2.0 + dt / 2, strength)
     every = dt * round(0.2 / dt) * (1 + 1e-9)
+    solve = partial(tissue.solve, 1e-5, 1e-5, 100, snapshot_interval=every, verbose=False, result_path=folder)
+    steps = tissue.nt
+    tissue.nt = 5
+    solve()  # it compiles the cell in its first steps
+    tissue.nt = steps
     start = time.perf_counter()
-    frames = tissue.solve(1e-5, 1e-5, 100, snapshot_interval=every, verbose=False, result_path=folder)
+    frames = solve()
     seconds = time.perf_counter() - start
     np.save(folder / "times.npy", tissue.compute_activation_map(frames, every, level, interpolate=True).numpy())
     return seconds

@@ -142,6 +142,11 @@ class Exponential(Scheme):
         self.reaction = self.known[0, 0] + self._source(t, fields)
         self.spreading = self.diffusion.rate(t, fields[0])
 
+    def slope(self, t: float, state: Array) -> Array:
+        self._begin(t, self.system.layout.table(state))
+        self.known[0, 0] = self.reaction + self.spreading
+        return self.known[0].ravel()
+
     def _potential(self, t: float, dt: float, v: Array, trend: Array) -> tuple[Array, Array]:
         """At the end of the step, with its diffusion there. A fixed step too long to be stable is taken in parts."""
         parts = math.ceil(dt / self.stabiliser.longest_step() * (1 - 1e-9)) or 1
