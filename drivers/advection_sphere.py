@@ -32,23 +32,31 @@ def bells(x):
     return 0.95 * sum(np.exp(-5 * np.sum((x - [0.75**0.5, y, 0]) ** 2, axis=1)) for y in (0.5, -0.5))
 
 
+def paper_stepping(nodes, degree):
+    """The published damping stiffens as N^1.5, most at low degrees, so fine nodes need shorter steps."""
+    dt = PERIOD / 2400
+    if args.scheme is None and degree < 4 and nodes > 23_042:
+        return {"scheme": "rkc", "dt": dt / 4}  # RK4 would need up to dt / 30
+    return {"scheme": args.scheme, "dt" if nodes <= 10_242 else "max_step": dt}
+
+
 def run(nodes, degree, saved):
     surface = rl.shapes.sphere(nodes, nodes="icosahedral" if args.paper else "fibonacci")
     saving = args.saving if saved else {}
     if args.paper:
         ops = rl.Operators(surface, degree, adaptive=False, tolerance=PAPER_TOLERANCE.get(degree))
         problem = rl.Advection(ops, velocity, hyperviscosity="paper-unit-speed")
-        # The published damping stiffens as N^1.5, and on finer nodes needs shorter steps than the paper's.
-        stepping = {"dt" if surface.size <= 10_242 else "max_step": PERIOD / 2400}
+        stepping = paper_stepping(surface.size, degree)
     else:
-        problem, stepping = rl.Advection(rl.Operators(surface, degree), velocity, bounded=args.bounded), {}
+        problem = rl.Advection(rl.Operators(surface, degree), velocity, bounded=args.bounded)
+        stepping = {"scheme": args.scheme}
     halfway = {}
 
     def keep_halfway(t, fields):
         if t <= PERIOD / 2 * (1 + 1e-9):
             halfway["c"] = fields["c"].copy()
 
-    result = rl.solve(problem, {"c": bells}, PERIOD, scheme=args.scheme, monitor=keep_halfway, **stepping, **saving)
+    result = rl.solve(problem, {"c": bells}, PERIOD, monitor=keep_halfway, **stepping, **saving)
     if saved:
         surface.plot(halfway["c"], args.output / "halfway.png", label="c", title="t = 2.5", view=(15, 180))
         result.plot("c", args.output / "c.png", view=(15, 0))
@@ -56,7 +64,7 @@ def run(nodes, degree, saved):
     return {"nodes": surface.size, "degree": degree, "error": error, **result.summary}
 
 
-args = arguments(__file__, __doc__, degree={"type": int}, convergence=FLAG, bounded=FLAG, scheme={"default": "rk4"})
+args = arguments(__file__, __doc__, degree={"type": int}, convergence=FLAG, bounded=FLAG, scheme={})
 if args.convergence or (args.paper and not args.nodes):
     finest = args.nodes or 10_242
     sizes = PAPER_SIZES if args.paper and not args.nodes else (finest // 4, finest * 9 // 16, finest)

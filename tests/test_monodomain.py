@@ -274,7 +274,7 @@ def test_a_run_holds_few_copies_of_the_state(cell):
     rl.solve(problem, cell.initial, 3, arrival={"v": 0})
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak / (6000 * 8) < 14 * len(cell.states) + 60
+    assert peak / (6000 * 8) < 8 * len(cell.states) + 80
 
 
 @pytest.mark.parametrize(
