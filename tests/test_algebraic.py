@@ -147,8 +147,9 @@ def test_each_field_settles_on_its_own_scale(sphere, unit, guess):
     assert np.allclose([fields["a"] / unit, fields["b"]], 1, rtol=1e-8)
 
 
-@pytest.mark.parametrize("rate", [1e-7, 1e-3, 1e7])
-def test_a_slow_loss_is_no_conservation(sphere, rate):
+@pytest.mark.parametrize(("nodes", "rate"), [(600, 1e-7), (600, 1e-3), (600, 1e7), (700, 1e-8), (2000, 1e-7)])
+def test_a_slow_loss_is_no_conservation(nodes, rate):
+    sphere = rl.Operators(rl.shapes.sphere(nodes))
     z = sphere.surface.points[:, 2]
     result = rl.solve_steady(rl.Equation(sphere, lambda t, x, u: lap(u) + rate * (3 + z - u)), {"u": 1 + z})
     assert np.allclose(result.fields["u"], 3 + z * rate / (2 + rate), rtol=1e-7) and not result.summary["pseudo_steps"]

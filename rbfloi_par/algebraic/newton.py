@@ -23,6 +23,7 @@ from .tolerance import Tolerance
 
 CONVERGED = 0.02  # of the tolerance: the error that may be left
 SLOW = 0.1  # the ratio of successive residuals above which the Jacobian is renewed
+LINEAR = 1e-7  # of the fields: an update so small needs no line search
 _READ_LATER = ("-snes_view", "-snes_converged_reason")
 
 
@@ -130,11 +131,19 @@ class Newton:
         self.snes.solve(None, self.vector)
         self.steps += self.snes.getIterationNumber()
         self.errors.raise_any()
-        # At round-off a line search finds no descent, though the update shows that nothing is left to do.
-        if self.snes.getConvergedReason() < 0 and not (self.line_search and self.update < 0.5):
+        # At round-off a line search finds no descent, though the update shows that little or nothing is left to do.
+        if self._needs_no_search:
+            self.state[:] = self.updated
+        elif self.snes.getConvergedReason() < 0 and not (self.line_search and self.update < 0.5):
             self.forget()
             raise StepFailure(f"Newton's method failed with {reason_name(self.snes)}")
         return self._with_lost_mass(guess)
+
+    @property
+    def _needs_no_search(self) -> bool:
+        """Whether the last update is accurate, and too small for any nonlinearity to matter."""
+        is_small = self.line_search and self.accuracy < ROUGHLY and self.update * self.tolerance.rtol < LINEAR
+        return is_small and not given_options("snes_")  # another method's last solve may be no Newton step
 
     def _residual(self, _: Any, x: Vec, out: Vec) -> None:
         self.rate = self.function.rate(self.t, x.array_r)
@@ -172,7 +181,8 @@ class Newton:
         if not self.linear.has_converged and not self.line_search:
             raise StepFailure("the linear solver is too slow at this step")
         self.fewest = min(self.fewest, self.linear.iterations)
-        self.allowed = self.tolerance.within(self.iterate - change)
+        self.updated = self.iterate - change
+        self.allowed = self.tolerance.within(self.updated)
         self.update_before = self.update
         self.update = self.tolerance.norm(change, self.allowed) if self.linear.has_converged else math.inf
         self.residual = self._norm(right / self.weights)
@@ -195,7 +205,7 @@ class Newton:
         residual = snes.getFunction()[0].array_r / self.weights
         size = self._norm(residual)
         ratio = size / (self.residual or math.inf)
-        is_at_round_off = iteration > 2 and self.update < 0.5
+        is_at_round_off = iteration > 2 and (self.update < 0.5 or self._needs_no_search)
         is_slow = ratio > SLOW or iteration > 1
         # An old Jacobian that is too stiff gives small updates, however wrong a field is.
         left = self._largest(residual)
