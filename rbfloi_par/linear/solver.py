@@ -27,6 +27,7 @@ STIFFEST = 1500.0  # for the polynomial
 SMALL = 2_500  # solved directly even if each rank must factor its own copy
 TINY = 800  # up to which PETSc's own factors are the quickest, unless they serve only once
 SHORT_ROWS = 10  # entries, below which they are too, over many solves
+MANY_SOLVES = 30  # with one matrix, which outweigh the cost of its factors
 WORTH_INVERTING = 100  # solves with one tiny matrix, after which a product with its dense inverse takes their place
 LARGEST_DIRECT = 300_000
 ROUGHLY = 0.07  # of the residual, which a solver that stands in for another may leave
@@ -63,8 +64,8 @@ class Block:
 
 
 def direct_package(comm: Comm, size: int, row_length: float = math.inf, solves: float = math.inf) -> str | None:
-    is_quickest = (size <= TINY and solves > 1) or (row_length < SHORT_ROWS and solves > 30)
-    packages = ["petsc"] * (comm.size == 1 and is_quickest)
+    is_quickest = (size <= TINY and solves > 1) or (row_length < SHORT_ROWS and solves > MANY_SOLVES)
+    packages = ["petsc"] if comm.size == 1 and is_quickest else []
     packages += [name for name in ("mumps", "superlu_dist") if has_package(name)]
     return packages[0] if packages else "petsc" if comm.size == 1 else None
 
@@ -75,7 +76,7 @@ def can_factorise(comm: Comm, size: int) -> bool:
 
 def choose_method(size: int, stiffness: float, solves: float) -> str:
     """By measured cost; `solves` is the number expected of one matrix."""
-    if size <= SMALL and (solves > 30 or not 0 <= stiffness <= STIFFEST / 5):
+    if size <= SMALL and (solves > MANY_SOLVES or not 0 <= stiffness <= STIFFEST / 5):
         return "direct"
     if 0 <= stiffness <= STIFFEST:
         return "polynomial"

@@ -144,8 +144,10 @@ def _make_exact(
             for j in range(size):
                 freedom[j, lane] = variances[s, j]
         gram = _moments(offsets, freedom, 2 * degree)
-        for t in range(1, 4 * (degree == 1)):
-            store(gram, of_products[t, t], 0, add(load(gram, of_products[t, t], 0), spread(RIDGE)))
+        if degree == 1:
+            for t in range(1, len(orders)):
+                square = of_products[t, t]
+                store(gram, square, 0, add(load(gram, square, 0), spread(RIDGE)))
         lower = cholesky(gram, of_products)
         for layer in range(layers):
             for lane in range(lanes):
