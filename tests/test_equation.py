@@ -160,6 +160,22 @@ def test_chemotaxis_and_swift_hohenberg_grow_as_linear_theory_says(sphere):
     assert found == pytest.approx(1, rel=2e-3)
 
 
+@pytest.mark.parametrize("power", [2, 3, 4])
+def test_a_high_power_of_the_laplacian_takes_the_steps_that_its_error_allows(power):
+    """With rough solves in the preconditioner, the linear solver would cut them to hundreds or thousands."""
+
+    def rates(t, x, u):
+        for _ in range(power):
+            u = -lap(u)
+        return -u
+
+    ops = rl.Operators(rl.shapes.sphere(500))
+    z = ops.surface.points[:, 2]
+    result = rl.solve(rl.Equation(ops, rates), {"u": z}, 2.0**-power)
+    assert ops.norm(result.fields["u"] - z / np.e) < 5e-5
+    assert result.summary["steps"] < 50
+
+
 @pytest.mark.parametrize("stiff", [False, True])
 def test_a_pool_keeps_its_total(sphere, stiff):
     def rates(t, x, membrane, pool):

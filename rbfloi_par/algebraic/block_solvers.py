@@ -5,6 +5,7 @@ At held nodes x = r instead.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import reduce as fold
 from typing import Any
 
@@ -86,9 +87,10 @@ class BlockSolvers:
         self.latest = self.solvers[key][1]
         return self.latest
 
-    def _of_operator(self, operator: Conduction, field: int, label: Any) -> ShiftedSolver:
+    def _of_operator(self, operator: Conduction, field: int, label: Any, must_be_exact: bool = False) -> ShiftedSolver:
         held = self.is_held[field] if self.has_held[field] else None
-        return self._solver((id(operator), label, self.twin[field]), operator, operator.block, held)
+        key = id(operator), label, self.twin[field], must_be_exact
+        return self._solver(key, operator, lambda: replace(operator.block(), must_be_exact=must_be_exact), held)
 
     def _mean(self, values: Any) -> float:
         return float(reduce(self.layout.comm, np.broadcast_to(values, self.layout.count).sum())) / self.layout.size
@@ -159,11 +161,15 @@ class BlockSolvers:
         return lambda right, negligible: solver(right[0] / divisor, negligible)[None]
 
     def higher_order(self, coupling: Coupling, shift: float) -> Inverse:
-        """shift + κ(−K)ᵖ is within a factor 2ᵖ⁻¹ of (shift^(1/p) − κ^(1/p) K)ᵖ, at the sparsity of K."""
+        """shift + κ(−K)ᵖ is within a factor 2ᵖ⁻¹ of (shift^(1/p) − κ^(1/p) K)ᵖ, at the sparsity of K.
+
+        The residual magnifies the error of the last solve by K's stiffness to the power p − 1. Krylov's method makes up
+        for that at p = 2, but not beyond.
+        """
         operator = coupling.operators[0]
         held = self.is_held[coupling.row]
         strength = self._mean(np.abs(coupling.strength)) / self._mean(np.abs(operator.strength)) ** coupling.power
-        solver = self._of_operator(operator, coupling.row, f"power {coupling.row}")
+        solver = self._of_operator(operator, coupling.row, f"power {coupling.row}", must_be_exact=coupling.power > 2)
         solver.prepare((shift / strength) ** (1 / coupling.power) or operator.diagonal / self.layout.size)
 
         def inverse(right: Array, _: float) -> Array:

@@ -31,6 +31,7 @@ MANY_SOLVES = 30  # with one matrix, which outweigh the cost of its factors
 WORTH_INVERTING = 100  # solves with one tiny matrix, after which a product with its dense inverse takes their place
 LARGEST_DIRECT = 300_000
 ROUGHLY = 0.07  # of the residual, which a solver that stands in for another may leave
+EXACTLY = 1e-10  # of the residual, which is left of a block that must be exact but has no factors
 STALE = 0.3  # the change of the shift up to which a preconditioner is kept
 # hypre's usual coarse levels get dense in three dimensions. An exchange ties fields together as edges tie nodes.
 _IN_SPACE = {
@@ -56,6 +57,7 @@ class Block:
     masses: Array | None = None  # by which its rows become symmetric; among uneven nodes multigrid needs that
     is_in_space: bool = False  # and not on a surface
     is_stand_in: bool = False  # for another operator, so that a rough solve does as well as an exact one
+    must_be_exact: bool = False  # even in a preconditioner, since the errors of its solves are magnified
 
     @classmethod
     def of(cls, matrix: Mat, low_order: Callable[[], Mat]) -> "Block":
@@ -109,12 +111,13 @@ class ShiftedSolver:
         self.comm = block.comm
         self.size = int(reduce(self.comm, block.count))
         self.pinned = pinned
-        self.tolerance = tolerance
+        self.tolerance = min(tolerance, EXACTLY) if block.must_be_exact else tolerance
         self.expected_solves = solves
         self.prefix = prefix
         self.given = {name[len(prefix) :] for name in given_options(f"{prefix}ksp_", f"{prefix}pc_")}
         self.tolerance_is_ours = self.given.isdisjoint(("ksp_atol", "ksp_rtol", "pc_type", "ksp_type"))
-        self.only_preconditions = only_preconditions and self.tolerance_is_ours and "ksp_max_it" not in self.given
+        may_be_rough = self.tolerance_is_ours and "ksp_max_it" not in self.given and not block.must_be_exact
+        self.only_preconditions = only_preconditions and may_be_rough
         self.ksp: Any = None
         self.owned: list[Any] = []  # by the present KSP
         self.method = ""
@@ -147,7 +150,7 @@ class ShiftedSolver:
         if any(name.startswith("pc_") for name in self.given) and 0 <= self.stiffness <= STIFFEST:
             return "given"
         method = choose_method(self.size, self.stiffness, self.expected_solves)
-        if self.block.is_indefinite:
+        if self.block.is_indefinite or self.block.must_be_exact:
             return "direct" if can_factorise(self.comm, self.size) else "amg"
         lacks_factors = direct_package(self.comm, self.size) is None and self.stiffness >= 0 and self.size > SMALL
         if method == "direct" and (lacks_factors or "ksp_type" in self.given):
