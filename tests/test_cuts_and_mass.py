@@ -66,6 +66,38 @@ def test_a_slit_stays_open_unless_welded(weld):
     assert across == pytest.approx(0.2 if weld else 2 * np.hypot(0.1, 0.8), rel=0.02)
 
 
+def polar_grid(extent):
+    """As np.meshgrid gives it: a pole is a row of copies, at π only to round-off. The first meridian is doubled."""
+    polar, angle = np.meshgrid(np.linspace(0, extent, 20), np.linspace(0, 2 * np.pi, 40), indexing="ij")
+    points = np.stack([np.sin(polar) * np.cos(angle), np.sin(polar) * np.sin(angle), np.cos(polar)], axis=2)
+    rows = np.arange(800).reshape(20, 40)
+    quads = np.stack([rows[:-1, :-1], rows[1:, :-1], rows[1:, 1:], rows[:-1, 1:]], axis=2).reshape(-1, 4)
+    return points.reshape(-1, 3), np.vstack([quads[:, :3], quads[:, [0, 2, 3]]])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("extent", "poles"), [(np.pi / 2, 1), (np.pi, 2)])
+@pytest.mark.parametrize("has_flat_faces", [True, False])
+def test_a_pole_is_one_node_and_a_seam_that_ends_there_is_no_slit(extent, poles, has_flat_faces):
+    points, triangles = polar_grid(extent)
+    at_pole = np.hypot(*points[:, :2].T) < 1e-9
+    triangles = triangles[has_flat_faces | (at_pole[triangles].sum(axis=1) < 2)]
+    for weld, meridians, lowest in ((None, 39, 2), (False, 40, 0.75)):
+        surface = rl.Surface.from_mesh((points, triangles), weld=weld)
+        assert surface.size == (20 - poles) * meridians + poles
+        assert rl.eigenpairs(rl.Operators(surface), 2)[0][1] == pytest.approx(lowest, 0.002 if weld is None else 0.03)
+    assert rl.Surface(points, clean=True).size == (20 - poles) * 39 + poles
+
+
+def test_an_edge_without_length_is_no_slit():
+    points, triangles = plate(21)
+    middle = np.flatnonzero((points[:, :2] == 0.5).all(axis=1))[0]
+    pair = triangles[(triangles == middle).any(axis=1)][0]
+    points[pair[pair != middle][0]] = points[middle]
+    surface = rl.Surface(points, triangles=triangles)
+    assert surface.size == 440 and rl.eigenpairs(rl.Operators(surface), 2)[0][1] == pytest.approx(np.pi**2, 1e-3)
+
+
 @pytest.mark.parametrize("name", ["sphere", "hemisphere", "random", "degree 6"])
 def test_a_source_on_any_node_keeps_its_mass(name):
     points = unit(np.random.default_rng(0).normal(size=(1200, 3)))

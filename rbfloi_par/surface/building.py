@@ -13,7 +13,7 @@ from ..parallel.world import Comm, count, largest, say, smallest, together
 from . import orientation
 from .cleaning import Cleaner
 from .connectivity import Connectivity
-from .faces import distinct, has_slit, is_soup
+from .faces import at_poles, distinct, has_slit, is_soup
 from .nodes import Dealt, Nodes, deal
 
 
@@ -93,16 +93,21 @@ def _without_repeats(cleaner: Cleaner, dealt: Dealt, faces: Array | None, clean:
     nodes = cleaner.merge_repeats(dealt)
     if not (repeats := dealt.layout.size - nodes.layout.size):
         return nodes
+    advice = ""
     if faces is not None and not is_soup(rows, cleaner.target):
-        if weld is False or (weld is None and (not clean or has_slit(rows, faces, cleaner.target))):
-            say(rows.comm, f"left {repeats} doubled vertices apart, as a slit; weld=True (--weld) joins them")
-            cleaner.target = unmerged
-            return Nodes(dealt, doubled=True)
-        say(rows.comm, f"merged {repeats} repeated points, as a seam; weld=False (--no-weld) leaves a slit open")
-    elif clean or weld:
-        say(rows.comm, f"merged {repeats} repeated points")
-    else:
+        is_pole = at_poles(rows, faces, cleaner.target)
+        if doubled := count(rows.comm, ~is_pole & (cleaner.target != unmerged)):
+            if weld is False or (weld is None and (not clean or has_slit(rows, faces, cleaner.target, is_pole))):
+                say(rows.comm, f"left {doubled} doubled vertices apart, as a slit; weld=True (--weld) joins them")
+                cleaner.target = np.where(is_pole, cleaner.target, unmerged)
+                nodes = Nodes(dealt.subset(rows.fetch(cleaner.target, dealt.ids) == dealt.ids), doubled=True)
+                repeats -= doubled
+            else:
+                advice = ", as a seam; weld=False (--no-weld) leaves a slit open"
+    elif not (clean or weld):
         cleaner.refuse_repeats()
+    if repeats:
+        say(rows.comm, f"merged {repeats} repeated points{advice}")
     return nodes
 
 

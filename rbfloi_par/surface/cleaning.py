@@ -12,6 +12,7 @@ from ..parallel.world import count, say, smallest
 from .nodes import Dealt, Nodes
 
 COINCIDENT = 1e-4  # of the distance to the twelfth neighbour
+ROUND_OFF = 1e-7  # of the surface's size; at the pole of a grid, all twelve neighbours are as close as that
 STRAY = 5.0  # times as far from its neighbours as they are from theirs
 ONE_SIDED = 0.7  # the length of the mean direction to a node's neighbours
 SPARSE = 2.2  # times the median distance to the sixth neighbour; a random node gets that far once in 1e7
@@ -105,7 +106,9 @@ def adrift(nodes: Nodes) -> Array:
 def _lowest_coincident_id(nodes: Nodes) -> Array:
     cloud = nodes.cloud
     lowest = nodes.ids.copy()
-    limit = COINCIDENT * nodes.distance_to(-1)
+    reach = nodes.distance_to(-1)
+    size = median(nodes.comm, reach) * nodes.layout.size**0.5  # which no stray can change
+    limit = np.maximum(COINCIDENT * reach, ROUND_OFF * size)
     crowded = np.flatnonzero(nodes.distance_to(1) <= limit)
     near = nodes.near[crowded]
     coincides = lengths(cloud.points[near] - nodes.points[crowded, None]) <= limit[crowded, None]

@@ -8,6 +8,7 @@ from ..parallel.exchange import Layout
 from ..parallel.world import count, reduce
 
 SOUP = 1 / 3  # with this share of the vertices repeated, the faces just carry their own corners, as in STL
+MOST_BANKS = 5  # of the slits that meet at a point
 
 
 def distinct(layout: Layout, faces: Array) -> Array:
@@ -33,13 +34,26 @@ def is_soup(rows: Layout, target: Array) -> bool:
     return count(rows.comm, (target >= 0) & (target != rows.rows)) > SOUP * count(rows.comm, target >= 0)
 
 
-def has_slit(rows: Layout, faces: Array, target: Array) -> bool:
+def at_poles(rows: Layout, faces: Array, target: Array) -> Array:
+    """The rows whose copies cannot be the banks of a slit, since an edge joins two of them, or they are too many."""
+    tails = faces.ravel()
+    heads = np.roll(faces, 1, axis=1).ravel()
+    places = rows.fetch(target, tails)
+    has_no_length = (tails != heads) & (places == rows.fetch(target, heads))
+    is_used = target >= 0
+    is_pole = rows.add(places, 1.0 * has_no_length) > 0
+    is_pole |= rows.add(target[is_used], np.ones(is_used.sum())) > MOST_BANKS
+    return is_used & rows.fetch(is_pole, target.clip(0))
+
+
+def has_slit(rows: Layout, faces: Array, target: Array, is_pole: Array) -> bool:
     """Whether a line of doubled vertices ends inside a surface that would be open even if it were welded.
 
-    A seam is there to unfold a texture or to join patches, so it runs from edge to edge, or closes the surface.
+    A seam is there to unfold a texture or to join patches, so it runs between edges or poles, or closes the surface.
     """
     tails, heads = open_edges(rows, distinct(rows, faces))
-    pairs = np.sort(tails * rows.size + rows.fetch(target, heads))
+    is_plain = ~(is_pole[tails] | rows.fetch(is_pole, heads))
+    pairs = np.sort((tails * rows.size + rows.fetch(target, heads))[is_plain])
     has_tip = count(rows.comm, np.diff(pairs) == 0) > 0
     return has_tip and reduce(rows.comm, len(open_edges(rows, distinct(rows, rows.fetch(target, faces)))[0])) > 0
 
