@@ -30,8 +30,7 @@ def kernel(function: F) -> F:
     ready: dict[tuple[Any, ...], Any] = {}
     latest: dict[tuple[Any, ...], Any] = {}
 
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
+    def dispatch(arguments: tuple[Any, ...]) -> Any:
         # Numba checks arrays itself, and more quickly. It would convert numbers, so those choose the code.
         classes = tuple([tuple(map(type, given)) if type(given) is tuple else type(given) for given in arguments])
         if (compiled := latest.get(classes)) is not None:
@@ -47,7 +46,19 @@ def kernel(function: F) -> F:
         latest[classes] = ready[kinds]
         return ready[kinds](*arguments)
 
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        try:
+            return dispatch(arguments)
+        except SystemError as error:
+            raise _first_cause(error) from None
+
     return cast(F, call)
+
+
+def _first_cause(error: BaseException) -> BaseException:
+    """Numba runs Python as it returns an array, and so turns a waiting interrupt into a SystemError."""
+    return error if error.__cause__ is None else _first_cause(error.__cause__)
 
 
 def generated_kernel(function: F, signature: tuple[Any, ...], variant: str) -> F:

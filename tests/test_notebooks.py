@@ -12,7 +12,7 @@ import pytest
 from jupyter_client.manager import start_new_kernel
 from nbclient import NotebookClient
 from PIL import Image
-from support import ENVIRONMENT, PRELUDE, ROOT, finish, start
+from support import ENVIRONMENT, PRELUDE, ROOT, finish, script, start
 
 import rbfloi_par as rl
 
@@ -123,6 +123,43 @@ def test_a_second_interrupt_does_not_wait_for_the_step(sphere):
     finally:
         signal.signal(signal.SIGINT, before)
     assert np.allclose(rl.solve(rl.Equation(sphere, lambda t, x, u: -u), {"u": 1.0}, 1.0).fields["u"], np.exp(-1), 1e-4)
+
+
+def test_an_interrupt_at_any_moment_is_raised_as_one_and_damages_nothing():
+    source = """
+        import gc, signal, time
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+        def interrupt(*arguments):
+            for _ in range(2):  # a run holds the first one back
+                signal.getsignal(signal.SIGINT)(*arguments)
+
+        signal.signal(signal.SIGALRM, interrupt)
+        ops = rl.Operators(rl.shapes.sphere(600))
+        z = ops.surface.points[:, 2]
+        problem = rl.Equation(ops, lambda t, x, u: rl.div((1 + u * u) * rl.grad(u)) - u + z)
+        uses = (
+            lambda: rl.eigenpairs(ops, 4)[0],
+            lambda: rl.Surface(ops.surface.points).normals,
+            lambda: rl.solve(problem, {"u": z}, 0.05).fields["u"],
+        )
+        for use in uses:
+            use()
+            began = time.perf_counter()
+            before = use()
+            interrupts = 0
+            for delay in np.linspace(0.01, 0.9, 25) * (time.perf_counter() - began):
+                try:
+                    signal.setitimer(signal.ITIMER_REAL, delay)
+                    use()
+                    signal.setitimer(signal.ITIMER_REAL, 0)
+                except KeyboardInterrupt:
+                    interrupts += 1
+            gc.collect()
+            rl.Operators(ops.surface).laplacian  # frees what PETSc has queued
+            assert interrupts and np.allclose(use(), before, atol=1e-9)
+    """
+    script(0, source)
 
 
 def test_summaries_keep_names_as_text_and_ask_nothing_of_other_ranks():

@@ -13,8 +13,8 @@ from .._errors import InputError, SolverError, StepFailure
 from .._types import Array
 from ..forms.jacobian import Jacobian
 from ..forms.system import System
-from ..linear.callbacks import DeferredErrors
-from ..linear.matrices import Shell, Vec, shell_matrix, vector_of
+from ..linear.callbacks import DeferredErrors, Shell, shell_matrix
+from ..linear.matrices import Vec, vector_of
 from ..linear.options import defaults, given_options, reason_name, unread
 from ..parallel.world import PETSc
 from .conservation import mean_correction
@@ -64,7 +64,7 @@ class Newton:
         self.vector = vector_of(system.comm, self.state)
         self.weights: Array | float = 1.0  # of the residual, as SNES sees it
         self.matrix = shell_matrix(
-            system.comm, len(self.state), lambda change: self.weights * self.linear.apply(change)
+            self.errors, len(self.state), lambda change: self.weights * self.linear.apply(change)
         )
         self.snes = PETSc.SNES().create(system.comm)
         self.snes.setFunction(self.errors.zeroing(self._residual), self.vector.duplicate())
@@ -86,13 +86,11 @@ class Newton:
     def configure(self, snes: Any, owner: Any) -> None:
         """Make a SNES iterate this way, and have its `owner` read the options. It sees our linear solver as an exact
         preconditioner, so that the user's KSP options reach the solvers inside."""
-        inverse = Shell(self._solve_linear)
-        inverse.apply = self.errors.zeroing(inverse.apply)  # type: ignore[method-assign]
         ksp = snes.getKSP()
         ksp.setOptionsPrefix("stage_")
         ksp.setType("preonly")
         ksp.getPC().setType("python")
-        ksp.getPC().setPythonContext(inverse)
+        ksp.getPC().setPythonContext(Shell(self.errors, self._solve_linear))
         self.handles.append(ksp)
         snes.setTolerances(rtol=1e-9, atol=1e-290, stol=0, max_it=40 if self.is_patient else 8)
         if not given_options("snes_rtol", "snes_atol", "snes_stol"):
@@ -128,9 +126,10 @@ class Newton:
             self.linearise(t, guess, shift)
             self.linear.weigh()
             self.weights = self.linear.weights
-        self.snes.solve(None, self.vector)
-        self.steps += self.snes.getIterationNumber()
-        self.errors.raise_any()
+        try:
+            self.errors.call(self.snes.solve, None, self.vector)
+        finally:
+            self.steps += self.snes.getIterationNumber()
         # At round-off a line search finds no descent, though the update shows that little or nothing is left to do.
         if self._needs_no_search:
             self.state[:] = self.updated

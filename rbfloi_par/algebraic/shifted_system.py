@@ -5,9 +5,8 @@ import numpy as np
 from .._types import Array
 from ..forms.jacobian import Jacobian
 from ..forms.system import System
-from ..linear.callbacks import DeferredErrors
+from ..linear.callbacks import DeferredErrors, Shell, shell_matrix
 from ..linear.krylov import norm
-from ..linear.matrices import Shell, shell_matrix
 from ..linear.options import option
 from ..linear.solver import STALE
 from ..parallel.world import PETSc
@@ -31,10 +30,8 @@ class ShiftedSystem:
         self.iterations = 0  # of the last solve
         self.has_converged = True
         # In units of each field's size, so that none is overlooked.
-        matrix = shell_matrix(system.comm, len(system.mass), lambda change: self.weights * self.apply(change))
-        inverse = Shell(lambda right: self.by_blocks(right / self.weights))
-        for shell, method in ((matrix.getPythonContext(), "mult"), (inverse, "apply")):
-            setattr(shell, method, self.errors.zeroing(getattr(shell, method)))
+        matrix = shell_matrix(self.errors, len(system.mass), lambda change: self.weights * self.apply(change))
+        inverse = Shell(self.errors, lambda right: self.by_blocks(right / self.weights))
         self.source, self.solution = matrix.createVecs()
         self.ksp = PETSc.KSP().create(system.comm)
         self.ksp.setOptionsPrefix("outer_")
@@ -111,8 +108,7 @@ class ShiftedSystem:
         if self.tolerance_is_ours:
             least = self.shift * (negligible * self.row_weights).min() if self.tolerance.follows_variation else 0.0
             self.ksp.setTolerances(rtol=self.accuracy, atol=max(min(least, self.source.norm() / 2), 1e-290))
-        self.ksp.solve(self.source, self.solution)
-        self.errors.raise_any()
+        self.errors.call(self.ksp.solve, self.source, self.solution)
         self.iterations = self.ksp.getIterationNumber()
         self.has_converged = self.ksp.getConvergedReason() > 0
         solution = np.array(self.solution.array_r)

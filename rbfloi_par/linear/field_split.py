@@ -9,8 +9,7 @@ import numpy as np
 
 from .._types import Array
 from ..parallel.world import Comm, PETSc, say
-from .callbacks import DeferredErrors
-from .matrices import Shell
+from .callbacks import DeferredErrors, Shell, shell_matrix
 from .options import defaults, given_options
 
 Function = Callable[[Array], Array]
@@ -93,17 +92,10 @@ class FieldSplit:
 
     def _precondition(self, ksp: Any, inverse: Function) -> None:
         ksp.getPC().setType("python")
-        ksp.getPC().setPythonContext(self._shell(inverse))
-
-    def _shell(self, function: Function) -> Shell:
-        shell = Shell(function)
-        shell.mult = shell.apply = self.errors.zeroing(shell.mult)  # type: ignore[method-assign]
-        return shell
+        ksp.getPC().setPythonContext(Shell(self.errors, inverse))
 
     def _matrix(self, rows: int, columns: int, function: Function) -> PETSc.Mat:
-        shape = [(size, PETSc.DETERMINE) for size in (rows, columns)]
-        matrix = PETSc.Mat().createPython(shape, self._shell(function), comm=self.comm)
-        matrix.setUp()
+        matrix = shell_matrix(self.errors, rows, function, columns)
         self.handles.append(matrix)
         return matrix
 
@@ -120,8 +112,7 @@ class FieldSplit:
         self.source.setArray(right)
         if self.tolerance_is_ours:
             self.ksp.setTolerances(rtol=rtol, atol=max(min(atol, self.source.norm() / 2), 1e-290))
-        self.ksp.solve(self.source, self.solution)
-        self.errors.raise_any()
+        self.errors.call(self.ksp.solve, self.source, self.solution)
         self.counts["solves"] += 1
         self.counts["iterations"] += self.ksp.getIterationNumber()
         self.has_converged = self.ksp.getConvergedReason() > 0

@@ -9,7 +9,7 @@ import scipy.linalg
 from .._errors import SolverError
 from .._types import Array
 from ..parallel.world import Comm, PETSc, reduce
-from .matrices import shell_matrix
+from .callbacks import DeferredErrors, shell_matrix
 
 Apply = Callable[[Array], Any]
 MOST_RESTARTS = 1000
@@ -81,7 +81,8 @@ def _with_slepc(
     comm: Comm, apply: Apply, start: Array, k: int, width: int, by: str, tolerance: float
 ) -> tuple[Array, Array]:
     kinds = slepc().EPS
-    matrix = shell_matrix(comm, len(start), apply)
+    errors = DeferredErrors(comm)
+    matrix = shell_matrix(errors, len(start), apply)
     solver = kinds().create(comm)
     real, imaginary = matrix.createVecs()
     real.setArray(start)
@@ -92,14 +93,17 @@ def _with_slepc(
     solver.setTolerances(tolerance, MOST_RESTARTS)
     solver.setInitialSpace([real])
     solver.setFromOptions()
-    solver.solve()
-    found = solver.getConverged()
-    values, vectors = np.empty(found, complex), np.empty((len(start), found), complex)
-    for i in range(found):
-        values[i] = solver.getEigenpair(i, real, imaginary)
-        vectors[:, i] = real.array_r + 1j * imaginary.array_r
-    solver.destroy()
-    matrix.destroy()
+    try:
+        errors.call(solver.solve)
+        found = solver.getConverged()
+        values = np.empty(found, complex)
+        vectors = np.empty((len(start), found), complex)
+        for i in range(found):
+            values[i] = solver.getEigenpair(i, real, imaginary)
+            vectors[:, i] = real.array_r + 1j * imaginary.array_r
+    finally:
+        solver.destroy()
+        matrix.destroy()
     return values, vectors
 
 

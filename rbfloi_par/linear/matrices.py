@@ -84,22 +84,3 @@ def divergence(parts: Sequence[Callable[[Array], Array]], vectors: Any) -> Array
 def vector_of(comm: Comm, array: Array) -> Vec:
     """A Vec on the array's own memory."""
     return PETSc.Vec().createWithArray(array, (array.size, PETSc.DETERMINE), comm=comm)
-
-
-class Shell:
-    """A function of local arrays as the context of a Python `Mat` or `PC`."""
-
-    def __init__(self, function: Any) -> None:
-        self.function = function
-
-    def mult(self, _: Any, source: Vec, target: Vec) -> None:
-        target.setArray(self.function(source.array_r))
-
-    apply = mult
-
-
-def shell_matrix(comm: Comm, local_size: int, function: Any) -> Mat:
-    size = (local_size, PETSc.DETERMINE)
-    matrix = PETSc.Mat().createPython((size, size), Shell(function), comm=comm)
-    matrix.setUp()
-    return matrix

@@ -18,7 +18,8 @@ from .._errors import InputError, PetscFailure, StepFailure
 from .._types import Array
 from ..parallel.phases import phase
 from ..parallel.world import Comm, PETSc, reduce, say
-from .matrices import Mat, Product, shell_matrix, to_scipy, vector_of
+from .callbacks import DeferredErrors, shell_matrix
+from .matrices import Mat, Product, to_scipy, vector_of
 from .options import defaults, given_options, has_package, option, reason_name
 from .polynomial import jacobi_bound, use_chebyshev
 
@@ -118,6 +119,7 @@ class ShiftedSolver:
         self.tolerance_is_ours = self.given.isdisjoint(("ksp_atol", "ksp_rtol", "pc_type", "ksp_type"))
         may_be_rough = self.tolerance_is_ours and "ksp_max_it" not in self.given and not block.must_be_exact
         self.only_preconditions = only_preconditions and may_be_rough
+        self.errors = DeferredErrors(self.comm)
         self.ksp: Any = None
         self.owned: list[Any] = []  # by the present KSP
         self.method = ""
@@ -217,7 +219,7 @@ class ShiftedSolver:
             self.matrix.zeroRows(rows.astype(PETSc.IntType), 1.0)
         self.source, self.solution = self.matrix.createVecs()
         self.ksp = PETSc.KSP().create(self.comm)
-        true = shell_matrix(self.comm, self.block.count, self._apply) if is_low_order else self.matrix
+        true = shell_matrix(self.errors, self.block.count, self._apply) if is_low_order else self.matrix
         self.owned = [self.ksp, true, self.matrix, self.unshifted, self.source, self.solution]
         self._shift_matrix()
         self.ksp.setOptionsPrefix(self.prefix)
@@ -279,7 +281,7 @@ class ShiftedSolver:
             # iteration is always made, whose change shows where to restore the mass.
             least = negligible if self.method == "amg" else min(negligible * self.shift, size / 2)
             self.ksp.setTolerances(atol=max(least, 1e-290))
-        self.ksp.solve(self.source, self.solution)
+        self.errors.call(self.ksp.solve, self.source, self.solution)
         self.counts["solves"] += 1
         self.counts["iterations"] += self.ksp.getIterationNumber()
         if is_rough or self.ksp.getConvergedReason() > 0:

@@ -13,8 +13,8 @@ from ..timestepping.run import Event, Run
 
 
 class Interrupt(Event):
-    """Holds Ctrl-C, or a notebook's interrupt, back until the step is over. Within it, a compiled kernel or PETSc would
-    turn the exception into another, and there would be no state for a checkpoint. A second one is raised at once."""
+    """Holds Ctrl-C, or a notebook's interrupt, back until the step is over. Within a step there is no state for a
+    checkpoint. A second interrupt is raised at once."""
 
     def __init__(self) -> None:
         self.has_come = False
@@ -22,8 +22,9 @@ class Interrupt(Event):
     @contextlib.contextmanager
     def deferred(self) -> Iterator[None]:
         def note(*_: Any) -> None:
+            if self.has_come:
+                raise KeyboardInterrupt
             self.has_come = True
-            signal.signal(signal.SIGINT, signal.default_int_handler)
 
         is_main = threading.current_thread() is threading.main_thread()
         if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:

@@ -148,11 +148,9 @@ class TimeLoop:
             ts.setUp()
             for name in ("@ts.vec_update", "@ts.vec_dot"):  # copies of the state, for a step that ours replaces
                 ts.compose(name, None)
-            ts.solve(ts.getSolution())
-            self.errors.raise_any()
+            self.errors.call(ts.solve, ts.getSolution())
             return bool(ts.getConvergedReason() != PETSc.TS.ConvergedReason.CONVERGED_ITS)
         except PETSc.Error as error:
-            self.errors.raise_any()
             raise PetscFailure(f"PETSc stopped the run.\n{error}") from None
         finally:
             ts.destroy()

@@ -108,8 +108,7 @@ class PetscScheme(Scheme):
         self.is_pending = True
         ts.setTime(t)
         ts.setTimeStep(dt)
-        ts.step()
-        self.errors.raise_any()
+        self.errors.call(ts.step)
         is_controlled = self.run.control == "error"
         if ts.getConvergedReason() < 0 and not is_controlled:
             raise StepFailure(f"the time step failed with {reason_name(ts)}")
