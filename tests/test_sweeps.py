@@ -106,6 +106,27 @@ def test_a_problem_that_has_run_gives_the_same_after_pickling(kind, sphere):
     assert not returned.surface.points.flags.writeable
 
 
+def spin(t, x):
+    return np.cross([0, 0, 1], x)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda ops: rl.ReactionDiffusion(ops, {"v": 1.0}, forcing={"v": 2.0}, velocity=spin),
+        lambda ops: rl.Advection(ops, spin),
+        rl.CahnHilliard,
+        lambda ops: rl.Monodomain(ops, rl.CellModel.read(SMALL_CELL), 0.1, rl.pace(upper)),
+    ],
+)
+def test_so_does_a_ready_made_equation(make, sphere):
+    problem = make(sphere)
+    initial = {"v": 0.3 * sphere.surface.points[:, 0]}
+    sent = pickle.loads(pickle.dumps(problem))
+    first, second = (rl.solve(each, initial, 0.1).fields["v"] for each in (problem, sent))
+    assert np.allclose(first, second, 1e-6, 1e-8) and not np.allclose(first, initial["v"], atol=1e-3)
+
+
 def test_so_does_a_cell(sphere):
     def beat(cell):
         return rl.solve(rl.Monodomain(sphere, cell, 0.1, rl.pace(upper)), cell.initial, 5.0)

@@ -196,7 +196,7 @@ class Interior(Picklable):
         return self.settings | sizes | {"degree_shares": shares, "repairs": self.ladder.repairs}
 
     def __repr__(self) -> str:
-        return f"<Interior of {self.size} nodes on {self.comm.size} ranks>"
+        return f"<Interior of {self.size} nodes on {self.comm.size} rank{'s' * (self.comm.size > 1)}>"
 
 
 def volume_mesh(interior: Interior) -> Mesh:

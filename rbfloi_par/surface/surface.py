@@ -353,7 +353,7 @@ class Surface(Picklable):
         return whole if self.comm.rank == 0 else None
 
     def __repr__(self) -> str:
-        return f"<Surface of {self.size} nodes on {self.comm.size} ranks>"
+        return f"<Surface of {self.size} nodes on {self.comm.size} rank{'s' * (self.comm.size > 1)}>"
 
     def _repr_html_(self) -> str:
         facts: dict[str, Any] = {"nodes": f"{self.size:,}", "ranks": self.comm.size}

@@ -1,6 +1,7 @@
-"""Three common equations, ready made."""
+"""Three common equations, ready made. They hold no closures, so that they can be pickled."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from .._errors import InputError, non_negative, positive
@@ -16,7 +17,7 @@ from ..parallel.world import count
 from ..surface.values import local_field
 from .characteristics import Characteristics
 from .conditions import Dirichlet
-from .equation import ScalarEquation
+from .equation import ScalarEquation, any_fields
 from .flow import Flow
 from .transport import Transport, check_transport
 
@@ -54,19 +55,14 @@ class ReactionDiffusion(ScalarEquation):
                 "conserve_mass does not go with a reaction, forcing or Dirichlet values, which change mass"
             )
         sources = [(forcing or {}).get(name, 0.0) for name in names]
-
-        def spreading(t: float, x: Array, *fields: Array) -> list[Any]:
-            return [d and d * lap(u) for d, u in zip(coefficients.values(), fields, strict=True)]
-
-        def driving(t: float, x: Array, *fields: Array) -> list[Any]:
-            return [source(t, x) if callable(source) else source for source in sources]
-
+        spreading = partial(_diffusion, list(coefficients.values()))
         boundary = {name: Dirichlet(value) for name, value in (dirichlet or {}).items()}
         super().__init__(ops, spreading, boundary=boundary, stiff=bool(stiff and reaction))
         self.parts = [Part("diffusion", spreading, is_linear=True)] if any(coefficients.values()) else []
         if reaction:
             self.parts.append(Part("reaction", reaction, in_argument_order(reaction, names), is_plain=True))
         if forcing:
+            driving = partial(_forcing, sources)
             self.parts.append(Part("forcing", driving, is_plain=True, is_linear=True, sources=sources))
         self.conserve_mass = bool(conserve_mass)
         self.description = {"diffusion": coefficients}
@@ -74,6 +70,14 @@ class ReactionDiffusion(ScalarEquation):
 
     def field_names(self, given: list[str]) -> list[str]:
         return self._names
+
+
+def _diffusion(coefficients: list[float], t: float, x: Array, *fields: Array) -> list[Any]:
+    return [d and d * lap(u) for d, u in zip(coefficients, fields, strict=True)]
+
+
+def _forcing(sources: list[Any], t: float, x: Array, *fields: Array) -> list[Any]:
+    return [source(t, x) if callable(source) else source for source in sources]
 
 
 class Advection(ScalarEquation):
@@ -105,7 +109,7 @@ class Advection(ScalarEquation):
             raise InputError("conserve_mass does not go with an inflow, which changes mass")
         if velocity is None:
             raise InputError("velocity must be a function, not None")
-        super().__init__(ops, lambda t, x, *fields: fields)
+        super().__init__(ops, any_fields)
         self.parts = []
         self.conserve_mass = conserve_mass and not bounded
         self.description = {"diffusion": {}} | ({"bounded": True} if bounded else {})
@@ -115,22 +119,25 @@ class Advection(ScalarEquation):
 def _add_transport(
     equation: ScalarEquation, velocity: Any, hyperviscosity: float | str, inflow: Any, bounded: bool
 ) -> None:
-    def term(ops: Operators, request: Request) -> Term:
-        names = request.names
-        flow = Flow(ops, velocity)
-        given = inflow if isinstance(inflow, Mapping) else {} if inflow is None else dict.fromkeys(names, inflow)
-        if unknown := sorted(set(given) - set(names)):
-            raise InputError(f"inflow names {unknown}, but the fields are {names}")
-        if given and not count(flow.comm, ops.surface.boundary):
-            raise InputError("an inflow needs a boundary, and the surface has none")
-        if request.follows_paths:
-            return Characteristics(flow, names, given, bounded, request.span[0])
-        return Transport(flow, names, given, bounded, hyperviscosity, request.span)
-
     check_transport(velocity, hyperviscosity)
     if velocity is not None:
-        equation.parts.append(term)
+        equation.parts.append(partial(_transport, velocity, hyperviscosity, inflow, bounded))
         equation.description["hyperviscosity"] = hyperviscosity
+
+
+def _transport(
+    velocity: Any, hyperviscosity: float | str, inflow: Any, bounded: bool, ops: Operators, request: Request
+) -> Term:
+    names = request.names
+    flow = Flow(ops, velocity)
+    given = inflow if isinstance(inflow, Mapping) else {} if inflow is None else dict.fromkeys(names, inflow)
+    if unknown := sorted(set(given) - set(names)):
+        raise InputError(f"inflow names {unknown}, but the fields are {names}")
+    if given and not count(flow.comm, ops.surface.boundary):
+        raise InputError("an inflow needs a boundary, and the surface has none")
+    if request.follows_paths:
+        return Characteristics(flow, names, given, bounded, request.span[0])
+    return Transport(flow, names, given, bounded, hyperviscosity, request.span)
 
 
 class CahnHilliard(ScalarEquation):
@@ -148,12 +155,13 @@ class CahnHilliard(ScalarEquation):
         published: bool = False,
         conserve_mass: bool = True,
     ) -> None:
-        self.mobility, self.gamma = positive("mobility", mobility), positive("gamma", gamma)
-        super().__init__(ops, lambda t, x, c: mobility * lap(c * c * c - c - gamma * lap(c)))
+        self.mobility = positive("mobility", mobility)
+        self.gamma = positive("gamma", gamma)
+        super().__init__(ops, partial(_phase_separation, mobility, gamma))
         if published:
             self.parts = [
-                Part("cubic term", lambda t, x, c: mobility * lap(c * c * c), is_explicit=True, sources=[]),
-                Part("equation", lambda t, x, c: -mobility * lap(c + gamma * lap(c)), is_linear=True),
+                Part("cubic term", partial(_cubic_part, mobility), is_explicit=True, sources=[]),
+                Part("equation", partial(_linear_part, mobility, gamma), is_linear=True),
             ]
         self.conserve_mass = bool(conserve_mass)
         self.description = {"mobility": self.mobility, "gamma": self.gamma, "published": bool(published)}
@@ -165,3 +173,15 @@ class CahnHilliard(ScalarEquation):
 
     def field_names(self, given: list[str]) -> list[str]:
         return given if len(given) == 1 else ["c"]
+
+
+def _phase_separation(mobility: float, gamma: float, t: float, x: Array, c: Array) -> Any:
+    return mobility * lap(c * c * c - c - gamma * lap(c))
+
+
+def _cubic_part(mobility: float, t: float, x: Array, c: Array) -> Any:
+    return mobility * lap(c * c * c)
+
+
+def _linear_part(mobility: float, gamma: float, t: float, x: Array, c: Array) -> Any:
+    return -mobility * lap(c + gamma * lap(c))

@@ -278,6 +278,11 @@ def functions_among(terms: list[Term], fields: Array) -> Iterator[tuple[Rates, A
             yield term, fields
 
 
+def any_fields(t: float, x: Array, *fields: Array) -> Any:
+    """Stands for the rates of an equation that sets its own parts."""
+    return fields
+
+
 def checked(system: System, t: float, state: Array, slack: float) -> System:
     """Name mistakes before the first step."""
     fields = system.view(t, state)[1]

@@ -24,7 +24,7 @@ from ..parallel.phases import release_heap
 from ..parallel.world import count, together
 from ..surface import Surface
 from ..surface.values import local_field
-from .equation import ScalarEquation
+from .equation import ScalarEquation, any_fields
 from .pacing import Pacing
 
 
@@ -54,7 +54,7 @@ class Monodomain(ScalarEquation):
         threshold: float | None = None,
         recovery: float | None = 0.9,
     ) -> None:
-        super().__init__(ops, lambda t, x, *fields: fields)
+        super().__init__(ops, any_fields)
         surface = ops.surface
         with together(surface.comm):
             if not isinstance(cell, CellModel):
