@@ -18,8 +18,9 @@ from ..parallel.phases import phase
 from ..parallel.pickling import Picklable
 from ..parallel.world import Comm, reduce, release_dropped, say, together
 from ..stencils.method import HIGHEST_DEGREE, choose, tuned
+from ..surface.advice import noise_advice, triangle_advice
 from ..surface.interpolation import Interpolation, near_surface
-from ..surface.surface import Surface, noise_advice
+from ..surface.surface import Surface
 from ..surface.values import local_field, local_scalars_or_vectors, local_values, point_list, read_only
 from . import storage
 from .conductivity import principal_values
@@ -151,8 +152,9 @@ class Operators(Picklable):
             matrices = [to_petsc(comm, blocks.pop(0)) for _ in range(layers)]
         if first_time and self.adaptive and not self.ladder.settled:
             say(comm, "warning: the Laplacian may still have a growing mode; thin the cloud or use degree=2")
-        if first_time and self.ladder.conservative and (advice := noise_advice(self.surface)):
-            say(comm, f"warning: {advice}")
+        if first_time and self.ladder.conservative:
+            for advice in filter(None, (noise_advice(self.surface), triangle_advice(self.surface))):
+                say(comm, f"warning: {advice}")
         return matrices
 
     def divergence(self, vectors: Any) -> Array:

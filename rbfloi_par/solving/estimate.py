@@ -15,7 +15,7 @@ from ..operators.operators import Operators
 from ..operators.place import Place
 from ..parallel.phases import take_report
 from ..parallel.world import count, quietly, say
-from ..surface.surface import noise_advice
+from ..surface.advice import noise_advice
 from ..terms.equation import Equation
 from .result import Result
 

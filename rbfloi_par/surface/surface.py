@@ -12,14 +12,12 @@ from .._types import Array
 from ..formats.contents import Contents, Hints
 from ..geometry.noise import uniform
 from ..parallel.exchange import Layout
-from ..parallel.partition import median
 from ..parallel.phases import phase
 from ..parallel.pickling import Picklable
 from ..parallel.world import Comm, communicator, exact_sum, say, together
 from ..pictures.drawing import Picture, draw
 from ..pictures.frames import Frame, Series
 from ..pictures.summaries import summary_html
-from ..stencils.rows import roughness
 from . import data
 from .building import Origin, build
 from .connectivity import Connectivity
@@ -33,8 +31,6 @@ from .resampling.lattices import find_voxels
 from .resampling.voxels import Voxels
 from .thinning import thin
 from .values import nodal, nodal_vectors, read_only
-
-NOISY = 0.025  # spacings, at which the error passes a thousandth
 
 
 class Surface(Picklable):
@@ -401,22 +397,8 @@ def on_same_nodes(surface: Surface, points: Array, normals: Array) -> Surface:
     return moved
 
 
-def noise_advice(surface: Surface) -> str | None:
-    """If noise limits the answer: its slopes add about their square to the area, and to every other error."""
-    if surface._voxels:
-        return (
-            "the surface has the steps of voxels, which make its area too large and its eigenvalues too small; "
-            "surface.resample() (--resample) removes them, and Surface.from_image takes the image itself"
-        )
-    nodes = surface.mesh.nodes
-    sample = surface.mesh.nodes.sample()
-    misses = roughness(nodes.cloud.points, nodes.cloud.normals, nodes.near[sample])[1]
-    if median(surface.comm, misses) < NOISY / 4 or (ratio := surface.noise / surface.spacing) < NOISY:
-        return None
-    return (
-        f"the points scatter by {surface.noise:.2g}, or {ratio:.2f} spacings, about a smooth surface. That noise alone "
-        f"causes errors near {min(2 * ratio**2, 0.3):.1%}; surface.resample() (--resample) removes most of it"
-    )
+def has_voxel_steps(surface: Surface) -> bool:
+    return bool(surface._voxels)
 
 
 def input_size(surface: Surface) -> int:
