@@ -44,6 +44,8 @@ def test_a_run_turns_zooms_slides_and_gives_true_values(browser, sphere, tmp_pat
     rl.solve(problem, initial, 0.5, output=tmp_path, save_every=0.1)
     viewer = Viewer(browser, rl.plot_run(tmp_path, tmp_path / "run.html"))
     assert viewer.fields() == ["u", "v", "degree"] and viewer.text("title") == "t = 0.5" and not viewer.text("note")
+    buttons = viewer.page.locator(".modebar-btn").evaluate_all("found => found.map(button => button.dataset.title)")
+    assert "Zoom" in buttons and not re.search("(?i)share|cloud", " ".join(buttons))
     first = viewer.pixels()
     assert 0.3 < covered(first) < 0.6
     value, place = viewer.read()
