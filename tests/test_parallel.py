@@ -111,6 +111,18 @@ def test_unbuffered_ranks_do_not_mix_their_lines():
     assert script(2, source, PYTHONUNBUFFERED="1").count("first half, second half") == 4
 
 
+def test_a_lone_unbuffered_rank_keeps_its_output_out_of_the_log():
+    source = """
+        import sys, time
+        rl.Surface
+        for text, stream in (("first half,", sys.stdout), ("a line of the log\\n", sys.stderr)):
+            stream.write(text)
+            time.sleep(0.1)
+        print(" second half")
+    """
+    assert script(1, source, PYTHONUNBUFFERED="1").startswith("first half, second half")
+
+
 def test_a_foreign_launcher_is_detected():
     assert "another MPI library" in script(0, "rl.shapes.sphere(100)", status=None, PMI_SIZE="4")
 

@@ -147,7 +147,10 @@ def _portable(error: Exception | None) -> Any:
 
 
 def _write_whole_lines() -> None:
-    """Under `python -u` each piece of a print or a traceback is sent on its own, and the ranks' pieces get mixed."""
+    """Under `python -u` each piece of a print or a traceback is sent on its own, and the ranks' pieces get mixed.
+
+    Even from one rank, Open MPI 5 may move a piece of the output into the log.
+    """
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper) and stream.write_through:
             stream.reconfigure(write_through=False, line_buffering=True)
@@ -185,6 +188,7 @@ if _PETSC_WAS_RUNNING:
 if MPI.COMM_WORLD.size > 1:
     abort_on_uncaught_exception()
     abort_on_lone_exit()
+if MPI.COMM_WORLD.size > 1 or any(name in os.environ for name in MPIEXEC_SIZES):
     _write_whole_lines()
 if not {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"} & set(os.environ):
     _use_one_blas_thread()
