@@ -1,7 +1,8 @@
-"""The package's exceptions, and checks of scalar arguments."""
+"""The package's exceptions, and checks of arguments."""
 
 import math
 import numbers
+import os
 from typing import Any
 
 
@@ -33,6 +34,15 @@ class Stopped(SystemExit):
     def __init__(self, t: float) -> None:
         super().__init__(self.STATUS)
         self.t = t
+
+
+def other_constructor(given: Any) -> str:
+    """The end of a message, for a file's name or a mesh that was given in the place of an array."""
+    if isinstance(given, str | os.PathLike):
+        return "; Surface.read takes a file"
+    if any(hasattr(given, name) for name in ("GetPoints", "vertices", "point_data")):
+        return "; Surface.from_mesh takes a mesh"
+    return ""
 
 
 def whole_number(name: str, value: Any, low: int, high: float = math.inf) -> int:

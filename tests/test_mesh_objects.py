@@ -77,6 +77,16 @@ def test_long_triangles_draw_a_warning_and_resampling_mends_them(capsys):
     assert "long triangles" not in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("constructor", [rl.Surface, rl.Surface.read, rl.Surface.from_image])
+def test_a_mesh_or_a_file_in_the_wrong_place_is_sent_to_its_constructor(constructor):
+    for mesh in (pv.Sphere(), trimesh.Trimesh(POINTS, FACES), meshio.Mesh(POINTS, {"triangle": FACES})):
+        with pytest.raises(rl.InputError, match="Surface.from_mesh takes"):
+            constructor(mesh)
+    if constructor != rl.Surface.read:
+        with pytest.raises(rl.InputError, match="Surface.read takes"):
+            constructor("cell.tif")
+
+
 def test_the_stale_normals_of_a_deformed_mesh_are_not_used():
     mesh = pv.Icosphere(nsub=4).compute_normals()
     mesh.points[:, 2] *= 1.3

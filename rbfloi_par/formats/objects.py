@@ -1,11 +1,10 @@
 """Meshes that other packages hold in memory. They are told by their attributes, so none of those is imported."""
 
-import os
 from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._errors import InputError, other_constructor
 from .._types import Array
 from .cells import fans, kind_of_rows, with_cells
 from .contents import Contents, joined, tidied
@@ -36,8 +35,7 @@ def _contents(mesh: Any) -> Contents:
         return _of_meshio(mesh)
     if isinstance(mesh, tuple | list) and len(mesh) == 2:
         return _with_faces(Contents(_points(mesh[0])), mesh[1], {})
-    advice = "; Surface.read takes a file" if isinstance(mesh, str | os.PathLike) else ""
-    advice += "; Surface(points) takes bare points" if isinstance(mesh, np.ndarray) else ""
+    advice = "; Surface(points) takes bare points" if isinstance(mesh, np.ndarray) else other_constructor(mesh)
     raise InputError(
         f"from_mesh needs a PyVista, trimesh or meshio object, or the pair (vertices, faces), not this "
         f"{type(mesh).__name__}{advice}"

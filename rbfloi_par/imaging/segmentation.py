@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from .._errors import InputError
+from .._errors import InputError, other_constructor
 from .._types import Array
 from .deblurring import deblurred, unsmoothed
 from .levels import REACH, SAMPLE, Grey, thresholded
@@ -30,6 +30,8 @@ class Segment:
 
 
 def checked_image(image: Any) -> Array:
+    if advice := other_constructor(image):
+        raise InputError(f"an image must be an array, not this {type(image).__name__}{advice}")
     image = np.asarray(image)
     if image.dtype.kind not in "fiub" or image.ndim != 3 or min(image.shape) < 2:
         raise InputError(

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._errors import InputError, other_constructor
 from .._types import Array
 from ..geometry.frames import lengths
 from ..parallel.exchange import Layout
@@ -127,7 +127,7 @@ def _triples(name: str, values: Any) -> Array:
     except ValueError as error:
         raise InputError(f"{name} must be an array of shape (N, 3): {error}") from None
     if array.dtype.kind not in "fiu":
-        raise InputError(f"{name} must be real numbers of shape (N, 3), not {array.dtype}")
+        raise InputError(f"{name} must be real numbers of shape (N, 3), not {array.dtype}{other_constructor(values)}")
     if array.ndim != 2 or array.shape[1] != 3:
         raise InputError(f"{name} must have shape (N, 3), not {array.shape}")
     return np.ascontiguousarray(array, dtype=float).view(float)  # drops a file's explicit byte order

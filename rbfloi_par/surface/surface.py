@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, non_negative, positive, whole_number
+from .._errors import InputError, non_negative, other_constructor, positive, whole_number
 from .._types import Array
 from ..formats.contents import Contents, Hints
 from ..geometry.noise import uniform
@@ -114,6 +114,10 @@ class Surface(Picklable):
         """
         from ..formats.readers import read_share
 
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(
+                f"Surface.read needs a file's name, not this {type(path).__name__}{other_constructor(path)}"
+            )
         comm = communicator(comm)
         scale = positive("scale", scale)
         hints = Hints(columns, dataset, decimal, None if frame is None else whole_number("frame", frame, -(2**62)))
