@@ -1,6 +1,6 @@
 """Turing spots on a double torus, grown from noise.
 
-Section 6.3 and figure 5 of Shankar, Narayan and Kirby (2018). About 20 s; with --paper, 15 minutes:
+Section 6.3 and figure 5 of Shankar, Narayan and Kirby (2018). About 20 s; with --paper, 10 minutes:
 
     scripts/run -n 2 drivers/turing_double_torus.py
 """
