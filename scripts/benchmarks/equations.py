@@ -6,6 +6,7 @@ races then have the machine to themselves.
 """
 
 import contextlib
+import math
 import os
 import signal
 import subprocess
@@ -210,8 +211,11 @@ def draw(everything, nodes):
     from matplotlib.figure import Figure
     from matplotlib.ticker import LogLocator
 
-    figure = Figure(figsize=(13, 9), layout="constrained")
-    for axes, (name, found) in zip(figure.subplots(3, 4).flat, everything.items(), strict=False):
+    columns = min(len(everything), 4)
+    rows = math.ceil(len(everything) / columns)
+    figure = Figure(figsize=(3.25 * max(columns, 2), 3 * rows), layout="constrained")
+    for place, (name, found) in enumerate(everything.items(), start=1):
+        axes = figure.add_subplot(rows, columns, place)
         for scheme, points in found.items():
             style = {"color": "black", "markersize": 10} if scheme == "default" else {}
             axes.loglog(*np.reshape(points, (-1, 3)).T[:2], marker="o", label=scheme, **style)
