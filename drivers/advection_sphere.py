@@ -7,6 +7,7 @@ Kirby (2018). One run takes about 20 s, and 90 s with --nodes 23042:
 
 --scheme semi-lagrangian is quicker and more accurate. --paper runs the convergence study from 2,562 to 92,162 nodes,
 which takes hours, unless --nodes asks for one run; with --convergence, --nodes is the largest size.
+--overlap 1 gives each node a stencil of its own, which makes the published damping much weaker.
 """
 
 import numpy as np
@@ -44,11 +45,11 @@ def run(nodes, degree, saved):
     surface = rl.shapes.sphere(nodes, nodes="icosahedral" if args.paper else "fibonacci")
     saving = args.saving if saved else {}
     if args.paper:
-        ops = rl.Operators(surface, degree, adaptive=False, tolerance=PAPER_TOLERANCE.get(degree))
+        ops = rl.Operators(surface, degree, adaptive=False, tolerance=PAPER_TOLERANCE.get(degree), overlap=args.overlap)
         problem = rl.Advection(ops, velocity, hyperviscosity="paper-unit-speed")
         stepping = paper_stepping(surface.size, degree)
     else:
-        problem = rl.Advection(rl.Operators(surface, degree), velocity, bounded=args.bounded)
+        problem = rl.Advection(rl.Operators(surface, degree, overlap=args.overlap), velocity, bounded=args.bounded)
         stepping = {"scheme": args.scheme}
     halfway = {}
 
@@ -64,7 +65,9 @@ def run(nodes, degree, saved):
     return {"nodes": surface.size, "degree": degree, "error": error, **result.summary}
 
 
-args = arguments(__file__, __doc__, degree={"type": int}, convergence=FLAG, bounded=FLAG, scheme={})
+args = arguments(
+    __file__, __doc__, degree={"type": int}, overlap={"type": float}, convergence=FLAG, bounded=FLAG, scheme={}
+)
 if args.convergence or (args.paper and not args.nodes):
     finest = args.nodes or 10_242
     sizes = PAPER_SIZES if args.paper and not args.nodes else (finest // 4, finest * 9 // 16, finest)

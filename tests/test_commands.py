@@ -85,6 +85,7 @@ def test_scripts_run_passes_on_the_exit_status():
         ("cost_accuracy", "--nodes 1350 --degrees 4", lambda s: [r["overlap"] for r in s["runs"]] == [0.7, 0.7, 1, 1]),
         ("advection_sphere", "--nodes 2000 --degree 4 --scheme semi-lagrangian", lambda s: s["error"] < 0.5),
         ("advection_sphere", "--nodes 1002 --paper", lambda s: s["error"] < 0.5 and s["steps"] == 2400),
+        ("advection_sphere", "--nodes 2562 --paper --degree 3 --overlap 1", lambda s: s["error"] < 0.3),  # else 0.37
         ("turing_double_torus", "--nodes 1200 --t-end 400", lambda s: s["u_range"][1] > 5 and s["rightmost"] < 1e-6),
         ("fitzhugh_nagumo_cyclide", "--nodes 1000 --t-end 1", lambda s: 0.02 < s["excited_share"] < 0.9),
         ("cahn_hilliard_rbc", "--nodes 1000 --t-end 0.3", lambda s: s["c_range"][1] > 0.9 and s["energy"][-1] < 2.5),
