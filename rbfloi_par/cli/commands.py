@@ -25,7 +25,7 @@ from ..parallel.world import communicator, say, together
 from ..solving import Result, solve
 from ..solving.estimate import errors_text
 from ..surface import Surface
-from ..surface.images import is_image
+from ..surface.image_files import is_image
 from ..surface.storage import write_nodal
 from .inspection import report
 from .parser import DEFAULT_NODES, MODELS, SHAPES, identifier

@@ -7,7 +7,8 @@ from typing import Any
 from .._errors import InputError, positive
 from ..formats.contents import SeveralFrames
 from ..parallel.world import Comm, communicator, quietly
-from ..surface.images import Choices, ImageFile
+from ..surface.image_files import ImageFile
+from ..surface.images import Choices
 from ..surface.surface import Surface, checked_sampling, surface_of_image
 
 

@@ -23,7 +23,8 @@ from .building import Origin, build
 from .connectivity import Connectivity
 from .conversion import polydata
 from .fitting import Noise, estimate_noise, with_given_scatter
-from .images import Choices, ImageFile, mesh_of_image, plain_steps, sampled
+from .image_files import ImageFile, plain_steps, sampled
+from .images import Choices, mesh_of_image
 from .nodes import Dealt, Nodes
 from .plotting import triangulation
 from .resampling.even import Resampled, resample, resample_voxels
