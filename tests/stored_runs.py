@@ -1,6 +1,7 @@
 """The programs whose runs to t = 0.5 are kept in `format_2`. Each returns its result and the exact u."""
 
 import numpy as np
+from support import SMALL_CELL, fibonacci
 
 import rbfloi_par as rl
 
@@ -67,3 +68,76 @@ def wave(folder, t_end):
 
 
 RUNS = {run.__name__: run for run in (linear, tensor_of_the_field, carried, growing, through_a_rim, wave)}
+
+
+def scan():
+    """A noisy scan of the unit sphere."""
+    return rl.Surface(fibonacci(1500) * (1 + 0.004 * np.sin(np.arange(1500.0) ** 2))[:, None])
+
+
+def on_a_scan(folder, t_end, surface=None, dose=1.0):
+    """The source is a local array."""
+    surface = surface or scan().resample(300)
+    source = 2.5 * dose * height(surface.points)
+    problem = rl.Equation(rl.Operators(surface), lambda t, x, u: rl.lap(u) + source)
+    settings = {"probes": [[0, 0, 1]], "arrival": {"u": 0.4}}
+    result = resumed(problem, {"u": 0}, folder, t_end, **settings)
+    return result, 1.25 * (1 - np.exp(-2 * t_end)) * height(surface.points)
+
+
+def imaged(n=300):
+    """The unit sphere round (1.2, 1.2, 1.2), from its mask."""
+    return rl.Surface.from_image(np.linalg.norm(np.mgrid[:25, :25, :25] - 12, axis=0) < 10, 0.1, n=n)
+
+
+def from_an_image(folder, t_end, surface=None):
+    surface = surface or imaged()
+    problem = rl.Equation(rl.Operators(surface), lambda t, x, u: rl.lap(u) / 2)
+    result = resumed(problem, {"u": lambda x: x[:, 2] - 1.2}, folder, t_end, dt=0.02, scheme="sbdf3")
+    return result, np.exp(-t_end) * (height(surface.points) - 1.2)
+
+
+def with_a_flow(folder, t_end, surface=None):
+    """An incompressible film whose eddy decays, and a dye that a fixed rotation carries."""
+
+    def rates(t, x, v, u):
+        return rl.div(0.5 * rl.strain(v)), -rl.div(u * np.cross([1, 0, 0], x))
+
+    def eddy(x):
+        return x[:, 2:] * np.cross([0, 0, 1], x)
+
+    surface = surface or scan().resample(400)
+    problem = rl.Equation(rl.Operators(surface), rates, incompressible="v")
+    result = resumed(problem, {"v": eddy, "u": height}, folder, t_end)
+    assert abs(result.fields["v"] - np.exp(-t_end) * eddy(surface.points)).max() < 0.01
+    return result, surface.points @ [0, -np.sin(t_end), np.cos(t_end)]
+
+
+def with_an_interior(folder, t_end, surface=None, spacing=None):
+    """Inside, c stays z, since the membrane lets in what diffusion takes away. On it, u follows c."""
+    surface = surface or scan().resample(200)
+    inside = rl.Equation(rl.Interior(surface, spacing=spacing), lambda t, x, c: rl.lap(c))
+    problem = rl.Equation(rl.Operators(surface), lambda t, x, u, c: (c - u, 2 * x[:, 2] - c), interior=inside)
+    result = resumed(problem, {"u": 0, "c": height}, folder, t_end)
+    return result, (1 - np.exp(-t_end)) * height(surface.points)
+
+
+def swelling(folder, t_end, surface=None):
+    """It is still on its first nodes at t = 0.5, since its rates hold a local array."""
+    surface = surface or scan().resample(200)
+    decay = np.full(len(surface.ids), 0.3)
+    problem = rl.Equation(rl.Operators(surface), lambda t, x, u: -decay * u, motion=lambda t, x: 0.2 * x)
+    result = resumed(problem, {"u": height}, folder, t_end)
+    return result, height(result.surface.points) * np.exp(-0.9 * t_end)
+
+
+def heart(folder, t_end, surface=None, strength=50.0):
+    """The front is half way round at t = 6, where the stored run ends."""
+    surface = surface or rl.Surface(2 * fibonacci(1500)).resample(500)
+    cell = rl.CellModel.read(SMALL_CELL)
+    stimulus = rl.pace(surface.points[:, 2] > 1.3, strength=strength)
+    problem = rl.Monodomain(rl.Operators(surface), cell, 0.1, stimulus)
+    return rl.solve(problem, cell.initial, t_end, output=folder, resume=folder is not None, save_every=6)
+
+
+FORMAT_3 = {run.__name__: run for run in (on_a_scan, from_an_image, with_a_flow, with_an_interior, swelling)}
