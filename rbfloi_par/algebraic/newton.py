@@ -230,10 +230,7 @@ class Newton:
         return self.tolerance.norm(self.linear.by_blocks(residual), self.allowed) < 5 * CONVERGED
 
     def _with_lost_mass(self, guess: Array) -> Array:
-        """The iteration stops a little short, which must not cost the fields what their equations keep.
-
-        An interior's diffusion leaves no region at rest, so there the loss may be given back evenly.
-        """
+        """The iteration stops a little short, which must not cost the fields what their equations keep."""
         layout = self.system.layout
         if self.jacobian is None:
             return self.state.copy()
@@ -253,9 +250,7 @@ class Newton:
             change = layout.table(self.state - guess)[rows]
             largest = 10 * CONVERGED * self.tolerance.within(self.state).means[rows]
             means = layout.means.of(rows)
-            solution[rows] += mean_correction(
-                means, change, defects, self.shift, pointwise, largest, self.system.has_interior
-            )
+            solution[rows] += mean_correction(means, change, defects, self.shift, pointwise, largest)
         return solution.ravel()
 
     def destroy(self) -> None:

@@ -142,21 +142,26 @@ class Preconditioner:
         """The means are solved apart, so that a solver leaves no noise on a uniform state. Returns their solution, and
         the rest of the right-hand side.
 
-        A rough solver would carry some of a mean into regions that are at rest, so only faint rows' are taken.
+        The solver would have to take a mean back out of any region that is at rest, and would leave a trace of it. So
+        a mean is taken only if there is no such region, or if diffusion crosses the whole surface within the step.
         """
         if not group.keeps_constants or group.solver is None:
             return None, right
         means = self.layout.means.of(group.rows)
         shifts = self.shifts[group.rows]
-        is_apart = is_faint[group.rows] | (group.solver.stiffness > STIFFEST)
-        if not np.count_nonzero(is_apart) or (group.pointwise is None and not shifts.all()):
+        is_global = group.solver.stiffness > max(STIFFEST, self.layout.place.domain.size)
+        if not (is_global or is_faint[group.rows].any()) or (group.pointwise is None and not shifts.all()):
             return None, right
+        levels = means(right)
+        is_apart = np.full(levels.shape, is_global)
+        if not is_global:
+            is_apart = is_faint[group.rows, None] & (means(1.0 * (abs(right) < abs(means.spread(levels)) / 10)) == 0)
         if group.pointwise is None:
-            level = means.spread(means(right) * is_apart[:, None])
+            level = means.spread(levels * is_apart)
             return level / shifts[:, None], right - level
         blocks = np.diag(shifts) - block_means(means, group.pointwise)
-        inverses = np.linalg.pinv(blocks * np.outer(is_apart, is_apart))
-        even = means.spread((inverses @ means(right).T[..., None])[..., 0].T)
+        inverses = np.linalg.pinv(blocks * is_apart.T[:, None] * is_apart.T[:, :, None])
+        even = means.spread((inverses @ levels.T[..., None])[..., 0].T)
         return even, right - shifts[:, None] * even + (group.pointwise * even).sum(axis=1)
 
 

@@ -9,8 +9,8 @@ from ..linear.callbacks import DeferredErrors, Shell, shell_matrix
 from ..linear.krylov import norm
 from ..linear.options import option
 from ..linear.solver import STALE
+from ..operators.restoration import restored
 from ..parallel.world import PETSc
-from .conservation import with_mean
 from .preconditioner import Preconditioner
 from .tolerance import Tolerance
 
@@ -93,7 +93,7 @@ class ShiftedSystem:
             table = self.layout.table(solution)
             means = self.layout.means.of(self.kept)
             wanted = means(self.layout.table(right)[self.kept]) / self.shift
-            table[self.kept] = with_mean(means, table[self.kept], wanted)
+            table[self.kept] = restored(means, table[self.kept], wanted)
         return solution
 
     def _solve(self, right: Array, by_blocks: bool) -> Array:

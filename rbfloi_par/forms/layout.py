@@ -14,6 +14,7 @@ from .._types import Array
 from ..io.rows import vector_places
 from ..operators import Operators
 from ..operators.place import Place
+from ..operators.restoration import Integrals
 from ..parallel.world import MPI, reduce
 
 MOST_PIECES = 64  # beyond this the surface has one mean
@@ -42,31 +43,19 @@ class Field:
     floor: float = 0.0
 
 
-class Means:
+class Means(Integrals):
     """Weighted means over the pieces of a surface: from [row, node] to [row, piece], and back."""
 
     def __init__(self, place: Place, weights: Array | None = None) -> None:
         mesh = place.domain.mesh
         weights = place.weights if weights is None else weights
         labels, number = mesh.components
-        self.comm = place.domain.comm
-        self.labels: Array = labels * (number <= MOST_PIECES)
-        self.number = number if number <= MOST_PIECES else 1
-        self.shares = weights / mesh.piece_sums(weights, (self.labels, self.number)).clip(1e-300)
-        self._column = self.shares[:, None].copy()
-
-    def __call__(self, values: Array) -> Array:
-        if self.number == 1:
-            return np.asarray(reduce(self.comm, values.dot(self._column)))
-        sums = [np.bincount(self.labels, self.shares * row, self.number) for row in values]
-        return np.asarray(reduce(self.comm, np.array(sums, float)))
+        pieces = (labels, number) if number <= MOST_PIECES else (0 * labels, 1)
+        super().__init__(place.domain.comm, weights / mesh.piece_sums(weights, pieces).clip(1e-300), pieces)
 
     def of(self, rows: Any) -> "Means":
         """For values that belong to these rows of the state, in place of its first ones."""
         return self
-
-    def spread(self, means: Array) -> Array:
-        return means if self.number == 1 else means[:, self.labels]
 
 
 @inline

@@ -24,8 +24,8 @@ class MixedMeans(Means):
         self.is_inner = ~interior.boundary
         self.of_surface = Means(interior, padded(areas, len(interior.ids)))
 
-    def __call__(self, values: Array) -> Array:
-        return np.where(self.is_on_surface[: len(values), None], self.of_surface(values), super().__call__(values))
+    def local(self, values: Array) -> Array:
+        return np.where(self.is_on_surface[: len(values), None], self.of_surface.local(values), super().local(values))
 
     def of(self, rows: Any) -> "MixedMeans":
         other = copy.copy(self)

@@ -20,11 +20,11 @@ from ..operators.conduction import (
     inflow_vectors,
     plain_conduction,
     variation,
-    without_net_source,
 )
 from ..operators.conductivity import principal_values
 from ..operators.divergence import RIM_SIZE, fitted_divergence
 from ..operators.place import Place
+from ..operators.restoration import Integrals, restored
 from ..operators.tangent.calculus import tangent_calculus
 from ..operators.tangent.viscosity import MODULI, Viscosity
 from ..parallel.sparse import scale_rows
@@ -55,6 +55,10 @@ class OperatorCache:
     @cached_property
     def plain(self) -> Conduction:
         return plain_conduction(self.ops)
+
+    @cached_property
+    def integrals(self) -> Integrals:
+        return Integrals.over(self.ops)
 
     def diffusion(self, coefficient: Array | float, may_be_constant: bool = True) -> tuple[Conduction, float]:
         """An operator and a factor, whose product is ∇·(coefficient ∇u)."""
@@ -148,7 +152,7 @@ class OperatorCache:
         residual, diagonal = self.residual
         misses = residual(variation(self.ops, values))
         correction -= residual.transposed(DAMPING * diagonal * (strongest - weakest) * misses)
-        return without_net_source(self.ops, correction, abs(strongest))
+        return restored(self.integrals, correction)
 
     @cached_property
     def residual(self) -> tuple[Product, Array]:
@@ -179,8 +183,8 @@ class OperatorCache:
     def divergence(self, vectors: Array) -> Array:
         flow, outflow = _tangential_parts(np.ascontiguousarray(vectors), self.ops.surface.normals, self._inflow)
         if self.transport:
-            return without_net_source(self.ops, -self.transport.carrier(flow)(np.ones(len(vectors)), None))
-        return without_net_source(self.ops, divergence(self.slopes, flow) - outflow)
+            return restored(self.integrals, -self.transport.carrier(flow)(np.ones(len(vectors)), None))
+        return restored(self.integrals, divergence(self.slopes, flow) - outflow)
 
     def covariant(self, vectors: Array) -> Array:
         normals = self.ops.surface.normals

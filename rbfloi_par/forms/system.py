@@ -30,7 +30,6 @@ class System:
     """F is the sum of the terms. They are only ever asked about times in `window`, from one jump to the next."""
 
     moves = False
-    has_interior = False
 
     def __init__(
         self, layout: FieldLayout, terms: list[Term], held: HeldValues | None, span: tuple[float, float]

@@ -10,7 +10,8 @@ from .._types import Array
 from ..geometry.frames import dots
 from ..interior.interior import Interior
 from ..linear.matrices import divergence
-from ..operators.conduction import Conduction, without_net_source
+from ..operators.conduction import Conduction
+from ..operators.restoration import restored
 from .operator_cache import OperatorCache
 
 
@@ -49,7 +50,7 @@ class VolumeCache(OperatorCache):
 
     def compact_correction(self, strongest: Array, weakest: Array, values: Array) -> Array:
         correction = strongest * (self.plain(values) - self.divergence(self.gradient(values)))
-        return without_net_source(self.interior, correction, abs(strongest))
+        return restored(self.integrals, correction)
 
     def inflow_rates(self, where: Array) -> Array:
         """A flux stays one, until its term is embedded in the system."""
@@ -57,7 +58,7 @@ class VolumeCache(OperatorCache):
 
     def divergence(self, vectors: Array) -> Array:
         outflow = self.interior.ladder.inflow * dots(vectors, self.interior.mesh.nodes.normals)
-        return without_net_source(self.interior, divergence(self.slopes, vectors.T.copy()) - outflow)
+        return restored(self.integrals, divergence(self.slopes, vectors.T.copy()) - outflow)
 
     def covariant(self, vectors: Array) -> Array:
         _refuse("derivatives of vectors are")

@@ -5,12 +5,11 @@ from functools import cached_property
 import numpy as np
 
 from .._types import Array
-from ..geometry.sums import sums_by
 from ..io.rows import padded
 from ..linear.matrices import Mat, shiftable
 from ..operators.conduction import Conduction
+from ..operators.restoration import Integrals, restored
 from ..parallel.sparse import Rows, diagonal
-from ..parallel.world import reduce
 from .interior import Interior
 
 
@@ -22,22 +21,15 @@ class Exchange:
 
     def __init__(self, interior: Interior, areas: Array) -> None:
         skin = slice(interior.mesh.skin)
-        labels, self.pieces = interior.mesh.components
-        self.comm = interior.comm
-        self.labels = labels[skin]
+        labels, number = interior.mesh.components
         self.factors = interior.ladder.inflow[skin]
-        entering = self.factors * interior.weights[skin]
-        self.missed = areas - entering
-        self.totals = self._sums(entering[None]).clip(1e-300)
+        self.over_surface = Integrals(interior.comm, areas, (labels[skin], number))
+        self.over_volume = Integrals(interior.comm, interior.weights[skin], (labels[skin], number))
         self.lumped = padded(areas / interior.weights[skin], len(labels))
 
-    def _sums(self, values: Array) -> Array:
-        return np.asarray(reduce(self.comm, sums_by(self.labels, values.T, self.pieces).T))
-
     def rates(self, inflows: Array) -> Array:
-        """Both are [field, node]. The two quadratures differ a little, and an even inflow makes up for that."""
-        even = self._sums(self.missed * inflows) / self.totals
-        return np.asarray(self.factors * (inflows + even[:, self.labels]))
+        """Both are [field, node]. The two quadratures differ a little, which is made up for where the inflow is."""
+        return restored(self.over_volume, self.factors * inflows, self.over_surface(inflows))
 
 
 class OnBoundary(Conduction):

@@ -8,6 +8,7 @@ from .._types import Array
 from ..geometry.frames import lengths
 from ..operators import Operators
 from ..operators.operators import interpolation_degrees
+from ..operators.restoration import Integrals, Pieces, restored
 from ..parallel.world import MPI, reduce
 from ..surface import Surface
 from ..surface.data import carried
@@ -46,7 +47,7 @@ class Transfer:
             return values
         return carried(name, values, self.nearest, lambda: self.smooth, self.old.mesh)  # type: ignore[arg-type,return-value]
 
-    def densities(self, values: Array, weights: Array, pieces: tuple[Array, int], ops: Operators) -> Array:
+    def densities(self, values: Array, weights: Array, pieces: Pieces, ops: Operators) -> Array:
         """Rows of values, each with the same integral on each piece as under the old `weights`.
 
         A row of one sign keeps it, and the correction goes where the row is large.
@@ -59,12 +60,6 @@ class Transfer:
         if len(np.unique(np.concatenate(comm.allgather(np.unique(new_labels))))) < number:  # one has vanished
             labels = 0 * labels
             new_labels = 0 * new_labels
-
-        def integrals(labels: Array, parts: Array) -> Array:
-            return np.asarray(reduce(comm, np.bincount(labels, parts, number).astype(float)))
-
-        for before, row, least in zip(values, moved, lowest, strict=True):
-            row[:] = row.clip(0) if least >= 0 else row
-            lack = integrals(labels, weights * before) - integrals(new_labels, ops.weights * row)
-            row += abs(row) * (lack / integrals(new_labels, ops.weights * abs(row)).clip(1e-300))[new_labels]
-        return moved
+        wanted = Integrals(comm, weights, (labels, number))(values)
+        moved = np.where(lowest[:, None] >= 0, moved.clip(0), moved)
+        return restored(Integrals.over(ops, (new_labels, number)), moved, wanted)

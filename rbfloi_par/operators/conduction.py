@@ -16,12 +16,13 @@ from ..parallel.exchange import Lookup
 from ..parallel.partition import bounding_box
 from ..parallel.phases import phase
 from ..parallel.sparse import Rows, with_diagonal
-from ..parallel.world import count, reduce, say
+from ..parallel.world import count, extremes, reduce, say
 from ..stencils.rows import jumps
 from .conductivity import Conductivity, tangential
 from .ladder import Ladder
 from .operators import Operators, stored_laplacian
 from .place import Place
+from .restoration import Integrals, Pieces, restored
 from .rungs import cotangent_laplacian, graph_laplacian
 
 WORTH_GROUPING = 12  # products, after which the quicker copy of a matrix is made
@@ -75,7 +76,7 @@ class Derivative:
 class Conduction(Derivative):
     """A matrix, the linear elements for the same operator, and its `strength`: the diffusivity at each node.
 
-    Only the plain Laplacian keeps mass by itself. Any other loses a little, which goes back over its `pieces`.
+    Only the plain Laplacian keeps mass by itself. Any other loses a little on each of its `pieces`.
     In an interior, whose cells differ much in size, it knows the `masses` of its linear elements.
     """
 
@@ -87,7 +88,7 @@ class Conduction(Derivative):
         stored: Mat | Grouped,
         elements: Callable[[], Rows],
         strength: Array | float,
-        pieces: tuple[Array, int] | None = None,
+        pieces: Pieces | None = None,
         degrees: Array | None = None,
     ) -> None:
         super().__init__(ops, stored)
@@ -108,7 +109,8 @@ class Conduction(Derivative):
         return float(self.stored.getInfo()["nz_used"]) / self.ops.domain.size
 
     def balanced(self, rate: Array) -> Array:
-        return rate if self.pieces is None else without_net_source(self.ops, rate, pieces=self.pieces)
+        """A result of the matrix, with any mass that it has lost put back."""
+        return rate if self.pieces is None else restored(Integrals.over(self.ops, self.pieces), rate)
 
     def block(self) -> Block:
         def low_order() -> Mat:
@@ -132,8 +134,12 @@ class Conduction(Derivative):
 
 
 def variation(ops: Place, values: Array) -> Array:
-    """Rows add up to zero only to round-off, which a large constant would magnify."""
-    return np.asarray(values - reduce(ops.domain.comm, values.sum()) / ops.domain.size)
+    """The values less the one in their range that is nearest to zero, so that zeros stay zero.
+
+    Rows add up to zero only to round-off, which a large constant would magnify.
+    """
+    low, high = extremes(ops.domain.comm, values)
+    return np.asarray(values - min(max(low, 0.0), high))
 
 
 def _pattern(ops: Place, rows: Rows) -> Pattern:
@@ -198,7 +204,7 @@ class Modulated(Conduction):
         return (1 - share) * high + share * edges.modulated(values, edges.extended(self.a), np.inf)
 
     def balanced(self, rate: Array) -> Array:
-        return without_net_source(self.ops, rate, abs(self.a), self.pieces)
+        return restored(Integrals.over(self.ops, self.pieces), rate)
 
     def rows(self) -> Rows:
         share = self._low_shares
@@ -237,21 +243,6 @@ def _times_edge_means(
 
 def _shiftable(ops: Place, rows: Rows) -> Mat:
     return shiftable(ops.domain.mesh.layout, rows)
-
-
-def without_net_source(
-    ops: Place, rate: Array, shape: Array | float = 1.0, pieces: tuple[Array, int] | None = None
-) -> Array:
-    """`rate` less the multiple of `shape` on each piece that makes its integral there zero."""
-    labels, number = pieces or ops.domain.mesh.components
-    weights = ops.weights
-    if number == 1:
-        room = weights.dot(shape) if isinstance(shape, np.ndarray) else shape * weights.sum()
-        excess, room = reduce(ops.domain.comm, np.array([weights.dot(rate), room])).tolist()
-        return np.asarray(rate - shape * (excess / room if room > 0 else 0.0))
-    sums = [np.bincount(labels, weights * part, number) for part in (rate, shape)]
-    excess, room = reduce(ops.domain.comm, np.array(sums, float))
-    return np.asarray(rate - shape * (excess / np.where(room > 0, room, np.inf))[labels])
 
 
 def plain_conduction(ops: Operators) -> Conduction:

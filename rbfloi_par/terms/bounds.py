@@ -6,23 +6,21 @@ import numpy as np
 
 from .._types import Array
 from ..operators import Operators
+from ..operators.restoration import Integrals, restored
 from ..parallel.world import MPI, reduce
 
 
 class Bounds:
-    """Values beyond the range are cut off. What that costs goes back to the fronts, which have room on both sides."""
+    """Values beyond the range are cut off. What that costs goes back where the step has changed the field."""
 
     def __init__(self, ops: Operators, is_open: Array) -> None:
-        self.ops = ops
+        self.integrals = Integrals.over(ops)
         self.comm = ops.surface.comm
         self.is_open = is_open
 
     def _range(self, values: Array) -> Array:
         ends = [-values.min(axis=1, initial=np.inf), values.max(axis=1, initial=-np.inf)]
         return np.asarray(reduce(self.comm, np.array(ends), MPI.MAX))
-
-    def _masses(self, values: Array) -> Array:
-        return self.ops.surface.mesh.piece_sums(self.ops.weights * values)
 
     def note(self, state: Array) -> None:
         self.before = state.copy()
@@ -34,13 +32,12 @@ class Bounds:
         memory["range"] = ends.tolist()
         ends = ends if is_free else np.where(ends > 0, np.inf, 0.0)
         for values, before, is_open, low, high in zip(state, self.before, self.is_open, -ends[0], ends[1], strict=True):
-            wanted = self._masses(values if is_open else before)
+            wanted = self.integrals(values if is_open else before)
+            change = abs(values - before)
             values[:] = values.clip(low, high)
-            size = 2 * abs(self._range(values[None])).max()
-            for at_fronts in (True, False):
-                below = np.minimum(values - low, size)
-                above = np.minimum(high - values, size)
-                lack = wanted - self._masses(values)
-                room = np.minimum(below, above) if at_fronts else np.where(lack > 0, above, below)
-                values += room * (lack / self._masses(room).clip(1e-300)).clip(-1, 1)
-            values[:] = values.clip(low, high)
+            fronts = np.minimum(values - low, high - values)
+            values[:] = restored(self.integrals, values, wanted, np.minimum(fronts, change), most=1)
+            # Going back towards the last state would restore the mass, so there is room for the rest.
+            is_short = self.integrals.spread(self.integrals(values) < wanted)
+            room = np.where(is_short, high - values, values - low)
+            values[:] = restored(self.integrals, values, wanted, np.minimum(room, change), most=1).clip(low, high)

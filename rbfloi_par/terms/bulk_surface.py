@@ -125,7 +125,6 @@ class BulkSurface:
 
 class InteriorSystem(System):
     ops: Interior
-    has_interior = True
 
     def damp_waves(self, jacobian: Jacobian, slack: float) -> None:
         if waves := short_waves(self.layout, jacobian, slack):

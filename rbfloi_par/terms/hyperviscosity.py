@@ -42,7 +42,7 @@ class Derivatives:
         self.parts = [Product(matrix) for matrix in matrices]
         self.degrees = degrees
         self.rim = np.zeros((3, len(surface.ids))) if rim is None else rim.T
-        self.leaky: Array | None = None  # finite volumes, whose cells are not quite the nodes' weights
+        self.has_finite_volumes = False  # whose cells are not quite the nodes' weights
         self.creases: Creases | None = None
         self.radius = spectral_radius(surface.comm, lambda u: sum(g(g(u)) for g in self.parts), surface.random()) ** 0.5
         self.radius = max(self.radius, 2.2 * largest(surface.comm, lengths(self.rim.T)))  # one-sided rows

@@ -14,8 +14,8 @@ from ..forms.rates import Rates
 from ..forms.term import Term
 from ..geometry.frames import dots
 from ..io.rows import vector_places
-from ..operators.conduction import without_net_source
 from ..operators.operators import centred
+from ..operators.restoration import restored
 from ..operators.tangent.frames import as_complex, as_vectors, frames_of
 from ..parallel.world import MPI, count, largest, reduce, say
 from .conditions import Inflow, Placed
@@ -161,7 +161,7 @@ class Stabilisation(Term):
                 rates[rows] = speed * as_vectors(self._frames, damped).T
             speeds[rows] = 0
         for row in np.flatnonzero(speeds):
-            rates[row] = without_net_source(self.cache.ops, speeds[row] * self.damping(fields[row]))
+            rates[row] = restored(self.cache.integrals, speeds[row] * self.damping(fields[row]))
         return rates
 
     def jacobian(self, t: float, fields: Array) -> Jacobian:

@@ -52,7 +52,7 @@ def stabilised(ops: Operators, velocity: Array, is_dammed: bool) -> Stabilised:
     tried = [] if damping is None else [(_steady_error(own, damping), (own, damping))]
     if not (tried and tried[0][0] < SMALL_ERROR) and (fitted := _fitted(ops, velocity)):
         # The trial sees only the rough parts' error, which is that of finite volumes, and not the gain elsewhere.
-        tried.append((_steady_error(*fitted) / (1 if fitted[0].leaky is None else 3), fitted))
+        tried.append((_steady_error(*fitted) / (3 if fitted[0].has_finite_volumes else 1), fitted))
     if not any(error < SMALL_ERROR for error, _ in tried):  # where the nodes do not resolve the surface
         low = _finite_volumes(ops)
         tried.append((_steady_error(*low), low))
@@ -88,6 +88,7 @@ def _derivatives(ops: Operators, parts: list[Rows], rim: Array, low: Array) -> t
     comm = ops.surface.comm
     rates = np.sum([row_sums(part, abs(part.data)) for part in parts], axis=0) / 2
     derivatives = Derivatives(ops.surface, [to_petsc(comm, part) for part in parts], np.where(low, 1, DEGREE), rim)
+    derivatives.has_finite_volumes = count(comm, low) > 0
     if count(comm, band := mesh.within(creased(mesh), 3) & low):
         derivatives.creases = Creases(mesh, band)
     return derivatives, rates
@@ -110,7 +111,7 @@ def _fitted(ops: Operators, velocity: Array) -> Stabilised | None:
     residual = _product(ops, scale_rows(misses, 1.0 * sound))
     derivatives, rates = _derivatives(ops, parts, rim, low)
     name = "least squares of degree 4" + f", and finite volumes on {share:.0%} of the nodes" * (share > 0)
-    coarse, derivatives.leaky = (_volume_damping(ops, rates * low), 1.0 * low) if share else (lambda c: 0.0, None)
+    coarse = _volume_damping(ops, rates * low) if share else lambda c: 0.0
     damping = Damping(ops.surface, lambda c: coarse(c) - residual.transposed(rates * residual(c)), name)
     if Trial(derivatives, velocity).settle(
         damping, [factor * damping.radius for factor in (0.25, 0.5, 1.0)[share > 0 :]]
@@ -131,7 +132,6 @@ def _volume_damping(ops: Operators, rates: Array) -> Callable[[Array], Any]:
 
 def _finite_volumes(ops: Operators) -> Stabilised:
     derivatives, rates = _derivatives(ops, *volume_divergence(ops.surface.mesh), np.ones(len(ops.surface.ids), bool))
-    derivatives.leaky = np.ones(len(rates))
     return derivatives, Damping(ops.surface, _volume_damping(ops, rates), "finite volumes")
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._errors import InputError, non_negative
 from .._types import Array
-from ..operators.conduction import without_net_source
 from ..operators.operators import centred
+from ..operators.restoration import Integrals, restored
 from ..parallel.world import count, say
 from .flow import Carrying, Flow
 from .hyperviscosity import Carrier, Damping, Derivatives, published_damping, stable_step
@@ -54,7 +54,6 @@ class Transport(Carrying):
             self.damping.set_radius(float(hyperviscosity) * self.damping.radius)
         else:
             self.derivatives = Derivatives(ops.surface, centred(ops).gradient, centred(ops).degrees)
-        self._is_all_leaky = self.derivatives.leaky is not None and not count(self.comm, self.derivatives.leaky == 0)
         if self.damping:
             strength = self.damping.radius / self.derivatives.radius
             say(self.comm, f"transport: {self.damping.name}, damping strength {strength:.3g}")
@@ -65,13 +64,12 @@ class Transport(Carrying):
             self._carrier = velocity, self.derivatives.carrier(velocity)
         rates = np.zeros_like(state)
         entering = self.entering(t)
-        leaky = self.derivatives.leaky
         for rate, values, is_open, given in zip(rates, state, self.is_open, entering, strict=True):
             rate += self._carrier[1](values, given if is_open else None)
             if self.damping:
                 rate += (self.damping_speed or speed) * self.damping(values)
-            if leaky is not None and not is_open:
-                rate[:] = without_net_source(self.flow.ops, rate, leaky * (abs(values) if self._is_all_leaky else 1))
+            if self.derivatives.has_finite_volumes and not is_open:
+                rate[:] = restored(Integrals.over(self.flow.ops), rate)
         return rates
 
     def degrees(self, t: float, state: Array) -> dict[str, Array]:

@@ -4,45 +4,43 @@ import numpy as np
 
 from .._errors import SolverError
 from .._types import Array
-from ..geometry.sums import sums_by
 from ..linear.krylov import norm
 from ..linear.matrices import Product
 from ..linear.solver import mean_diagonal
+from ..operators.restoration import Integrals, restored
 from ..parallel.world import reduce
 from .run import Event, Run
 
 
 class Mass(Event):
-    """Notes each field's first integral. If it `is_held`, a constant on each piece restores it after every step."""
+    """Notes each field's first integral. If that `is_held`, each piece gets back what it has lost after every step."""
 
     def __init__(self, is_held: bool) -> None:
         self.is_held = is_held
 
-    def _integrals(self, run: Run, fields: Array) -> Array:
-        """[field, piece]"""
-        ops = run.system.view(run.now.t, run.now.state)[0]
-        labels, number = ops.domain.mesh.components if self.is_held else (np.zeros(0, int), 1)
-        if number == 1:
-            return np.asarray(reduce(run.comm, run.system.integrals(ops, fields)[:, None]))
-        return np.asarray(reduce(run.comm, sums_by(labels, (ops.weights * fields).T, number).T))
-
     def start(self, run: Run) -> None:
-        fields = run.system.view(run.now.t, run.now.state)[1]
-        self.first = np.array(run.now.memory.setdefault("masses", self._integrals(run, fields).tolist()))
-        self.areas = self._integrals(run, np.ones_like(fields[:1]))
+        ops, fields = run.system.view(run.now.t, run.now.state)
+        masses = Integrals.over(ops)(fields) if self.is_held else self._totals(run, fields)[:, None]
+        self.first = np.array(run.now.memory.setdefault("masses", masses.tolist()))
+        # A resumed run may have other weights. What that does to the integrals is in proportion to the fields.
+        self.before = np.zeros(())
+        self.after_step(run)
 
     def after_step(self, run: Run) -> None:
         if self.is_held:
             ops, fields = run.system.view(run.now.t, run.now.state)
-            fields += ((self.first - self._integrals(run, fields)) / self.areas)[:, ops.surface.components]
+            fields[:] = self.before = restored(Integrals.over(ops), fields, self.first, fields - self.before)
             run.system.revision += 1
+
+    def _totals(self, run: Run, fields: Array) -> Array:
+        return np.asarray(reduce(run.comm, run.system.integrals(run.system.view(run.now.t, run.now.state)[0], fields)))
 
     def drift(self, run: Run) -> list[float]:
         """Each field's change of integral, relative to the larger of its first integral and ∫|u| now."""
         fields = run.system.view(run.now.t, run.now.state)[1]
         first = self.first.sum(axis=1)
-        scale = np.maximum(abs(first), self._integrals(run, abs(fields)).sum(axis=1)).clip(1e-300)
-        return list(((self._integrals(run, fields).sum(axis=1) - first) / scale).tolist())
+        scale = np.maximum(abs(first), self._totals(run, abs(fields))).clip(1e-300)
+        return list(((self._totals(run, fields) - first) / scale).tolist())
 
 
 class NoiseCheck(Event):

@@ -82,6 +82,22 @@ class TangentCalculus:
         return RigidMotions(self.ops, self.frames)
 
     @cached_property
+    def rigid_derivatives(self) -> list["VectorDerivatives"]:
+        return [self.derivatives(motion) for motion in self.rigid_motions.joined]
+
+    @cached_property
+    def _rigid_fits(self) -> Array:
+        """[node, motion, observation]: least squares from what a node observes of a field to the motions' amounts."""
+        seen = np.transpose([motion.observations for motion in self.rigid_derivatives], (2, 0, 1))
+        gram = seen @ seen.transpose(0, 2, 1)
+        is_absent = np.einsum("nkk->nk", gram) == 0  # from this node's piece
+        return np.linalg.solve(gram + is_absent[:, None] * np.eye(seen.shape[1]), seen)
+
+    def rigid_amounts(self, field: "VectorDerivatives") -> Array:
+        """[motion, node]: the rigid motion that best matches a field's value and curl at each node, which fix it."""
+        return np.asarray(np.einsum("nko,on->kn", self._rigid_fits, field.observations))
+
+    @cached_property
     def gaussian_curvature(self) -> Array:
         return np.asarray(self.ops.curvatures.prod(axis=1))
 
@@ -200,10 +216,8 @@ class TangentCalculus:
     def _divergence(self) -> RowProduct:
         return RowProduct(self.layout, self.divergence_rows())
 
-    def strain_forces(self, values: Array) -> Array:
-        """div strain, to high order. Of all ways to write it, this leaves least to a product of first derivatives."""
-        product = self.plain_gradient(self.plain_expansion(values).conj())
-        return np.asarray((3 * self.laplacian(values) + self.gaussian_curvature * values + product) / 4)
+    def derivatives(self, values: Array) -> "VectorDerivatives":
+        return VectorDerivatives(self, values)
 
     def pressure_forces(self, pressure: Array) -> Array:
         """Of the stress −pressure · I, which pushes on the rim too. An imaginary part is a torque."""
@@ -223,6 +237,38 @@ class TangentCalculus:
             forces = np.where(self.is_weak, self.elements.shear_forces(shear), forces)
         isotropic = np.einsum("ib,ib->i", traction, self.frames.conj())
         return self.to_vectors(forces - self.pressure_forces(isotropic))
+
+
+class VectorDerivatives:
+    """The derivatives of one field, given as complex `values`. Each is computed when it is first read."""
+
+    def __init__(self, calculus: TangentCalculus, values: Array) -> None:
+        self.calculus = calculus
+        self.values = values
+
+    @cached_property
+    def laplacian(self) -> Array:
+        return self.calculus.laplacian(self.values)
+
+    @cached_property
+    def expansion(self) -> Array:
+        """div + i curl"""
+        return self.calculus.plain_expansion(self.values)
+
+    @cached_property
+    def shear(self) -> Array:
+        return self.calculus.shear(self.values)
+
+    @cached_property
+    def strain_forces(self) -> Array:
+        """div strain, to high order. Of all ways to write it, this leaves least to a product of first derivatives."""
+        product = self.calculus.plain_gradient(self.expansion.conj())
+        return np.asarray((3 * self.laplacian + self.calculus.gaussian_curvature * self.values + product) / 4)
+
+    @property
+    def observations(self) -> Array:
+        """[3, node]: the two components, and the curl times the spacing."""
+        return np.array([self.values.real, self.values.imag, self.calculus.mesh.nodes.spacing * self.expansion.imag])
 
 
 def _chosen(is_first: Array, first: Rows, second: Rows) -> Rows:

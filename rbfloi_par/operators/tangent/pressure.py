@@ -49,10 +49,12 @@ class PressureOperators:
 
     def divergence(self, values: Array) -> Array:
         """Exactly none for a rigid motion of a closed piece."""
-        return np.asarray(self.is_constrained * self.calculus.divergence(self.calculus.rigid_motions.balanced(values)))
+        return np.asarray(
+            self.is_constrained * self.calculus.divergence(self.calculus.rigid_motions.without_motions(values))
+        )
 
     def forces(self, pressure: Array) -> Array:
-        return self.calculus.rigid_motions.balanced(self.calculus.pressure_forces(pressure))
+        return self.calculus.rigid_motions.without_motions(self.calculus.pressure_forces(pressure))
 
     def forces_and_smoothing(self, pressure: Array) -> tuple[Array, Array]:
         """The second is (Δ − div grad) p, less its tied mean."""
@@ -60,7 +62,7 @@ class PressureOperators:
         forces = calculus.pressure_forces(pressure)
         slopes = calculus.gradient(pressure) if self.has_rim else -forces
         smoothing = self.laplacian(pressure) - self.is_in_flow * calculus.divergence(slopes, is_closed=True)
-        return calculus.rigid_motions.balanced(forces), smoothing - self.tie * self.means(pressure)
+        return calculus.rigid_motions.without_motions(forces), smoothing - self.tie * self.means(pressure)
 
     @cached_property
     def _poisson(self) -> Conduction:

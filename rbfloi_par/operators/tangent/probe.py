@@ -56,9 +56,8 @@ def _relaxed_noise(calculus: "TangentCalculus", is_weak: Array, steps: Array, se
     values /= abs(values).clip(1e-300)
     elements = calculus.elements
     for _ in range(SWEEPS):
-        forces = np.where(
-            is_weak, elements.forces(values, STRAIN, elements.weighted(None)), calculus.strain_forces(values)
-        )
+        low = elements.forces(values, STRAIN, elements.weighted(None))
+        forces = np.where(is_weak, low, calculus.derivatives(values).strain_forces)
         values = values + 1.3 * steps * forces
         values /= abs(values).clip(1)
     return values

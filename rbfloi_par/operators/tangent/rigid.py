@@ -14,7 +14,10 @@ MOST_PIECES = 16
 
 
 class RigidMotions:
-    """`fields` [motion, axis, node] are orthonormal. Each is on one piece."""
+    """`fields` [motion, axis, node] are orthonormal. Each is on one piece.
+
+    The k-th of the `joined` motions is the k-th of every piece at once, as complex values.
+    """
 
     def __init__(self, ops: Operators, frames: Array) -> None:
         surface = ops.surface
@@ -23,14 +26,17 @@ class RigidMotions:
         labels, number = surface.mesh.components
         fields = []
         is_closed = []
+        places: list[int] = []  # of each motion among those of its piece
         for piece in range(number if number <= MOST_PIECES else 0):
             found = self._sliding(surface.points, surface.normals, labels == piece)
             fields += list(found)
+            places += range(len(found))
             is_closed += [not count(self.comm, surface.boundary & (labels == piece))] * len(found)
         self.fields = np.reshape(fields, (len(fields), 3, len(labels)))
-        self._values = np.array([as_complex(frames, field.T).view(float) for field in self.fields])
-        self._weighted = np.array([field * self.weights.repeat(2) for field in self._values])
-        self._is_closed = np.array(is_closed, bool)
+        values = np.reshape([as_complex(frames, field.T) for field in self.fields], (len(fields), len(labels)))
+        self._of_closed = values[np.array(is_closed, bool)].astype(complex)
+        self._weighted = (self._of_closed * self.weights).view(float)
+        self.joined = [values[np.equal(places, k)].sum(axis=0) for k in range(max(places, default=-1) + 1)]
 
     def _sliding(self, points: Array, normals: Array, is_on: Array) -> Array:
         weights = self.weights * is_on
@@ -44,19 +50,12 @@ class RigidMotions:
         mixes = self.comm.bcast(mixes[:, shares < TANGENT**2] / np.sqrt(1 - shares[shares < TANGENT**2]))
         return np.asarray(np.einsum("mk,mia->kai", mixes, motions - heights[..., None] * normals) * is_on)
 
-    def removed_from(self, velocity: Array) -> Array:
-        """Complex values less their rigid motions, whose strain is then exactly zero."""
-        return self._removed(velocity, np.ones_like(self._is_closed))
-
-    def balanced(self, forces: Array) -> Array:
-        """With exactly no net torque on the closed pieces."""
-        return self._removed(forces, self._is_closed)
-
-    def _removed(self, values: Array, is_chosen: Array) -> Array:
-        if not is_chosen.any():
+    def without_motions(self, values: Array) -> Array:
+        """Complex values less their projection on the rigid motions of the closed pieces."""
+        if not len(self._of_closed):
             return values
-        amounts = is_chosen * reduce(self.comm, self._weighted.dot(values.view(float)))
-        return np.asarray(values - amounts.dot(self._values).view(complex))
+        amounts = reduce(self.comm, self._weighted.dot(values.view(float)))
+        return np.asarray(values - amounts.dot(self._of_closed.view(float)).view(complex))
 
     def amounts(self, fields: Array, vectors: Array) -> Array:
         """Of some of the motions, in a field [axis, node]."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._types import Array
 from ...parallel.world import count
-from .calculus import TangentCalculus
+from .calculus import TangentCalculus, VectorDerivatives
 from .elements import CONNECTION, STRAIN
 
 MODULI = {"connection": CONNECTION, "strain": STRAIN}
@@ -66,23 +66,33 @@ class Viscosity:
 
     def forces(self, values: Array) -> Array:
         """The same on complex values."""
-        is_strain = self.kind == "strain"
-        values = self.calculus.rigid_motions.removed_from(values) if is_strain else values
-        forces = self._of_high_order(values)
-        if (shares := self._low_shares) is not None:
-            forces += shares * (self.calculus.elements.forces(values, self.moduli, self._of_triangles) - forces)
-        return self.calculus.rigid_motions.balanced(forces) if is_strain else forces
+        field = self.calculus.derivatives(values)
+        forces = self._of_rows(field)
+        if self.kind != "strain" or not self.calculus.rigid_derivatives:
+            return forces
+        # A rigid motion has no strain, so what the rows give for it is their error.
+        return np.asarray(forces - (self.calculus.rigid_amounts(field) * self._of_rigid_motions).sum(axis=0))
+
+    @cached_property
+    def _of_rigid_motions(self) -> Array:
+        return np.array([self._of_rows(motion) for motion in self.calculus.rigid_derivatives])
+
+    def _of_rows(self, field: VectorDerivatives) -> Array:
+        forces = self._of_high_order(field)
+        if (shares := self._low_shares) is None:
+            return forces
+        low = self.calculus.elements.forces(field.values, self.moduli, self._of_triangles)
+        return np.asarray(forces + shares * (low - forces))
 
     @cached_property
     def _of_triangles(self) -> tuple[Array, Array | float]:
         return self.calculus.elements.weighted(self.coefficient)
 
-    def _of_high_order(self, values: Array) -> Array:
-        calculus = self.calculus
-        forces = calculus.strain_forces(values) if self.kind == "strain" else calculus.laplacian(values)
+    def _of_high_order(self, field: VectorDerivatives) -> Array:
+        forces = field.strain_forces if self.kind == "strain" else field.laplacian
         if self.coefficient is None:
             return forces
-        expansion = calculus.plain_expansion(values)
+        expansion = field.expansion
         bulk, spin, shear = self.moduli
         forces = self.coefficient * forces + (bulk * expansion.real + 1j * spin * expansion.imag) * self._slope
-        return np.asarray(forces + shear * calculus.shear(values) * self._slope.conj())
+        return np.asarray(forces + shear * field.shear * self._slope.conj())
