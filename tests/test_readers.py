@@ -11,6 +11,8 @@ from scipy.spatial import ConvexHull
 from support import fibonacci
 
 import rbfloi_par as rl
+from rbfloi_par.formats.contents import Hints
+from rbfloi_par.formats.readers import read_share
 
 NORMALS = fibonacci(120)
 POINTS = 12.5 * NORMALS + [3, -4, 1200]
@@ -195,3 +197,35 @@ def test_unreferenced_vertices_are_dropped(tmp_path, capsys):
     surface = read(tmp_path, "v 0 0 0\n" + rows(POINTS, prefix="v ") + "v 1 1 1\n" + rows(FACES + 2, prefix="f "))
     assert np.array_equal(surface.gather(surface.ids), np.arange(1, 121))
     assert "dropped 2 points" in capsys.readouterr().err
+
+
+UNICODE = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+SPELT = {
+    "units in the header": ("z (µm);y (µm);x (µm)\n" + rows(POINTS[:, ::-1], ";"), ["cp1252", "cp850", "mac_roman"]),
+    "typeset quotes": ("“z”,“y”,“x”\n" + rows(POINTS[:, ::-1], ","), ["cp1252"]),
+    "typeset minus": (rows(POINTS).replace("-", "−"), []),
+    "dashes and fixed spaces": (rows(POINTS, "\xa0").replace("-", "–"), ["cp1252"]),
+    "fixed spaces in OBJ": (rows(POINTS, "\xa0", prefix="v\xa0") + OBJ_FACES, ["cp1252"]),
+    "an accent at the very end": (rows(POINTS) + "# pad\n" * 40_000 + "# Größe\n", ["cp1252"]),
+    "Cyrillic": ("# поверхность\n" + rows(POINTS, prefix="v "), ["cp1251", "koi8_r"]),
+    "Japanese": ("# 細胞の表面\n" + rows(POINTS), ["cp932", "euc_jp"]),
+    "a DOS end": (rows(POINTS) + "\x1a", ["cp437"]),
+}
+
+
+@pytest.mark.parametrize("name", SPELT)
+def test_numbers_are_the_same_in_every_encoding(tmp_path, name):
+    text, code_pages = SPELT[name]
+    for encoding in UNICODE + code_pages:
+        (path := tmp_path / "scan").write_bytes(text.encode(encoding))
+        assert np.allclose(read_share(path, (0, 1), Hints()).points, POINTS, rtol=1e-11, atol=0), encoding
+
+
+def test_an_accent_does_not_swallow_the_digit_after_it(tmp_path):
+    text = "name,x,y,z\n" + rows(POINTS[:1], ",", prefix="é1,") + rows(POINTS[1:], ",", prefix="a,")
+    assert read(tmp_path, text.encode("cp1252")).data["name"].tolist().count("é1") == 1
+
+
+def test_a_minus_that_cannot_be_decoded_is_refused(tmp_path):
+    with pytest.raises(rl.InputError, match="not a"):
+        read(tmp_path, rows(POINTS).replace("-", "–").encode("mac_roman"))

@@ -12,7 +12,7 @@ from .._errors import InputError
 from .._types import Array
 from .contents import Contents, cut_short
 from .extras import optional
-from .text import Lines, decode
+from .text import Lines, decode, plain_numbers
 
 SURFACE_MARKS = (b"\xff\xff\xfe", b"\xff\xff\xfd")
 VALUES_MARK = b"\xff\xff\xff"
@@ -26,10 +26,11 @@ def _nibabel() -> Any:
 def read_gifti(data: bytes, folder: Path, rows: int = 0) -> Contents:
     """One that holds values alone has no points. If it lists the nodes that have them, the other `rows` get NaN."""
     nibabel = _nibabel()
-    text = io.BytesIO(re.sub(r"\A\s*<\?xml.*?>", "", decode(data)).encode())
+    xml = re.sub(r"\A\s*<\?xml.*?>", "", plain_numbers(decode(data)))
+    text = io.BytesIO(xml.encode())
     text.name = str(folder / "surface.gii")  # nibabel looks for external data beside it
     parser = nibabel.gifti.parse_gifti_fast.GiftiImageParser(mmap=False)
-    for name in re.findall(r'ExternalFileName="([^"&]+)"', decode(data)):
+    for name in re.findall(r'ExternalFileName="([^"&]+)"', xml):
         if not (folder / name).is_file():
             raise InputError(f"its data is in {folder / name}, which is missing")
     parser.parse(fptr=text)

@@ -12,7 +12,7 @@ from .._errors import InputError
 from .._types import Array
 from .cells import CORNERS, MIDDLES, Block, shape_of, with_cells
 from .contents import Contents, cut_short
-from .text import Lines, decode, numbers_in
+from .text import Lines, decode, numbers_in, plain_numbers
 
 # For each shape, Gmsh's numbers for its types, and their nodes.
 _SHAPES = {
@@ -87,7 +87,7 @@ def _sections(data: bytes) -> list[tuple[str, bytes]]:
 
 def read_gmsh(data: bytes) -> Contents:
     is_binary = re.search(rb"\$MeshFormat\s+\S+\s+1\s", data[:200]) is not None
-    sections = _sections(data if is_binary else decode(data).encode() + b"\n")
+    sections = _sections(data if is_binary else plain_numbers(decode(data)).encode() + b"\n")
     named = dict(sections)
     header, _, one = named["meshformat"].lstrip().partition(b"\n")
     version = float(header.split()[0])

@@ -10,11 +10,20 @@ from .._errors import InputError
 from .._types import Array
 from .cells import fans, runs
 from .contents import Contents, cut_short
-from .text import Lines, decode
+from .text import Lines, NotText, decode, plain_numbers
 
 
 def is_binary_stl(head: bytes, size: int) -> bool:
     return len(head) >= 84 and size == 84 + 50 * struct.unpack_from("<I", head, 80)[0]
+
+
+def _stl_text(data: bytes) -> str | None:
+    """Return the text of an ASCII STL file in lower case, or None for any other content."""
+    try:
+        text = plain_numbers(decode(data)).lower()
+    except NotText:
+        return None
+    return text if re.match(r"\s*solid.*\n\s*facet", text) else None
 
 
 def read_stl(data: bytes) -> Contents:
@@ -22,8 +31,7 @@ def read_stl(data: bytes) -> Contents:
 
     if is_binary_stl(data, len(data)):
         mesh = load_stl_binary(io.BytesIO(data))
-    elif re.match(r"\s*solid.*\n\s*facet", decode(data[:2000], partial=True), re.IGNORECASE):
-        text = decode(data).lower()
+    elif text := _stl_text(data):
         if "endsolid" not in text[text.rfind("facet") :]:
             raise InputError("it has no closing 'endsolid': it is cut short")
         mesh = load_stl_ascii(io.BytesIO(text.encode()))
@@ -40,7 +48,7 @@ def read_stl(data: bytes) -> Contents:
 
 
 def read_off(data: bytes) -> Contents:
-    text = re.sub(r"#.*", "", decode(data))
+    text = re.sub(r"#.*", "", plain_numbers(decode(data)))
     keyword = re.match(r"(?i)\s*([A-Z]*)OFF", text)
     if keyword is None or not re.match(r"\s*\d+[ \t]+\d+", text[keyword.end() : keyword.end() + 200]):
         raise InputError("its OFF header lacks the counts of vertices and faces")
@@ -62,7 +70,7 @@ def read_off(data: bytes) -> Contents:
 
 def read_obj(data: bytes) -> Contents:
     """Read here because trimesh drops trailing vertices and accepts short lines, and meshio rejects textures."""
-    text = re.sub(r"#.*", "", decode(data)).replace("\\\n", " ")
+    text = re.sub(r"#.*", "", plain_numbers(decode(data))).replace("\\\n", " ")
 
     def statements(keyword: str) -> list[str]:
         return re.findall(rf"^[ \t]*{keyword}(?:[ \t]+|$)(.*)", text, re.MULTILINE)

@@ -10,7 +10,7 @@ from .._errors import InputError
 from .._types import Array
 from .cells import fans, runs
 from .contents import Contents, cut_short
-from .text import Lines, decode, numbers_in
+from .text import Lines, decode, numbers_in, plain_numbers
 
 _TYPES = {
     "char": "i1",
@@ -110,13 +110,13 @@ def _elements(header: str) -> list[tuple[str, int, list[_Property]]]:
 
 
 def read_ply(data: bytes) -> Contents:
-    form = re.search(r"(?im)^\s*format\s+(\w+)", decode(data[:8192], partial=True))
-    order = {"binary_little_endian": "<", "binary_big_endian": ">"}.get(form[1].lower() if form else "", "")
-    data = data if order else decode(data).encode()
+    form = re.search(rb"(?i)[\r\n]\s*format\s+binary_(little|big)_endian", data[:8192])
+    order = {b"little": "<", b"big": ">"}[form[1].lower()] if form else ""
+    data = data if order else plain_numbers(decode(data)).encode()
     if (end := re.search(rb"(?im)^\s*end_header[ \t]*\r?\n", data)) is None:
         raise InputError("its PLY header has no end: it is cut short")
     body = _Body(np.frombuffer(data, np.uint8, offset=end.end()) if order else numbers_in(data[end.end() :]), order)
-    elements = _elements(decode(data[: end.start()], partial=True))
+    elements = _elements(data[: end.start()].decode(errors="replace"))
     found = {name: body.element(name, count, properties) for name, count, properties in elements}
     if not order and body.at < len(body.units):
         body.at = 0

@@ -20,7 +20,7 @@ from .gmsh import read_gmsh
 from .ply import read_ply
 from .scans import read_las, read_pcd
 from .tables import read_columns, read_table
-from .text import decode
+from .text import NotText, decode, plain_numbers
 from .vtk_files import read_vtk
 from .xdmf_files import read_xdmf
 
@@ -33,17 +33,20 @@ _BINARY_SIGNS: dict[str, tuple[bytes, ...]] = {
     "las": (b"LASF",),
     "freesurfer": (*brains.SURFACE_MARKS, brains.VALUES_MARK),
 }
+# These formats may hold binary data after an ASCII header, so the start of such a file is not text.
+_HEADER_SIGNS = {
+    "ply": rb"(?i)\A\s*ply\s",
+    "vtk": rb"(?i)\A\s*# vtk DataFile|<VTKFile",
+    "gmsh": rb"(?im)^\s*\$MeshFormat",
+    "pcd": rb"(?im)^\s*FIELDS\s.*\n\s*SIZE\s",
+}
 _TEXT_SIGNS = {
-    "ply": r"(?i)\A\s*ply\s",
-    "vtk": r"(?i)\A\s*# vtk DataFile|<VTKFile",
-    "gifti": r"<GIFTI",
-    "xdmf": r"(?i)<Xdmf",
-    "gmsh": r"(?im)^\s*\$MeshFormat",
-    "pcd": r"(?im)^\s*FIELDS\s.*\n\s*SIZE\s",
-    "asc": r"(?i)\A\s*#!ascii version",
-    "stl": r"(?i)\A\s*solid.*\n\s*facet",
-    "off": r"(?i)\A(\s*#.*\n)*\s*(ST)?C?N?OFF(\b|\d)",
-    "obj": r"(?m)^v[ \t]+[-+.\d]",
+    "gifti": rb"<GIFTI",
+    "xdmf": rb"(?i)<Xdmf",
+    "asc": rb"(?i)\A\s*#!ascii version",
+    "stl": rb"(?i)\A\s*solid.*\n\s*facet",
+    "off": rb"(?i)\A(\s*#.*\n)*\s*(ST)?C?N?OFF(\b|\d)",
+    "obj": rb"(?m)^v[ \t]+[-+.\d]",
 }
 _OF_BYTES: dict[str, Callable[[bytes], Contents]] = {
     "ply": read_ply,
@@ -171,11 +174,20 @@ def _format(path: Path) -> str:
     if kind := next((kind for kind, signs in _BINARY_SIGNS.items() if head.startswith(signs)), None):
         return kind
     foreign.refuse_by_content(head)
-    text = decode(head, partial=True)
-    if kind := next((kind for kind, sign in _TEXT_SIGNS.items() if re.search(sign, text)), None):
+    if kind := _signed(head, _HEADER_SIGNS):
         return kind
     suffix = _suffix(path)
+    try:
+        text = plain_numbers(decode(head))
+    except NotText:
+        return suffix if suffix in ("obj", "stl", "mat") else "table"
+    if kind := _signed(text.encode(), _HEADER_SIGNS | _TEXT_SIGNS):
+        return kind
     return suffix if suffix in ("obj", "stl") or (suffix == "mat" and "\0" in text) else "table"
+
+
+def _signed(head: bytes, signs: dict[str, bytes]) -> str | None:
+    return next((kind for kind, sign in signs.items() if re.search(sign, head)), None)
 
 
 def _read(plain: Path, path: Path, share: Share, hints: Hints) -> Contents | None:

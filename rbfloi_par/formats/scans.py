@@ -10,7 +10,7 @@ from .._errors import InputError
 from .._types import Array
 from .contents import Contents, cut_short
 from .extras import missing
-from .text import decode, numbers_in
+from .text import decode, numbers_in, plain_numbers
 
 
 def read_las(path: Path) -> Contents:
@@ -35,10 +35,10 @@ def read_las(path: Path) -> Contents:
 
 def read_pcd(data: bytes) -> Contents:
     if not re.search(rb"(?im)^DATA\s+binary", data[:8192]):
-        data = decode(data).encode()
+        data = plain_numbers(decode(data)).encode()
     if (end := re.search(rb"(?im)^\s*DATA[ \t]+(\w+)[ \t]*\r?\n", data)) is None:
         raise InputError("its PCD header has no end: it is cut short")
-    lines = filter(None, map(str.split, data[: end.start()].decode("latin-1").lower().splitlines()))
+    lines = filter(None, map(str.split, data[: end.start()].decode(errors="replace").lower().splitlines()))
     header = {words[0]: words[1:] for words in lines}
     form = end[1].lower()
     body = data[end.end() :]

@@ -13,7 +13,7 @@ from .._errors import InputError
 from .._types import Array
 from .columns import FLAG, Roles, given_roles, guessed_roles, has_axes, named_roles, one_frame, roles_under
 from .contents import Contents, Hints
-from .text import numbers_in, plain_exponents
+from .text import numbers_in, plain_exponents, plain_numbers
 
 # A spreadsheet's #N/A or #DIV/0! is a damaged number, not a comment.
 _MARK = r"(?:#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)|%|//|!|```)"
@@ -37,6 +37,7 @@ class _Dialect:
 def read_table(text: str, hints: Hints) -> Contents:
     if "\0" in text:
         raise InputError("it is binary, and in none of the supported formats")
+    text = plain_numbers(text)
     original = text.split("\n", _SAMPLE)[:_SAMPLE]
     text = _BLANK.sub("", _COMMENT.sub("", _with_marked_labels_hidden(text)))
     if ";" in text[-1000:]:
@@ -62,7 +63,7 @@ def read_table(text: str, hints: Hints) -> Contents:
 
 def read_columns(text: str, decimal: str | None) -> Array:
     """Any number of columns of numbers, perhaps under a header, or beside the index that pandas writes."""
-    lines = [line for line in _COMMENT.sub("", text).split("\n") if line.strip()]
+    lines = [line for line in _COMMENT.sub("", plain_numbers(text)).split("\n") if line.strip()]
     if "\0" in text or not lines:
         raise InputError("it is not text with values, nor GIFTI, FreeSurfer, MGH, NIfTI or NPY")
     sample = lines[len(lines) // 2 :][:_SAMPLE]

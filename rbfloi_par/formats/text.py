@@ -1,41 +1,38 @@
 """Text as editors and spreadsheets save it, and blocks of numbers in it."""
 
-import codecs
+import io
 import re
 import warnings
 
+import chardet
 import numpy as np
 
 from .._errors import InputError
 from .._types import Array
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_PLAIN = {"\r\n": "\n", "\r": "\n", "\ufeff": "", "\u200b": "", "\x1a": "", "\u2212": "-", "\u2013": "-"}
-_PLAIN |= {"\xa0": " ", "\u202f": " ", "\u201c": '"', "\u201d": '"'}
+# Multi-byte code pages are no candidates: a wrong guess of one would join an accent and the digit after it.
+_ENCODINGS = "ascii utf-8 utf-8-sig utf-16 utf-16-le utf-16-be utf-32 utf-32-le utf-32-be cp1252 latin-1"
 
 
-def decode(data: bytes, partial: bool = False) -> str:
-    """Text with plain line ends, spaces and minus signs. Numbers are ASCII, so a wrong code page is harmless."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    head = data[:400] if 0 in data[:2] else b""  # binary data after a plain header is no UTF-16
-    if encoding == "utf-8" and head[1::2].count(0) > 0.4 * len(head):
-        encoding = "utf-16-le"
-    elif encoding == "utf-8" and head[::2].count(0) > 0.4 * len(head):
-        encoding = "utf-16-be"
-    try:
-        text = data.decode(encoding, errors="replace" if partial else "strict")
-    except UnicodeDecodeError:
-        if encoding != "utf-8":
-            raise InputError(f"its {encoding} text is cut short or damaged") from None
-        text = data.decode("cp1252", errors="replace")
-    for odd, plain in _PLAIN.items():
-        text = text.replace(odd, plain)
-    return text
+class NotText(InputError):
+    """The bytes are text in no known encoding."""
+
+
+def decode(data: bytes) -> str:
+    """Return the text with plain line ends. A damaged character becomes U+FFFD, which no number can hold."""
+    encoding = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS.split())["encoding"]
+    if encoding is None:
+        raise NotText("it is binary or holds control characters, and is in none of the supported formats")
+    return io.TextIOWrapper(io.BytesIO(data), encoding, "replace").read()
+
+
+def plain_numbers(text: str) -> str:
+    """Give typeset numbers an ASCII minus, and ASCII spaces in place of the blank characters around them."""
+    text = text.replace("\x1a", "")  # DOS ends a file with it
+    if text.isascii():
+        return text
+    text = re.sub(r"[\u2212\u2013](?=[.,]?\d)", "-", re.sub(r"[\ufeff\u200b]", "", text))
+    return re.sub(r"[^\S\0-\x7f]", " ", text)
 
 
 def plain_exponents(text: str) -> str:
@@ -46,8 +43,8 @@ def plain_exponents(text: str) -> str:
 
 def numbers_in(text: bytes, commas: str = ".") -> Array:
     """All the numbers of a text that holds nothing else."""
-    if re.search(rb"[,dD]", text):
-        text = plain_exponents(text.decode().replace(",", commas)).encode()
+    if re.search(rb"[,dD\x1a\x80-\xff]", text):
+        text = plain_exponents(plain_numbers(text.decode(errors="replace")).replace(",", commas)).encode()
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         try:
@@ -64,7 +61,7 @@ class Lines:
     """The numbers of a text, and where in them each line that is not blank starts."""
 
     def __init__(self, text: str, commas: str = ".") -> None:
-        data = text.replace(",", commas).encode()
+        data = plain_numbers(text).replace(",", commas).encode()
         self.values = numbers_in(data)
         letters = np.frombuffer(b" " + data, np.uint8)
         words = np.flatnonzero((letters[1:] > 32) & (letters[:-1] <= 32))

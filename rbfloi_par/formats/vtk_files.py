@@ -12,7 +12,7 @@ from .._types import Array
 from .cells import fans, with_cells
 from .contents import Contents
 from .extras import optional
-from .text import decode
+from .text import decode, plain_numbers
 
 # By VTK's number. A grid with any other kind of cell is left to VTK's own filter.
 _KINDS = {1: "vertex", 3: "line", 21: "line", 5: "triangle", 9: "quad", 22: "triangle6", 23: "quad8", 28: "quad9"}
@@ -31,7 +31,7 @@ def read_vtk(data: bytes, path: str) -> Contents:
     vtkOutputWindow.SetInstance(log)
     vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
     try:
-        mesh = _read_xml(data, path) if "<" in decode(data[:20], partial=True) else _read_legacy(data)
+        mesh = _read(data, path)
     finally:
         vtkOutputWindow.SetInstance(shown)
         vtkLogger.SetStderrVerbosity(verbosity)
@@ -104,12 +104,24 @@ def _arrays(attributes: Any, normals: Any = None) -> dict[str, Array]:
     return arrays
 
 
+def _read(data: bytes, path: str) -> Any:
+    """VTK gets files that may hold binary data as they are, and all others as UTF-8."""
+    if b"<VTKFile" in data[:8192]:
+        return _read_xml(data, path)
+    if re.search(rb"(?im)^\s*BINARY\s+DATASET", data[:1200]):
+        return _read_legacy(data)
+    data = plain_numbers(decode(data)).encode() + b"\n"
+    if b"<VTKFile" not in data[:8192]:
+        return _read_legacy(re.sub(rb"(?m)^(POINTS\s+\d+\s+)float", rb"\1double", data))  # keeps every digit
+    with tempfile.NamedTemporaryFile() as plain:
+        plain.write(re.sub(rb"\A<\?xml.*?>", b"", data))
+        plain.flush()
+        return _read_xml(data, plain.name)
+
+
 def _read_legacy(data: bytes) -> Any:
     from vtkmodules.vtkIOLegacy import vtkDataSetReader
 
-    if re.search(r"^\s*ASCII\s*$", decode(data[:1200], partial=True), re.MULTILINE | re.IGNORECASE):
-        data = decode(data).encode() + b"\n"
-        data = re.sub(rb"(?m)^(POINTS\s+\d+\s+)float", rb"\1double", data)  # keeps every digit of the text
     for section, numbers in re.findall(
         rb"(?m)^(POINTS|POLYGONS|CELLS|VERTICES|LINES|TRIANGLE_STRIPS)((?: +\d+)+)", data
     ):
@@ -127,21 +139,16 @@ def _read_legacy(data: bytes) -> Any:
 def _read_xml(data: bytes, path: str) -> Any:
     from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
-    if re.search(r"""<VTKFile[^>]*type=["'](Collection|vtkMulti|vtkPartitioned)""", decode(data[:2000], partial=True)):
+    if re.search(rb"""<VTKFile[^>]*type=["'](Collection|vtkMulti|vtkPartitioned)""", data[:2000]):
         raise InputError("it lists several blocks or times, which is not read: give the files that it names")
-    if "</VTKFile>" not in decode(data[-200:], partial=True):
+    if b"</VTKFile>" not in data[-200:]:
         raise InputError("it has no closing </VTKFile>: it is cut short")
     for claim in re.findall(rb'NumberOf\w+="\s*(\d+)', data):
         if int(claim) > 20 * len(data):  # far beyond what compression gives on coordinates
             raise InputError(f"its header claims {int(claim)} items, more than the file holds")
     reader = vtkXMLGenericDataObjectReader()
-    with tempfile.NamedTemporaryFile() as plain:
-        if b"\0" in data[:4]:  # UTF-16, whose numbers VTK cannot parse
-            plain.write(re.sub(r"\A<\?xml.*?>", "", decode(data)).encode())
-            plain.flush()
-            path = plain.name
-        reader.SetFileName(path)
-        reader.Update()
+    reader.SetFileName(path)
+    reader.Update()
     return reader.GetOutput()
 
 
