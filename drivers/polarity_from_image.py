@@ -12,13 +12,19 @@ from _common import arguments, finish, value_range
 
 import rbfloi_par as rl
 
-args = arguments(__file__, __doc__, image={"metavar": "FILE"}, t_end={"type": float, "default": 100.0})
+args = arguments(
+    __file__,
+    __doc__,
+    image={"metavar": "FILE"},
+    voxel={"type": float, "nargs": 3, "metavar": ("DZ", "DY", "DX")},
+    t_end={"type": float, "default": 100.0},
+)
 if args.image:
-    cell = rl.Surface.read(args.image, n=args.nodes or 3000)
+    cell = rl.Surface.read(args.image, voxel=args.voxel, n=args.nodes or 3000)
 else:
     z, y, x = np.mgrid[-16:17, -20:21, -20:36]
     mask = (x**2 + y**2 + 1.5 * z**2 < 17**2) | ((x - 21) ** 2 + (y - 4) ** 2 + z**2 < 10**2)
-    cell = rl.Surface.from_image(mask, n=args.nodes or 3000)
+    cell = rl.Surface.from_image(mask, 1, n=args.nodes or 3000)
 ops = rl.Operators(cell)
 cytosol = rl.Interior(cell)
 area = ops.integrate(1)

@@ -47,7 +47,6 @@ FILES = {
         0,
     ),
     "a.ome.tif": (lambda path: tifffile.imwrite(path, MASK, compression="lzw", metadata=OME), PLAIN, 0),
-    "pages.tiff": (lambda path: tifffile.imwrite(path, 255 * MASK, resolution=(72, 72), metadata=None), np.eye(3), 0),
     "a.nii.gz": (lambda path: nibabel.Nifti1Image(MASK.T, affine(MIRRORED)).to_filename(path), MIRRORED, ORIGIN),
     "two.nii": (lambda path: nibabel.Nifti2Image(MASK.T, affine(PLAIN)).to_filename(path), PLAIN, ORIGIN),
     "pair.hdr": (lambda path: nibabel.Nifti1Pair(MASK.T, affine(PLAIN)).to_filename(path), PLAIN, ORIGIN),
@@ -67,13 +66,12 @@ def assert_placed(surface, linear, origin):
 
 
 @pytest.mark.parametrize("name", FILES)
-def test_a_files_voxel_size_and_placement_count(tmp_path, capsys, name):
+def test_a_files_voxel_size_and_placement_count(tmp_path, name):
     write, linear, origin = FILES[name]
     write(path := tmp_path / name)
     surface = rl.Surface.read(path, n=200)
     assert_placed(surface, linear, origin)
-    assert ("1 was taken" in capsys.readouterr().err) == (name == "pages.tiff")
-    assert surface.sample(path).mean() == pytest.approx(255 / 2 if name == "pages.tiff" else 0.5, rel=0.15)
+    assert surface.sample(path).mean() == pytest.approx(0.5, rel=0.15)
 
 
 @pytest.mark.parametrize("name", [name for name in FILES if not name.endswith("hdr")])
@@ -92,9 +90,8 @@ def test_a_given_voxel_replaces_the_files_under_any_name(tmp_path):
 
 def test_channels_and_unnamed_axes_are_never_guessed(tmp_path):
     def read(image, marked, **options):
-        tifffile.imwrite(
-            tmp_path / "a.tif", image, **({"imagej": True, "metadata": {"axes": marked}} if marked else {})
-        )
+        told = {"imagej": True, "metadata": {"axes": marked, "spacing": 1, "unit": "um"}}
+        tifffile.imwrite(tmp_path / "a.tif", image, **(told if marked else {}))
         return rl.Surface.read(tmp_path / "a.tif", n=200, **options)
 
     pair = np.stack([0 * MASK, MASK], axis=1)

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._types import Array
+from .placement import Placement
 
 Share = tuple[int, int]  # this rank, of so many
 _COLOURS = (("red", "green", "blue"), ("r", "g", "b"), ("diffuse_red", "diffuse_green", "diffuse_blue"))
@@ -37,6 +38,7 @@ class Contents:
     data: dict[str, Array] = field(default_factory=dict)
     cell_data: dict[str, Array] = field(default_factory=dict)
     times: list[float] = field(default_factory=list)
+    placement: Placement = field(default_factory=Placement)
 
 
 def joined(blocks: list[Contents]) -> Contents:

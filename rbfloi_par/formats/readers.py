@@ -17,6 +17,7 @@ from . import arrays, brains, foreign, images, meshes
 from .carp import with_elements
 from .contents import Contents, Hints, SeveralFrames, Share, tidied
 from .gmsh import read_gmsh
+from .placement import Placement
 from .ply import read_ply
 from .scans import read_las, read_pcd
 from .tables import read_columns, read_table
@@ -210,9 +211,18 @@ def _read(plain: Path, path: Path, share: Share, hints: Hints) -> Contents | Non
         if kind in ("table", "npz"):
             foreign.refuse_by_suffix(_suffix(path))
         raise
+    if contents is not None and kind in ("ply", "stl", "obj", "vtk") and (space := _slicer_space(plain)):
+        contents.placement = Placement("mm", space)
     if contents is not None and np.size(contents.points) == 0:
         raise InputError(_NO_POINTS if contents.data and kind in ("gifti", "freesurfer") else "it holds no points")
     return contents
+
+
+def _slicer_space(path: Path) -> str | None:
+    """Return the anatomical space that 3D Slicer names in a mesh's title or first comment."""
+    with open(path, "rb") as file:
+        mark = re.search(rb"\bSPACE=(LPS|RAS)\b", file.read(1024))
+    return mark[1].decode() if mark else None
 
 
 def _read_whole(plain: Path, path: Path, kind: str, hints: Hints) -> Contents | None:

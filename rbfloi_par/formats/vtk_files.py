@@ -12,6 +12,7 @@ from .._types import Array
 from .cells import fans, with_cells
 from .contents import Contents
 from .extras import optional
+from .placement import Placement
 from .text import decode, plain_numbers
 
 # By VTK's number. A grid with any other kind of cell is left to VTK's own filter.
@@ -52,6 +53,8 @@ def vtk_contents(mesh: Any) -> Contents:
     normals = mesh.GetPointData().GetNormals() or mesh.GetPointData().GetArray("Normals")
     contents = Contents(vtk_to_numpy(mesh.GetPoints().GetData()).copy(), normals and vtk_to_numpy(normals).copy())
     contents.data = _arrays(mesh.GetPointData(), normals)
+    if (space := mesh.GetFieldData().GetAbstractArray("SPACE")) and space.IsA("vtkStringArray"):  # 3D Slicer's mark
+        contents.placement = Placement("mm", space.GetValue(0))
     if mesh.IsA("vtkUnstructuredGrid") and mesh.GetNumberOfCells():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)  # its successor is not in VTK 9.2

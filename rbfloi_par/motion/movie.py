@@ -20,7 +20,7 @@ from ..parallel.world import count, largest, reduce, say
 from ..surface import Surface
 from ..surface.interpolation import Interpolation
 from ..surface.surface import on_same_nodes
-from .frames import read_images, read_scans
+from .frames import in_one_placement, read_images, read_scans
 from .paths import Matcher, Paths
 from .rigid import Pose, Trajectory, composed, registered
 
@@ -53,6 +53,7 @@ class Movie(Picklable):
             raise InputError("a Movie needs two or more Surfaces; Movie.read takes files")
         if len(self.times) != len(self.surfaces) or min(np.diff(self.times)) <= 0:
             raise InputError(f"a Movie of {len(self.surfaces)} frames needs as many rising times, not {self.times}")
+        self.surfaces = in_one_placement(self.surfaces)
         self.comm = self.surfaces[0].comm
         self._sampling = {"n": n, "spacing": spacing, "noise": noise}
         self._fits: dict[int, Surface] = {}

@@ -1,6 +1,7 @@
 """The `Surface` class."""
 
 import os
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from .._errors import InputError, non_negative, other_constructor, positive, whole_number
 from .._types import Array
 from ..formats.contents import Contents, Hints
+from ..formats.placement import Placement
 from ..geometry.noise import uniform
 from ..parallel.exchange import Layout
 from ..parallel.phases import phase
@@ -23,13 +25,14 @@ from .building import Origin, build
 from .connectivity import Connectivity
 from .conversion import polydata
 from .fitting import Noise, estimate_noise, with_given_scatter
-from .image_files import ImageFile, plain_steps, sampled
+from .image_files import ImageFile, Stack, checked_hints
 from .images import Choices, mesh_of_image
 from .nodes import Dealt, Nodes
 from .plotting import triangulation
 from .resampling.even import Resampled, resample, resample_voxels
 from .resampling.lattices import find_voxels
 from .resampling.voxels import Voxels
+from .sampling import sampled
 from .thinning import thin
 from .values import nodal, nodal_vectors, read_only
 
@@ -59,8 +62,9 @@ class Surface(Picklable):
         with phase("surface"):
             self._adopt(*build(comm, points if comm.rank == 0 else None, normals, triangles, clean, weld))
 
-    def _adopt(self, mesh: Connectivity, origin: Origin) -> "Surface":
+    def _adopt(self, mesh: Connectivity, origin: Origin, placement: Placement | None = None) -> "Surface":
         self.mesh, self.origin = mesh, origin  # for the package's own layers
+        self.placement = placement or Placement()
         self.source: tuple[Surface, Resampled] | None = None
         self.is_even = False  # by resampling
         self.data: dict[str, Array] = {}
@@ -103,6 +107,7 @@ class Surface(Picklable):
         sheet: bool = False,
         channel: int | None = None,
         axes: str | None = None,
+        series: int | None = None,
         n: int | None = None,
         spacing: float | None = None,
         comm: Comm = None,
@@ -111,7 +116,8 @@ class Surface(Picklable):
 
         `columns` ("_,x,y,z,nx,ny,nz"), `dataset` and the `decimal` mark settle an ambiguous file, and `frame` picks
         one of a movie's time points, from 0. An image goes to `from_image`, with its own voxel size and placement
-        unless `voxel` is given; `channel` picks one, and `axes` ("TZYX") names axes that the file does not.
+        unless `voxel` is given; `channel` picks one, `series` picks one of a file's images, and `axes` ("TZYX") names
+        axes that the file does not.
         """
         from ..formats.readers import read_share
 
@@ -123,10 +129,13 @@ class Surface(Picklable):
         scale = positive("scale", scale)
         hints = Hints(columns, dataset, decimal, None if frame is None else whole_number("frame", frame, -(2**62)))
         choices = Choices(level, label, sheet, *checked_sampling(n, spacing))
-        if image := ImageFile.open(comm, Path(path), voxel, channel, axes, scale):
-            return surface_of_image(image.mesh(hints.frame, choices))
-        if voxel is not None or channel is not None or axes or level is not None or label is not None or sheet:
-            raise InputError(f"voxel, level, label, sheet, channel and axes apply to images, and {path} is none")
+        if image := ImageFile.open(comm, Path(path), checked_hints(voxel, channel, axes, series, label)):
+            stack = image.frame(hints.frame)
+            return surface_of_image(comm, stack, stack.scaled(scale), choices)
+        if axes or sheet or any(option is not None for option in (voxel, level, label, channel, series)):
+            raise InputError(
+                f"voxel, level, label, sheet, channel, series and axes apply to images, and {path} is none"
+            )
         with phase("surface"), together(comm):
             contents = read_share(Path(path), (comm.rank, comm.size), hints)
         surface = cls._of_contents(comm, contents, scale, estimate_normals, weld)
@@ -157,6 +166,7 @@ class Surface(Picklable):
         surface = cls.from_parts(points, normals, triangles=given.triangles, clean=True, weld=weld, comm=comm)
         with phase("surface"):
             surface.data = data.from_file(surface.mesh, surface.origin, contents)
+        surface.placement = replace(comm.bcast(given.placement), scale=scale)
         return surface
 
     @classmethod
@@ -179,7 +189,8 @@ class Surface(Picklable):
         """
         comm = communicator(comm)
         choices = Choices(level, label, sheet, *checked_sampling(n, spacing))
-        return surface_of_image(mesh_of_image(comm, image, plain_steps(comm, voxel), np.zeros(3), choices))
+        stack = Stack.of_array(comm, image, voxel)
+        return surface_of_image(comm, stack, stack.scaled(1.0), choices)
 
     def sample(
         self,
@@ -187,17 +198,28 @@ class Surface(Picklable):
         voxel: Any = None,
         *,
         nearest: bool = False,
+        scale: float | None = None,
         channel: int | None = None,
         frame: int | None = None,
         axes: str | None = None,
+        series: int | None = None,
     ) -> Array:
-        """Rank 0's image, or a file's, at the local nodes; NaN outside it. Labels need the `nearest` voxel's value."""
-        if not self.comm.bcast(isinstance(image, str | os.PathLike)):
-            return sampled(self.comm, self.points, image, plain_steps(self.comm, voxel), np.zeros(3), not nearest)
-        path = Path(self.comm.bcast(image))
-        if (file := ImageFile.open(self.comm, path, voxel, channel, axes, 1.0)) is None:
-            raise InputError(f"{path} is no image; read_values takes a file with a value for each vertex")
-        return sampled(self.comm, self.points, file.frame(frame), file.steps, file.origin, not nearest)
+        """Return the values of rank 0's image, or of a file's, at the local nodes, with NaN outside the image.
+
+        A file's unit and anatomical space are converted to the surface's. A given `voxel` is in the surface's units.
+        `scale` takes the image's lengths to the surface's where the files do not say how, or say so wrongly.
+        Labels need the `nearest` voxel's value.
+        """
+        scale = None if scale is None else positive("scale", scale)
+        if self.comm.bcast(isinstance(image, str | os.PathLike)):
+            path = Path(self.comm.bcast(image))
+            hints = checked_hints(voxel, channel, axes, series, known=self.placement.grid)
+            if (file := ImageFile.open(self.comm, path, hints)) is None:
+                raise InputError(f"{path} is no image; read_values takes a file with a value for each vertex")
+            stack = file.frame(frame)
+        else:
+            stack = Stack.of_array(self.comm, image, voxel, self.placement.grid)
+        return sampled(self.comm, self.points, self.placement, stack, scale, not nearest)
 
     def read_values(self, path: str | os.PathLike[str], *, decimal: str | None = None) -> Array:
         """The local part of a file with a value for every row of the input: GIFTI, FreeSurfer, MGH, NPY or text."""
@@ -216,7 +238,8 @@ class Surface(Picklable):
             target = self.origin.target
             kept = rows.place(nodes.ids, np.ones(len(nodes.ids), bool))
             target = np.where(rows.fetch(kept, target.clip(0)) & (target >= 0), target, -1)
-            thinned = wrap(Connectivity(nodes, None, self.mesh.exact_normals), Origin.of(rows, target, nodes.ids))
+            mesh = Connectivity(nodes, None, self.mesh.exact_normals)
+            thinned = wrap(mesh, Origin.of(rows, target, nodes.ids), self.placement)
             for name, values in data.checked(self.mesh.layout, self.data).items():
                 thinned.data[name] = rows.fetch(rows.place(self.ids, values), nodes.ids)
         say(self.comm, f"thinned {self.size} nodes to {nodes.layout.size}")
@@ -237,7 +260,7 @@ class Surface(Picklable):
                 change = resample_voxels(self.mesh, voxels, n, spacing)
             else:
                 change = resample(self.mesh, given or self._noise, n, spacing)
-            even = _even(change.mesh)
+            even = _even(change.mesh, self.placement)
             even.source = self, change
             even.data = {name: change.carry(name, values) for name, values in arrays.items()}
         scatter = given.mean if given else self.noise
@@ -369,18 +392,20 @@ class Surface(Picklable):
         return summary_html("Surface", facts, ("", Frame("", triangulation(self.mesh), plain, is_colour=True)))
 
 
-def wrap(mesh: Connectivity, origin: Origin) -> Surface:
-    return Surface.__new__(Surface)._adopt(mesh, origin)
+def wrap(mesh: Connectivity, origin: Origin, placement: Placement | None = None) -> Surface:
+    return Surface.__new__(Surface)._adopt(mesh, origin, placement)
 
 
-def _even(mesh: Connectivity) -> Surface:
-    surface = wrap(mesh, Origin.plain(mesh.nodes))
+def _even(mesh: Connectivity, placement: Placement) -> Surface:
+    surface = wrap(mesh, Origin.plain(mesh.nodes), placement)
     surface.is_even = True
     return surface
 
 
-def surface_of_image(mesh: Connectivity) -> Surface:
-    surface = _even(mesh)
+def surface_of_image(comm: Comm, stack: Stack, placement: Placement, choices: Choices) -> Surface:
+    """Make the surface of the object in a stack, in the coordinates that `placement` describes."""
+    stack = stack.moved((stack.placement or Placement()).to(placement))
+    surface = _even(mesh_of_image(comm, stack.values, stack.steps, stack.origin, choices), placement)
     say(surface.comm, f"made a surface of {surface.size} nodes, {surface.spacing:.3g} apart")
     return surface
 
@@ -396,7 +421,7 @@ def on_same_nodes(surface: Surface, points: Array, normals: Array) -> Surface:
     triangles = surface.mesh.triangles
     layout = surface.mesh.layout
     nodes = Nodes(Dealt(layout, np.array(points), np.array(normals), surface.mesh.nodes.ids), triangles is not None)
-    moved = wrap(Connectivity(nodes, triangles), surface.origin)
+    moved = wrap(Connectivity(nodes, triangles), surface.origin, surface.placement)
     moved.data = dict(surface.data)
     moved.is_even = surface.is_even
     return moved
