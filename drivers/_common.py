@@ -30,7 +30,8 @@ def arguments(script, description, **extra):
     if args.output is None:
         names = (Path("out", Path(script).stem + (f"-{i}" if i > 1 else "")) for i in itertools.count(1))
         args.output = COMM.bcast(next(name for name in names if not name.exists()))
-    if COMM.bcast((args.output / "summary.json").exists()) and not args.overwrite:
+    has_results = any(path.suffix in (".json", ".png", ".gif", ".html") for path in args.output.glob("*"))
+    if COMM.bcast(has_results) and not args.overwrite:
         parser.error(f"{args.output} already holds results: choose another --output, or pass --overwrite")
     args.output.mkdir(parents=True, exist_ok=True)
     args.saving = {"output": args.output, "overwrite": args.overwrite}

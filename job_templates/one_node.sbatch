@@ -11,4 +11,5 @@ VENV=${VENV:-$HOME/rbfloi_par/.venv}                                   # EDIT
 read -ra RUN <<<"${RUN:-turing --surface double_torus --nodes 200000}" # EDIT
 
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
-mpiexec -n "$SLURM_NTASKS" "$VENV/bin/python" -m rbfloi_par run "${RUN[@]}" --output "out/$SLURM_JOB_ID"
+# A job that is requeued, as after a node has failed, goes on from its checkpoint.
+mpiexec -n "$SLURM_NTASKS" "$VENV/bin/python" -m rbfloi_par run "${RUN[@]}" --output "out/$SLURM_JOB_ID" --resume

@@ -14,9 +14,10 @@ read -ra RUN <<<"${RUN:-heat --surface torus --nodes 1000000 --scheme bdf2 --dt 
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 study=out/$SLURM_JOB_ID
 # A small run first, so that compiling the kernels is not timed.
-mpiexec -n 1 "$VENV/bin/python" -m rbfloi_par run heat --surface sphere --nodes 500 --output "$study/warm-up"
+mpiexec -n 1 "$VENV/bin/python" -m rbfloi_par run heat --surface sphere --nodes 500 --output "$study/warm-up" --overwrite
+# A job that is requeued starts afresh, since the time of a resumed run would mean nothing.
 for ((ranks = 1; ranks <= SLURM_NTASKS; ranks *= 2)); do
-    mpiexec -n "$ranks" "$VENV/bin/python" -m rbfloi_par run "${RUN[@]}" --output "$study/ranks-$ranks"
+    mpiexec -n "$ranks" "$VENV/bin/python" -m rbfloi_par run "${RUN[@]}" --output "$study/ranks-$ranks" --overwrite
 done
 
 "$VENV/bin/python" - "$study" <<'PY' | tee "$study/scaling.txt"

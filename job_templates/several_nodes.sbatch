@@ -13,4 +13,6 @@ read -ra RUN <<<"${RUN:-turing --surface torus --nodes 10000000}" # EDIT
 MPI=pmix                           # EDIT: one of `srun --mpi=list` that your MPI supports
 
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
-srun --mpi="$MPI" --kill-on-bad-exit "$VENV/bin/python" -m rbfloi_par run "${RUN[@]}" --output "out/$SLURM_JOB_ID"
+# A job that is requeued, as after a node has failed, goes on from its checkpoint.
+srun --mpi="$MPI" --kill-on-bad-exit "$VENV/bin/python" -m rbfloi_par run "${RUN[@]}" \
+    --output "out/$SLURM_JOB_ID" --resume

@@ -15,5 +15,6 @@ VALUES=(0.026 0.030 0.035 0.039)   # EDIT
 
 setting=$PARAMETER=${VALUES[$SLURM_ARRAY_TASK_ID]}
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+# A job that is requeued, as after a node has failed, goes on from its checkpoint.
 mpiexec -n "$SLURM_NTASKS" "$VENV/bin/python" -m rbfloi_par run "${RUN[@]}" --set "$setting" \
-    --output "out/$SLURM_ARRAY_JOB_ID/$setting"
+    --output "out/$SLURM_ARRAY_JOB_ID/$setting" --resume

@@ -1,7 +1,7 @@
 """A disk cache of machine code that many ranks can share.
 
-Each kernel and signature has a folder, which is filled under another name and then renamed. So a folder that exists
-is complete, and is read without a lock. The lock only saves ranks from compiling the same thing at once.
+Each kernel and signature has a folder, which is filled under another name and then renamed. So a folder whose
+checksum matches is read without a lock. The lock only saves ranks from compiling the same thing at once.
 """
 
 import contextlib
@@ -12,6 +12,7 @@ import os
 import shutil
 import sys
 import tempfile
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -31,10 +32,11 @@ def load_or_compile(compiled: Any, signature: tuple[Any, ...], variant: str = ""
     digest = hashlib.sha256(_fingerprint(function.__module__) + f"{signature!r}{variant}".encode()).hexdigest()[:16]
     folder = root / f"{function.__name__}-{digest}"
     try:
-        if not folder.exists():
+        if not _is_sound(folder):
             _announce()
             with _locked(root / f"{folder.name}.lock"):
-                if not folder.exists():
+                if not _is_sound(folder):
+                    shutil.rmtree(folder, ignore_errors=True)
                     _publish(compiled, signature, folder)
         if not compiled.signatures:
             _compile_in(compiled, signature, folder)
@@ -46,11 +48,25 @@ def load_or_compile(compiled: Any, signature: tuple[Any, ...], variant: str = ""
     return compiled
 
 
+def _checksum(folder: Path) -> str:
+    """Of Numba's index and machine code. An empty file in the folder has it for a name."""
+    return f"{zlib.crc32(b''.join(path.read_bytes() for path in sorted(folder.rglob('*.nb[ci]')))):08x}.crc32"
+
+
+def _is_sound(folder: Path) -> bool:
+    """A crash or a full disk may leave files empty or cut short, and Numba would load them as they are."""
+    try:
+        return (folder / _checksum(folder)).exists()
+    except OSError:
+        return False
+
+
 def _publish(compiled: Any, signature: tuple[Any, ...], folder: Path) -> None:
     draft = Path(tempfile.mkdtemp(prefix="draft-", dir=folder.parent))
     try:
         draft.chmod(folder.parent.stat().st_mode)
         _compile_in(compiled, signature, draft)
+        (draft / _checksum(draft)).touch()
         with contextlib.suppress(OSError):  # where there are no locks, another rank may have been first
             draft.rename(folder)
     finally:

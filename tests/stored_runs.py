@@ -1,4 +1,7 @@
-"""The programs whose runs to t = 0.5 are kept in `format_2`. Each returns its result and the exact u."""
+"""The programs whose runs to t = 0.5 are kept in `format_2` and `format_3`. Each returns its result and the exact u.
+
+Those of format 3 take another surface, which stands for what a later release would make of the same input.
+"""
 
 import numpy as np
 from support import SMALL_CELL, fibonacci

@@ -1,5 +1,7 @@
 """Lattices on creases, nodes along curves, and sheets that turn over or touch."""
 
+import contextlib
+
 import numpy as np
 import pytest
 from scipy.spatial import ConvexHull
@@ -70,11 +72,13 @@ def test_a_closed_curve_is_refused():
 
 
 @pytest.mark.parametrize("half_twists", [1, 2])
-def test_a_one_sided_strip_is_announced(half_twists, capsys):
+def test_a_one_sided_strip_is_refused(half_twists):
     u, v = np.mgrid[:120, -5:6].reshape(2, -1) * [[np.pi / 60], [0.05]]
     radius = 1 + v * np.cos(half_twists * u / 2)
-    rl.Surface(np.c_[radius * np.cos(u), radius * np.sin(u), v * np.sin(half_twists * u / 2)])
-    assert ("one-sided" in capsys.readouterr().err) == (half_twists == 1)
+    strip = rl.Surface(np.c_[radius * np.cos(u), radius * np.sin(u), v * np.sin(half_twists * u / 2)])
+    for surface in (strip, strip.resample(800)):
+        with pytest.raises(rl.InputError, match="one-sided") if half_twists == 1 else contextlib.nullcontext():
+            rl.Operators(surface, rough=True)
 
 
 def test_rows_stay_in_their_own_piece_of_a_mesh():

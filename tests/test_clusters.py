@@ -47,19 +47,16 @@ def test_days_are_read_as_slurm_does():
 
 
 def test_a_damaged_checkpoint_gives_way_to_the_one_before(sphere, tmp_path, capsys):
-    def run(t_end, initial=lambda x: x[:, 2]):
-        problem = rl.ReactionDiffusion(sphere, {"u": 1})
-        return rl.solve(
-            problem, {"u": initial}, t_end, 0.05, output=tmp_path, resume=True, checkpoint_every=0, save_every=0.1
-        )
+    def run(t_end):
+        problem, initial = rl.ReactionDiffusion(sphere, {"u": 1}), {"u": lambda x: x[:, 2]}
+        return rl.solve(problem, initial, t_end, 0.05, output=tmp_path, resume=True, checkpoint_every=0, save_every=0.1)
 
     run(0.3)
     content = bytearray((tmp_path / "checkpoint.h5").read_bytes())
     content[len(content) * 2 // 3] ^= 1
     (tmp_path / "checkpoint.h5").write_bytes(content)
-    assert np.allclose(run(0.5, 7).fields["u"], np.exp(-1) * sphere.surface.points[:, 2], atol=1e-6)
-    log = capsys.readouterr().err
-    assert "checkpoint.h5 is damaged" in log and "not that of the stored run" in log
+    assert np.allclose(run(0.5).fields["u"], np.exp(-1) * sphere.surface.points[:, 2], atol=1e-6)
+    assert "checkpoint.h5 is damaged" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -66,10 +66,11 @@ def test_a_solid_gives_its_outside_and_a_scene_its_placed_parts():
     assert rl.Operators(rl.Surface.from_mesh(scene)).integrate(lambda x: x[:, 0]) == pytest.approx(20 * np.pi, 1e-4)
 
 
-def test_long_triangles_draw_a_warning_and_resampling_mends_them(capsys):
+def test_long_triangles_are_refused_and_resampling_mends_them(capsys):
     capsule = rl.Surface.from_mesh(trimesh.creation.capsule(height=2, radius=1))
-    coarse = rl.eigenpairs(rl.Operators(capsule), 2)[0][1]
-    assert "50% of the area lies in long triangles" in capsys.readouterr().err
+    with pytest.raises(rl.InputError, match="50% of the area lies in long triangles.*resample"):
+        rl.Operators(capsule)
+    coarse = rl.eigenpairs(rl.Operators(capsule, rough=True), 2)[0][1]
     lowest = rl.eigenpairs(rl.Operators(capsule.resample(1500)), 2)[0][1]
     # Exactly: a Legendre function on each cap meets a sine on the cylinder.
     assert lowest == pytest.approx(0.597403, 3e-3) and coarse < 0.9 * lowest

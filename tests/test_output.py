@@ -186,7 +186,9 @@ def test_format_version_1_opens_and_resumes(tmp_path):
     assert np.allclose(saved.fields["u"], np.exp(-0.1) * saved.points[:, 2], atol=1e-4)
     surface = rl.Surface(saved.points, saved.normals)
     ops = rl.Operators.load(folder / "operators.h5", surface)
-    result = rl.solve(heat(ops), {"u": 0}, 0.1, 0.01, "bdf2", folder, resume=True)
+    with pytest.raises(rl.InputError, match="initial data"):
+        rl.solve(heat(ops), {"u": 0}, 0.1, 0.01, "bdf2", folder, resume=True)
+    result = rl.solve(heat(ops), {"u": height}, 0.1, 0.01, "bdf2", folder, resume=True)
     assert np.allclose(result.fields["u"], np.exp(-0.2) * surface.points[:, 2], atol=1e-4)
     with h5py.File(folder / "checkpoint.h5", "a") as file:
         assert json.loads(file.attrs["fields"]) == ["u"]

@@ -10,8 +10,8 @@ from .._types import Array
 from ..linear.krylov import Apply, leading_eigenpairs, norm, spectral_radius
 from ..linear.matrices import Mat, Product
 from ..operators import Operators
+from ..operators.export import gather_matrix
 from ..operators.operators import require_operators, shifted_solver
-from ..operators.storage import gather_matrix
 from ..parallel.phases import phase
 from ..parallel.world import PETSc, reduce, together
 from ..surface import Surface

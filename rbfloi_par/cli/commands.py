@@ -16,9 +16,11 @@ from ..algebraic.eigen import eigenpairs
 from ..cells.model import CellModel
 from ..formats.contents import SeveralFrames
 from ..io import results
+from ..io.ownership import MARK, refuse_foreign_in_run, refuse_to_replace
 from ..io.slices import write_whole
 from ..motion.movie import Movie
 from ..operators import Operators
+from ..operators.export import exported_files
 from ..operators.operators import shares_text
 from ..output.run_pictures import plot_run
 from ..parallel.world import communicator, say, together
@@ -27,6 +29,7 @@ from ..solving.estimate import errors_text
 from ..surface import Surface
 from ..surface.image_files import is_image
 from ..surface.storage import write_nodal
+from ..terms.incompressibility import PRESSURE
 from .inspection import report
 from .parser import DEFAULT_NODES, MODELS, SHAPES, identifier
 from .user_model import from_file, parameters_of
@@ -45,7 +48,7 @@ def _exists(path: str) -> bool:
 
 def _hints(arguments: Namespace) -> dict[str, Any]:
     keys = ["columns", "dataset", "estimate_normals", "weld", "scale", "decimal"]
-    keys += ["voxel", "level", "label", "sheet", "channel", "axes"]
+    keys += ["voxel", "level", "label", "sheet", "channel", "series", "axes"]
     return {key: getattr(arguments, key) for key in keys}
 
 
@@ -66,8 +69,10 @@ def _surface(arguments: Namespace) -> Surface:
     else:
         say(communicator(), f"reading {name}")
         surface = Surface.read(name, frame=arguments.frame, **_hints(arguments))
-        if nodes is not None and whole_number("--nodes", nodes, 1) < surface.size and not resampled:
-            spacing = spacing or surface.spacing * (surface.size / nodes) ** 0.5
+        if nodes is not None and whole_number("--nodes", nodes, 1) != surface.size and not resampled:
+            # Thinning would drop a mesh's faces, which keep stencils from jumping across its folds.
+            resampled = surface.mesh.triangles is not None or nodes > surface.size
+            spacing = spacing if resampled else spacing or surface.spacing * (surface.size / nodes) ** 0.5
     surface = surface if spacing is None else surface.thin(spacing)
     return surface.resample(nodes, spacing=arguments.spacing, noise=arguments.noise) if resampled else surface
 
@@ -86,7 +91,7 @@ def _operators(arguments: Namespace, surface: Surface | None = None) -> Operator
     path = arguments.operators
     if surface.size > PROMPT:
         say(surface.comm, f"building operators on {surface.size} nodes")
-    ops = Operators(surface, arguments.degree, adaptive=not arguments.published)
+    ops = Operators(surface, arguments.degree, adaptive=not arguments.published, rough=arguments.rough)
     if path and _exists(path):
         wanted = ops.settings
         ops = Operators.load(path, surface)
@@ -98,9 +103,34 @@ def _operators(arguments: Namespace, surface: Surface | None = None) -> Operator
     return ops
 
 
-def _refuse_overwrite(arguments: Namespace) -> None:
-    if arguments.output and not arguments.overwrite and _exists(arguments.output):
-        raise InputError(f"{arguments.output} exists: choose another name, or pass --overwrite")
+def _unless_overwriting(arguments: Namespace, refuse: Callable[[], None]) -> None:
+    """Look at the files that a command would replace, before it does any work."""
+    comm = communicator()
+    with together(comm):
+        if comm.rank == 0 and not arguments.overwrite:
+            refuse()
+
+
+def _refuse_inputs(arguments: Namespace, outputs: list[Path]) -> None:
+    """A file of ours may be the input too, as an earlier run's surface.h5 is."""
+    inputs = [Path(name) for name in (*arguments.frames, arguments.operators) if name and os.path.isfile(name)]
+    same = [path for path in outputs if path.exists() and any(map(path.samefile, inputs))]
+    refuse_to_replace(same, "it is this command's own input")
+
+
+def _refuse_in_run(arguments: Namespace, pictures: list[str]) -> None:
+    output = Path(arguments.output)
+    refuse_foreign_in_run(output, [results.SUMMARY, *(f"{name}.png" for name in pictures)])
+    if not any((output / name).exists() for name in (results.CHECKPOINT, results.PREVIOUS)):
+        _refuse_inputs(arguments, [output / results.SURFACE, output / results.INTERIOR, *results.frame_paths(output)])
+
+
+def _refuse_existing(arguments: Namespace, outputs: list[Path]) -> None:
+    _unless_overwriting(arguments, lambda: refuse_to_replace(outputs, "it exists already"))
+    if arguments.operators and Path(arguments.operators).resolve() in map(Path.resolve, outputs):
+        raise InputError(
+            f"--output would replace {arguments.operators}, which --operators names: choose another output"
+        )
 
 
 def _settings(model: str, known: list[str], assignments: list[str]) -> dict[str, Any]:
@@ -136,11 +166,19 @@ def _maker(arguments: Namespace) -> tuple[Callable[..., models.Model], dict[str,
     return functools.partial(make, cell=cell, save=states), _settings(name, own + constants, arguments.set)
 
 
+def _pictures(model: models.Model) -> list[str]:
+    """The names of all that `_draw` may draw."""
+    problem = model.problem
+    fields = problem.saved or [*model.initial, *[PRESSURE] * bool(problem.incompressible)]
+    return [*fields, *(f"arrival_{name}" for name in model.arrival or ()), *results.OF_BEATS * bool(problem.beats)]
+
+
 def _draw(result: Result, names: list[str], output: Path) -> None:
     for name in names:
         result.plot(name, output / f"{name}.png")
     for name, times in result.arrival.items():
-        result.surface.plot(times, output / f"arrival_{name}.png", label=f"arrival of {name}", colours="turbo")
+        place = result.interior if result.interior and name in result.inner_names else result.surface
+        place.plot(times, output / f"arrival_{name}.png", label=f"arrival of {name}", colours="turbo")
     if result.beats and len(result.beats.activation):
         for name in results.OF_BEATS:
             times = getattr(result.beats, name)[0]
@@ -154,6 +192,7 @@ def run(arguments: Namespace) -> None:
     ops = _operators(arguments, surface)
     comm = ops.surface.comm
     model = make(ops, **settings)
+    _unless_overwriting(arguments, lambda: _refuse_in_run(arguments, _pictures(model)))
     operators = ops.summary()
     t_start, t_end = (movie.times[0], movie.times[-1]) if movie else (0.0, model.t_end)
     t_end = t_end if arguments.t_end is None else arguments.t_end
@@ -169,22 +208,24 @@ def run(arguments: Namespace) -> None:
     passed |= {"estimate_error": arguments.estimate_error}
     result = solve(model.problem, model.initial, t_end, arguments.dt, arguments.scheme, output, rtol=rtol, **passed)
     _draw(result, model.problem.saved or list(result.fields), output)
-    summary = {"model": arguments.model, "parameters": model.parameters, "operators": operators, **result.summary}
+    summary = {"about": MARK, "model": arguments.model, "parameters": model.parameters, "operators": operators}
+    summary |= result.summary
     if arguments.estimate_error:
         summary["errors"] = {name: None if math.isnan(error) else error for name, error in result.errors.items()}
         _print(f"estimated relative error: {errors_text(result.errors)}")
     with together(comm):
         if comm.rank == 0:
-            write_whole(output / "summary.json", json.dumps(summary, indent=2).encode())
+            write_whole(output / results.SUMMARY, json.dumps(summary, indent=2).encode())
     _print(f"wrote {output}: open {results.SERIES} in ParaView, or see {next(iter(result.fields))}.png")
 
 
 def inspect(arguments: Namespace) -> None:
+    arguments.rough = True  # the report names what would be refused
     _print(report(_operators(arguments)))
 
 
 def eigs(arguments: Namespace) -> None:
-    _refuse_overwrite(arguments)
+    _refuse_existing(arguments, [Path(arguments.output)] if arguments.output else [])
     ops = _operators(arguments)
     values, vectors = eigenpairs(ops, arguments.count, boundary="dirichlet" if arguments.dirichlet else "neumann")
     _print("\n".join(f"{value:.10g}" for value in values))
@@ -195,11 +236,11 @@ def eigs(arguments: Namespace) -> None:
 
 
 def export(arguments: Namespace) -> None:
-    _refuse_overwrite(arguments)
-    _operators(arguments).export(arguments.output)
+    _refuse_existing(arguments, exported_files(Path(arguments.output)))
+    _operators(arguments).export(arguments.output, overwrite=arguments.overwrite)
     _print(f"wrote {arguments.output}")
 
 
 def plot(arguments: Namespace) -> None:
-    style = {key: getattr(arguments, key) for key in ("field", "frame", "view", "colours", "through")}
+    style = {key: getattr(arguments, key) for key in ("field", "frame", "view", "colours", "through", "overwrite")}
     _print(f"wrote {plot_run(arguments.directory, arguments.output, **style)}")

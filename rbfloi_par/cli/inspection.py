@@ -11,7 +11,7 @@ from ..operators.operators import shares_text
 from ..operators.probe import spurious_modes
 from ..parallel.partition import bounding_box
 from ..parallel.world import count, largest, smallest
-from ..surface.advice import noise_advice, triangle_advice
+from ..surface.advice import noise_fault, triangle_fault
 from ..surface.surface import input_size
 
 LARGEST_EIGENSOLVE = 1500  # beyond this it takes longer than the assembly
@@ -61,8 +61,8 @@ def report(ops: Operators) -> str:
         "stability": stability,
     }
     advice = {
-        "Noise limits the accuracy: use --resample.": noise_advice(surface) is not None,
-        "Long triangles limit the accuracy: use --resample.": triangle_advice(surface) is not None,
+        f"Noise limits the accuracy: {(noise := noise_fault(surface))}.": noise is not None,
+        f"Long triangles limit the accuracy: {(triangles := triangle_fault(surface))}.": triangles is not None,
         "The nodes are uneven. --resample evens them out.": np.log10(most / least) > 1,
         "Many nodes are at second order: there the surface bends or is noisy at the scale of the spacing. Use a "
         "finer scan, or --resample with more --nodes.": summary["degree_shares"].get(1, 0) > 0.3,

@@ -62,7 +62,7 @@ def _add_surface(command: argparse.ArgumentParser) -> None:
     text = f"a file or an image, one of {', '.join(SHAPES)}, or for `run` the frames of a movie"
     group.add_argument("--surface", nargs="+", metavar="SHAPE_OR_FILE", help=text)
     group.add_argument(
-        "--nodes", type=int, help=f"nodes of a shape (default {DEFAULT_NODES}), or to thin or resample to"
+        "--nodes", type=int, help=f"nodes of a shape (default {DEFAULT_NODES}), or to resample to; a cloud is thinned"
     )
     group.add_argument("--thin", type=float, metavar="SPACING", help="thin to about this node spacing")
     group.add_argument("--resample", action="store_true", help="even nodes on a smooth fit, which removes noise")
@@ -78,6 +78,9 @@ def _add_surface(command: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--degree", type=int, default=4, help="polynomial degree, up to 8; 1 is linear elements (default 4)"
     )
+    group.add_argument(
+        "--rough", action="store_true", help="the surface's roughness is real: use the points as they are"
+    )
     group.add_argument("--published", action="store_true", help="the paper's method, with no adaptation")
     group.add_argument(
         "--operators", metavar="FILE", help="load operators from this file, or save them if it is not there"
@@ -88,6 +91,7 @@ def _add_surface(command: argparse.ArgumentParser) -> None:
     group.add_argument("--label", nargs="+", help="the object's label, or several")
     group.add_argument("--sheet", action="store_true", help="the voxels are the membrane itself")
     group.add_argument("--channel", type=int, help="one channel, from 0")
+    group.add_argument("--series", type=int, help="one of a file's images, from 0")
     group.add_argument("--axes", help="the image's axes, if the file does not name them, as in TZYX")
 
 
@@ -173,6 +177,7 @@ def parse(words: list[str]) -> argparse.Namespace:
     plot.add_argument("--through", type=float, nargs=3, metavar=("X", "Y", "Z"), help="a point on an interior's slice")
     plot.add_argument("--colours", default="viridis", help="a Matplotlib colour map")
     plot.add_argument("--output", metavar="FILE", help="default: DIRECTORY/FIELD.png")
+    plot.add_argument("--overwrite", action="store_true", help="replace a file that is no picture of ours")
     add("doctor", "check versions, solvers, and that mpiexec, mpi4py and PETSc match")
     arguments, left = parser.parse_known_args(split_petsc_options(words)[1])
     for name in ("voxel", "label"):

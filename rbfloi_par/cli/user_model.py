@@ -1,10 +1,11 @@
 """A model from a user's Python file."""
 
+import ast
 import inspect
 import numbers
 import sys
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,8 @@ from ..operators import Operators
 from ..parallel.world import communicator, together
 from ..terms import Equation
 
-_SETTINGS = ("t_end", "rtol", "stiff")
+_OF_EQUATION = ("boundary", "stiff", "motion", "algebraic", "incompressible")
+_SETTINGS = ("rates", "initial", *_OF_EQUATION, "t_end", "rtol", "probes", "arrival")
 
 
 def from_file(path: Path) -> tuple[Callable[..., Model], list[str]]:
@@ -22,33 +24,57 @@ def from_file(path: Path) -> tuple[Callable[..., Model], list[str]]:
     with together(communicator()):
         if not path.is_file():
             raise InputError(f"there is no such file as {str(path)!r}")
-        module = sys.modules.setdefault("rbfloi_model", types.ModuleType("rbfloi_model"))
+        module = sys.modules["rbfloi_model"] = types.ModuleType("rbfloi_model")
         module.__file__ = str(path)
         sys.path.insert(0, str(path.resolve().parent))  # as for a script
-        exec(compile(path.read_bytes(), path, "exec"), vars(module))
+        tree = ast.parse(path.read_bytes(), path)
+        exec(compile(tree, path, "exec"), vars(module))
     held = vars(module)
     if callable(held.get("model")):
+        _refuse_unused(tree, path, ("model",))
         return lambda ops, **given: _checked(held["model"](ops, **given), path), parameters_of(held["model"])
     if missing := [name for name in ("rates", "initial") if name not in held]:
         raise InputError(
             f"{path} does not define {' or '.join(missing)}: it needs rates(t, x, …) and the dict `initial`, or a "
             "function model(ops) that returns rl.models.Model(equation, initial, t_end)"
         )
+    _refuse_unused(tree, path, _SETTINGS)
     known = [n for n, v in held.items() if isinstance(v, numbers.Real) and n[0] != "_" and n not in _SETTINGS]
 
     def make(ops: Operators, **given: float) -> Model:
         held.update(given)
-        problem = Equation(
-            ops,
-            held["rates"],
-            **{key: held[key] for key in ("boundary", "stiff", "motion", "algebraic") if key in held},
-        )
+        problem = Equation(ops, held["rates"], **{key: held[key] for key in _OF_EQUATION if key in held})
         initial = held["initial"](ops.surface) if callable(held["initial"]) else held["initial"]
         problem.description = parameters = {name: float(held[name]) for name in known}
         notes = held.get("arrival"), held.get("probes")
         return Model(problem, initial, held.get("t_end", 1.0), parameters, held.get("rtol", Model.rtol), *notes)
 
     return make, known
+
+
+def _definitions(node: ast.AST) -> Iterator[tuple[str, int]]:
+    """The names that statements give a value outside any function or class, each with its line."""
+    if isinstance(node, ast.FunctionDef | ast.ClassDef):
+        yield node.name, node.lineno
+    elif isinstance(node, ast.Assign | ast.AnnAssign):
+        targets = node.targets if isinstance(node, ast.Assign) else [node.target]
+        names = [part for target in targets for part in ast.walk(target) if isinstance(part, ast.Name)]
+        yield from ((name.id, name.lineno) for name in names)
+    else:
+        for child in ast.iter_child_nodes(node):
+            yield from _definitions(child)
+
+
+def _refuse_unused(tree: ast.Module, path: Path, understood: tuple[str, ...]) -> None:
+    """A name that neither we nor the file itself reads is a misspelt setting, or one that has no effect."""
+    read = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Load)}
+    for name, line in _definitions(tree):
+        if name not in read and name not in understood and not name.startswith("_"):
+            raise InputError(
+                f"line {line} of {path} defines {name!r}, which would have no effect: nothing in the file uses it, and "
+                f"rbfloi reads only {', '.join(understood)} from it. Other settings, such as --dt and --scheme, go on "
+                "the command line. To keep a name that is not used, begin it with an underscore"
+            )
 
 
 def parameters_of(make: Callable[..., Any]) -> list[str]:

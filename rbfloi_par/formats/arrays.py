@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._types import Array
-from ..io.results import open_hdf5
+from ..io.versioned import open_hdf5
 from ..parallel.indices import check_unknowns
 from .cells import fans, kind_of_rows, with_cells
 from .columns import given_roles, guessed_roles, one_frame, time_column

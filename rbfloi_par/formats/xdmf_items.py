@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._types import Array
-from ..io.results import open_hdf5
+from ..io.versioned import open_hdf5
 from .contents import cut_short
 from .text import decode, numbers_in
 

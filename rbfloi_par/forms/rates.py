@@ -20,6 +20,7 @@ from .jacobian import Jacobian
 from .linearisation import Linearisation, inward_steps, outputs
 from .operator_cache import OperatorCache
 from .record import VISCOUS, Call, FluxTensor, OtherBranch, Record, Replay
+from .stand_ins import StandInCalculus, StandIns
 from .term import Term
 from .time_dependence import TimeDependence
 
@@ -69,7 +70,7 @@ class Rates(Term):
         self._signalled = []
         self._constant = None
 
-    def evaluate(self, t: float, fields: Array, calculus: Record | Replay) -> Array:
+    def evaluate(self, t: float, fields: Array, calculus: Record | Replay | StandInCalculus) -> Array:
         """The function gets copies, which it may change in place."""
         rates = np.zeros((len(self.returns), calculus.count))
         if calculus.count == 0 and self.part.is_plain:
@@ -165,6 +166,10 @@ class Rates(Term):
 
     def fingerprint(self, t: float, fields: Array) -> tuple[Array, list[Call]]:
         return self.record(t, fields)
+
+    def sample(self, t: float, fields: Array, stand_ins: StandIns) -> Array:
+        with together(self.comm):
+            return self.evaluate(t, fields, StandInCalculus(self.cache, stand_ins))
 
     def degrees(self, t: float, fields: Array) -> dict[str, Array]:
         found: dict[str, Array] = {}

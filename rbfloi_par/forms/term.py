@@ -12,6 +12,7 @@ from .._types import Array
 from ..parallel.world import MPI, Comm, largest, reduce
 from .jacobian import Jacobian
 from .record import Call
+from .stand_ins import StandIns
 
 
 class Term(ABC):
@@ -64,8 +65,12 @@ class Term(ABC):
         return 0.0
 
     def fingerprint(self, t: float, fields: Array) -> tuple[Array, list[Call]]:
-        """Rows of values that tell this term from another when a run is resumed, and the operators' part in them."""
+        """Rows of values that tell this term from another, and the operators' part in them."""
         return fields[:0], []
+
+    def sample(self, t: float, fields: Array, stand_ins: StandIns) -> Array:
+        """Rows of values that tell this term from another, and that depend on no operator. It changes nothing."""
+        return self.fingerprint(t, fields)[0]
 
     def replay(self, t: float, fields: Array, kinds: list[str], results: list[Any]) -> list[Array] | None:
         """Its outputs if its operators gave these results. None if it would make other calls."""

@@ -42,6 +42,12 @@ class Trace:
         except (ArithmeticError, TypeError, ValueError):
             return False
 
+    def decisions(self) -> "Trace":
+        """Only the readings that change by jumps: the outcomes of comparisons, and whole numbers."""
+        part = Trace(self.t)
+        part.readings = [reading for reading in self.readings if isinstance(reading[1], int | np.bool_)]
+        return part
+
 
 class _Traced:
     """A number that is a `formula` of the time."""
@@ -108,7 +114,8 @@ def _may_read_time(function: Any) -> bool:
     return any(isinstance(name, str) and name == code.co_varnames[0] for names in used for name in names)
 
 
-def _traced(t: float, evaluate: Callable[[Any], Any]) -> Trace:
+def traced(t: float, evaluate: Callable[[Any], Any]) -> Trace:
+    """What `evaluate` reads of the time when it is called at t."""
     trace = Trace(t)
     try:
         evaluate(_Traced(trace))
@@ -128,14 +135,14 @@ class TimeDependence:
 
     def __call__(self, t: float, evaluate: Callable[[Any], Any]) -> bool:
         if self.possible and not self.seen:
-            self.seen = bool(count(self.comm, bool(_traced(t, evaluate).readings)))
+            self.seen = bool(count(self.comm, bool(traced(t, evaluate).readings)))
         return self.seen
 
     def count_alike(self, times: Array, evaluate: Callable[[Any], Any]) -> int:
         """How many of the first times are known to give one result. What keeps changing is tried ever more seldom."""
         alike = 1
         if len(times) > MANY or self.changes.bit_count() <= 1:
-            same = itertools.takewhile(_traced(times[0], evaluate).is_same_at, times[1:].tolist())
+            same = itertools.takewhile(traced(times[0], evaluate).is_same_at, times[1:].tolist())
             alike += int(smallest(self.comm, len(list(same))))
         self.changes = 0 if alike > 1 else self.changes + 1
         return alike

@@ -9,7 +9,7 @@ from ..dense.factors import zero_rows
 from ..dense.lanes import LANES
 from .batched_fits import gram_factor, moments, slope_variances, values_at
 from .fits import fit_weight, term_count
-from .frames import Vector, cross, dot, dots, frame_at, local_coordinates, offset, row, unit
+from .frames import Vector, cross, dot, dots, frame_at, lengths, local_coordinates, offset, row, unit
 from .neighbours import Cloud, chunks
 
 GUESS = 20
@@ -180,3 +180,13 @@ def refine_normals(cloud: Cloud, nodes: Array) -> Array:
             better = (variance <= least) & (dots(fitted, cloud.normals[some]) > 0.8)
             normals[some[better]], least[better] = fitted[better], variance[better]
     return normals
+
+
+def misfit_of_normals(cloud: Cloud, nodes: Array) -> tuple[Array, Array]:
+    """How far these nodes' normals are from those of the highest fit, and the deviation that this fit itself has.
+
+    The lower fits are no judges, since on a few lines of nodes they leave no residual however wrong they are.
+    """
+    stencils = cloud.on_sheet(nodes, min(WIDEST, len(cloud.points)), 0.6)[0]
+    fitted, variances = _fit(cloud.points, cloud.normals, stencils.copy(), FITS[-1][0])
+    return lengths(fitted - cloud.normals[nodes]), np.sqrt(variances)

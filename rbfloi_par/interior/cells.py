@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from .._types import Array
 from ..geometry.neighbours import chunks
-from ..parallel.exchange import Lookup
+from ..parallel.exchange import Layout, Lookup
 from ..parallel.sparse import Rows, fetch_rows
 from ..parallel.world import PETSc
 from ..stencils.voronoi import reachable, voronoi_cells
@@ -19,6 +20,18 @@ from .filling import Sizing, fill
 CANDIDATES = 40  # nearest nodes, among which a cell's neighbours are found
 WALLED = 1.5  # spacings: the depth down to which the boundary may cut a cell
 SEARCH = 3  # a stencil is chosen among this many times its nodes: where two walls touch, half are beyond them
+
+
+class Stencils(Protocol):
+    """Nodes in a volume, each with a stencil of any size. `Cells` says more."""
+
+    layout: Layout
+    nodes: Neighbours
+
+    @property
+    def boundary(self) -> Array: ...
+
+    def stencils(self, nodes: Array, size: int) -> tuple[Array, Array]: ...
 
 
 class Cells(Graph):

@@ -13,6 +13,7 @@ from .._types import Array
 from ..geometry.curve import hilbert_keys
 from ..geometry.frames import dot, dots, offset
 from ..geometry.noise import uniform
+from ..parallel.capacity import require_room
 from ..parallel.exchange import Layout
 from ..parallel.partition import bounding_box, sorted_positions
 from ..parallel.world import count
@@ -53,6 +54,9 @@ def _evenly(boundary: Boundary, rows: Array, *arrays: Array) -> list[Array]:
 def _leaves(boundary: Boundary, sizing: Sizing) -> tuple[Array, Array]:
     """The centres of the octree's cells that are inside, and the share of a node that each deserves."""
     comm = boundary.comm
+    deepest = sizing.spacing or COARSEST * sizing.typical
+    cause = f"a spacing of {deepest:g} inside" + ", which follows the surface's," * (not sizing.spacing)
+    require_room(comm, boundary.volume / deepest / deepest / deepest, cause)
     low, high = bounding_box(comm, boundary.surface.points)
     side = 1.03 * float((high - low).max())
     centres = (boundary.centre + side * np.array([[0.0071, 0.0053, 0.0031]]))[: comm.rank == 0]  # off any symmetry

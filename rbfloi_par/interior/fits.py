@@ -8,11 +8,11 @@ from ..parallel.exchange import Layout, Lookup
 from ..parallel.locate import nearest_nodes
 from ..parallel.sparse import Rows, interleaved
 from ..stencils.volume import exponents_up_to, freedoms, make_exact, stencil_size
-from .cells import Cells
+from .cells import Cells, Stencils
 from .ladder import CHUNK, as_rows, stencils_by_size
 
 
-def _fit(cells: Cells, nodes: Array, stencils: Array, degree: int, targets: Array, rows: Array) -> None:
+def _fit(cells: Stencils, nodes: Array, stencils: Array, degree: int, targets: Array, rows: Array) -> None:
     points = cells.nodes.cloud.points
     make_exact(points, nodes, stencils, freedoms(points, nodes, stencils), degree, targets, rows)
 
@@ -39,11 +39,11 @@ class VolumeInterpolation:
     A row begins as its nearest node's value, so at a node it gives just that.
     """
 
-    def __init__(self, cells: Cells, degrees: Array, points: Array) -> None:
+    def __init__(self, cells: Stencils, degrees: Array, points: Array) -> None:
         layout = cells.layout
         self.queries = Layout(layout.comm, len(points))
-        nearest = nearest_nodes(layout, cells.nodes.cloud, points)[0]
-        nodes, self.numbers, points = layout.deliver(nearest, self.queries.rows, points)
+        self.nearest = nearest_nodes(layout, cells.nodes.cloud, points)[0]
+        nodes, self.numbers, points = layout.deliver(self.nearest, self.queries.rows, points)
         places = [np.zeros(0, int)]
         blocks = [Rows((0, layout.size))]
         kinds = np.c_[degrees[nodes], cells.boundary[nodes]]

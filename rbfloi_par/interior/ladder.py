@@ -18,7 +18,7 @@ from ..parallel.sparse import Rows, interleaved, row_of_entries, row_sums, scale
 from ..parallel.world import PETSc, count
 from ..stencils.rows import dominance
 from ..stencils.volume import exponents_up_to, freedoms, make_exact, stencil_size
-from .cells import Cells
+from .cells import Cells, Stencils
 
 # A quadrature of high order gives the boundary less than half a cell, as Gregory's rule does, and the next layer more.
 END_CORRECTION = 0.39  # the share of its cell that a node on the boundary hands inward
@@ -53,7 +53,7 @@ def stencils_by_size(cells: Cells, wanted: Array, degree: int) -> Iterator[tuple
             yield nodes[part], *cells.stencils(nodes[part], stencil_size(degree, is_on_boundary))
 
 
-def as_rows(cells: Cells, stencils: Array, weights: Array) -> Rows:
+def as_rows(cells: Stencils, stencils: Array, weights: Array) -> Rows:
     columns = cells.nodes.cloud.index[stencils].astype(PETSc.IntType)
     pointers = np.arange(len(stencils) + 1) * stencils.shape[1]
     return Rows((weights.ravel(), columns.ravel(), pointers), shape=(len(stencils), cells.layout.size))

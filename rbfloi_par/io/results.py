@@ -1,14 +1,14 @@
 """The layout of a run's directory, and reading it with nothing but h5py."""
 
 import json
+import math
 import os
 import re
-import sys
 import urllib.parse
-import zlib
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import h5py
 import numpy as np
@@ -16,15 +16,14 @@ import numpy as np
 from .._errors import InputError
 from .._types import Array
 from .rows import by_name, names_of_rows
+from .versioned import is_damaged, open_hdf5, open_versioned, require_sound, warn
 
-FORMAT_VERSION = 3
 SURFACE, CHECKPOINT, SERIES, FRAMES = "surface.h5", "checkpoint.h5", "result.xdmf", "frames"
 INTERIOR, INTERIOR_SERIES = "interior.h5", "interior.xdmf"
+SUMMARY = "summary.json"
 PREVIOUS, DAMAGED = "checkpoint.previous.h5", "checkpoint.damaged.h5"
-ACTIVATION, REPOLARISATION = "beats/activation", "beats/repolarisation"  # [node, beat], in a checkpoint
+BEAT_TIMES = ACTIVATION, REPOLARISATION = "beats/activation", "beats/repolarisation"  # [node, beat], in a checkpoint
 OF_BEATS = ("activation", "repolarisation", "duration")
-_END_ADDRESS = 40  # where the superblock of an HDF5 file gives its length
-_SEAL = b"rbfloi_par crc32 %08x"  # follows the HDF5 data, where the library does not look
 
 
 @dataclass
@@ -79,6 +78,11 @@ def frame_path(directory: Path, number: int) -> Path:
     return directory / FRAMES / f"{number:06d}.h5"
 
 
+def nodes_name(name: str, generation: int) -> str:
+    """Of `SURFACE` or `INTERIOR`, for the nodes of a run that has been resumed on other ones so many times."""
+    return name.replace(".", f".{generation}.") if generation else name
+
+
 def data_path(name: str) -> str:
     """A file's own names may hold anything, and HDF5 and XDMF give some marks a meaning."""
     return "data/" + re.sub(
@@ -96,53 +100,10 @@ def frame_paths(directory: Path) -> list[Path]:
     )
 
 
-def open_hdf5(path: str | Path) -> h5py.File:
-    """Without locks, which some cluster file systems lack. A file that is open already must be locked as it was."""
-    for locking in (False, None, True):
-        try:
-            return h5py.File(path, "r", locking=locking)
-        except OSError as error:
-            if "locking" not in str(error):
-                raise
-    return h5py.File(path, "r", locking="best-effort")
-
-
-def _checksum(file: BinaryIO, length: int) -> bytes:
-    file.seek(0)
-    total = 0
-    for start in range(0, length, 2**22):
-        total = zlib.crc32(file.read(min(2**22, length - start)), total)
-    return _SEAL % total
-
-
-def seal(file: BinaryIO) -> None:
-    file.write(_checksum(file, file.seek(0, os.SEEK_END)))
-
-
-def is_damaged(path: Path) -> bool:
-    """Format 1 has no checksum, and a later format may have another. HDF5 cuts ours off when a program opens the file
-    for writing. Such a file is sound if it opens, and ends just where HDF5 says that it does."""
-    with open(path, "rb") as file:
-        size = file.seek(0, os.SEEK_END)
-        wanted = _checksum(file, max(size - len(_SEAL % 0), 0))
-        found = file.read()
-        file.seek(_END_ADDRESS)
-        is_cut = int.from_bytes(file.read(8), "little") == size
-    if found[:-8] == wanted[:-8]:
-        return found != wanted
-    try:
-        with open_hdf5(path) as opened:
-            has_checksum = 1 < opened.attrs["format_version"] <= FORMAT_VERSION
-    except (OSError, KeyError, RuntimeError):
-        return True
-    if has_checksum and is_cut:
-        warn(f"{path} has been opened for writing, which removed its checksum; it is used unchecked")
-    return has_checksum and not is_cut
-
-
-def warn(text: str) -> None:
-    """Of stored results. It is not a log, so nothing silences it."""
-    print(f"warning: {text}", file=sys.stderr, flush=True)
+def frame_count(directory: Path) -> int:
+    """One more than the last frame's number, so that a missing frame does not renumber the later ones."""
+    paths = frame_paths(directory)
+    return int(paths[-1].stem) + 1 if paths else 0
 
 
 def sound_checkpoint(directory: Path) -> Path | None:
@@ -158,40 +119,52 @@ def sound_checkpoint(directory: Path) -> Path | None:
     return None
 
 
-def open_versioned(path: Path) -> h5py.File:
-    try:
-        file = open_hdf5(path)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {os.strerror(error.errno) if error.errno else error}") from None
-    version = file.attrs.get("format_version")
-    if version is None or version > FORMAT_VERSION:
-        file.close()
-        cause = (
-            "rbfloi_par did not write it" if version is None else f"format version {version} needs a newer rbfloi_par"
-        )
-        raise InputError(f"cannot read {path}: {cause}")
-    return file
+def shape_path(directory: Path, state: h5py.File, name: str = SURFACE) -> Path:
+    """The file that holds the nodes of an open frame or checkpoint. That of a moving surface holds its own."""
+    if "points" in state:
+        return Path(state.filename)
+    return directory / nodes_name(name, int(state.attrs.get("generation", 0)))
 
 
 def _time(path: Path) -> float:
-    with open_versioned(path) as file:
-        return float(file.attrs["t"])
+    """NaN if the file cannot be read."""
+    try:
+        with open_hdf5(path) as file:
+            return float(file.attrs["t"])
+    except (OSError, KeyError, RuntimeError):
+        return math.nan
 
 
-def frame_times(directory: Path) -> list[float]:
-    return [_time(path) for path in frame_paths(directory)]
+def frame_times(directory: Path, checkpoint: Path | None) -> list[float]:
+    """The checkpoint lists those up to its own, so that few frames have to be opened."""
+    times = []
+    if checkpoint:
+        with open_versioned(checkpoint) as file:
+            times = json.loads(file.attrs["stepper"])["frames"]
+    count = frame_count(directory)
+    return times[:count] + [_time(frame_path(directory, number)) for number in range(len(times), count)]
+
+
+def sound_frames(paths: Iterable[Path]) -> Iterator[Path]:
+    """Those that can be used, with a warning for each of the others."""
+    for path in paths:
+        if is_damaged(path):
+            warn(f"{path} is damaged, and is left out")
+        else:
+            yield path
 
 
 def pick_frame(directory: Path, frame: int | None, checkpoint: Path | None) -> Path:
-    """Without a number, the later of the last frame and the checkpoint."""
-    paths = frame_paths(directory)
-    if not paths:
-        raise InputError(f"{directory} holds no results")
+    """The file of the frame with this number; without one, the later of the last sound frame and the checkpoint."""
     if frame is None:
-        return max([*filter(None, [checkpoint]), paths[-1]], key=_time)
-    if not -len(paths) <= frame < len(paths):
-        raise InputError(f"{directory} has frames 0 to {len(paths) - 1}, not {frame}")
-    return paths[frame]
+        last = next(sound_frames(reversed(frame_paths(directory))), None)
+        if found := [path for path in (checkpoint, last) if path]:
+            return max(found, key=_time)
+    if frame is None or not (count := frame_count(directory)):
+        raise InputError(f"{directory} holds no results")
+    if not -count <= frame < count:
+        raise InputError(f"{directory} has frames 0 to {count - 1}, not {frame}")
+    return require_sound(frame_path(directory, frame % count))
 
 
 def probe_table(names: list[str], samples: Any) -> dict[str, Array]:
@@ -227,10 +200,10 @@ def inner_names(file: h5py.File) -> list[str]:
     return list(json.loads(file.attrs["parameters"])["model"].get("interior", {}).get("fields", []))
 
 
-def _interior(directory: Path, names: list[str]) -> SavedInterior | None:
-    if not names:
+def _interior(directory: Path, state: h5py.File) -> SavedInterior | None:
+    if not (names := inner_names(state)):
         return None
-    with open_versioned(directory / INTERIOR) as file:
+    with open_versioned(require_sound(shape_path(directory, state, INTERIOR))) as file:
         return SavedInterior(names, *(file[name][()] for name in ("points", "weights", "degree", "tetrahedra")))
 
 
@@ -240,10 +213,9 @@ def load(directory: str | os.PathLike[str], frame: int | None = None) -> SavedSt
     checkpoint = sound_checkpoint(directory)
     with (
         open_versioned(pick_frame(directory, frame, checkpoint)) as state,
-        open_versioned(directory / SURFACE) as surface,
+        open_versioned(require_sound(shape_path(directory, state))) as shape,
     ):
         noted = _notes(checkpoint)
-        shape = state if "points" in state else surface  # a moving one has its own
         return SavedState(
             t=float(state.attrs["t"]),
             fields={name: state[f"fields/{name}"][()] for name in json.loads(state.attrs["fields"])},
@@ -252,12 +224,12 @@ def load(directory: str | os.PathLike[str], frame: int | None = None) -> SavedSt
             ids=shape["ids"][()],
             triangles=shape["triangles"][()] if "triangles" in shape else None,
             degrees=shape["degree"][()],
-            times=frame_times(directory),
+            times=frame_times(directory, checkpoint),
             parameters=json.loads(state.attrs["parameters"]),
             probes=noted[0],
             arrival=noted[1],
             beats=noted[2],
-            interior=_interior(directory, inner_names(state)),
+            interior=_interior(directory, state),
             data={
                 data_name(n): np.char.decode(a) if a.dtype.kind == "S" else a
                 for n, a in _members(shape, "data").items()

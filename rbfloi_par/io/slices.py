@@ -18,7 +18,7 @@ import numpy as np
 from .._types import Array
 from ..parallel.exchange import Layout
 from ..parallel.world import Comm, private, together
-from .results import FORMAT_VERSION, seal
+from .versioned import FORMAT_VERSION, seal
 
 PARTIAL = ".partial"
 PIECE = 2**24  # bytes in one message
@@ -89,8 +89,8 @@ def write_slices(
     previous: Path | None = None,
     rows: dict[str, Array] | None = None,
 ) -> None:
-    """Each dataset is the ranks' arrays, one after another, unless `rows` has their places in it. With `previous`, the
-    file gets a checksum, and the one that it replaces is kept under that name."""
+    """Each dataset is the ranks' arrays, one after another, unless `rows` has their places in it. The file ends in a
+    checksum. With `previous`, the one that it replaces is kept under that name."""
     layouts = {name: Layout(comm, len(array)) for name, array in datasets.items()}
     shapes = {name: ((layouts[name].size, *array.shape[1:]), array.dtype) for name, array in datasets.items()}
     pieces = _pieces(comm, datasets, layouts, rows or {})
@@ -98,7 +98,7 @@ def write_slices(
         try:
             if comm.rank == 0:
                 skeleton, offsets = _lay_out(attributes, shapes)
-                with _replacing(path, previous) as target:
+                with replacing(path, previous) as target:
                     for offset, data in skeleton.writes:
                         target.seek(offset)
                         target.write(data)
@@ -106,15 +106,15 @@ def write_slices(
                     for name, place, piece in pieces:
                         target.seek(offsets[name] + place)
                         target.write(piece.data)
-                    if previous:
-                        seal(target)
+                    seal(target)
         finally:
             for _ in pieces:  # after a failure too, or the senders would wait
                 pass
 
 
 @contextlib.contextmanager
-def _replacing(path: Path, previous: Path | None = None) -> Iterator[BinaryIO]:
+def replacing(path: Path, previous: Path | None = None) -> Iterator[BinaryIO]:
+    """A file to write, which takes the place of `path` once it is whole."""
     partial = path.with_name(f"{path.name}.{uuid.uuid4().hex[:12]}{PARTIAL}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -133,5 +133,5 @@ def _replacing(path: Path, previous: Path | None = None) -> Iterator[BinaryIO]:
 
 def write_whole(path: Path, data: bytes) -> None:
     """Replace a small file in one step."""
-    with _replacing(path) as target:
+    with replacing(path) as target:
         target.write(data)

@@ -144,7 +144,7 @@ class Remeshing(Event):
     def _rest_on(self, surface: Surface) -> None:
         self.data.present = {} if self.is_tied else surface.data
         with quietly():
-            self.ops = Operators(surface, **self.ops.settings)
+            self.ops = Operators(surface, **self.ops.settings, rough=True)
             _ = self.ops.weights
 
     def _next_surface(

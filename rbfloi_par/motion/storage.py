@@ -3,13 +3,17 @@
 The file's group for that is called `leg`.
 """
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._types import Array
-from ..io.results import data_name, open_versioned
+from ..geometry.frames import lengths
+from ..io.results import data_name
+from ..io.versioned import open_versioned
 from ..parallel.world import together
 from ..surface.building import build
 from ..surface.storage import read_nodal, share_of
@@ -27,8 +31,11 @@ def motion_arrays(remeshing: Remeshing, state: Array) -> dict[str, Array]:
     return arrays | {f"leg/marks/{name}": values for name, values in remeshing.marks.items()}
 
 
-def restore_motion(remeshing: Remeshing, path: Path, notes: dict[str, Any]) -> Array:
-    """Returns the state. Nodes that are still the user's keep their order, which the user's arrays may rely on."""
+def restore_motion(remeshing: Remeshing, path: Path, notes: dict[str, Any], read: Callable[..., list[Array]]) -> Array:
+    """Returns the state. Until the first resampling the nodes are the user's, and `read` gives stored arrays on them.
+
+    Those nodes keep their order, which the user's arrays may rely on.
+    """
     surface = remeshing.ops.surface
     comm = surface.comm
     with together(comm), open_versioned(path) as file:
@@ -39,12 +46,14 @@ def restore_motion(remeshing: Remeshing, path: Path, notes: dict[str, Any]) -> A
         ]
     if notes["resamplings"]:
         faces = None if surface.mesh.triangles is None else shares[2]
-        surface = wrap(*build(comm, shares[0], shares[1], faces, False, trusted=True))
+        surface = wrap(*build(comm, shares[0], shares[1], faces, False, trusted=True), surface.placement)
         surface.is_even = True
-        for name, values in zip(data, read_nodal(surface, path, data), strict=True):
+        read = partial(read_nodal, surface)
+        for name, values in zip(data, read(path, data), strict=True):
             surface.data[data_name(name)] = np.char.decode(values) if values.dtype.kind == "S" else values
     elif notes["segments"]:
-        surface = on_same_nodes(surface, *read_nodal(surface, path, ["leg/points", "leg/normals"]))
-    state, *arrays = read_nodal(surface, path, ["leg/state", *(f"leg/marks/{name}" for name in marks)])
+        points, normals = read(path, ["leg/points", "leg/normals"])
+        surface = on_same_nodes(surface, points, normals / lengths(normals)[:, None])
+    state, *arrays = read(path, ["leg/state", *(f"leg/marks/{name}" for name in marks)])
     remeshing.resume(surface, dict(zip(marks, arrays, strict=True)), notes)
     return state.T.flatten()

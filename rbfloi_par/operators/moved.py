@@ -42,7 +42,7 @@ class Moved(Operators):
         mesh = atlas.mesh.moved(points, normals / lengths(normals)[:, None], np.sqrt(self.growth))
         if atlas.has_rough:
             self.growth = np.where(atlas.rough, mesh.cotangent[1] / atlas.mesh.cotangent[1], self.growth)
-        self.surface = self.domain = wrap(mesh, at_rest.origin)
+        self.surface = self.domain = wrap(mesh, at_rest.origin, at_rest.placement)
         self.grouped_laplacian = None
         self.surface.data = at_rest.data
         self.surface.is_even = at_rest.is_even

@@ -18,12 +18,13 @@ from ..parallel.phases import phase
 from ..parallel.pickling import Picklable
 from ..parallel.world import Comm, reduce, release_dropped, say, together
 from ..stencils.method import HIGHEST_DEGREE, choose, tuned
-from ..surface.advice import noise_advice, triangle_advice
+from ..surface.advice import checked_faults
 from ..surface.interpolation import Interpolation, near_surface
 from ..surface.surface import Surface
 from ..surface.values import local_field, local_scalars_or_vectors, local_values, point_list, read_only
 from . import storage
 from .conductivity import principal_values
+from .export import export, refuse_foreign_files
 from .ladder import Ladder
 from .quadrature import cell_quadrature, conserved_weights
 from .rungs import cotangent_laplacian
@@ -38,6 +39,9 @@ class Operators(Picklable):
     published method. `tolerance` (τ), `overlap` (δ), `stencil_size` (n) and `power` (m) override the rules.
     `degree=1` is linear elements. With `symmetric`, diag(`weights`) · `laplacian` is exactly symmetric, which it is
     only with those: the Laplacian is then of second order, whatever the `degree`.
+
+    Noise, the steps of voxels and long triangles are refused if they would cost over 5%. With `rough`, the points are
+    taken for the true shape.
     """
 
     def __init__(
@@ -52,6 +56,7 @@ class Operators(Picklable):
         power: int | None = None,
         axis_rule: bool = False,
         symmetric: bool = False,
+        rough: bool = False,
     ) -> None:
         if not isinstance(surface, Surface):
             raise InputError(f"Operators needs a Surface, not {type(surface).__name__}")
@@ -70,6 +75,9 @@ class Operators(Picklable):
         if symmetric and not adaptive:
             raise InputError("symmetric=True does not go with adaptive=False, which is the published method")
         check_index_range(surface.comm, surface.size, len(surface.ids) * method.size)
+        with phase("surface"):
+            for fault in checked_faults(surface, bool(rough)):
+                say(surface.comm, f"warning: {fault}")
         self.surface = surface
         self.degree = method.degree
         self.adaptive = bool(adaptive)
@@ -152,9 +160,6 @@ class Operators(Picklable):
             matrices = [to_petsc(comm, blocks.pop(0)) for _ in range(layers)]
         if first_time and self.adaptive and not self.ladder.settled:
             say(comm, "warning: the Laplacian may still have a growing mode; thin the cloud or use degree=2")
-        if first_time and self.ladder.conservative:
-            for advice in filter(None, (noise_advice(self.surface), triangle_advice(self.surface))):
-                say(comm, f"warning: {advice}")
         return matrices
 
     def divergence(self, vectors: Any) -> Array:
@@ -194,8 +199,14 @@ class Operators(Picklable):
             "repairs": self.ladder.repairs,
         }
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the Laplacian, and the gradient and weights if they have been built, for `Operators.load`."""
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the Laplacian, and the gradient and weights if they have been built, for `Operators.load`.
+
+        Any file but earlier operators is replaced only with `overwrite`.
+        """
+        with together(self.surface.comm):
+            if self.surface.comm.rank == 0 and not overwrite:
+                storage.refuse_other_file(Path(path))
         matrices = self._matrices("gradient" in vars(self))
         arrays = self._held | ({"weights": self.weights} if "weights" in vars(self) else {})
         storage.save(self.surface, self.ladder, self.settings, matrices, arrays, Path(path))
@@ -207,18 +218,22 @@ class Operators(Picklable):
     @classmethod
     def load(cls, path: str | os.PathLike[str], surface: Surface) -> "Operators":
         """Saved operators for the same surface, on any number of ranks."""
-        ops = cls(surface, **storage.settings(surface, Path(path)))
+        ops = cls(surface, **storage.settings(surface, Path(path)), rough=True)
         matrices, ops._held = storage.restore(surface, ops.ladder, Path(path))
         ops.laplacian = matrices.pop("laplacian")
         if matrices:
             ops.gradient = tuple(matrices.values())
         return ops
 
-    def export(self, path: str | os.PathLike[str]) -> None:
-        """Gather everything on rank 0 and write it in input order: .mat for MATLAB, .npz for SciPy."""
-        storage.export(
-            self.surface, self._matrices(True), {"weights": self.weights, "degree": self.degrees}, Path(path)
-        )
+    def export(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Gather everything on rank 0 and write it in input order: .mat for MATLAB, .npz for SciPy.
+
+        Any file but an earlier export is replaced only with `overwrite`.
+        """
+        with together(self.surface.comm):
+            if self.surface.comm.rank == 0 and not overwrite:
+                refuse_foreign_files(Path(path))
+        export(self.surface, self._matrices(True), {"weights": self.weights, "degree": self.degrees}, Path(path))
 
     def __repr__(self) -> str:
         return f"<Operators of degree {self.degree} on {self.surface.size} nodes>"
@@ -276,7 +291,9 @@ def variant(ops: Operators, conservative: bool = True, **changes: Any) -> Operat
         return ops
     key = (conservative, *changes.items())
     if key not in ops.variants:
-        ops.variants[key] = _resized(Operators(ops.surface, **(ops.settings | changes)), ops.ladder.method.resizing)
+        ops.variants[key] = _resized(
+            Operators(ops.surface, **(ops.settings | changes), rough=True), ops.ladder.method.resizing
+        )
         ops.variants[key].ladder.conservative &= conservative
     return cast(Operators, ops.variants[key])
 
@@ -297,7 +314,7 @@ def reference(ops: Operators) -> Operators:
             degree -= 1
         size = min(round(RESIZING * ops.ladder.method.size), ops.surface.size) if degree == ops.degree else None
         ops.variants["reference"] = _resized(
-            Operators(ops.surface, degree, adaptive=ops.adaptive, stencil_size=size), RESIZING
+            Operators(ops.surface, degree, adaptive=ops.adaptive, stencil_size=size, rough=True), RESIZING
         )
     return cast(Operators, ops.variants["reference"])
 

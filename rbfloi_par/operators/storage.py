@@ -1,22 +1,23 @@
-"""Saving, restoring and exporting operators."""
+"""Saving and restoring operators."""
 
+import contextlib
 import json
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from .._errors import InputError
 from .._types import Array
-from ..io.results import open_versioned
+from ..io.ownership import refuse_to_replace
+from ..io.versioned import open_versioned, require_sound
 from ..linear.matrices import Mat, to_petsc, to_scipy
 from ..parallel.exchange import Layout
 from ..parallel.phases import phase
-from ..parallel.sparse import Rows, row_of_entries
+from ..parallel.sparse import Rows
 from ..parallel.world import count, reduce, together
 from ..stencils.method import tuned
-from ..surface.storage import read_attributes, read_nodal, require_same_surface, write_nodal
+from ..surface.storage import has_points, read_attributes, read_nodal, require_same_side, write_nodal
 from ..surface.surface import Surface
 from .ladder import Ladder
 
@@ -49,7 +50,18 @@ def save(
         write_nodal(surface, path, attributes | {"conservative": ladder.conservative}, arrays, None, **rest)
 
 
+def refuse_other_file(path: Path) -> None:
+    """Raise if `path` holds anything but saved operators."""
+    with contextlib.suppress(InputError), open_versioned(path) as file:
+        if "operators" in file.attrs:
+            return
+    refuse_to_replace([path], "it holds no saved operators")
+
+
 def settings(surface: Surface, path: Path) -> dict[str, Any]:
+    with together(surface.comm):
+        if surface.comm.rank == 0:
+            require_sound(path)
     attributes = read_attributes(surface, path)
     if "operators" not in attributes:
         raise InputError(f"{path} holds no operators")
@@ -67,7 +79,11 @@ def present_settings(stored: dict[str, Any], version: int) -> dict[str, Any]:
 def restore(surface: Surface, ladder: Ladder, path: Path) -> tuple[dict[str, Mat], dict[str, Array]]:
     """Set the ladder as it was. Returns the matrices and arrays that the file holds."""
     comm = surface.comm
-    require_same_surface(surface, path)
+    if not has_points(surface, path, 1e-7):
+        size = read_attributes(surface, path)["nodes"]
+        change = "other points" if size == surface.size else f"{size} nodes, not {surface.size}"
+        raise InputError(f"the surface has changed: {path} was written for {change}")
+    require_same_side(surface, read_nodal(surface, path, ["normals"])[0], path)
     with phase("operators"):
         with together(comm), open_versioned(path) as file:
             held = set(file)
@@ -103,33 +119,3 @@ def _read_matrix(surface: Surface, path: Path, name: str) -> Mat:
     with together(surface.comm), open_versioned(path) as file:
         csr = file[f"{name}/values"][entries], file[f"{name}/columns"][entries], pointers
     return to_petsc(surface.comm, Rows(csr, shape=(len(surface.ids), surface.size)))
-
-
-def gather_matrix(surface: Surface, matrix: Mat) -> Rows | None:
-    """The whole matrix on rank 0, in input order."""
-    rows = to_scipy(matrix)
-    root = Layout(surface.comm, surface.size if surface.comm.rank == 0 else 0)
-    columns = surface.mesh.layout.fetch(surface.origin.slots, rows.indices)
-    at, columns, values = root.deliver(surface.origin.slots[row_of_entries(rows)], columns, rows.data)
-    return Rows((values, (at, columns)), shape=(surface.size, surface.size)) if surface.comm.rank == 0 else None
-
-
-def export(surface: Surface, matrices: dict[str, Mat], local: dict[str, Array], path: Path) -> None:
-    from scipy.io import savemat
-
-    suffix = path.suffix.lower()
-    if suffix not in (".mat", ".npz"):
-        raise InputError(f"cannot export to {path}: the name must end in .mat or .npz")
-    matrices = {name: gather_matrix(surface, matrix) for name, matrix in matrices.items()}
-    local = {"points": surface.points, "normals": surface.normals} | local
-    arrays: dict[str, Any] = {name: surface.gather(values) for name, values in (local | {"ids": surface.ids}).items()}
-    with together(surface.comm):
-        if surface.comm.rank != 0:
-            return
-        path.parent.mkdir(parents=True, exist_ok=True)
-        if suffix == ".mat":
-            savemat(path, matrices | arrays, oned_as="column")
-            return
-        for name, matrix in matrices.items():
-            scipy.sparse.save_npz(path if name == "laplacian" else path.with_name(f"{path.stem}_{name}.npz"), matrix)
-        np.savez(path.with_name(f"{path.stem}_nodes.npz"), **arrays)

@@ -18,8 +18,10 @@ class Frames(Event):
     def start(self, run: Run) -> None:
         memory = run.now.memory
         self.every = memory["save_every"] = self.every or memory.get("save_every") or run.duration / FRAMES
+        between = max(self.every, run.settings.dt or 0.0) if run.control == "fixed" else self.every
+        self.recorder.require_room((run.settings.t_end - run.now.t) / between)
         if self.recorder.times:
-            self.recorder.discard_later_frames()
+            self.recorder.go_on()
         else:
             self.recorder.begin()
             self.recorder.write_frame(run)

@@ -1,5 +1,6 @@
 """When to checkpoint and when to stop: by interval, by signal, at an interrupt, and ahead of a wall time."""
 
+import atexit
 import contextlib
 import datetime
 import signal
@@ -8,7 +9,7 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-from ..parallel.world import MPI, STARTED, Comm, reduce, say
+from ..parallel.world import MPI, STARTED, Comm, count, reduce, say
 from ..timestepping.run import Event, Run
 
 
@@ -73,10 +74,15 @@ class CheckpointTimer:
         try:
             yield
         finally:
-            # A signal that reaches other ranks a moment later must not kill them on their way out.
-            if not self.signalled:
-                for number, handler in before.items():
-                    signal.signal(number, signal.SIG_DFL if handler is None else handler)
+            for number, handler in before.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+                if self.signalled:  # it may reach this rank a moment later, and must not kill it on its way out
+                    atexit.register(signal.signal, number, signal.SIG_IGN)
+
+    def has_signal(self) -> bool:
+        """Whether one has come, on any rank."""
+        self.signalled = count(self.comm, self.signalled) > 0
+        return self.signalled
 
     def look(self) -> tuple[bool, str | None]:
         """Whether a checkpoint is due, and the reason to stop if there is one. All ranks get one answer."""

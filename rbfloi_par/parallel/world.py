@@ -90,8 +90,8 @@ def quietly() -> Iterator[None]:
 
 
 def say(comm: Comm, text: str, end: str = "\n") -> None:
-    """Log from rank 0. Standard output is left to results."""
-    if comm.rank == 0 and not os.environ.get("RBFLOI_QUIET") and (text.startswith("warning") or not _quiet.get()):
+    """Log from rank 0. Standard output is left to results. Nothing silences a text that holds "warning: "."""
+    if comm.rank == 0 and ("warning: " in text or not (_quiet.get() or os.environ.get("RBFLOI_QUIET"))):
         print(text, end=end, file=sys.stderr, flush=True)
 
 

@@ -5,11 +5,17 @@ import os
 from pathlib import Path
 from typing import Any
 
+from ..io.ownership import MARK
 from ..parallel.phases import phase
 from ..parallel.world import Comm, together
 from .frames import Series, colour_map
 from .page import write_page
 from .shading import figures_of
+
+_MARKS: dict[str, dict[str, Any]] = {
+    **dict.fromkeys((".png", ".pdf", ".svg", ".eps", ".ps"), {"metadata": {"Creator": MARK}}),
+    **dict.fromkeys((".jpg", ".jpeg"), {"pil_kwargs": {"comment": MARK}}),
+}
 
 
 class Picture:
@@ -64,11 +70,11 @@ def _save(figures: list[Any], path: Path) -> None:
 
     path.parent.mkdir(parents=True, exist_ok=True)
     if not is_animation(path):
-        figures[0].savefig(path)
+        figures[0].savefig(path, **_MARKS.get(path.suffix.lower(), {}))
         return
     images = []
     for figure in figures:
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
         images.append(Image.frombytes("RGBA", canvas.get_width_height(), bytes(canvas.buffer_rgba())).convert("RGB"))
-    images[0].save(path, save_all=True, append_images=images[1:], duration=120, loop=0)
+    images[0].save(path, save_all=True, append_images=images[1:], duration=120, loop=0, comment=MARK)

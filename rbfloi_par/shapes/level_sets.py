@@ -71,7 +71,7 @@ def implicit(function: Field, n: int, bounds: Any, *, gradient: Field | None = N
     is positive. Without `gradient` they come from differences, good to about twelve digits.
     """
     comm = communicator(comm)
-    n = node_count(n)
+    n = node_count(n, comm)
     try:
         low, high = (np.broadcast_to(np.asarray(corner, dtype=float), 3) for corner in bounds)
     except (TypeError, ValueError):

@@ -8,6 +8,7 @@ import numpy as np
 from .._errors import InputError, positive, whole_number
 from .._types import Array
 from ..geometry.frames import lengths
+from ..parallel.capacity import require_room
 from ..parallel.exchange import Layout
 from ..parallel.indices import check_unknowns
 from ..parallel.world import Comm, communicator
@@ -17,10 +18,11 @@ from ..surface.nodes import FEWEST
 _GOLDEN = (1 + 5**0.5) / 2
 
 
-def node_count(n: int) -> int:
+def node_count(n: int, comm: Comm) -> int:
     if whole_number("the number of nodes", n, 0) < FEWEST:
         raise InputError(f"too few nodes: a surface needs at least {FEWEST}, not {n}")
     check_unknowns(n)
+    require_room(communicator(comm), n, f"n = {n}")
     return int(n)
 
 
@@ -63,7 +65,7 @@ def _icosahedral(index: Array, frequency: int) -> Array:
 
 def sphere(n: int, *, nodes: str = "fibonacci", radius: float = 1.0, comm: Comm = None) -> Surface:
     """Exactly n Fibonacci nodes, or with nodes="icosahedral" the nearest 10f² + 2."""
-    n = node_count(n)
+    n = node_count(n, comm)
     radius = positive("radius", radius)
     if nodes not in ("fibonacci", "icosahedral"):
         raise InputError(f"nodes must be 'fibonacci' or 'icosahedral', not {nodes!r}")
@@ -78,7 +80,7 @@ def sphere(n: int, *, nodes: str = "fibonacci", radius: float = 1.0, comm: Comm 
 
 def hemisphere(n: int, *, comm: Comm = None) -> Surface:
     """The unit sphere's upper half, in rings, the last of which is the equator."""
-    rings = max(round((np.pi * node_count(n) / 8) ** 0.5 - 0.5), 2)
+    rings = max(round((np.pi * node_count(n, comm) / 8) ** 0.5 - 0.5), 2)
     colatitude = np.linspace(0, np.pi / 2, rings + 1)
     sizes = np.round(4 * rings * np.sin(colatitude)).astype(np.int64).clip(1)
     starts = np.cumsum(sizes) - sizes
@@ -96,7 +98,7 @@ def torus(n: int, *, major: float = 1.0, minor: float = 1 / 3, comm: Comm = None
     """A grid in the two angles, and its copy shifted by half a cell: 6m² nodes for the default radii."""
     if positive("minor", minor) >= positive("major", major):
         raise InputError(f"the minor radius {minor} must be below the major radius {major}")
-    around = max(round((node_count(n) / 2 * minor / major) ** 0.5), 2)
+    around = max(round((node_count(n, comm) / 2 * minor / major) ** 0.5), 2)
     along = round(around * major / minor)
 
     def make(index: Array) -> tuple[Array, Array]:
@@ -122,4 +124,4 @@ def red_blood_cell(n: int, *, comm: Comm = None) -> Surface:
         radial = thickness - 2 * z * z * slope
         return np.stack([a * x, a * y, z * thickness], axis=1), np.stack([x * radial, y * radial, a * z], axis=1)
 
-    return _generate(comm, node_count(n), make)
+    return _generate(comm, node_count(n, comm), make)

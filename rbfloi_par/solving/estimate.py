@@ -15,7 +15,7 @@ from ..operators.operators import Operators
 from ..operators.place import Place
 from ..parallel.phases import take_report
 from ..parallel.world import count, quietly, say
-from ..surface.advice import noise_advice
+from ..surface.advice import noise_fault
 from ..terms.equation import Equation
 from .result import Result
 
@@ -78,7 +78,7 @@ def _warn_of_unseen_errors(problem: Equation, degrees: dict[str, Array]) -> None
             f"warning: {share:.0%} of the nodes are beside a rim, where both runs err alike. The estimate may be ten "
             "times too low: compare with a run on more nodes",
         )
-    elif noise_advice(ops.surface):
+    elif noise_fault(ops.surface):
         say(
             comm, "warning: both runs have the same noisy points, so the estimate leaves out the error that those cause"
         )

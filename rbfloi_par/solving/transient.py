@@ -12,6 +12,7 @@ import numpy as np
 
 from .. import __version__
 from .._errors import InputError, SolverError, Stopped, finite, non_negative, positive
+from .._release import release
 from .._types import Array
 from ..algebraic.hodge import without_divergence
 from ..forms.term import Request
@@ -28,7 +29,9 @@ from ..output.frames import Frames
 from ..output.observers import Arrival, Monitor, Probes, checked_requests
 from ..output.progress import Progress
 from ..output.recorder import Recorder
+from ..output.resuming import StoredRun
 from ..output.signals import CheckpointTimer, Interrupt
+from ..output.signature import Signer
 from ..parallel.phases import format_report, phase, take_report
 from ..parallel.world import Comm, count, say, together
 from ..terms.equation import Equation, functions_among
@@ -84,7 +87,7 @@ def solve(
     With `output`, a frame is saved every `save_every` units of t, and a checkpoint every `checkpoint_every`
     seconds. SIGTERM, SIGUSR1 or nearing `wall_time` seconds write one too, and raise `Stopped`. An interrupt writes
     one, and raises `KeyboardInterrupt`. `resume` goes on from the checkpoint, on any number of ranks, or starts afresh
-    if there is none yet.
+    if there is none yet. It refuses a checkpoint of another run. Only one job at a time may use an output.
 
     `estimate_error` fills the result's `errors`, by a second run at a higher degree and with shorter steps.
     """
@@ -116,29 +119,33 @@ def solve(
         events += [BeatTimes(*problem.beats)] if problem.beats else []  # it notes the slope that an arrival needs
         events += [Arrival(name, names.index(name), level) for name, level in requests["arrival"].items()]
         events += _stepping_events(remeshing, stops, may_choose, Monitor(monitor, names) if monitor else None)
-        is_resumed = False
+        stored = None
         interrupt = Interrupt()
         if output is not None:
             parameters = _parameters(problem, names, settings, requests)
             recorder = Recorder(problem.ops, problem.place, Path(output), names, saved, parameters)
             timer = CheckpointTimer(comm, checkpoint_every, wall_time, interrupt)
-            checkpoints = Checkpoints(recorder, timer, remeshing, fields)
+            stack.enter_context(timer.catching_signals())
+            stack.enter_context(recorder.claimed())
+            signer = Signer(problem.stops, stops, problem.motion if isinstance(problem.motion, Movie) else None)
+            checkpoints = Checkpoints(recorder, timer, remeshing, fields, signer)
             events += [Frames(recorder, save_every), checkpoints]
-            if is_resumed := recorder.can_resume(resume, overwrite):
-                now = _resumed(comm, checkpoints.read(), settings)
+            if recorder.can_resume(resume, overwrite):
+                stored = StoredRun(recorder, remeshing)
+                now = _resumed(stored, settings, fields)
+                checkpoints.notes = stored.notes
             elif resume:
                 say(comm, f"no checkpoint in {output} yet: starting at t = {now.t:g}")
-            stack.enter_context(timer.catching_signals())
         elif comm.size == 1:  # several ranks would have to agree after every step
             events.append(interrupt)
-        if settings.dt and (settings.is_fixed or not is_resumed):
+        if settings.dt and (settings.is_fixed or not stored):
             now.dt = settings.dt
 
         request = replace(request, span=(now.t, max(settings.t_end, now.t)))
-        system = remeshing.system if remeshing else problem.discretise(request, now.state, SLACK * is_resumed)
+        system = remeshing.system if remeshing else problem.discretise(request, now.state, SLACK * bool(stored))
         stack.callback(system.close)
-        if is_resumed:
-            checkpoints.require_same_equation(system, now)
+        if stored:
+            stored.require_same_equation(system, now, signer)
         start = fields if estimate_error else None  # a large state is kept only for a second run
         del fields
         run = Run(now, system, settings, events)
@@ -282,21 +289,21 @@ def _parameters(problem: Equation, names: list[str], settings: Settings, request
     model |= {"incompressible": problem.incompressible} if problem.incompressible else {}
     surface = problem.ops.surface
     run = {"t_end": settings.t_end, "dt": settings.dt, "rtol": settings.rtol}
+    run["max_step"] = settings.max_step if settings.max_step < 1e300 and not settings.is_fixed else None
     return {
         "model": model,
         "operators": problem.ops.settings,
         "stepping": {"scheme": option("ts_type") or settings.scheme},
         "observers": requests,
-        "run": run | {"nodes": surface.size, "ranks": surface.comm.size, "version": __version__},
+        "run": run | {"nodes": surface.size, "ranks": surface.comm.size, "version": __version__, "release": release()},
     }
 
 
-def _resumed(comm: Comm, now: Snapshot, settings: Settings) -> Snapshot:
-    if now.t > settings.t_end + 1e-12 * abs(settings.t_end):
-        raise InputError(f"cannot resume: the checkpoint is at t = {now.t:g}, past t_end = {settings.t_end:g}")
-    if now.t < settings.t_start:
-        raise InputError(f"cannot resume: the checkpoint is at t = {now.t:g}, before t_start = {settings.t_start:g}")
-    say(comm, f"resuming at t = {now.t:g}")
+def _resumed(stored: StoredRun, settings: Settings, initial: Array) -> Snapshot:
+    stored.require_same_start(settings, initial)
+    stored.require_same_end(settings)
+    now = stored.snapshot()
+    say(stored.comm, f"resuming at t = {now.t:g}")
     if settings.dt and now.past_times and not 0.5 < settings.dt / (now.t - now.past_times[0]) < 2:
         now.forget_past()  # a history at a very different step is worse than none
     now.dt = now.dt if now.step else 0.0

@@ -1,37 +1,72 @@
-"""Faults of a surface that limit every answer on it, and that resampling mends."""
+"""Faults of a surface that limit every answer on it, and what each is expected to cost."""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from .._errors import InputError
+from .._types import Array
 from ..geometry.frames import lengths
-from ..parallel.partition import median
 from ..parallel.world import exact_sum
 from ..stencils.rows import roughness
+from .fitting import estimate_noise, with_local_noise
+from .orientation import signs_clash
 from .surface import Surface, has_voxel_steps
 
-NOISY = 0.025  # spacings, at which the error passes a thousandth
+NOTICED, REFUSED = 1e-3, 0.05  # relative errors
+LOUD = 0.5  # the cost of a roughness as of white noise. On the public scans such nodes cost under 1% in all
 LONG = 0.15  # of √area: an edge at which linear elements miss the lowest eigenvalue by about 5%
+RESAMPLE = "surface.resample() (--resample)"
 
 
-def noise_advice(surface: Surface) -> str | None:
-    """If noise limits the answer: its slopes add about their square to the area, and to every other error."""
-    if has_voxel_steps(surface):
-        return (
-            "the surface has the steps of voxels, which make its area too large and its eigenvalues too small; "
-            "surface.resample() (--resample) removes them, and Surface.from_image takes the image itself"
-        )
+class Fault(NamedTuple):
+    """`cost` is about the relative error that it brings to areas and to the lowest eigenvalues."""
+
+    cost: float
+    cause: str
+    remedy: str
+
+    def __str__(self) -> str:
+        return f"{self.cause}, which causes errors near {min(self.cost, 0.5):.1%}; {self.remedy}"
+
+
+def _costs_of_roughness(surface: Surface) -> Array:
+    """The share by which each node's area is too large, if its chords miss a smooth arc only through errors.
+
+    Their slopes add to the area in the square. The factors are measured, on spheres with noise and from voxels.
+    """
     nodes = surface.mesh.nodes
-    sample = surface.mesh.nodes.sample()
-    misses = roughness(nodes.cloud.points, nodes.cloud.normals, nodes.near[sample])[1]
-    if median(surface.comm, misses) < NOISY / 4 or (ratio := surface.noise / surface.spacing) < NOISY:
+    squares = roughness(nodes.cloud.points, nodes.cloud.normals, nodes.near)[1] ** 2
+    for _ in range(2):
+        squares = nodes.around(squares).mean(axis=1)
+    return np.asarray(2.4 * squares / (1 - squares / 0.22).clip(0.2))
+
+
+def noise_fault(surface: Surface) -> Fault | None:
+    """Noise, or the steps of voxels. A shape that the nodes barely resolve is rough too, but that is no error."""
+    costs = _costs_of_roughness(surface)
+    if (most := exact_sum(surface.comm, costs) / surface.size) < NOTICED:
         return None
-    return (
-        f"the points scatter by {surface.noise:.2g}, or {ratio:.2f} spacings, about a smooth surface. That noise alone "
-        f"causes errors near {min(2 * ratio**2, 0.3):.1%}; surface.resample() (--resample) removes most of it"
-    )
+    if has_voxel_steps(surface):
+        remedy = f"{RESAMPLE} removes them, and Surface.from_image takes the image itself"
+        return Fault(most, "the surface has the steps of voxels", remedy)
+    if surface.is_even:  # its noise has been taken out
+        cost = exact_sum(surface.comm, costs * (costs > LOUD)) / surface.size
+        remedy = "resample the original to more nodes (n=, --nodes)"
+        return Fault(cost, "the nodes are too few for the shape's folds", remedy) if cost > REFUSED else None
+    cost = min(2 * (surface.noise / surface.spacing) ** 2, most)
+    cause = f"the points have a noise of {surface.noise:.2g}, or {surface.noise / surface.spacing:.2f} spacings"
+    if cost <= REFUSED < most:
+        nodes = surface.mesh.nodes
+        scatter = with_local_noise(nodes, estimate_noise(nodes)).at(np.arange(len(costs)))
+        local = np.where(costs > LOUD, costs, np.minimum(costs, 2 * (scatter / nodes.spacing) ** 2))
+        if (in_places := exact_sum(surface.comm, local) / surface.size) > REFUSED:
+            cost, cause = in_places, "a part of the points has much noise"
+    return Fault(cost, cause, f"{RESAMPLE} removes most of it") if cost >= NOTICED else None
 
 
-def triangle_advice(surface: Surface) -> str | None:
-    """If much of the area lies in triangles that are long, and far longer than as many even nodes would make them."""
+def triangle_fault(surface: Surface) -> Fault | None:
+    """Much of the area lies in triangles that are long, and far longer than as many even nodes would make them."""
     mesh = surface.mesh
     if mesh.triangles is None:
         return None
@@ -39,11 +74,28 @@ def triangle_advice(surface: Surface) -> str | None:
     sides = corners - np.roll(corners, 1, axis=1)
     areas = lengths(np.cross(sides[:, 0], sides[:, 1])) / 2
     area = exact_sum(surface.comm, areas)
-    is_long = lengths(sides).max(axis=1) > area**0.5 * max(LONG, 5 / surface.size**0.5)
-    in_long = exact_sum(surface.comm, areas * is_long)
-    if in_long <= 0.1 * area:
+    longest = lengths(sides).max(axis=1) / area**0.5
+    shares = areas / area * (longest > max(LONG, 5 / surface.size**0.5))
+    if (share := exact_sum(surface.comm, shares)) <= 0.1:
         return None
-    return (
-        f"{in_long / area:.0%} of the area lies in long triangles, along which no field is resolved; "
-        "surface.resample() (--resample) gives even nodes"
-    )
+    cause = f"{share:.0%} of the area lies in long triangles, along which no field is resolved"
+    return Fault(0.05 * exact_sum(surface.comm, shares * (longest / LONG) ** 2), cause, f"{RESAMPLE} gives even nodes")
+
+
+def checked_faults(surface: Surface, is_rough: bool) -> list[Fault]:
+    """Refuse points that cannot give a right answer, and return their lesser faults. If the surface `is_rough` by the
+    user's word, the points are the shape itself."""
+    if signs_clash(surface.mesh.nodes):
+        raise InputError(
+            "the surface is one-sided, as a Möbius strip is, or two of its sheets touch: its normals cannot be "
+            "oriented, and it would be solved as if it were cut. If sheets touch, give their faces or their normals"
+        )
+    if is_rough:
+        return []
+    if surface.source and (shortfall := surface.source[1].shortfall):
+        raise InputError(f"{shortfall}. To solve on the coarser shape, give Operators rough=True (--rough)")
+    faults = [fault for fault in (noise_fault(surface), triangle_fault(surface)) if fault]
+    for fault in faults:
+        if fault.cost > REFUSED:
+            raise InputError(f"{fault}. If the surface really has this shape, give Operators rough=True (--rough)")
+    return faults

@@ -84,6 +84,7 @@ def build(
         orientation.estimate(nodes, faces)
     elif not trusted:
         orientation.check_given(nodes)
+        are_given = not orientation.improve_given(nodes)
     return Connectivity(nodes, faces, are_given and not trusted), Origin.of(rows, cleaner.target, nodes.ids)
 
 
@@ -97,7 +98,7 @@ def _without_repeats(cleaner: Cleaner, dealt: Dealt, faces: Array | None, clean:
     if faces is not None and not is_soup(rows, cleaner.target):
         is_pole = at_poles(rows, faces, cleaner.target)
         if doubled := count(rows.comm, ~is_pole & (cleaner.target != unmerged)):
-            if weld is False or (weld is None and (not clean or has_slit(rows, faces, cleaner.target, is_pole))):
+            if weld is False or (weld is None and has_slit(rows, faces, cleaner.target, is_pole)):
                 say(rows.comm, f"left {doubled} doubled vertices apart, as a slit; weld=True (--weld) joins them")
                 cleaner.target = np.where(is_pole, cleaner.target, unmerged)
                 nodes = Nodes(dealt.subset(rows.fetch(cleaner.target, dealt.ids) == dealt.ids), doubled=True)

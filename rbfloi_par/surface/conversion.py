@@ -6,6 +6,7 @@ import numpy as np
 
 from .._types import Array
 from ..formats.extras import optional
+from ..io.xdmf import free_name
 from ..parallel.exchange import route
 from ..parallel.world import Comm, together
 from .data import checked
@@ -25,7 +26,7 @@ def polydata(surface: "Surface", fields: dict[str, Array]) -> Any:
     pyvista = pyvista_on_root(surface.comm)
     arrays = dict(fields)
     for name, values in checked(surface.mesh.layout, surface.data).items():
-        arrays[f"data_{name}" if name in arrays else name] = values
+        arrays[free_name(name, arrays)] = values
     gathered = {name: surface.gather(values) for name, values in arrays.items()}
     normals = surface.gather(surface.normals)
     points = surface.gather(surface.points)

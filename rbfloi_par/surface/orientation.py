@@ -6,13 +6,24 @@ from .._errors import InputError
 from .._types import Array
 from ..geometry.frames import OBLIQUE, dots, lengths
 from ..geometry.neighbours import SHEET_SEARCH
-from ..geometry.normals import WIDEST, count_flips, crease_votes, guess_normals, refine_normals, sign_votes
+from ..geometry.normals import (
+    WIDEST,
+    count_flips,
+    crease_votes,
+    guess_normals,
+    misfit_of_normals,
+    refine_normals,
+    sign_votes,
+)
 from ..geometry.sums import sums_by
 from ..parallel.components import signed_components
 from ..parallel.exchange import Layout, Lookup
 from ..parallel.partition import bounding_box
 from ..parallel.world import count, reduce, say
 from .nodes import Nodes
+
+WORSE = 6.0  # deviations of a fit. Exact normals are up to 3.5 of them from it, since its error is no noise
+ROUND_OFF = 1e-10
 
 
 def check_given(nodes: Nodes) -> None:
@@ -27,21 +38,30 @@ def check_given(nodes: Nodes) -> None:
             "the normals are not normal to the points: are they colours, or in another order? "
             "Leave them out (for a file, --estimate-normals) to have them estimated"
         )
-    if _signs_clash(nodes):
-        if flipped := orient(nodes):
-            say(comm, f"the normals' signs were inconsistent: reversed {flipped}")
-        _warn_if_one_sided(nodes)
+    if signs_clash(nodes) and (flipped := orient(nodes)):
+        say(comm, f"the normals' signs were inconsistent: reversed {flipped}")
 
 
-def _signs_clash(nodes: Nodes) -> bool:
+def improve_given(nodes: Nodes) -> bool:
+    """Replace given normals by fitted ones if they are clearly worse, as those for shading are. Returns whether."""
+    cloud = nodes.widen(SHEET_SEARCH * WIDEST)
+    misfits, deviations = misfit_of_normals(cloud, nodes.sample())
+    is_curved = ~(misfits + deviations < ROUND_OFF)  # a flat part tells nothing
+    total, curved, worse = reduce(
+        nodes.comm, [len(misfits), is_curved.sum(), (is_curved & (misfits > WORSE * deviations + ROUND_OFF)).sum()]
+    )
+    if worse <= max(0.75 * curved, 0.1 * total):
+        return False
+    say(nodes.comm, "the given normals are less accurate than a fit to the points, which replaces them")
+    nodes.set_normals(refine_normals(cloud, np.arange(cloud.owned)))
+    return True
+
+
+def signs_clash(nodes: Nodes) -> bool:
+    """Whether the normals turn over within a smooth sheet. On a one-sided surface they must, along some line."""
     cloud = nodes.cloud
     clashes = reduce(nodes.comm, count_flips(cloud.points, cloud.normals, nodes.near))
     return bool(clashes > 4 + 0.02 * np.sqrt(nodes.layout.size))
-
-
-def _warn_if_one_sided(nodes: Nodes) -> None:
-    if _signs_clash(nodes):
-        say(nodes.comm, "warning: the surface is one-sided, or its sheets touch; it is cut where the normals turn over")
 
 
 def estimate(nodes: Nodes, triangles: Array | None) -> None:
@@ -52,7 +72,6 @@ def estimate(nodes: Nodes, triangles: Array | None) -> None:
     else:
         nodes.set_normals(_from_faces(nodes, triangles))
     nodes.set_normals(refine_normals(cloud, np.arange(cloud.owned)))
-    _warn_if_one_sided(nodes)
 
 
 def _guess(nodes: Nodes) -> Array:

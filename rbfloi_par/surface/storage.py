@@ -7,11 +7,13 @@ import numpy as np
 
 from .._errors import InputError
 from .._types import Array
-from ..io.results import data_path, open_versioned
+from ..geometry.frames import dots
+from ..io.results import data_path
 from ..io.slices import write_slices
+from ..io.versioned import open_versioned
 from ..io.xdmf import Outline
 from ..parallel.exchange import Layout
-from ..parallel.world import Comm, largest, together
+from ..parallel.world import Comm, count, largest, together
 from .building import build
 from .data import checked
 from .domain import Domain
@@ -107,13 +109,15 @@ def read_surface(comm: Comm, path: Path) -> Surface:
     return wrap(*build(comm, parts["points"], parts["normals"], parts.get("triangles"), False, trusted=True))
 
 
-def require_same_surface(surface: Surface, path: Path) -> None:
-    """Compare with the points and normals in a file, allowing for another machine's round-off and another fit."""
-    size = read_attributes(surface, path)["nodes"]
-    if size != surface.size:
-        raise InputError(f"the surface has changed: {path} was written for {size} nodes, not {surface.size}")
-    points, normals = read_nodal(surface, path, ["points", "normals"])
-    if largest(surface.comm, abs(points - surface.points)) > 1e-7 * surface.spacing:
-        raise InputError(f"the surface has changed: its points differ from those in {path}")
-    if largest(surface.comm, abs(normals - surface.normals)) > (1e-6 if surface.mesh.exact_normals else 1e-3):
-        raise InputError(f"the surface has changed: its normals differ from those in {path}")
+def has_points(domain: Domain, path: Path, within: float) -> bool:
+    """Whether the file holds these nodes, in this order, to `within` a share of their spacing."""
+    if read_attributes(domain, path)["nodes"] != domain.size:
+        return False
+    (points,) = read_nodal(domain, path, ["points"])
+    return largest(domain.comm, abs(points - domain.points)) <= within * domain.spacing
+
+
+def require_same_side(surface: Surface, normals: Array, path: Path) -> None:
+    """The `normals` of a file may be fitted otherwise than the surface's, but must point the same way."""
+    if 20 * count(surface.comm, dots(normals, surface.normals) < 0) > surface.size:
+        raise InputError(f"the surface has changed: its normals point the other way than those in {path}")

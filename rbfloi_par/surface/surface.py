@@ -33,7 +33,7 @@ from .resampling.even import Resampled, resample, resample_voxels
 from .resampling.lattices import find_voxels
 from .resampling.voxels import Voxels
 from .sampling import sampled
-from .thinning import thin
+from .thinning import require_same_shape, thin
 from .values import nodal, nodal_vectors, read_only
 
 
@@ -41,7 +41,8 @@ class Surface(Picklable):
     """Nodes on a surface, with unit normals, spread over the ranks of `comm`.
 
     `points`, `normals` and `triangles` are whole arrays, taken from rank 0. Missing normals are
-    estimated. Repeated points are an error unless `clean` is set, which merges them.
+    estimated, and so are any that are clearly worse than that. A cloud's repeated points are an error unless `clean` is
+    set, which merges them.
     `weld` says whether a mesh's doubled vertices are joined, as a seam, or left apart, as a slit.
 
     `data` holds local arrays by name, from the file or the user, which follow the nodes through `thin` and `resample`.
@@ -240,8 +241,13 @@ class Surface(Picklable):
             target = np.where(rows.fetch(kept, target.clip(0)) & (target >= 0), target, -1)
             mesh = Connectivity(nodes, None, self.mesh.exact_normals)
             thinned = wrap(mesh, Origin.of(rows, target, nodes.ids), self.placement)
-            for name, values in data.checked(self.mesh.layout, self.data).items():
-                thinned.data[name] = rows.fetch(rows.place(self.ids, values), nodes.ids)
+
+            def of_kept(values: Array) -> Array:
+                return rows.fetch(rows.place(self.ids, values), nodes.ids)
+
+            if self.mesh.triangles is not None:
+                require_same_shape(self.mesh, mesh, of_kept)
+            thinned.data = {name: of_kept(values) for name, values in data.checked(self.mesh.layout, self.data).items()}
         say(self.comm, f"thinned {self.size} nodes to {nodes.layout.size}")
         return thinned
 

@@ -1,15 +1,22 @@
 """Thinning an uneven cloud until no two nodes of one sheet are closer than a given distance."""
 
+from collections.abc import Callable
+
 import numpy as np
 
+from .._errors import InputError
 from .._types import Array
 from ..geometry.frames import lengths
 from ..geometry.neighbours import chunks
 from ..geometry.noise import uniform
 from ..parallel.exchange import Layout
-from ..parallel.world import count, largest
+from ..parallel.world import count, exact_sum, largest
+from .connectivity import Connectivity
 from .nodes import Nodes
+from .resampling.blur import Blur
 
+REFUSED = 0.05  # the share by which the energy of smooth fields may rise, and with it the eigenvalues
+_FIELDS = 4
 _SEEN = 32  # neighbours that a node looks at in one pass
 
 
@@ -24,6 +31,25 @@ def thin(nodes: Nodes, distance: float, boundary: Array) -> Nodes:
         fewer = Nodes(nodes.subset(keep), nodes.doubled)
         first = _carry(nodes.ids[keep], first[keep], fewer)
         nodes = fewer
+
+
+def require_same_shape(mesh: Connectivity, thinned: Connectivity, kept: Callable[[Array], Array]) -> None:
+    """Refuse a subset of a mesh's nodes whose neighbours lie across its folds, now that no faces keep them apart.
+
+    Fields that are smooth along the mesh are then steeper on the subset. `kept` takes local values to the subset.
+    """
+    nodes = mesh.nodes
+    noise = np.stack([uniform(nodes.ids, seed) - 0.5 for seed in range(_FIELDS)], axis=1)
+    fields = Blur(mesh.layout, *mesh.cotangent)(noise, nodes.length_scale() / 8)
+    before, after = (
+        exact_sum(nodes.comm, part.cotangent[0].data * (part.along_edges(values) ** 2).sum(axis=1))
+        for part, values in ((mesh, fields), (thinned, kept(fields)))
+    )
+    if after > (1 + REFUSED) * before:
+        raise InputError(
+            f"thinning to {thinned.layout.size} nodes would join the mesh across its folds, which speeds up diffusion "
+            f"by about {after / before - 1:.0%}: use surface.resample() (--nodes or --spacing), which keeps it a mesh"
+        )
 
 
 def _conflicts(nodes: Nodes, distance: float) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from .._types import Array
 from ..forms.jacobian import Coupling, Factor, Jacobian
 from ..forms.layout import FieldLayout
 from ..forms.record import Call
+from ..forms.stand_ins import StandIns
 from ..forms.term import HeldValues, Term
 from ..interior.exchange import Exchange, OnBoundary
 from ..interior.interior import Interior
@@ -125,6 +126,9 @@ class Embedded(Term):
 
     def fingerprint(self, t: float, fields: Array) -> tuple[Array, list[Call]]:
         return self.term.fingerprint(t, self.own(fields))
+
+    def sample(self, t: float, fields: Array, stand_ins: StandIns) -> Array:
+        return self.term.sample(t, self.own(fields), stand_ins)
 
     def replay(self, t: float, fields: Array, kinds: list[str], results: list[Any]) -> list[Array] | None:
         return self.term.replay(t, self.own(fields), kinds, results)

@@ -9,6 +9,7 @@ import numpy as np
 from .._errors import InputError
 from .._types import Array
 from ..forms.record import Call
+from ..forms.stand_ins import StandIns
 from ..forms.term import Term
 from ..forms.time_dependence import TimeDependence
 from ..geometry.frames import dots, lengths
@@ -169,6 +170,9 @@ class Carrying(Term):
     def fingerprint(self, t: float, state: Array) -> tuple[Array, list[Call]]:
         directions = np.array([self.surface.random(seed) for seed in range(3)])
         return (self.flow(t)[0] * directions).sum(axis=0) * (1 + self.entering(t) ** 2), []
+
+    def sample(self, t: float, state: Array, stand_ins: StandIns) -> Array:
+        return np.vstack([self.entering(t), self.flow.at(t, self.surface.points).T])
 
     def begin_step(self, t: float, dt: float, state: Array) -> bool:
         if self.bounds:

@@ -188,7 +188,7 @@ def is_dissipative(surface: Surface, damping: Damping) -> bool:
 def _candidates(ops: Operators, powers: Iterable[int]) -> Iterable[Damping]:
     # Above degree 4 the Laplacian costs more and damps the finest scales less evenly.
     surface = ops.surface
-    smoother = ops if ops.degree <= 4 else Operators(ops.surface, 4, overlap=1.0)
+    smoother = ops if ops.degree <= 4 else Operators(ops.surface, 4, overlap=1.0, rough=True)
     smoother.ladder.conservative &= smoother is ops
     rows = to_scipy(smoother.laplacian)
     # Σ|L| stands for both ρ and 1/h², each up to a constant that the measured radius then fixes.

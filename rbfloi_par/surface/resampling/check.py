@@ -17,8 +17,13 @@ SLIT = 0.5  # the length of a rim, over the root of the area, below which a clou
 LOST = 0.02  # the share of the points that may lie far from every new node, as strays do
 
 
-def warn_of_changes(source: Connectivity, guide: Connectivity, new: Connectivity, nearest: Array, noise: Noise) -> None:
-    """The `guide` is the source without noise in its triangles. `nearest` has a new node near each of the source's."""
+def warn_of_changes(
+    source: Connectivity, guide: Connectivity, new: Connectivity, nearest: Array, noise: Noise
+) -> str | None:
+    """If more nodes would hold the shape, the warning's text is also returned.
+
+    The `guide` is the source without noise in its triangles. `nearest` has a new node near each of the source's.
+    """
     comm = new.layout.comm
     size = new.layout.size
     area, before = (exact_sum(comm, mesh.cotangent[1]) for mesh in (new, guide))
@@ -41,15 +46,19 @@ def warn_of_changes(source: Connectivity, guide: Connectivity, new: Connectivity
     if missed > MOST_MISSED and size < source.layout.size:
         faults.append(f"{missed:.0%} of it lies in folds or thin parts that are rounded off, which moves eigenvalues")
     if not faults:
-        return
-    warning = f"warning: {size} nodes do not hold the shape: {'; '.join(faults)}. "
+        return None
+    text = f"{size} nodes do not hold the shape: {'; '.join(faults)}. "
     if size >= source.layout.size:
-        say(comm, warning + "More would add nothing that the input shows: look at it for gaps, or give its noise=")
-        return
+        say(
+            comm, f"warning: {text}More would add nothing that the input shows: look at it for gaps, or give its noise="
+        )
+        return None
     # On a cortex, an atrium and a folded ball, the share that is missed falls as the square of the number of nodes.
     # Thin parts need more, and then bring the warning again.
     enough = int(min(size * max(1.3 * (missed / MOST_MISSED) ** 0.5, 2), source.layout.size))
-    say(comm, warning + f"About {round(enough, 2 - len(str(enough)))} nodes would")
+    text += f"About {round(enough, 2 - len(str(enough)))} nodes would"
+    say(comm, f"warning: {text}")
+    return text
 
 
 def _changes_of_topology(old: Connectivity, new: Connectivity) -> list[str]:

@@ -8,6 +8,7 @@ import numpy as np
 from ..._errors import InputError
 from ..._types import Array
 from ...geometry.frames import lengths
+from ...parallel.capacity import require_room
 from ...parallel.exchange import Layout
 from ...parallel.locate import nearest_nodes
 from ...parallel.partition import median
@@ -48,6 +49,7 @@ class Resampled:
     mesh: Connectivity
     anchors: Array
     amplification: float
+    shortfall: str | None = None  # says so, if the new nodes are too few to hold the shape
 
     @cached_property
     def forward(self) -> Interpolation:
@@ -86,10 +88,10 @@ def resample(source: Connectivity, noise: Noise, size: int | None, spacing: floa
         noise = with_local_noise(source.nodes, noise)
         draft = remeshed(source, _size(source, source, noise, size, spacing), True)
         change = Resampled(source, *fitted(source.nodes, noise, draft), _amplification(noise))
-        warn_of_changes(source, source, change.mesh, change.nearest, noise)
+        change.shortfall = warn_of_changes(source, source, change.mesh, change.nearest, noise)
         return change
     change, guide, noise = _of_cloud(source, noise, size, spacing)
-    warn_of_changes(source, guide, change.mesh, change.nearest, noise)
+    change.shortfall = warn_of_changes(source, guide, change.mesh, change.nearest, noise)
     return change
 
 
@@ -130,7 +132,7 @@ def resample_voxels(source: Connectivity, voxels: Voxels, size: int | None, spac
     even, own = fitted(nodes, Noise(JITTER * spacing, JITTER * spacing, spacing), draft)
     change = Resampled(source, even, mesh.layout.fetch(rough.anchors, nodes.layout.fetch(nodes.ids, own)), AMONG_STEPS)
     step = lengths(voxels.steps).max() / 12**0.5
-    warn_of_changes(source, smooth, even, change.nearest, Noise(step, step, step))
+    change.shortfall = warn_of_changes(source, smooth, even, change.nearest, Noise(step, step, step))
     return change
 
 
@@ -146,8 +148,13 @@ def _evened(steps: Connectivity, size: int | None, spacing: float | None) -> tup
 
 
 def _size(source: Connectivity, guide: Connectivity, noise: Noise, size: int | None, spacing: float | None) -> int:
+    comm = guide.layout.comm
     if size is None and spacing:
-        size = round(exact_sum(guide.layout.comm, guide.cotangent[1]) / spacing**2)
+        wanted = exact_sum(comm, guide.cotangent[1]) / spacing / spacing
+        require_room(comm, wanted, f"a spacing of {spacing:g}")
+        size = round(wanted)
+    elif size is not None:
+        require_room(comm, size, f"n = {size}")
     size = _natural_size(source, noise) if size is None else size
     if not 2 * FEWEST <= size <= MOST_NODES:
         raise InputError(
