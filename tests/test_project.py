@@ -37,7 +37,7 @@ LAYERS = [
     "models",
     "cli",
 ]
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if page.exists()]
+PAGES = [page for page in [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))] if page.exists()]
 
 
 def imported(path):
