@@ -7,9 +7,11 @@ from scipy import ndimage
 
 from .._types import Array
 from ..formats.extras import IMAGES, optional
-from .crossings import crossings
+from .crossings import crossing_counts, crossings
 from .levels import Grey, block_means
-from .segmentation import Segment, drop_specks
+from .needs import Need, need_of_contour
+from .pieces import SPECK, drop_specks, pieces_of
+from .segmentation import Segment
 
 LOST = 0.02  # of the volume
 
@@ -28,10 +30,7 @@ class Contour:
     variances: Array
     factors: Array
     scatter: float
-
-
-def crossing_counts(mask: Array) -> Array:
-    return np.array([np.count_nonzero(np.diff(mask, axis=axis)) for axis in range(3)])
+    need: Need
 
 
 def contour(found: Segment, voxel: Array, most: int, notes: list[str]) -> Contour:
@@ -39,40 +38,57 @@ def contour(found: Segment, voxel: Array, most: int, notes: list[str]) -> Contou
     mask = found.mask
     start = found.start
     grey = found.grey or Grey(mask, 0.5)
-    factors = _binning(mask, voxel, most)
-    if (factors > 1).any():
+    factors = np.ones(3, int)
+    for blocks in _binnings(mask, voxel, most):
         # A block of background on each side that the image's edge does not cut keeps the surface closed there.
-        margins = [[f * (not np.take(mask, end, axis).any()) for end in (0, -1)] for axis, f in enumerate(factors)]
-        start = start - np.array(margins)[:, 0]
-        grey = Grey(block_means(np.pad(mask, margins), factors), 0.4999)
-        mask = grey.values > grey.level
-        drop_specks(mask, lost := list[str]())
-        notes.append(f"joined the voxels in blocks of {' × '.join(map(str, factors))}, which are finer than the nodes")
-        if lost or abs(mask.sum() / grey.values.sum(dtype=float) - 1) > LOST or _pieces(mask) != _pieces(found.mask):
-            notes.append("warning: parts of the object are thinner than those blocks; give more nodes (n=, --nodes)")
+        margins = [[f * (not np.take(mask, end, axis).any()) for end in (0, -1)] for axis, f in enumerate(blocks)]
+        shares = Grey(block_means(np.pad(mask, margins), blocks), 0.4999)
+        joined = shares.values > shares.level
+        if _keeps_thin_parts(mask, joined, shares.values, blocks):
+            mask, grey, factors, start = joined, shares, blocks, start - np.array(margins)[:, 0]
+            sides = " × ".join(map(str, factors))
+            notes.append(f"joined the voxels in blocks of {sides}, which are finer than the nodes")
+            break
     measure = optional("skimage.measure", "a surface from an image", IMAGES)
     points, triangles, *_ = measure.marching_cubes(mask.astype(np.float32), 0.49, gradient_direction="ascent")
     places, variances, scatter = _measured(grey, points.astype(float))
     points = np.where(variances > 0, np.floor(points) + 0.5, points)
     start = start + (factors - 1) / 2
-    return Contour(start + points * factors, triangles, start + places * factors, variances, factors, scatter)
+    need = need_of_contour(mask, points, triangles, voxel * factors)
+    need.place = start + need.place * factors
+    points, places = start + points * factors, start + places * factors
+    moves = found.rim.moves_at(places) if found.rim else 0.0
+    return Contour(points + moves, triangles, places + moves, variances, factors, scatter, need)
 
 
-def _pieces(mask: Array) -> int:
-    return int(ndimage.label(mask, ndimage.generate_binary_structure(3, 2))[1])
-
-
-def _binning(mask: Array, voxel: Array, most: int) -> Array:
-    """The least blocks, as near to cubes as may be, that leave few enough vertices."""
+def _binnings(mask: Array, voxel: Array, most: int) -> list[Array]:
+    """List blocks that are as near to cubes as may be, from the least that leave few enough vertices to the finest."""
     counts = crossing_counts(mask)
     factors = np.ones(3, int)
+    blocks = []
     while counts @ factors / factors.prod() > most:
         may_grow = 8 * (factors + 1) <= mask.shape
         if not may_grow.any():
             break
         sizes = np.where(may_grow, (factors + 1) * voxel, np.inf)
-        factors += sizes < 1.01 * sizes.min()
-    return factors
+        factors = factors + (sizes < 1.01 * sizes.min())
+        blocks.append(factors)
+    return blocks[::-1]
+
+
+def _keeps_thin_parts(mask: Array, joined: Array, shares: Array, factors: Array) -> bool:
+    """Whether the `joined` blocks, of which the mask fills these `shares`, have its volume, pieces, spines and slits.
+
+    Their specks are dropped in place.
+    """
+    drop_specks(joined, [], keeps_small=True)
+    if abs(joined.sum() / shares.sum(dtype=float) - 1) > LOST:
+        return False
+    for side, filled in ((joined, shares), (~joined, 1 - shares)):
+        far = np.where(ndimage.maximum_filter(side, 3), 0, filled)
+        if np.bincount(pieces_of(far > 0)[0].ravel(), far.ravel()).max() * factors.prod() >= SPECK:
+            return False
+    return len(pieces_of(joined)[1]) == len(pieces_of(mask)[1])
 
 
 def _measured(grey: Grey, points: Array) -> tuple[Array, Array, float]:

@@ -5,6 +5,10 @@ import numpy as np
 from .._types import Array
 
 
+def crossing_counts(mask: Array) -> Array:
+    return np.array([np.count_nonzero(np.diff(mask, axis=axis)) for axis in range(3)])
+
+
 def crossed_edges(is_above: Array, most: int) -> tuple[Array, Array]:
     """About `most` pairs of voxels on either side: the first one's index, and the step to the other."""
     flat = [np.flatnonzero(np.diff(is_above, axis=axis)) for axis in range(3)]

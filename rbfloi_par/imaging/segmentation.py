@@ -9,24 +9,33 @@ from scipy import ndimage
 from .._errors import InputError, other_constructor
 from .._types import Array
 from .deblurring import deblurred, unsmoothed
-from .levels import REACH, SAMPLE, Grey, thresholded
+from .edge import REACH
+from .labels import Labels, is_labelled, labelled, listed, lost_labels
+from .levels import Grey, thresholded
+from .membrane import ridges, thickness_and_area
+from .pieces import SPECK, bounding_box, count_pieces, drop_specks
+from .profiles import Layer
+from .stains import OTHER_WAYS, THINNEST_WALL, Rim, Stain
 
-SPECK = 30  # voxels
-SMALL = 0.01  # of the largest piece's voxels
+STRAYS = 0.03  # the share of a label's voxels that may go as specks, which is the error allowed to its volume
 RAGGED = 0.01  # spikes to each face of the mask
 RAGGED_NOISE = 0.1  # that smoothing leaves of them
 LARGEST_DEBLURRED = 2**24  # voxels in the object's box; in a larger one the blur is far finer than the nodes
 FEWEST_SLICES = 6
-MOST_LISTED = 20  # labels in a message
 
 
 @dataclass
 class Segment:
-    """A box of the image, which begins at the index `start`. `grey` is None for a mask."""
+    """A box of the image, which begins at the index `start`. `grey` is None for a mask.
+
+    A membrane that was recognised in grey values has a `layer`, and an object with a bright rim has a `rim`.
+    """
 
     mask: Array
     start: Array
     grey: Grey | None
+    layer: Layer | None = None
+    rim: Rim | None = None
 
 
 def checked_image(image: Any) -> Array:
@@ -41,45 +50,128 @@ def checked_image(image: Any) -> Array:
     return image
 
 
-def segment(image: Array, level: float | None, label: Any, is_thin: bool, notes: list[str]) -> Segment:
+def segment(
+    image: Array, voxel: Array, level: float | None, label: Labels | None, is_sheet: bool, notes: list[str]
+) -> Segment:
+    """Find the object. `voxel` has the voxel's three sides, and `is_sheet` says that the object is a membrane."""
     if level is not None and label is not None:
         raise InputError("give either a level or a label, not both")
     if image.dtype.kind == "f" and not np.isfinite(image.sum(dtype=float)):
         is_known = np.isfinite(image)
         notes.append(f"took {image.size - np.count_nonzero(is_known)} voxels without a finite value for background")
         image = np.where(is_known, image, image.min(where=is_known, initial=np.finfo(image.dtype).max))
-    grey = None
-    if label is not None or _is_labelled(image):
-        mask = _labelled(image, level, label)
+    if label is not None or is_labelled(image):
+        found = _of_labels(image, voxel, level, label, is_sheet, notes)
     else:
-        grey = thresholded(image, level)
-        mask = grey.values > grey.level
-        if level is None:
-            notes.append(f"took the grey level {grey.level:.4g}; level= (--level) gives another")
-    if mask.all():
-        raise InputError("every voxel belongs to the object, so the image holds no surface")
-    if _share_of_border(mask) > 0.95:
+        found = _of_grey_values(image, voxel, level, is_sheet, notes)
+    _require_surface(found.mask)
+    if not (is_sheet or found.layer):
+        _warn_of_few_slices(found.mask, notes)
+    box = bounding_box(found.mask, REACH if found.layer else 2)
+    if found.grey:
+        found.grey.values = found.grey.values[box].copy()
+    return replace(found, mask=found.mask[box].copy(), start=np.array([part.start for part in box]))
+
+
+def _of_labels(
+    image: Array, voxel: Array, level: float | None, label: Labels | None, is_sheet: bool, notes: list[str]
+) -> Segment:
+    mask = labelled(image, level, label)
+    _invert_if_surrounded(mask, notes)
+    _require_surface(mask)
+    box = bounding_box(mask)
+    asked = None if label is None else mask[box].copy()
+    drop_specks(mask, notes, keeps_small=label is not None)
+    if asked is not None and (lost := lost_labels(image[box], asked, mask[box], STRAYS)).size:
+        raise InputError(
+            f"more than {STRAYS:.0%} of the label {listed(lost)} lies in pieces of fewer than {SPECK} voxels, which "
+            "are too small to have a shape: leave it out, or remove those pieces"
+        )
+    _require_surface(mask)
+    if not is_sheet and label is None and level is None:
+        _refuse_thin_shell(mask[box], voxel)
+    if not is_sheet and _is_ragged(mask[box]) and (grey := _smoothed(mask)):
+        smooth = grey.values > grey.level
+        more = ["the mask is ragged: each voxel took the side of most of its neighbours"]
+        drop_specks(smooth, more, keeps_small=label is not None)
+        if asked is None or not lost_labels(image[box], mask[box], smooth[box], 0.5).size:
+            notes.extend(more)
+            return Segment(smooth, np.zeros(3, int), grey)
+    return Segment(mask, np.zeros(3, int), None)
+
+
+def _of_grey_values(image: Array, voxel: Array, level: float | None, is_sheet: bool, notes: list[str]) -> Segment:
+    grey = thresholded(image, level, notes)
+    mask = grey.values > grey.level
+    if _invert_if_surrounded(mask, notes):
+        grey = replace(grey, values=np.negative(grey.values, out=grey.values), level=-grey.level, unit=-grey.unit)
+    found = Segment(mask, np.zeros(3, int), grey)
+    if level is None:
+        stain = Stain(grey, voxel)
+        found.layer = stain.membrane(is_sheet)
+        found.rim = None if is_sheet or found.layer else stain.rim(notes)
+        if found.layer:
+            mask[:] = ridges(grey, found.layer, voxel)
+        elif found.rim:
+            np.greater(grey.values, grey.level, out=mask)
+        else:
+            notes.append(f"took the grey level {grey.shown(grey.level):.6g}; level= (--level) gives another")
+    drop_specks(mask, notes)
+    _require_surface(mask)
+    if found.layer and not is_sheet:
+        _require_simple_membrane(mask)
+        notes.append("the stain is a membrane: took its middle, as sheet=True (--sheet) does")
+    elif grey.blur.any() and not (is_sheet or found.rim):
+        _undo_blur(grey, mask, level is None, notes)
+    return found
+
+
+def _invert_if_surrounded(mask: Array, notes: list[str]) -> bool:
+    """Take the dark voxels for the object, in place, if the bright ones surround them. Return whether they do."""
+    if is_surrounded := _share_of_border(mask) > 0.95 and not mask.all():
         notes.append("the bright voxels surround the dark ones: took the dark ones for the object")
         np.logical_not(mask, out=mask)
-        grey = grey and replace(grey, values=np.negative(grey.values, out=grey.values), level=-grey.level)
-    drop_specks(mask, notes)
-    if grey and grey.blur.any() and not is_thin:
-        _undo_blur(grey, mask, level is None, notes)
-    if grey is None and not is_thin and _is_ragged(mask[_box(mask)]) and (grey := _smoothed(mask)):
-        mask = grey.values > grey.level
-        notes.append("the mask is ragged: each voxel took the side of most of its neighbours")
-        drop_specks(mask, notes)
-    if not is_thin:
-        _warn_of_few_slices(mask, notes)
-    box = _box(mask)
-    if grey:
-        grey.values = grey.values[box].copy()
-    return Segment(mask[box].copy(), np.array([part.start for part in box]), grey)
+    return is_surrounded
+
+
+def _require_surface(mask: Array) -> None:
+    if mask.all():
+        raise InputError("every voxel belongs to the object, but for specks at most, so the image holds no surface")
+    if not mask.any():
+        raise InputError(
+            f"no piece of the object, or of what it surrounds, has {SPECK} voxels, so there are only specks: check "
+            "the level (level=, --level) or the mask"
+        )
+
+
+def _require_simple_membrane(mask: Array) -> None:
+    """Refuse a stain unless each of its pieces has just an inside and an outside."""
+    closed = ndimage.binary_dilation(mask[bounding_box(mask, REACH)])  # noise leaves pinholes
+    extra = count_pieces(closed, is_object=False) - 1 - count_pieces(closed)
+    if extra < 0:
+        raise InputError(
+            "the object is a layer that is hardly thicker than the image's blur, and has holes or free edges. If it "
+            f"is a membrane, sheet=True (--sheet) fits its middle; {OTHER_WAYS}"
+        )
+    if extra > 0:
+        raise InputError(
+            "the stain shows membranes that touch or branch, which make no single surface, even with sheet=True: "
+            "segment the cells, and give the mask or label of one"
+        )
+
+
+def _refuse_thin_shell(mask: Array, voxel: Array) -> None:
+    thickness = thickness_and_area(mask, voxel)[0] / voxel.min()
+    if thickness < THINNEST_WALL and count_pieces(mask, is_object=False) > 1:
+        raise InputError(
+            f"the mask is a shell only {thickness:.1f} voxels thick: if it is a membrane, give sheet=True (--sheet) "
+            "for its middle; if it is a wall, give its value as label= (--label) for both its sides"
+        )
 
 
 def _undo_blur(grey: Grey, mask: Array, is_level_ours: bool, notes: list[str]) -> None:
     """In place, within a box round the object."""
-    box = _box(mask, REACH)
+    box = bounding_box(mask, REACH)
     if mask[box].size > LARGEST_DEBLURRED:
         notes.append("the object is too large for its blur to be undone, so one level serves throughout")
         return
@@ -94,7 +186,7 @@ def _undo_blur(grey: Grey, mask: Array, is_level_ours: bool, notes: list[str]) -
 def _warn_of_few_slices(mask: Array, notes: list[str]) -> None:
     spans = [
         part.stop - part.start
-        for part, size in zip(_box(mask, 0), mask.shape, strict=True)
+        for part, size in zip(bounding_box(mask, 0), mask.shape, strict=True)
         if part.start > 0 and part.stop < size
     ]
     if spans and min(spans) < FEWEST_SLICES:
@@ -102,46 +194,6 @@ def _warn_of_few_slices(mask: Array, notes: list[str]) -> None:
             f"warning: the object spans only {min(spans)} voxels along one axis, which leaves its size in doubt by "
             "several per cent, and its curvature by more"
         )
-
-
-def _is_labelled(image: Array) -> bool:
-    """Most labels fill regions. Most grey values stand beside others."""
-    varied = np.flatnonzero(image.min(axis=(1, 2)) < image.max(axis=(1, 2)))
-    if not len(varied):
-        return True
-    number = int(np.clip(SAMPLE // image[0].size, 3, 16))
-    planes = image[varied[np.linspace(0, len(varied) - 1, number).astype(int)]]
-    values, which = np.unique(planes, return_inverse=True)
-    which = which.reshape(planes.shape)
-    repeats = np.zeros(planes.shape, bool)
-    repeats[:, :, 1:] = which[:, :, 1:] == which[:, :, :-1]
-    shares = np.bincount(which.ravel(), repeats.ravel()) / np.bincount(which.ravel())
-    return len(values) == 2 or bool(np.median(shares) > 0.5)
-
-
-def _labelled(image: Array, level: float | None, label: Any) -> Array:
-    if level is not None:
-        mask = image > level
-    elif label is not None:
-        mask = np.isin(image, label) if np.ndim(label) else image == label
-    else:
-        lowest = image.min()
-        mask = image > lowest
-        mask = mask if image.min(where=mask, initial=image.max()) == image.max() else np.zeros(1, bool)
-    if mask.any():
-        return np.asarray(mask)
-    values = np.unique(np.concatenate([np.unique(plane) for plane in image])).tolist()
-    if len(values) == 1:
-        raise InputError(f"the image is empty: every voxel is {values[0]:g}")
-    if level is not None:
-        raise InputError(f"no voxel is above the level {level:g}: they run from {values[0]:g} to {values[-1]:g}")
-    labels = [f"{value:.10g}" for value in values if value != 0]
-    listed = ", ".join(labels[:MOST_LISTED]) + f" and {len(labels) - MOST_LISTED} more" * (len(labels) > MOST_LISTED)
-    if label is not None:
-        raise InputError(f"no voxel has the label {label}: the image has {listed}")
-    raise InputError(
-        f"the image has the labels {listed}: choose with label= (--label), or all above a level= (--level)"
-    )
 
 
 def _is_ragged(mask: Array) -> bool:
@@ -165,29 +217,3 @@ def _smoothed(mask: Array) -> Grey | None:
 
 def _share_of_border(mask: Array) -> float:
     return float(min(np.take(mask, [0, -1], axis).mean() for axis in range(3)))
-
-
-def drop_specks(mask: Array, notes: list[str]) -> None:
-    """In place, and small cavities too. Voxels of the object join across edges, as in the surface that is drawn."""
-    for is_object, joins, text in ((True, 2, "dropped {} specks"), (False, 1, "filled {} small cavities")):
-        part = mask[_box(mask)]
-        pieces, number = ndimage.label(part if is_object else ~part, ndimage.generate_binary_structure(3, joins))
-        sizes = np.zeros(number + 1, np.int64)
-        for plane in pieces:  # all at once would make a copy of twice the size
-            sizes += np.bincount(plane.ravel(), minlength=number + 1)
-        largest = sizes[1:].max() if is_object else sizes[0]
-        is_small = (sizes < max(SPECK, SMALL * largest)) & (sizes < sizes[1:].max(initial=0))
-        is_small[0] = False
-        if not is_object:  # a corner of the image may be all that is seen of the outside
-            outside = np.concatenate([np.take(pieces, [0, -1], axis).ravel() for axis in range(3)])
-            is_small[outside] &= sizes[outside] < SPECK
-        if is_small.any():
-            notes.append(f"{text.format(is_small.sum())}, of up to {sizes[is_small].max()} voxels")
-            for plane, numbers in zip(part, pieces, strict=True):
-                plane[is_small[numbers]] = not is_object
-        del pieces
-
-
-def _box(mask: Array, margin: int = 2) -> tuple[slice, ...]:
-    spans = (np.flatnonzero(mask.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1)))
-    return tuple(slice(max(span[0] - margin, 0), span[-1] + margin + 1) for span in spans)

@@ -9,19 +9,25 @@ from .._errors import InputError, finite
 from .._types import Array
 from ..geometry.frames import lengths
 from ..geometry.sums import sums_by
-from ..imaging.contour import Contour, contour, crossing_counts
+from ..imaging.contour import Contour, contour
+from ..imaging.crossings import crossing_counts
+from ..imaging.labels import Labels, labels_near, listed
 from ..imaging.membrane import middles
-from ..imaging.segmentation import Segment, checked_image, segment
+from ..imaging.needs import Need, need_of_sheet
+from ..imaging.segmentation import FEWEST_SLICES, Segment, checked_image, segment
+from ..parallel.capacity import require_room
 from ..parallel.exchange import Layout
 from ..parallel.phases import phase
 from ..parallel.world import Comm, count, say, together
 from .building import build
 from .connectivity import Connectivity
 from .fitting import estimate_noise, with_given_scatter
+from .nodes import FEWEST
 from .resampling.even import resample, resample_voxels
 from .resampling.voxels import Voxels
 
 DEFAULT_NODES = (2000, 25_000)  # between these, a node for each voxel on the surface
+MOST_UNASKED = 250_000  # nodes, up to which the default grows for a small or thin piece
 CROSSINGS = (3, 75_000)  # voxels are joined if there would be more to a node, and more in all
 
 
@@ -30,7 +36,7 @@ class Choices:
     """Which voxels are the object, and how many nodes it gets."""
 
     level: float | None = None
-    label: Any = None
+    label: Labels | None = None
     sheet: bool = False
     n: int | None = None
     spacing: float | None = None
@@ -44,23 +50,61 @@ class Choices:
 def mesh_of_image(comm: Comm, image: Any, steps: Array, origin: Array, choices: Choices) -> Connectivity:
     """image[k, j, i] lies at origin + (k, j, i) @ steps. Only rank 0's image counts."""
     notes: list[str] = []
-    size = 0
+    voxel = lengths(steps)
+    found = places = drawn = needed = None
     with phase("surface"):
+        if choices.n:
+            require_room(comm, choices.n, f"n={choices.n}")
         with together(comm):
             if comm.rank == 0:
-                found = segment(checked_image(image), choices.level, choices.label, choices.sheet, notes)
-                size = _size(found, steps, choices)
-                most = max(CROSSINGS[0] * size, CROSSINGS[1])
-                drawn: Any = (
-                    middles(found, steps, most) if choices.sheet else contour(found, lengths(steps), most, notes)
-                )
-                del found
-            else:
-                drawn = None
+                image = checked_image(image)
+                _require_proportions(np.array(image.shape), voxel, "image")
+                found = segment(image, voxel, choices.level, choices.label, choices.sheet, notes)
+                _require_proportions(np.array(found.mask.shape), voxel, "object")
+        is_sheet = comm.bcast(found and (choices.sheet or found.layer is not None))
+        wanted = comm.bcast(found and _size(found, steps, is_sheet, choices))
+        if choices.spacing:
+            require_room(comm, wanted, f"spacing={choices.spacing:g}")
+        most = max(CROSSINGS[0] * int(wanted), CROSSINGS[1])
+        with together(comm):
+            if found and is_sheet:
+                places = found.start + middles(found.mask, found.grey, found.layer, voxel, most)
+                need = need_of_sheet(found.mask)
+                needed = _more_nodes(Need(need.nodes, found.start + need.place), 0, wanted, image, choices, notes)
+            elif found:
+                drawn = contour(found, voxel, most, notes)
+                needed = _more_nodes(drawn.need, drawn.factors.max() // 2, wanted, image, choices, notes)
+            del found
         for note in notes:
             say(comm, note)
-        nodes = None if choices.spacing else comm.bcast(size)
-        return (_of_membrane if choices.sheet else _of_contour)(comm, drawn, steps, origin, nodes, choices.spacing)
+        size = comm.bcast(needed) or (None if choices.spacing else int(wanted))
+        if is_sheet:
+            return _of_membrane(comm, places, steps, origin, size, choices.spacing)
+        return _of_contour(comm, drawn, steps, origin, size, choices.spacing)
+
+
+def _more_nodes(need: Need, reach: int, wanted: float, image: Array, choices: Choices, notes: list[str]) -> int | None:
+    """Return the number of nodes that is needed, if that is more than is wanted. `reach` is the error of its place."""
+    if need.nodes <= wanted or wanted < 2 * FEWEST:  # so few are a mistake, which resampling names
+        return None
+    piece = "the smallest or thinnest piece"
+    if choices.label is not None and (labels := labels_near(image, choices.label, need.place, reach)).size:
+        piece += f", of the label {listed(labels)},"
+    if need.nodes > (DEFAULT_NODES[1] if choices.n or choices.spacing else MOST_UNASKED):
+        raise InputError(f"{piece} would be lost among {wanted:.0f} nodes: give n={need.nodes} (--nodes) or more")
+    notes.append(f"took {need.nodes} nodes, since {piece} would be lost among {wanted:.0f}")
+    return need.nodes
+
+
+def _require_proportions(shape: Array, voxel: Array, name: str) -> None:
+    """Refuse voxels that are longer than the image or the object is wide, or flat and nearly as broad as that."""
+    shortest, middle, longest = np.sort(voxel)
+    width = (shape * voxel).min()
+    if longest > width or (middle > 2 * shortest and FEWEST_SLICES * middle > width):
+        raise InputError(
+            f"the voxels are {' × '.join(f'{side:g}' for side in voxel)}, which is out of all proportion to an {name} "
+            f"that is {width:g} across: check their units, or give voxel= (--voxel)"
+        )
 
 
 def _of_membrane(
@@ -88,11 +132,12 @@ def _of_contour(
     return mesh
 
 
-def _size(found: Segment, steps: Array, choices: Choices) -> int:
+def _size(found: Segment, steps: Array, is_sheet: bool, choices: Choices) -> float:
+    """Return the number of nodes that was asked for, or the default. It may be too large for an integer."""
     volume = abs(np.linalg.det(steps))
-    area = crossing_counts(found.mask) @ (volume / lengths(steps)) / (3 if choices.sheet else 1.5)
+    area = float(crossing_counts(found.mask) @ (volume / lengths(steps))) / (3 if is_sheet else 1.5)
     if choices.spacing:
-        return int(area / choices.spacing**2)
+        return area / choices.spacing / choices.spacing
     return choices.n or int(np.clip(area / volume ** (2 / 3), *DEFAULT_NODES))
 
 
