@@ -9,6 +9,8 @@ from skimage.measure import marching_cubes
 from support import enclosed, rbfloi, script, spheroid, voxel_places
 
 import rbfloi_par as rl
+from rbfloi_par.imaging.contour import contour
+from rbfloi_par.imaging.segmentation import segment
 from rbfloi_par.surface.resampling.lattices import find_voxels
 
 
@@ -166,6 +168,14 @@ def test_labels_are_chosen_and_never_guessed(capsys):
         (spheroid_mask(6, 6)[0], {"label": 1, "level": 0}, "not both"),
         (spheroid_mask(6, 6)[0], {"voxel": (1, 0, 1)}, "positive"),
         (spheroid_mask(6, 6)[0], {"sheet": True}, "no sheet"),
+        (spheroid_mask(6, 6)[0], {"label": [1, 4]}, "label 4: the image has 1"),
+        (spheroid_mask(6, 6)[0], {"spacing": 1e-5}, r"spacing=1e-05 would give 4.\de\+12 nodes"),
+        (spheroid_mask(6, 6)[0], {"n": 10**12}, r"would give 1e\+12 nodes"),
+        (spheroid_mask(6, 6)[0], {"voxel": (5000, 1, 1)}, "out of all proportion"),
+        (spheroid_mask(6, 6)[0], {"voxel": (0.1, 1, 1)}, "out of all proportion"),
+        (spheroid_mask(1.5, 1.5)[0], {}, "only specks"),
+        (-np.linalg.norm(voxel_places((6, 6, 6))[:3], axis=0), {"level": -19.5}, "only specks"),
+        (photographed(6, 6, (1, 1, 1)), {"level": 1020}, "within the noise"),
     ],
 )
 def test_bad_images_are_refused_with_the_cause(image, options, message):
@@ -186,16 +196,17 @@ def test_a_membrane_gives_its_middle(is_grey):
     assert not surface.boundary.any() and max(errors(surface, 14, 14, centre)[:2]) < (0.025 if is_grey else 0.02)
 
 
-def test_fine_voxels_are_joined_and_thin_parts_are_not_lost_in_silence(capsys, monkeypatch):
+def test_fine_voxels_are_joined_unless_that_loses_a_thin_part(capsys, monkeypatch):
     monkeypatch.setattr("rbfloi_par.surface.images.CROSSINGS", (3, 4000))
     mask, centre = spheroid_mask(40, 30)
     assert max(errors(rl.Surface.from_image(mask, 1, n=1000), 40, 30, centre)[:2]) < 0.01
     assert "blocks of 3 × 3 × 3" in (log := capsys.readouterr().err) and "warning" not in log
     wide = rl.Surface.from_image(spheroid_mask(70, 60)[0], 1, n=300)
     assert not wide.boundary.any() and "blocks of 5" in capsys.readouterr().err
-    mask[-2] = True
-    rl.Surface.from_image(mask, 1, n=500)
-    assert "thinner than those blocks" in capsys.readouterr().err
+    mask = np.pad(mask, [(0, 0), (0, 0), (0, 30)])
+    mask[35:37, 45:47, 46:118] = True
+    found = segment(mask, np.ones(3), None, None, False, [])
+    assert contour(found, np.ones(3), 4000, []).points[:, 2].max() > 116
 
 
 def faces_of_voxels(mask):
@@ -288,13 +299,16 @@ def test_the_same_nodes_and_errors_on_any_number_of_ranks():
             one = rl.Surface.from_image(part, (2, 1, 1), sheet=sheet, n=400, comm=MPI.COMM_SELF)
             many = rl.Surface.from_image(part if comm.rank == 0 else None, (2, 1, 1), sheet=sheet, n=400)
             assert np.allclose(one.gather(one.points), comm.bcast(many.gather(many.points)), rtol=0, atol=1e-7)
+        stain = np.exp(-((np.linalg.norm(np.mgrid[:30, :30, :30] - 14.6, axis=0) - 10) ** 2) / 2)
+        assert rl.Surface.from_image(stain if comm.rank == 0 else None, 1, n=200).components.max() == 0
         assert np.allclose(many.sample(np.mgrid[:30, :30, :30][0], (2, 1, 1)), many.points[:, 2] / 2)
-        try:
-            rl.Surface.from_image(0 * image, 1)
-        except rl.InputError as error:
-            print("refused", "empty" in str(error))
+        for part, spacing, cause in ((0 * image, None, "empty"), (image, 1e-6, "spacing=1e-06")):
+            try:
+                rl.Surface.from_image(part, 1, spacing=spacing)
+            except rl.InputError as error:
+                print("refused", cause in str(error))
     """
-    assert script(3, source).count("refused True") == 3
+    assert script(3, source).count("refused True") == 6
 
 
 def test_public_images_run(data, tmp_path):

@@ -57,7 +57,7 @@ def contour(found: Segment, voxel: Array, most: int, notes: list[str]) -> Contou
     need = need_of_contour(mask, points, triangles, voxel * factors)
     need.place = start + need.place * factors
     points, places = start + points * factors, start + places * factors
-    moves = found.rim.moves_at(places) if found.rim else 0.0
+    moves = found.offset.moves_at(places) if found.offset else 0.0
     return Contour(points + moves, triangles, places + moves, variances, factors, scatter, need)
 
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from .._errors import InputError
 from .._types import Array
 from .crossings import crossed_edges, crossings
 from .levels import Grey
@@ -18,6 +19,7 @@ SETTLED = 0.002  # of the contrast: the root mean square of a round's change of 
 POOL = 1.5  # times the blur, over which a change of level is averaged; less would amplify the noise
 SAMPLES = 200_000  # voxels in a fit, and crossings in a round
 LEFT = 1.5  # the noise, over what is left of it when the shape has followed it
+LEAST_REACHED = 0.6  # of its brightness: a ball that reaches 74% has its area to 1%, and one that reaches 48% to 6%
 REACHED = 0.95  # of its brightness: an object that stays dimmer is too thin to tell its size from its contrast
 
 
@@ -29,12 +31,19 @@ def deblurred(grey: Grey, notes: list[str]) -> Grey:
         filled = _filled(heights)
         low, contrast, variances = _fitted(grey.values, _blurred(filled, variances), variances)
         if not contrast > 0:
-            notes.append("warning: the object is no brighter within than at its edge, so its blur was not undone")
-            return grey
+            raise InputError(
+                "the object is no brighter within than at its rim, so its edge cannot be fitted: give sheet=True "
+                "(--sheet) if it is a membrane, or a level= (--level), or a mask"
+            )
         model = _blurred(filled, variances)
         excess = low + contrast * model - grey.values
         if _raise_level(heights, excess, variances) < SETTLED * contrast:
             break
+    if model.max() < LEAST_REACHED:
+        raise InputError(
+            f"the object is so thin beside the image's blur that it reaches {model.max():.0%} of its brightness, which "
+            "hides its size: give sheet=True (--sheet) if it is a membrane, or a level= (--level), or a mask"
+        )
     if model.max() < REACHED:
         notes.append(
             f"warning: the object is hardly thicker than the image's blur, and reaches {model.max():.0%} of its "
@@ -88,6 +97,8 @@ def _fitted(values: Array, model: Array, variances: Array) -> tuple[float, float
 def _raise_level(heights: Array, excess: Array, variances: Array) -> float:
     """Adds to the level, in place, the mean `excess` on the edge near by. Returns the size of that change."""
     places = crossings(heights, 0.0, *crossed_edges(heights > 0, SAMPLES))
+    if not len(places):
+        raise InputError("nothing of the object is left when its blur is undone: give a level= (--level), or a mask")
     nearest = tuple(places.round().astype(int).T)
 
     def pooled(weights: Array | float) -> Array:

@@ -17,7 +17,17 @@ WIDEST = 3.0  # voxels, of that smoothing
 CLEAR = 3.0  # standard deviations of the noise between a level and the plateau on either side
 STANDS_OUT = 5.0  # standard deviations of the noise between the means of object and background
 BEYOND = (0.5, 2.0)  # contrasts beyond the background, and beyond the object, whose thin parts a mean underrates
+CLIPPED = 0.1  # of a noisy object's voxels: so many have its highest value only if the detector saturates
 SAMPLE = 2_000_000  # voxels that settle a statistic
+
+
+@dataclass
+class Clipping:
+    """The detector cut off values with this `noise` at the `ceiling`, before our `smoothing`, which is a variance."""
+
+    ceiling: float
+    noise: float
+    smoothing: float
 
 
 @dataclass
@@ -33,6 +43,7 @@ class Grey:
     blur: Array = field(default_factory=lambda: np.zeros(3))
     zero: float = 0.0
     unit: float = 1.0
+    clipping: Clipping | None = None
 
     def shown(self, value: float) -> float:
         """Convert a value to the image's own units."""
@@ -53,6 +64,9 @@ def thresholded(image: Array, level: float | None, notes: list[str]) -> Grey:
     low, split, high = _classes_without_outliers(grey, level is not None, notes)
     ground = _white_noise(values)
     noise = max(_white_noise(values, split), ground)
+    sample = values[::2, ::2, ::2]
+    ceiling = float(sample.max())
+    is_clipped = ground > 0 and np.count_nonzero(sample == ceiling) > CLIPPED * np.count_nonzero(sample > split)
     width, left = 0.0, 1.0
     if noise > QUIET * (high - low):
         width = float(np.clip((noise / QUIET / (high - low)) ** (2 / 3) / np.sqrt(4 * np.pi), 0.5, WIDEST))
@@ -65,6 +79,7 @@ def thresholded(image: Array, level: float | None, notes: list[str]) -> Grey:
             f"the grey level {grey.shown(split):g} lies within the noise of the background or of the object, so the "
             "noise would shape the surface: give a level= (--level) between the two, or a mask"
         )
+    grey.clipping = Clipping(ceiling, ground, width**2) if is_clipped else None
     grey.blur = np.full(3, width**2)
     if level is None:
         edge, gain = evened(edge.half_way(), noise, notes)

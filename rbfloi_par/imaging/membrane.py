@@ -38,7 +38,7 @@ def middles(mask: Array, grey: Grey | None, layer: Layer | None, voxel: Array, m
     If the membrane is a stain whose `layer` is known, that is then fitted to the grey values across each.
     """
     thickness, area = thickness_and_area(mask, voxel)
-    if thickness > THICKEST * area**0.5:
+    if thickness > THICKEST * area**0.5 and not layer:
         raise InputError(f"the object is {thickness:.3g} thick, which is no sheet: leave out sheet=True (--sheet)")
     widths = np.maximum(0.7 * thickness / voxel, 0.7)
     smooth = ndimage.gaussian_filter(mask, widths, output=np.float32, mode="nearest", truncate=3)

@@ -13,8 +13,8 @@ SHARP = 0.05  # of a piece's excess, in the voxels beside it: voxels that are pa
 def faults_among(values: Array, is_odd: Array, plateau: float, sign: int) -> tuple[Array, Array] | None:
     """Return the indices of the odd voxels that are faults, and the sizes of their pieces; or None if there are none.
 
-    The odd voxels lie above the plateau, or below it if `sign` is -1. A piece of them is a fault if it is a speck, or if
-    it has no blur, which all that came through the optics has.
+    The odd voxels lie above the plateau, or below it if `sign` is -1. A piece of them is a fault if it is a speck, or
+    if it has no blur, which all that came through the optics has.
     """
     if not 0 < np.count_nonzero(is_odd) < MOST * is_odd.size:
         return None

@@ -1,6 +1,6 @@
-"""Grey values along lines across a surface, and the fit of a blurred layer to them.
+"""Grey values along lines across a surface, and the fits of a blurred layer or step to them.
 
-The model has three even brightnesses: before the layer, within it, and behind it. It describes a stained membrane, the
+A layer has three even brightnesses: before the layer, within it, and behind it. It describes a stained membrane, the
 bright rim of a cell, and a wall.
 """
 
@@ -44,6 +44,14 @@ class Lines:
 
     def interpolated(self, points: Array) -> Array:
         return np.asarray(ndimage.map_coordinates(self.values, np.moveaxis(points, -1, 0), float, 1, "nearest"))
+
+    def aligned(self) -> "Lines":
+        """Return the lines with each place moved onto the surface through its neighbours, which has less noise."""
+        points = self.places * self.voxel
+        near = cKDTree(points).query(points, min(NEIGHBOURS, len(points)))[1].reshape(len(points), -1)
+        # On a sphere, a chord is normal to the sum of the normals at its ends.
+        heights = ((points[near] - points[:, None]) * (self.normals[near] + self.normals[:, None])).sum(axis=2) / 2
+        return Lines(self.values, self.at(heights.mean(axis=1, keepdims=True))[:, 0], self.normals, self.voxel)
 
     def voxels(self, depths: Array) -> tuple[Array, Array, Array]:
         """Return the depths and values of the voxels nearest to these depths, and whether they lie in the image.
@@ -108,6 +116,26 @@ def fit_layers(
     return parameters, squares
 
 
+def fit_clipped_step(depths: Array, values: Array, noise: float, smoothing: float) -> tuple[float, float, float]:
+    """Return the height, the depth and the blur of a step that got this noise, was clipped at 1, and then smoothed.
+
+    The depths are in units of about the blur, and the step lies near zero.
+    """
+    from scipy.optimize import least_squares  # slow to import
+
+    grid, spacing = np.linspace(depths.min(), depths.max(), 300, retstep=True)
+
+    def residuals(parameters: Array) -> Array:
+        base, height, edge, blur = parameters
+        room = (1 - base - height * ndtr((grid - edge) / blur)) / noise
+        means = 1 - noise * (room * ndtr(room) + np.exp(-(room**2) / 2) / np.sqrt(2 * np.pi))
+        means = ndimage.gaussian_filter1d(means, max(smoothing / spacing, 0.1), mode="nearest")
+        return np.asarray(np.interp(depths, grid, means) - values)
+
+    _, height, edge, blur = least_squares(residuals, [0, 1.2, 0, 1], bounds=([-1, 0, -3, 0.05], 99)).x
+    return height, edge, blur
+
+
 def middles_of_layer(lines: Lines, layer: Layer, noise: float) -> tuple[Array, Array]:
     """Return the depth of the layer's middle on each line, and whether it was found there.
 
@@ -137,11 +165,11 @@ def middles_of_layer(lines: Lines, layer: Layer, noise: float) -> tuple[Array, A
             variances = nnls(shares, measured)[0].clip(layer.variances / 4)
     depths = found[:, MIDDLE]
     if np.count_nonzero(is_found) > NEIGHBOURS:
-        depths[is_found] -= _drawn_in(lines[is_found], depths[is_found], variances)
+        depths[is_found] -= drawn_in(lines[is_found], depths[is_found], variances)
     return depths, is_found
 
 
-def _drawn_in(lines: Lines, depths: Array, variances: Array) -> Array:
+def drawn_in(lines: Lines, depths: Array, variances: Array) -> Array:
     """Return the depth by which blur has moved a curved layer, which is its mean curvature in units of the blur."""
     points = lines.at(depths[:, None])[:, 0] / variances**0.5
     normals = lines.normals * lines.voxel * variances**0.5

@@ -15,7 +15,7 @@ from .levels import Grey, thresholded
 from .membrane import ridges, thickness_and_area
 from .pieces import SPECK, bounding_box, count_pieces, drop_specks
 from .profiles import Layer
-from .stains import OTHER_WAYS, THINNEST_WALL, Rim, Stain
+from .stains import THINNEST_WALL, Offset, Stain
 
 STRAYS = 0.03  # the share of a label's voxels that may go as specks, which is the error allowed to its volume
 RAGGED = 0.01  # spikes to each face of the mask
@@ -28,14 +28,14 @@ FEWEST_SLICES = 6
 class Segment:
     """A box of the image, which begins at the index `start`. `grey` is None for a mask.
 
-    A membrane that was recognised in grey values has a `layer`, and an object with a bright rim has a `rim`.
+    A membrane that was recognised in grey values has a `layer`, and a mask that misses the edge has an `offset`.
     """
 
     mask: Array
     start: Array
     grey: Grey | None
     layer: Layer | None = None
-    rim: Rim | None = None
+    offset: Offset | None = None
 
 
 def checked_image(image: Any) -> Array:
@@ -105,25 +105,28 @@ def _of_grey_values(image: Array, voxel: Array, level: float | None, is_sheet: b
     mask = grey.values > grey.level
     if _invert_if_surrounded(mask, notes):
         grey = replace(grey, values=np.negative(grey.values, out=grey.values), level=-grey.level, unit=-grey.unit)
-    found = Segment(mask, np.zeros(3, int), grey)
+        grey.clipping = None
+    offset = None
     if level is None:
         stain = Stain(grey, voxel)
-        found.layer = stain.membrane(is_sheet)
-        found.rim = None if is_sheet or found.layer else stain.rim(notes)
-        if found.layer:
-            mask[:] = ridges(grey, found.layer, voxel)
-        elif found.rim:
+        if layer := stain.membrane(is_sheet):
+            ridge = ridges(grey, layer, voxel)
+            drop_specks(ridge, more := list[str]())
+            if is_sheet or _encloses(ridge):
+                notes.extend([*more, "fitted the middle of a stained membrane"])
+                return Segment(ridge, np.zeros(3, int), grey, layer)
+        if not is_sheet:
+            stain.require_solid(layer is not None)
+            offset = stain.rim(notes) or stain.saturation(notes)
+        if offset:
             np.greater(grey.values, grey.level, out=mask)
         else:
             notes.append(f"took the grey level {grey.shown(grey.level):.6g}; level= (--level) gives another")
     drop_specks(mask, notes)
     _require_surface(mask)
-    if found.layer and not is_sheet:
-        _require_simple_membrane(mask)
-        notes.append("the stain is a membrane: took its middle, as sheet=True (--sheet) does")
-    elif grey.blur.any() and not (is_sheet or found.rim):
+    if grey.blur.any() and not (is_sheet or offset):
         _undo_blur(grey, mask, level is None, notes)
-    return found
+    return Segment(mask, np.zeros(3, int), grey, offset=offset)
 
 
 def _invert_if_surrounded(mask: Array, notes: list[str]) -> bool:
@@ -144,20 +147,24 @@ def _require_surface(mask: Array) -> None:
         )
 
 
-def _require_simple_membrane(mask: Array) -> None:
-    """Refuse a stain unless each of its pieces has just an inside and an outside."""
+def _encloses(mask: Array) -> bool:
+    """Whether each piece of a membrane has an inside and an outside. One that has more sides is refused."""
+    if not mask.any():
+        return False
     closed = ndimage.binary_dilation(mask[bounding_box(mask, REACH)])  # noise leaves pinholes
-    extra = count_pieces(closed, is_object=False) - 1 - count_pieces(closed)
-    if extra < 0:
-        raise InputError(
-            "the object is a layer that is hardly thicker than the image's blur, and has holes or free edges. If it "
-            f"is a membrane, sheet=True (--sheet) fits its middle; {OTHER_WAYS}"
-        )
+    regions = count_pieces(closed, is_object=False)
+    extra = regions - 1 - count_pieces(closed)
     if extra > 0:
         raise InputError(
             "the stain shows membranes that touch or branch, which make no single surface, even with sheet=True: "
             "segment the cells, and give the mask or label of one"
         )
+    if extra < 0 and regions > 1:
+        raise InputError(
+            "the stain shows a membrane, and beside it pieces that enclose nothing: sheet=True (--sheet) takes them "
+            "all for membranes, and a mask is taken as it is"
+        )
+    return extra == 0
 
 
 def _refuse_thin_shell(mask: Array, voxel: Array) -> None:

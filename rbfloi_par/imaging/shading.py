@@ -1,4 +1,4 @@
-"""Brightness that falls across an image, as it does with depth in a microscope."""
+"""Brightness that falls across an image, as it does with depth in a microscope, or differs between objects."""
 
 import numpy as np
 from scipy import ndimage
@@ -6,10 +6,12 @@ from scipy import ndimage
 from .._errors import InputError
 from .._types import Array
 from .edge import REACH, Edge
+from .pieces import SPECK, pieces_of
 
 ROUNDS = 5
 NOISIEST = 1 / 8  # of the contrast: with more noise at the dim end, specks would grow onto the object
-PAIRS = 100_000  # voxels that settle a slope
+DIMMEST = 0.4  # of the contrast: a brighter piece would reach the level here and there, by its noise
+SIDE = 96  # voxels along each axis that settle the shading
 SLIGHT = 0.1  # of the contrast: a smaller change across the object shifts it as a whole, by a twentieth of the blur
 
 
@@ -22,7 +24,8 @@ def evened(edge: Edge, noise: float, notes: list[str]) -> tuple[Edge, float]:
     values = edge.values
     logarithms = [np.zeros(size) for size in values.shape]
     for attempt in range(ROUNDS):
-        slopes, rates = _shading(values, edge.low, edge.high, noise, edge.blur())
+        regions = _Regions(edge)
+        slopes, rates = regions.shading(noise)
         if not (slopes.any() or rates.any()):
             break
         if not attempt:
@@ -47,34 +50,59 @@ def evened(edge: Edge, noise: float, notes: list[str]) -> tuple[Edge, float]:
             along *= np.exp(logarithm[nearest] - logarithm).astype(np.float32)
             along += edge.low
     gains = np.exp(sum(part[places.astype(int)] for part, places in zip(logarithms, edge.places.T, strict=True)))
+    if (factors := regions.factors()) is not None:
+        notes.append("the pieces differ in brightness: evened that out")
+        planes, rows, columns = (np.arange(size) // s for size, s in zip(values.shape, regions.strides, strict=True))
+        for plane, k in zip(values, planes, strict=True):
+            plane[:] = edge.low + (plane - edge.low) * factors[k][rows][:, columns]
+        gains *= factors[tuple((edge.places // regions.strides).astype(int).T)]
+        edge = edge.half_way()
     if gains.max() > 1 and noise * gains.max() > NOISIEST * (edge.high - edge.low):
         raise InputError("the object's brightness falls across the image until it is lost in the noise: give a mask")
     return edge, float(np.sqrt(np.mean(gains**2)))
 
 
-def _shading(values: Array, low: float, high: float, noise: float, blur: Array) -> tuple[Array, Array]:
-    """Return, for each axis, the slope of the background and the rate at which the object's contrast grows.
+class _Regions:
+    """Every few voxels of an image, and those of them that lie well inside the object and well outside it."""
 
-    Both are medians over pairs of voxels away from the edge, which a nucleus or a second object hardly moves. Each is
-    zero unless it matters.
-    """
-    strides = np.ceil(np.array(values.shape) / PAIRS ** (1 / 3) / 2).astype(int)
-    values = values[tuple(slice(None, None, stride) for stride in strides)]
-    mask = values > (low + high) / 2
-    reach = np.ceil(2 * blur.clip(1) ** 0.5 / strides).astype(int)
-    offsets = np.ogrid[tuple(slice(-r, r + 1) for r in reach)]
-    ball = sum((offset / r) ** 2 for offset, r in zip(offsets, reach, strict=True)) <= 1
-    inside = ndimage.binary_erosion(mask, ball, border_value=1)
-    outside = ~ndimage.maximum_filter(mask, 4 * reach + 1)
-    logarithms = np.log(np.where(inside, values - low, 1))
-    slopes, rates = np.zeros((2, 3))
-    for axis in range(3):
-        span = np.ptp(np.flatnonzero(np.moveaxis(mask, axis, 0).any(axis=(1, 2)))) + 1 if mask.any() else 1
-        slope = _slope(values, outside, axis, reach[axis], noise)
-        rate = _slope(logarithms, inside, axis, reach[axis], noise / (high - low))
-        slopes[axis] = slope * (abs(slope) * span > SLIGHT * (high - low))
-        rates[axis] = rate * (abs(rate) * span > SLIGHT)
-    return slopes / strides, rates / strides
+    def __init__(self, edge: Edge) -> None:
+        self.strides = np.ceil(np.array(edge.values.shape) / SIDE).astype(int)
+        self.contrast = edge.high - edge.low
+        self.heights = edge.values[tuple(slice(None, None, stride) for stride in self.strides)] - edge.low
+        self.mask = self.heights > DIMMEST * self.contrast
+        self.reach = np.ceil(2 * edge.blur().clip(1) ** 0.5 / self.strides).astype(int)
+        offsets = np.ogrid[tuple(slice(-r, r + 1) for r in self.reach)]
+        ball = sum((offset / r) ** 2 for offset, r in zip(offsets, self.reach, strict=True)) <= 1
+        self.inside = ndimage.binary_erosion(self.mask, ball, border_value=1)
+        self.outside = ~ndimage.maximum_filter(self.mask, 4 * self.reach + 1)
+
+    def shading(self, noise: float) -> tuple[Array, Array]:
+        """Return, for each axis, the slope of the background and the rate at which the object's contrast grows.
+
+        Both are medians over pairs of voxels, which a nucleus or a second object hardly moves. Each is zero unless it
+        matters.
+        """
+        logarithms = np.log(np.where(self.inside, self.heights, 1))
+        slopes, rates = np.zeros((2, 3))
+        for axis, gap in enumerate(self.reach):
+            span = np.count_nonzero(np.moveaxis(self.mask, axis, 0).any(axis=(1, 2)))
+            slope = _slope(self.heights, self.outside, axis, gap, noise)
+            rate = _slope(logarithms, self.inside, axis, gap, noise / self.contrast)
+            slopes[axis] = slope * (abs(slope) * span > SLIGHT * self.contrast)
+            rates[axis] = rate * (abs(rate) * span > SLIGHT)
+        return slopes / self.strides, rates / self.strides
+
+    def factors(self) -> Array | None:
+        """Return for each voxel the factor that brings the nearest piece to the common contrast, if pieces differ."""
+        pieces = pieces_of(self.mask)[0] * self.inside
+        numbers = np.flatnonzero(np.bincount(pieces.ravel())[1:] >= SPECK) + 1
+        if len(numbers) < 2:
+            return None
+        plateaus = np.array(ndimage.median(self.heights, pieces, numbers))
+        if np.ptp(plateaus) < SLIGHT * self.contrast / 2:
+            return None
+        nearest = ndimage.distance_transform_edt(~np.isin(pieces, numbers), self.strides, False, True)
+        return np.asarray((self.contrast / plateaus)[np.searchsorted(numbers, pieces[tuple(nearest)])])
 
 
 def _slope(values: Array, region: Array, axis: int, gap: int, noise: float) -> float:

@@ -6,6 +6,7 @@ those that fit as well as the best bound the place of the edge.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -13,9 +14,9 @@ from scipy.spatial import cKDTree
 from .._errors import InputError
 from .._types import Array
 from .crossings import crossing_counts
-from .edge import Edge
+from .edge import PROBES, Edge
 from .levels import Grey
-from .profiles import LOG_BLUR, MIDDLE, Layer, Lines, fit_layers, middles_of_layer
+from .profiles import LOG_BLUR, MIDDLE, Layer, Lines, drawn_in, fit_clipped_step, fit_layers, middles_of_layer
 
 DEPTHS = (-4, 11)  # times the apparent blur: the part of a line that is fitted
 STEP = 1 / 3  # of that blur, between the depths of a profile
@@ -26,15 +27,16 @@ DIM = 0.25  # of the rim's brightness: half of a dimmer interior would lie withi
 RESOLVED = 3.9  # times the blur: a layer so thick reaches 95% of its brightness
 THINNEST_WALL = 2.5  # voxels: a membrane is drawn one or two thick
 DOUBT = 0.03  # of the area
-RIM_PROBES = 20_000
-POOLED = 12  # places on a rim whose moves are averaged
+OVEREXPOSED = 1.5  # times the detector's range: the foot of a brighter object's edge underrates its brightness
+MOVES = 20_000  # places at which a contour is moved to the edge
+POOLED = 12  # places whose moves are averaged
 
 OTHER_WAYS = "level= (--level) takes all above a grey level, and a mask is taken as it is"
 
 
 @dataclass
-class Rim:
-    """At `places` on the contour round a bright rim, the `moves` to the object's edge, in the image's indices."""
+class Offset:
+    """At `places` on a contour that misses the edge, the `moves` to that edge, in the image's indices."""
 
     places: Array
     moves: Array
@@ -52,6 +54,12 @@ class _Fits:
     @property
     def edges(self) -> Array:
         return np.array([layer.parameters[MIDDLE] - layer.thickness / 2 for layer in self.layers])
+
+    @property
+    def middling(self) -> Layer:
+        """The layer whose edge is half way between the bounds, and so is least wrong at the worst."""
+        edges = self.edges
+        return self.layers[np.argmin(abs(edges - (edges.min() + edges.max()) / 2))]
 
     def in_blurs(self, which: int) -> float:
         """Return one layer's thickness over its blur."""
@@ -73,41 +81,71 @@ class Stain:
         self.interior = float(profile[trough] - self.low) / self.height
 
     def membrane(self, is_sheet: bool) -> Layer | None:
-        """Return the layer if the object is a membrane. `is_sheet` says that the user has taken it for one."""
+        """Return the layer if the object may be a membrane. `is_sheet` says that the user has taken it for one."""
         if self.interior >= DIM:
             fits = self._rim_fits()[1] if is_sheet else None
-            return fits.layers[0] if fits and fits.in_blurs(0) < RESOLVED else None
-        if not (is_sheet or self._is_flat()):
+            return fits.middling if fits and fits.in_blurs(0) < RESOLVED else None
+        thinnest = self._across.layers[0]
+        if self._across.in_blurs(0) >= RESOLVED and thinnest.thickness >= THINNEST_WALL * self.voxel.min():
             return None
-        fits = self._fits(*self._profile(self.lines)[:2])
-        thinnest = fits.layers[0]
-        if fits.in_blurs(0) >= RESOLVED and thinnest.thickness >= THINNEST_WALL * self.voxel.min():
-            return None
-        return thinnest
+        return self._across.middling if is_sheet or self._is_flat() else None
 
-    def rim(self, notes: list[str]) -> Rim | None:
-        """Return the way to the object's edge if it has a bright rim, and then lower the level to half the interior."""
+    def require_solid(self, is_layer: bool) -> None:
+        """Refuse an object that would look the same if it had no thickness, and a thin layer that curves round."""
+        # The blur of a thin object is about four times as wide as it appears from its slope.
+        width = np.median(self._runs(self.lines, self.grey.level) / self.lines.blurs(self.variances))
+        if (self.interior < DIM and width < 6 and self._across.in_blurs(0) < 1) or (is_layer and self._faces_itself()):
+            raise InputError(
+                "the object is about as thin as the image's blur, and encloses nothing. If it is a membrane with "
+                f"holes or free edges, sheet=True (--sheet) fits its middle; {OTHER_WAYS}"
+            )
+
+    def saturation(self, notes: list[str]) -> Offset | None:
+        """Return the way to the edge of an object whose brightness the detector has clipped."""
+        if not (clipping := self.grey.clipping):
+            return None
+        unit = float(np.median(self.lines.blurs(self.variances)))
+        depths, values, is_seen = self.lines.aligned().voxels(unit * np.arange(*DEPTHS, 0.5)[None])
+        is_seen &= depths < self._runs(self.lines, self.grey.level)[:, None] / 2
+        span = clipping.ceiling - self.low
+        smoothing = np.median(self.lines.blurs(np.full(3, clipping.smoothing))) / unit
+        brightness, edge, blur = fit_clipped_step(
+            depths[is_seen] / unit, (values[is_seen] - self.low) / span, clipping.noise / span, float(smoothing)
+        )
+        error = edge * unit * self._growth(self.grey.level)
+        if error < DOUBT / 3:
+            return None
+        if brightness > OVEREXPOSED and error > DOUBT:
+            raise InputError(
+                f"the detector saturates far below the object's brightness, which hides its edge: {OTHER_WAYS}"
+            )
+        lines = self._lines(self.grey.level, MOVES)
+        shifts = edge * lines.blurs(self.variances)
+        shifts -= drawn_in(lines, shifts, self.variances * (blur**2 + smoothing**2))
+        notes.append(f"the detector saturates at {1 / brightness:.0%} of the object's brightness: allowed for that")
+        return Offset(lines.places, lines.at(shifts[:, None])[:, 0] - lines.places)
+
+    def rim(self, notes: list[str]) -> Offset | None:
+        """Return the way to the object's edge if it has a bright rim, and then lower the level below the interior."""
         level, fits = self._rim_fits()
         if fits is None:
             return None
         if self.interior < 0.5 and fits.in_blurs(0) >= RESOLVED:
+            cavity = self.grey.shown(self.low + self.interior * self.height)
             raise InputError(
                 "the object is either a cell with a thick bright rim or a wall round a grey cavity: give level= "
-                f"(--level), below {self.grey.shown(2 * level - self.low):.6g} for its outside alone and above that "
+                f"(--level), below {cavity:.6g} for its outside alone and above that "
                 "for both sides; or sheet=True (--sheet) for its middle; or a mask"
             )
-        edges = fits.edges
-        mask = self.grey.values > level
-        area = crossing_counts(mask) @ (1 / self.voxel) / 1.5
-        doubt = np.ptp(edges) * area / (3 * np.count_nonzero(mask))  # that of a ball with this volume to its area
+        doubt = np.ptp(fits.edges) / 2 * self._growth(level)
         if doubt > DOUBT:
             raise InputError(
                 "the object has a bright rim that is too thin for the image to show its thickness, which leaves the "
                 f"area in doubt by ±{doubt:.0%}. If the rim is a stained membrane, sheet=True (--sheet) fits its "
                 f"middle; {OTHER_WAYS}"
             )
-        layer = fits.layers[np.argmin(abs(edges - (edges.min() + edges.max()) / 2))]
-        lines = self._lines(level, RIM_PROBES)
+        layer = fits.middling
+        lines = self._lines(level, MOVES)
         guess = layer.parameters[MIDDLE] - layer.thickness / 2
         guess = guess * lines.blurs(layer.variances) / np.exp(layer.parameters[LOG_BLUR]) + layer.thickness / 2
         inner = Lines(lines.values, lines.at(guess[:, None])[:, 0], lines.normals, self.voxel)
@@ -120,10 +158,22 @@ class Stain:
             f"its outside, which leaves the area in doubt by ±{doubt:.1%}; sheet=True (--sheet) takes its middle"
         )
         self.grey.level = level
-        return Rim(lines.places[is_found], moves[is_found])
+        return Offset(lines.places[is_found], moves[is_found])
 
-    def _lines(self, level: float, *most: int) -> Lines:
-        edge = Edge(self.grey.values, level, *most)
+    @cached_property
+    def _across(self) -> _Fits:
+        """The layers that fit the profile across the whole of a thin object."""
+        depths, values, _ = self._profile(self.lines)
+        end = _peak_and_trough(values - self.low)[1] + 1
+        return self._fits(depths[:end], values[:end])
+
+    def _growth(self, level: float) -> float:
+        """Return the relative gain in area for a unit move outward, as for a ball with this volume to its area."""
+        mask = self.grey.values > level
+        return float(2 * (crossing_counts(mask) @ (1 / self.voxel) / 1.5) / (3 * np.count_nonzero(mask)))
+
+    def _lines(self, level: float, most: int = PROBES) -> Lines:
+        edge = Edge(self.grey.values, level, most)
         is_sloped = edge.inward.any(axis=1)
         normals = edge.inward[is_sloped] / self.voxel
         normals /= np.linalg.norm(normals, axis=1)[:, None]
@@ -153,19 +203,26 @@ class Stain:
         is_flat = lines.interpolated(lines.at(runs[:, None] / 2) + ring).min(axis=1) > self.low + DIM * self.height
         return bool(np.count_nonzero(is_flat) > len(self.lines.places) / 2)
 
+    def _faces_itself(self) -> bool:
+        """Whether the object lies ahead of much of its own edge, as it does on the inner side of a shell."""
+        lines = self._lines(self.grey.level, PROBES // 10)
+        depths = np.arange(0, np.linalg.norm(lines.values.shape * self.voxel), self.voxel.min())
+        _, values, is_seen = lines.voxels(DEPTHS[0] * lines.blurs(self.variances)[:, None] - depths)
+        return bool(((values > self.low + DIM * self.height) & is_seen).any(axis=1).mean() > 0.1)
+
     def _rim_fits(self) -> tuple[float, _Fits | None]:
         """Return a level that holds the whole interior, and the fits if the profile from there has a peak."""
         is_lowered = DIM <= self.interior < 1 - OVERSHOOT
-        level = self.low + self.interior * self.height / 2 if is_lowered else self.grey.level
+        level = self.low + min(self.interior - DIM / 2, 0.5) * self.height if is_lowered else self.grey.level
         lines = self._sharp_outer_lines(level) if is_lowered else self.lines
         depths, values, errors = self._profile(lines, self._runs(lines, level)[:, None] / 2)
-        peak, trough = _peak_and_trough(values - self.low)
+        peak, trough = _peak_and_trough(values[: np.flatnonzero(errors <= 3 * errors.min())[-1] + 1] - self.low)
         overshoot = values[peak] - values[trough]
         if overshoot < max(OVERSHOOT * self.height, 4 * np.hypot(errors[peak], errors[trough])):
             return level, None
         fits = self._fits(depths[: trough + 1], values[: trough + 1])
-        is_even = overshoot < SAG * self.height and fits.in_blurs(-1) >= RESOLVED
-        return level, None if is_even else fits
+        is_gradual = fits.in_blurs(-1) >= RESOLVED or depths[peak] > RESOLVED * (depths[1] - depths[0]) / STEP
+        return level, None if is_gradual and overshoot < SAG * self.height else fits
 
     def _profile(self, lines: Lines, limits: Array | float = np.inf) -> tuple[Array, Array, Array]:
         """Return the typical profile of these lines, each down to its limit: the depths, the values, and their errors.
@@ -180,7 +237,10 @@ class Stain:
         is_middle = abs(np.arange(len(values))[:, None] + 0.5 - counts / 2) <= counts / 4 + 0.5
         is_full = counts > counts.max() / 2
         means = np.mean(values[:, is_full], axis=0, where=(is_middle & np.isfinite(values))[:, is_full])
-        return depths[is_full], means, 2 * self.grey.noise / counts[is_full] ** 0.5
+        # Lines that converge, or voxels that were smoothed together, share their noise.
+        cells = np.ravel_multi_index(tuple((points // 3).astype(int).T), lines.values.shape, mode="clip").T
+        independent = np.count_nonzero(np.diff(np.sort(np.where(is_seen, cells, -1), axis=0), axis=0), axis=0) + 1
+        return depths[is_full], means, self.grey.noise / independent[is_full] ** 0.5
 
     def _fits(self, depths: Array, values: Array) -> _Fits:
         blur = (depths[1] - depths[0]) / STEP

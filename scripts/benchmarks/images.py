@@ -1,4 +1,4 @@
-"""Surfaces from images: their accuracy on spheroids, the cost of large stacks, and the public images."""
+"""Surfaces from images: their accuracy on spheroids and stains, the cost of large stacks, and public images."""
 
 import os
 import time
@@ -42,6 +42,41 @@ def accuracy():
     return rows
 
 
+def stains():
+    """Balls that are not evenly bright. A membrane's true surface is its middle."""
+    from test_stains import Cell
+
+    import rbfloi_par as rl
+
+    def row(name, cell, image=None, depth=0.0, **options):
+        radius = cell.depth(0, 0, 0)
+        try:
+            cell.depths(image, **options)
+            error = f"{100 * (rl.Operators(cell.surface).integrate(1) / (4 * np.pi * (radius - depth) ** 2) - 1):+.1f}"
+        except rl.InputError:
+            error = "refused"
+        return {"image": name, "radius": radius, "error of the area %": error}
+
+    even = Cell()
+    return [
+        row("a membrane", Cell(inside=0, rim=1), depth=0.5),
+        row("a membrane, with noise of 15%", Cell(inside=0, rim=1, noise=0.15), depth=0.5),
+        row("a membrane, in voxels twice as deep", Cell(inside=0, rim=1, voxel=(2, 1, 1)), depth=0.5),
+        row(
+            "a membrane, in voxels four times as deep",
+            Cell(half=(32,) * 3, inside=0, rim=1, voxel=(4, 1, 1)),
+            depth=0.5,
+        ),
+        row("a rim 3 thick, three times as bright", Cell(rim=2, thickness=3)),
+        row("a rim 1 thick, three times as bright", Cell(half=(36,) * 3, rim=2)),
+        row("the same", Cell(rim=2)),
+        row("the same, with sheet=True", Cell(rim=2), depth=0.5, sheet=True),
+        row("a rim 1 thick, brighter by a fifth", Cell(rim=0.2)),
+        row("brightness that falls to a quarter", even, even.clean * np.exp(-even.z / 14) + even.noise),
+        row("saturation at three quarters", even, (1.35 * even.clean + even.noise).clip(max=1)),
+    ]
+
+
 def large(is_grey):
     """A ball that nearly fills 512³ voxels."""
     import rbfloi_par as rl
@@ -83,6 +118,7 @@ def picture(folder):
 
 def main():
     table("Spheroids", call(__file__, "accuracy"))
+    table("Uneven brightness", call(__file__, "stains"))
     table("Large stacks", [call(__file__, "large", is_grey) for is_grey in (False, True)])
     if folder := os.environ.get("RBFLOI_TEST_DATA"):
         picture(Path(folder))
