@@ -66,6 +66,10 @@ def test_a_stained_membrane_gives_its_middle_unasked(options):
     assert not cell.surface.boundary.any()
 
 
+def test_so_does_one_in_deep_voxels_whose_poles_are_far_dimmer_than_its_equator():
+    assert_near(Cell(half=(28, 28, 28), inside=0, rim=1, voxel=(4, 1, 1)).depths(), 0.5, bias=0.2, scatter=0.25)
+
+
 def test_so_does_one_that_is_uneven_or_dark_or_cut():
     cell = Cell(inside=0, rim=1)
     for image in (cell.clean * (1 + 0.6 * np.sin(cell.x / 5)) + cell.noise, -cell.image, cell.image[:21]):
@@ -148,6 +152,11 @@ def test_hot_and_dead_pixels_leave_no_trace(where, value):
     image = 3000 + 100 * cell.image
     image[where] = value
     assert abs(cell.depths(image)).max() < 0.1
+
+
+def test_a_small_object_without_blur_is_no_cluster_of_hot_pixels():
+    cell = Cell(ball(6), (14, 14, 14), noise=0.01)
+    assert_near(cell.depths((cell.depth(cell.x, cell.y, cell.z) > 0) + cell.noise))
 
 
 def test_a_label_that_was_asked_for_gets_enough_nodes_or_is_refused_by_name(capsys):

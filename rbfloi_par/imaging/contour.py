@@ -97,7 +97,7 @@ def _measured(grey: Grey, points: Array) -> tuple[Array, Array, float]:
     steps = (points > first).astype(int)
     start, end = (grey.values[tuple(index.T)].astype(float) for index in (first, first + steps))
     is_on_edge = steps.sum(axis=1) == 1  # a few vertices stand within a cube, to settle its topology
-    jumps = np.where(is_on_edge, end - start, 1.0)
+    jumps = np.where(is_on_edge & (end != start), end - start, 1.0)
     places = crossings(grey.values, grey.level, first, steps, is_smooth=bool(grey.blur.any()))
     variances = 1 / 12 + np.minimum(2 * (grey.noise / jumps) ** 2, 2.0)  # noise has tails, where a voxel has bounds
     scatter = 2 * (grey.noise / np.quantile(abs(jumps), 0.8)) ** 2

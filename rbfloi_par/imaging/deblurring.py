@@ -18,6 +18,7 @@ ROUNDS = 12
 SETTLED = 0.002  # of the contrast: the root mean square of a round's change of level
 POOL = 1.5  # times the blur, over which a change of level is averaged; less would amplify the noise
 SAMPLES = 200_000  # voxels in a fit, and crossings in a round
+SHARP = 0.25  # the variance of a blur that the voxels do not resolve
 LEFT = 1.5  # the noise, over what is left of it when the shape has followed it
 LEAST_REACHED = 0.6  # of its brightness: a ball that reaches 74% has its area to 1%, and one that reaches 48% to 6%
 REACHED = 0.95  # of its brightness: an object that stays dimmer is too thin to tell its size from its contrast
@@ -31,6 +32,8 @@ def deblurred(grey: Grey, notes: list[str]) -> Grey:
         filled = _filled(heights)
         low, contrast, variances = _fitted(grey.values, _blurred(filled, variances), variances)
         if not contrast > 0:
+            if grey.blur.max() < SHARP:  # too few voxels lie on the edge for a fit, and there is nothing to undo
+                return grey
             raise InputError(
                 "the object is no brighter within than at its rim, so its edge cannot be fitted: give sheet=True "
                 "(--sheet) if it is a membrane, or a level= (--level), or a mask"

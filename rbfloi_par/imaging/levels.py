@@ -133,7 +133,10 @@ def _faults_beyond(values: Array, low: float, high: float) -> Array:
     noise = STANDS_OUT * _white_noise(values, (low + high) / 2)
     is_dark_ground = np.median(values[::3, ::3, ::3]) < (low + high) / 2
     below, above = (share * (high - low) + noise for share in BEYOND[:: 1 if is_dark_ground else -1])
-    sides = faults_among(values, values < low - below, low, -1), faults_among(values, values > high + above, high, 1)
+    sides = (
+        faults_among(values, values < low - below, low, -1, is_peak=True),
+        faults_among(values, values > high + above, high, 1, is_peak=True),
+    )
     return np.vstack([np.empty((0, 3), int), *(side[0] for side in sides if side)])
 
 

@@ -43,7 +43,9 @@ def middles(mask: Array, grey: Grey | None, layer: Layer | None, voxel: Array, m
     widths = np.maximum(0.7 * thickness / voxel, 0.7)
     smooth = ndimage.gaussian_filter(mask, widths, output=np.float32, mode="nearest", truncate=3)
     runs = [_runs(mask, None if layer else grey, axis) for axis in range(3)]
-    share = min(1, 2 * most / sum(len(places) for places, _ in runs))
+    if not (total := sum(len(places) for places, _ in runs)):
+        raise InputError("the object shows only one side, and is no sheet: leave out sheet=True (--sheet)")
+    share = min(1, 2 * most / total)
     kept = []
     for axis, (places, sizes) in enumerate(runs):
         is_drawn = np.random.default_rng(axis).random(len(places)) < share

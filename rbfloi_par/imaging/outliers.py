@@ -10,11 +10,14 @@ MOST = 0.05  # of the voxels: more are no faults of the detector
 SHARP = 0.05  # of a piece's excess, in the voxels beside it: voxels that are partly filled alone give twice as much
 
 
-def faults_among(values: Array, is_odd: Array, plateau: float, sign: int) -> tuple[Array, Array] | None:
+def faults_among(
+    values: Array, is_odd: Array, plateau: float, sign: int, is_peak: bool = False
+) -> tuple[Array, Array] | None:
     """Return the indices of the odd voxels that are faults, and the sizes of their pieces; or None if there are none.
 
     The odd voxels lie above the plateau, or below it if `sign` is -1. A piece of them is a fault if it is a speck, or
-    if it has no blur, which all that came through the optics has.
+    if it has no blur, which all that came through the optics has. With `is_peak`, a speck may be the mere top of
+    something larger, and counts only if the values beside it have fallen half way to the plateau.
     """
     if not 0 < np.count_nonzero(is_odd) < MOST * is_odd.size:
         return None
@@ -29,8 +32,8 @@ def faults_among(values: Array, is_odd: Array, plateau: float, sign: int) -> tup
         np.bincount(which, part)
         for part in (values[tuple(index.T)], (values[around] * is_beside).sum(axis=0), is_beside.sum(axis=0))
     )
-    is_sharp = sign * (beside / numbers.clip(1) - plateau) < SHARP * sign * (own / sizes.clip(1) - plateau)
-    is_fault = ((sizes < SPECK) | is_sharp)[which]
+    shares = np.where(sizes < SPECK, 0.5 if is_peak else 1, SHARP)
+    is_fault = (sign * (beside / numbers.clip(1) - plateau) < shares * sign * (own / sizes.clip(1) - plateau))[which]
     return (index[is_fault], sizes[which[is_fault]]) if is_fault.any() else None
 
 

@@ -19,6 +19,11 @@ BASE, STEP, MASS, MIDDLE, LOG_BLUR = range(5)
 NEIGHBOURS = 32  # points that give a curvature
 
 
+def nearest(among: Array, points: Array, number: int) -> Array:
+    """Return for each point the rows of so many of the nearest `among` others, or of all if they are fewer."""
+    return np.asarray(cKDTree(among).query(points, np.arange(min(number, len(among))) + 1)[1])
+
+
 @dataclass
 class Lines:
     """Lines through `places`, which are indices, along unit `normals`. `voxel` has the voxel's three sides.
@@ -48,7 +53,7 @@ class Lines:
     def aligned(self) -> "Lines":
         """Return the lines with each place moved onto the surface through its neighbours, which has less noise."""
         points = self.places * self.voxel
-        near = cKDTree(points).query(points, min(NEIGHBOURS, len(points)))[1].reshape(len(points), -1)
+        near = nearest(points, points, NEIGHBOURS)
         # On a sphere, a chord is normal to the sum of the normals at its ends.
         heights = ((points[near] - points[:, None]) * (self.normals[near] + self.normals[:, None])).sum(axis=2) / 2
         return Lines(self.values, self.at(heights.mean(axis=1, keepdims=True))[:, 0], self.normals, self.voxel)
@@ -164,7 +169,7 @@ def middles_of_layer(lines: Lines, layer: Layer, noise: float) -> tuple[Array, A
             measured = (np.exp(found[:, LOG_BLUR]) / blurs)[is_found] ** 2
             variances = nnls(shares, measured)[0].clip(layer.variances / 4)
     depths = found[:, MIDDLE]
-    if np.count_nonzero(is_found) > NEIGHBOURS:
+    if is_found.any():
         depths[is_found] -= drawn_in(lines[is_found], depths[is_found], variances)
     return depths, is_found
 
@@ -174,9 +179,9 @@ def drawn_in(lines: Lines, depths: Array, variances: Array) -> Array:
     points = lines.at(depths[:, None])[:, 0] / variances**0.5
     normals = lines.normals * lines.voxel * variances**0.5
     normals /= np.linalg.norm(normals, axis=1)[:, None]
-    near = cKDTree(points).query(points, NEIGHBOURS)[1]
+    near = nearest(points, points, NEIGHBOURS)
     chords = points[near] - points[:, None]
     sides = np.sign(np.einsum("ijk,ik->ij", normals[near], normals))  # a membrane's lines may point either way
     turns = sides[..., None] * normals[near] - normals[:, None]
-    curvatures = -(turns * chords).sum(axis=(1, 2)) / (chords**2).sum(axis=(1, 2))
+    curvatures = -(turns * chords).sum(axis=(1, 2)) / (chords**2).sum(axis=(1, 2)).clip(1e-30)
     return np.asarray((sides * curvatures[near]).mean(axis=1) * lines.blurs(variances))

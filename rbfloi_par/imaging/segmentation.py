@@ -13,9 +13,10 @@ from .edge import REACH
 from .labels import Labels, is_labelled, labelled, listed, lost_labels
 from .levels import Grey, thresholded
 from .membrane import ridges, thickness_and_area
+from .offsets import Offset, offset_of_rim, offset_of_saturation
 from .pieces import SPECK, bounding_box, count_pieces, drop_specks
 from .profiles import Layer
-from .stains import THINNEST_WALL, Offset, Stain
+from .stains import THINNEST_WALL, Stain
 
 STRAYS = 0.03  # the share of a label's voxels that may go as specks, which is the error allowed to its volume
 RAGGED = 0.01  # spikes to each face of the mask
@@ -89,7 +90,7 @@ def _of_labels(
         )
     _require_surface(mask)
     if not is_sheet and label is None and level is None:
-        _refuse_thin_shell(mask[box], voxel)
+        _refuse_thin_shell(mask[bounding_box(mask)], voxel)
     if not is_sheet and _is_ragged(mask[box]) and (grey := _smoothed(mask)):
         smooth = grey.values > grey.level
         more = ["the mask is ragged: each voxel took the side of most of its neighbours"]
@@ -107,7 +108,7 @@ def _of_grey_values(image: Array, voxel: Array, level: float | None, is_sheet: b
         grey = replace(grey, values=np.negative(grey.values, out=grey.values), level=-grey.level, unit=-grey.unit)
         grey.clipping = None
     offset = None
-    if level is None:
+    if level is None and np.count_nonzero(mask) >= SPECK:
         stain = Stain(grey, voxel)
         if layer := stain.membrane(is_sheet):
             ridge = ridges(grey, layer, voxel)
@@ -117,7 +118,7 @@ def _of_grey_values(image: Array, voxel: Array, level: float | None, is_sheet: b
                 return Segment(ridge, np.zeros(3, int), grey, layer)
         if not is_sheet:
             stain.require_solid(layer is not None)
-            offset = stain.rim(notes) or stain.saturation(notes)
+            offset = offset_of_rim(stain, notes) or offset_of_saturation(stain, notes)
         if offset:
             np.greater(grey.values, grey.level, out=mask)
         else:

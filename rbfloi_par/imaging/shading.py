@@ -70,10 +70,9 @@ class _Regions:
         self.contrast = edge.high - edge.low
         self.heights = edge.values[tuple(slice(None, None, stride) for stride in self.strides)] - edge.low
         self.mask = self.heights > DIMMEST * self.contrast
-        self.reach = np.ceil(2 * edge.blur().clip(1) ** 0.5 / self.strides).astype(int)
-        offsets = np.ogrid[tuple(slice(-r, r + 1) for r in self.reach)]
-        ball = sum((offset / r) ** 2 for offset, r in zip(offsets, self.reach, strict=True)) <= 1
-        self.inside = ndimage.binary_erosion(self.mask, ball, border_value=1)
+        reach = np.ceil(2 * edge.blur().clip(1) ** 0.5 / self.strides)
+        self.reach = np.minimum(reach, self.mask.shape).astype(int)
+        self.inside = ndimage.distance_transform_edt(self.mask, 1 / self.reach) > 1
         self.outside = ~ndimage.maximum_filter(self.mask, 4 * self.reach + 1)
 
     def shading(self, noise: float) -> tuple[Array, Array]:
@@ -112,5 +111,5 @@ def _slope(values: Array, region: Array, axis: int, gap: int, noise: float) -> f
     if not rises.size:
         return 0.0
     rise = np.median(rises)
-    error = max(2 * noise, 2 * np.median(abs(rises - rise))) / rises.size**0.5
+    error = 2 * max(noise, np.median(abs(rises - rise))) / (rises.size / 4) ** 0.5  # smoothed neighbours err alike
     return float(rise / gap * (abs(rise) > 5 * error))

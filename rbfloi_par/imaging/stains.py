@@ -9,44 +9,29 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from .._errors import InputError
 from .._types import Array
 from .crossings import crossing_counts
 from .edge import PROBES, Edge
 from .levels import Grey
-from .profiles import LOG_BLUR, MIDDLE, Layer, Lines, drawn_in, fit_clipped_step, fit_layers, middles_of_layer
+from .profiles import LOG_BLUR, MIDDLE, Layer, Lines, fit_layers
 
 DEPTHS = (-4, 11)  # times the apparent blur: the part of a line that is fitted
 STEP = 1 / 3  # of that blur, between the depths of a profile
+WIDENING = 1.3  # times the apparent blur: interpolation alone widens a profile by less
 OVERSHOOT = 0.01  # of the brightness: a rim with a lower peak moves the edge by less than a fifth of the blur
 MISFIT = 0.002  # of the brightness: fits whose root mean squares are so near are as good as each other
 SAG = 0.15  # of the brightness: a gradual fall by less moves an evenly bright edge by under a tenth of the blur
 DIM = 0.25  # of the rim's brightness: half of a dimmer interior would lie within the noise that smoothing leaves
 RESOLVED = 3.9  # times the blur: a layer so thick reaches 95% of its brightness
 THINNEST_WALL = 2.5  # voxels: a membrane is drawn one or two thick
-DOUBT = 0.03  # of the area
-OVEREXPOSED = 1.5  # times the detector's range: the foot of a brighter object's edge underrates its brightness
-MOVES = 20_000  # places at which a contour is moved to the edge
-POOLED = 12  # places whose moves are averaged
 
 OTHER_WAYS = "level= (--level) takes all above a grey level, and a mask is taken as it is"
 
 
 @dataclass
-class Offset:
-    """At `places` on a contour that misses the edge, the `moves` to that edge, in the image's indices."""
-
-    places: Array
-    moves: Array
-
-    def moves_at(self, points: Array) -> Array:
-        return np.asarray(self.moves[cKDTree(self.places).query(points, POOLED)[1]].mean(axis=1))
-
-
-@dataclass
-class _Fits:
+class Fits:
     """The layers that fit a typical profile as well as any does, from the thinnest to the thickest."""
 
     layers: list[Layer]
@@ -73,17 +58,24 @@ class Stain:
         self.grey = grey
         self.voxel = voxel
         self.variances = grey.blur.clip(1 / 12)  # a voxel's own width
-        self.lines = self._sharp_outer_lines(grey.level)
-        depths, profile, _ = self._profile(self.lines)
-        self.low = float(profile[depths <= 0].min())
-        peak, trough = _peak_and_trough(profile - self.low)
-        self.height = float(profile[peak] - self.low)
-        self.interior = float(profile[trough] - self.low) / self.height
+        for _ in range(3):
+            self.lines = self._sharp_outer_lines(grey.level)
+            depths, profile, _ = self._profile(self.lines)
+            self.low = float(profile[depths <= 0].min())
+            peak, trough = _peak_and_trough(profile - self.low)
+            self.height = float(profile[peak] - self.low)
+            self.interior = float(profile[trough] - self.low) / self.height
+            # A membrane is brightest where the blur is least, and its steep edge there makes the blur seem still less.
+            widening = self.height * STEP / np.sqrt(2 * np.pi) / np.diff(profile[: peak + 2]).max()
+            if widening < WIDENING:
+                break
+            shares = np.mean(self.lines.normals**2, axis=0)
+            self.variances = self.variances * (1 + (widening**2 - 1) * (3 * shares).clip(max=1))
 
     def membrane(self, is_sheet: bool) -> Layer | None:
         """Return the layer if the object may be a membrane. `is_sheet` says that the user has taken it for one."""
         if self.interior >= DIM:
-            fits = self._rim_fits()[1] if is_sheet else None
+            fits = self.rim_fits()[1] if is_sheet else None
             return fits.middling if fits and fits.in_blurs(0) < RESOLVED else None
         thinnest = self._across.layers[0]
         if self._across.in_blurs(0) >= RESOLVED and thinnest.thickness >= THINNEST_WALL * self.voxel.min():
@@ -92,87 +84,28 @@ class Stain:
 
     def require_solid(self, is_layer: bool) -> None:
         """Refuse an object that would look the same if it had no thickness, and a thin layer that curves round."""
-        # The blur of a thin object is about four times as wide as it appears from its slope.
-        width = np.median(self._runs(self.lines, self.grey.level) / self.lines.blurs(self.variances))
+        # An object with no thickness is about four times as wide as the blur that its slope suggests.
+        width = np.median(self.runs(self.lines, self.grey.level) / self.lines.blurs(self.variances))
         if (self.interior < DIM and width < 6 and self._across.in_blurs(0) < 1) or (is_layer and self._faces_itself()):
             raise InputError(
                 "the object is about as thin as the image's blur, and encloses nothing. If it is a membrane with "
                 f"holes or free edges, sheet=True (--sheet) fits its middle; {OTHER_WAYS}"
             )
 
-    def saturation(self, notes: list[str]) -> Offset | None:
-        """Return the way to the edge of an object whose brightness the detector has clipped."""
-        if not (clipping := self.grey.clipping):
-            return None
-        unit = float(np.median(self.lines.blurs(self.variances)))
-        depths, values, is_seen = self.lines.aligned().voxels(unit * np.arange(*DEPTHS, 0.5)[None])
-        is_seen &= depths < self._runs(self.lines, self.grey.level)[:, None] / 2
-        span = clipping.ceiling - self.low
-        smoothing = np.median(self.lines.blurs(np.full(3, clipping.smoothing))) / unit
-        brightness, edge, blur = fit_clipped_step(
-            depths[is_seen] / unit, (values[is_seen] - self.low) / span, clipping.noise / span, float(smoothing)
-        )
-        error = edge * unit * self._growth(self.grey.level)
-        if error < DOUBT / 3:
-            return None
-        if brightness > OVEREXPOSED and error > DOUBT:
-            raise InputError(
-                f"the detector saturates far below the object's brightness, which hides its edge: {OTHER_WAYS}"
-            )
-        lines = self._lines(self.grey.level, MOVES)
-        shifts = edge * lines.blurs(self.variances)
-        shifts -= drawn_in(lines, shifts, self.variances * (blur**2 + smoothing**2))
-        notes.append(f"the detector saturates at {1 / brightness:.0%} of the object's brightness: allowed for that")
-        return Offset(lines.places, lines.at(shifts[:, None])[:, 0] - lines.places)
-
-    def rim(self, notes: list[str]) -> Offset | None:
-        """Return the way to the object's edge if it has a bright rim, and then lower the level below the interior."""
-        level, fits = self._rim_fits()
-        if fits is None:
-            return None
-        if self.interior < 0.5 and fits.in_blurs(0) >= RESOLVED:
-            cavity = self.grey.shown(self.low + self.interior * self.height)
-            raise InputError(
-                "the object is either a cell with a thick bright rim or a wall round a grey cavity: give level= "
-                f"(--level), below {cavity:.6g} for its outside alone and above that "
-                "for both sides; or sheet=True (--sheet) for its middle; or a mask"
-            )
-        doubt = np.ptp(fits.edges) / 2 * self._growth(level)
-        if doubt > DOUBT:
-            raise InputError(
-                "the object has a bright rim that is too thin for the image to show its thickness, which leaves the "
-                f"area in doubt by ±{doubt:.0%}. If the rim is a stained membrane, sheet=True (--sheet) fits its "
-                f"middle; {OTHER_WAYS}"
-            )
-        layer = fits.middling
-        lines = self._lines(level, MOVES)
-        guess = layer.parameters[MIDDLE] - layer.thickness / 2
-        guess = guess * lines.blurs(layer.variances) / np.exp(layer.parameters[LOG_BLUR]) + layer.thickness / 2
-        inner = Lines(lines.values, lines.at(guess[:, None])[:, 0], lines.normals, self.voxel)
-        depths, is_found = middles_of_layer(inner, layer, self.grey.noise)
-        if is_found.mean() < 0.5:
-            raise InputError(f"the object has a bright rim that is too uneven to be fitted: {OTHER_WAYS}")
-        moves = inner.at(depths[:, None] - layer.thickness / 2)[:, 0] - lines.places
-        notes.append(
-            f"fitted a bright rim {fits.layers[0].thickness:.2g} to {fits.layers[-1].thickness:.2g} thick, and took "
-            f"its outside, which leaves the area in doubt by ±{doubt:.1%}; sheet=True (--sheet) takes its middle"
-        )
-        self.grey.level = level
-        return Offset(lines.places[is_found], moves[is_found])
-
     @cached_property
-    def _across(self) -> _Fits:
+    def _across(self) -> Fits:
         """The layers that fit the profile across the whole of a thin object."""
         depths, values, _ = self._profile(self.lines)
         end = _peak_and_trough(values - self.low)[1] + 1
         return self._fits(depths[:end], values[:end])
 
-    def _growth(self, level: float) -> float:
+    def growth(self, level: float) -> float:
         """Return the relative gain in area for a unit move outward, as for a ball with this volume to its area."""
         mask = self.grey.values > level
         return float(2 * (crossing_counts(mask) @ (1 / self.voxel) / 1.5) / (3 * np.count_nonzero(mask)))
 
-    def _lines(self, level: float, most: int = PROBES) -> Lines:
+    def lines_at(self, level: float, most: int = PROBES) -> Lines:
+        """Return about `most` lines into the object, from where the values cross this level."""
         edge = Edge(self.grey.values, level, most)
         is_sloped = edge.inward.any(axis=1)
         normals = edge.inward[is_sloped] / self.voxel
@@ -181,13 +114,13 @@ class Stain:
 
     def _sharp_outer_lines(self, level: float) -> Lines:
         """Return the lines along which the blur is least, but for those that begin within a cell."""
-        lines = self._lines(level)
+        lines = self.lines_at(level)
         blurs = lines.blurs(self.variances)
         before = lines.interpolated(lines.at(DEPTHS[0] * blurs[:, None]))[:, 0]
         is_sharp = blurs <= 1.2 * np.quantile(blurs, 0.1)
         return lines[is_sharp & (before <= np.median(before[is_sharp]) + 3 * self.grey.noise)]
 
-    def _runs(self, lines: Lines, level: float) -> Array:
+    def runs(self, lines: Lines, level: float) -> Array:
         """Return the depth at which each line falls below the level again, or infinity if that is far."""
         depths = np.outer(lines.blurs(self.variances), np.arange(1, 2 * DEPTHS[1], 0.5))
         is_out = lines.interpolated(lines.at(depths)) < level
@@ -195,7 +128,7 @@ class Stain:
 
     def _is_flat(self) -> bool:
         """Whether the object goes on in all directions along its edge for as far as it is thick, unlike a thread."""
-        runs = self._runs(self.lines, self.grey.level)
+        runs = self.runs(self.lines, self.grey.level)
         lines, runs = self.lines[np.isfinite(runs)], runs[np.isfinite(runs)]
         tangents = np.linalg.svd(lines.normals[:, None])[2][:, 1:]
         angles = np.arange(8) * np.pi / 4
@@ -205,22 +138,24 @@ class Stain:
 
     def _faces_itself(self) -> bool:
         """Whether the object lies ahead of much of its own edge, as it does on the inner side of a shell."""
-        lines = self._lines(self.grey.level, PROBES // 10)
+        lines = self.lines_at(self.grey.level, PROBES // 10)
         depths = np.arange(0, np.linalg.norm(lines.values.shape * self.voxel), self.voxel.min())
         _, values, is_seen = lines.voxels(DEPTHS[0] * lines.blurs(self.variances)[:, None] - depths)
         return bool(((values > self.low + DIM * self.height) & is_seen).any(axis=1).mean() > 0.1)
 
-    def _rim_fits(self) -> tuple[float, _Fits | None]:
+    def rim_fits(self) -> tuple[float, Fits | None]:
         """Return a level that holds the whole interior, and the fits if the profile from there has a peak."""
         is_lowered = DIM <= self.interior < 1 - OVERSHOOT
         level = self.low + min(self.interior - DIM / 2, 0.5) * self.height if is_lowered else self.grey.level
         lines = self._sharp_outer_lines(level) if is_lowered else self.lines
-        depths, values, errors = self._profile(lines, self._runs(lines, level)[:, None] / 2)
+        depths, values, errors = self._profile(lines, self.runs(lines, level)[:, None] / 2)
         peak, trough = _peak_and_trough(values[: np.flatnonzero(errors <= 3 * errors.min())[-1] + 1] - self.low)
         overshoot = values[peak] - values[trough]
         if overshoot < max(OVERSHOOT * self.height, 4 * np.hypot(errors[peak], errors[trough])):
             return level, None
         fits = self._fits(depths[: trough + 1], values[: trough + 1])
+        if fits.layers[0].thickness > depths[trough] - fits.edges[0]:  # no interior is seen behind it
+            return level, None
         is_gradual = fits.in_blurs(-1) >= RESOLVED or depths[peak] > RESOLVED * (depths[1] - depths[0]) / STEP
         return level, None if is_gradual and overshoot < SAG * self.height else fits
 
@@ -232,6 +167,7 @@ class Stain:
         depths = np.arange(*DEPTHS, STEP) * np.median(lines.blurs(self.variances))
         points = lines.at(depths[None])
         is_seen = (depths < limits) & ((points >= 0) & (points <= np.array(lines.values.shape) - 1)).all(axis=2)
+        is_seen |= depths < depths[1] - depths[0]  # outside the object, the outermost voxels stand for those beyond
         counts = is_seen.sum(axis=0)
         values = np.sort(np.where(is_seen, lines.interpolated(points), np.inf), axis=0)
         is_middle = abs(np.arange(len(values))[:, None] + 0.5 - counts / 2) <= counts / 4 + 0.5
@@ -242,7 +178,7 @@ class Stain:
         independent = np.count_nonzero(np.diff(np.sort(np.where(is_seen, cells, -1), axis=0), axis=0), axis=0) + 1
         return depths[is_full], means, self.grey.noise / independent[is_full] ** 0.5
 
-    def _fits(self, depths: Array, values: Array) -> _Fits:
+    def _fits(self, depths: Array, values: Array) -> Fits:
         blur = (depths[1] - depths[0]) / STEP
         thicknesses = blur * np.arange(0.01, DEPTHS[1] - 2, 0.25)
         step = values[-1] - self.low
@@ -256,7 +192,7 @@ class Stain:
         squares /= len(values) * (weight * self.height) ** 2
         good = np.flatnonzero(squares < 2 * squares.min() + MISFIT**2)
         scales = np.exp(2 * found[:, LOG_BLUR]) / blur**2
-        return _Fits([Layer(thicknesses[k], found[k], scales[k] * self.variances) for k in good])
+        return Fits([Layer(thicknesses[k], found[k], scales[k] * self.variances) for k in good])
 
 
 def _peak_and_trough(profile: Array) -> tuple[int, int]:
