@@ -81,6 +81,11 @@ def test_a_rim_is_fitted_if_it_shows_its_thickness_or_that_hardly_matters(radius
     assert_near(Cell(half=(radius,) * 3, rim=rim, thickness=thickness).depths())
 
 
+def test_the_rim_of_half_a_cell_is_not_taken_for_shading():
+    cell = Cell(rim=2, thickness=3)
+    assert_near(cell.depths(cell.image[:17]), scatter=0.06)
+
+
 @pytest.mark.parametrize(("rim", "thickness"), [(1.2, 0.5), (2, 1), (4, 1), (2, 2)])
 def test_a_thin_rim_on_a_small_cell_is_refused_and_its_middle_is_fitted_on_request(rim, thickness):
     cell = Cell(rim=rim, thickness=thickness)

@@ -23,18 +23,18 @@ SAMPLE = 2_000_000  # voxels that settle a statistic
 
 @dataclass
 class Clipping:
-    """The detector cut off values with this `noise` at the `ceiling`, before our `smoothing`, which is a variance."""
+    """The detector cut off values with this `noise` at the `ceiling`."""
 
     ceiling: float
     noise: float
-    smoothing: float
 
 
 @dataclass
 class Grey:
     """Smoothed values, the level of the object's edge, the noise that is left, and the variances of the blur.
 
-    The image's own values are `zero + unit * values`, so that nothing else depends on their units.
+    The image's own values are `zero + unit * values`, so that nothing else depends on their units. `smoothing` is
+    the variance of our own part of the blur.
     """
 
     values: Array
@@ -43,6 +43,7 @@ class Grey:
     blur: Array = field(default_factory=lambda: np.zeros(3))
     zero: float = 0.0
     unit: float = 1.0
+    smoothing: float = 0.0
     clipping: Clipping | None = None
 
     def shown(self, value: float) -> float:
@@ -79,7 +80,8 @@ def thresholded(image: Array, level: float | None, notes: list[str]) -> Grey:
             f"the grey level {grey.shown(split):g} lies within the noise of the background or of the object, so the "
             "noise would shape the surface: give a level= (--level) between the two, or a mask"
         )
-    grey.clipping = Clipping(ceiling, ground, width**2) if is_clipped else None
+    grey.clipping = Clipping(ceiling, ground) if is_clipped else None
+    grey.smoothing = width**2
     grey.blur = np.full(3, width**2)
     if level is None:
         edge, gain = evened(edge.half_way(), noise, notes)

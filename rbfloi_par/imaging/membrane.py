@@ -70,12 +70,15 @@ def middles(mask: Array, grey: Grey | None, layer: Layer | None, voxel: Array, m
 
 
 def _on_stain(lines: Lines, layer: Layer, noise: float) -> Array:
-    """Return the middles of the layer on those lines that cross it. Each is first turned to face the brighter side."""
+    """Return the middle of the layer on each line, which is first turned to face the brighter side.
+
+    Where no layer fits, as in a crease, the line's own place serves, since a gap would become a hole.
+    """
     reach = 3 * lines.blurs(layer.variances) + layer.thickness / 2
     before, behind = lines.interpolated(lines.at(np.outer(reach, [-1, 1]))).T
     lines.normals[(behind - before) * layer.parameters[STEP] < 0] *= -1
     depths, is_found = middles_of_layer(lines, layer, noise)
-    return np.asarray(lines.at(depths[:, None])[is_found, 0])
+    return np.asarray(lines.at((depths * is_found)[:, None])[:, 0])
 
 
 def _runs(mask: Array, grey: Grey | None, axis: int) -> tuple[Array, Array]:

@@ -34,7 +34,7 @@ def offset_of_saturation(stain: Stain, notes: list[str]) -> Offset | None:
     depths, values, is_seen = stain.lines.aligned().voxels(unit * np.arange(*DEPTHS, 0.5)[None])
     is_seen &= depths < stain.runs(stain.lines, stain.grey.level)[:, None] / 2
     span = clipping.ceiling - stain.low
-    smoothing = np.median(stain.lines.blurs(np.full(3, clipping.smoothing))) / unit
+    smoothing = np.median(stain.lines.blurs(np.full(3, stain.grey.smoothing))) / unit
     brightness, edge, blur = fit_clipped_step(
         depths[is_seen] / unit, (values[is_seen] - stain.low) / span, clipping.noise / span, float(smoothing)
     )
@@ -63,6 +63,10 @@ def offset_of_rim(stain: Stain, notes: list[str]) -> Offset | None:
             "the object is either a cell with a thick bright rim or a wall round a grey cavity: give level= "
             f"(--level), below {cavity:.6g} for its outside alone and above that for both sides; or sheet=True "
             "(--sheet) for its middle; or a mask"
+        )
+    if fits.edges[0] + fits.layers[0].thickness > fits.depth:
+        raise InputError(
+            f"the object is too small for its bright rim to be fitted: sheet=True (--sheet) takes the rim; {OTHER_WAYS}"
         )
     doubt = np.ptp(fits.edges) / 2 * stain.growth(level)
     if doubt > DOUBT:

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from .._errors import InputError
 from .._types import Array
-from .edge import REACH, Edge
+from .edge import REACH, Edge, spread
 from .pieces import SPECK, pieces_of
 
 ROUNDS = 5
@@ -105,11 +105,16 @@ class _Regions:
 
 
 def _slope(values: Array, region: Array, axis: int, gap: int, noise: float) -> float:
-    """Return the median slope within a region, or zero if that is within five of its standard errors."""
+    """Return the median slope within a region, or zero if noise or the object's own structure may explain it.
+
+    Shading gives all pairs the same rise. The rim of a cell that the image's edge cuts has a median rise too.
+    """
     values, region = (np.moveaxis(part, axis, 0) for part in (values, region))
     rises = (values[gap:] - values[:-gap])[region[gap:] & region[:-gap]]
     if not rises.size:
         return 0.0
     rise = np.median(rises)
-    error = 2 * max(noise, np.median(abs(rises - rise))) / (rises.size / 4) ** 0.5  # smoothed neighbours err alike
-    return float(rise / gap * (abs(rise) > 5 * error))
+    scatter = spread(rises - rise)
+    error = 1.25 * max(scatter, noise * 2**0.5) / (rises.size / 4) ** 0.5  # smoothed neighbours err alike
+    structure = max(scatter**2 - 2 * noise**2, 0) ** 0.5
+    return float(rise / gap * (abs(rise) > max(5 * error, structure / 2)))

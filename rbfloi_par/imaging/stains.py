@@ -35,6 +35,7 @@ class Fits:
     """The layers that fit a typical profile as well as any does, from the thinnest to the thickest."""
 
     layers: list[Layer]
+    depth: float  # to which the profile is seen
 
     @property
     def edges(self) -> Array:
@@ -149,13 +150,15 @@ class Stain:
         level = self.low + min(self.interior - DIM / 2, 0.5) * self.height if is_lowered else self.grey.level
         lines = self._sharp_outer_lines(level) if is_lowered else self.lines
         depths, values, errors = self._profile(lines, self.runs(lines, level)[:, None] / 2)
-        peak, trough = _peak_and_trough(values[: np.flatnonzero(errors <= 3 * errors.min())[-1] + 1] - self.low)
-        overshoot = values[peak] - values[trough]
-        if overshoot < max(OVERSHOOT * self.height, 4 * np.hypot(errors[peak], errors[trough])):
+        peak, trough = _peak_and_trough(values - self.low)
+        falls = (values[peak] - values)[peak : trough + 1]
+        is_clear = falls > np.maximum(OVERSHOOT * self.height, 4 * np.hypot(errors[peak], errors[peak : trough + 1]))
+        if not is_clear.any():
             return level, None
-        fits = self._fits(depths[: trough + 1], values[: trough + 1])
-        if fits.layers[0].thickness > depths[trough] - fits.edges[0]:  # no interior is seen behind it
-            return level, None
+        overshoot = falls[is_clear].max()
+        # The noisy end of the profile, where its lines converge, would only blunt the fits.
+        end = min(trough, max(peak + is_clear.argmax(), np.flatnonzero(errors <= 3 * errors.min())[-1])) + 1
+        fits = self._fits(depths[:end], values[:end])
         is_gradual = fits.in_blurs(-1) >= RESOLVED or depths[peak] > RESOLVED * (depths[1] - depths[0]) / STEP
         return level, None if is_gradual and overshoot < SAG * self.height else fits
 
@@ -166,15 +169,15 @@ class Stain:
         """
         depths = np.arange(*DEPTHS, STEP) * np.median(lines.blurs(self.variances))
         points = lines.at(depths[None])
-        is_seen = (depths < limits) & ((points >= 0) & (points <= np.array(lines.values.shape) - 1)).all(axis=2)
-        is_seen |= depths < depths[1] - depths[0]  # outside the object, the outermost voxels stand for those beyond
+        is_seen = np.broadcast_to(depths < limits, points.shape[:2])
         counts = is_seen.sum(axis=0)
         values = np.sort(np.where(is_seen, lines.interpolated(points), np.inf), axis=0)
         is_middle = abs(np.arange(len(values))[:, None] + 0.5 - counts / 2) <= counts / 4 + 0.5
         is_full = counts > counts.max() / 2
         means = np.mean(values[:, is_full], axis=0, where=(is_middle & np.isfinite(values))[:, is_full])
         # Lines that converge, or voxels that were smoothed together, share their noise.
-        cells = np.ravel_multi_index(tuple((points // 3).astype(int).T), lines.values.shape, mode="clip").T
+        side = max(np.sqrt(4 * np.pi * self.grey.smoothing), 1.5)
+        cells = np.ravel_multi_index(tuple((points // side).astype(int).T), lines.values.shape, mode="clip").T
         independent = np.count_nonzero(np.diff(np.sort(np.where(is_seen, cells, -1), axis=0), axis=0), axis=0) + 1
         return depths[is_full], means, self.grey.noise / independent[is_full] ** 0.5
 
@@ -192,7 +195,7 @@ class Stain:
         squares /= len(values) * (weight * self.height) ** 2
         good = np.flatnonzero(squares < 2 * squares.min() + MISFIT**2)
         scales = np.exp(2 * found[:, LOG_BLUR]) / blur**2
-        return Fits([Layer(thicknesses[k], found[k], scales[k] * self.variances) for k in good])
+        return Fits([Layer(thicknesses[k], found[k], scales[k] * self.variances) for k in good], depths[-1])
 
 
 def _peak_and_trough(profile: Array) -> tuple[int, int]:
