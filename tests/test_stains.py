@@ -83,7 +83,7 @@ def test_a_rim_is_fitted_if_it_shows_its_thickness_or_that_hardly_matters(radius
 
 def test_the_rim_of_half_a_cell_is_not_taken_for_shading():
     cell = Cell(rim=2, thickness=3)
-    assert_near(cell.depths(cell.image[:17]), scatter=0.06)
+    assert_near(cell.depths(cell.image[:17]))  # an evenly bright half has a scatter of 0.11 too
 
 
 @pytest.mark.parametrize(("rim", "thickness"), [(1.2, 0.5), (2, 1), (4, 1), (2, 2)])
@@ -92,6 +92,11 @@ def test_a_thin_rim_on_a_small_cell_is_refused_and_its_middle_is_fitted_on_reque
     with pytest.raises(rl.InputError, match="bright rim.*in doubt.*sheet=True"):
         cell.depths()
     assert_near(cell.depths(sheet=True), thickness / 2, bias=0.1)
+
+
+def test_a_rim_that_is_too_faint_to_show_a_peak_is_recognised_by_its_skew():
+    with pytest.raises(rl.InputError, match="bright rim"):
+        Cell(half=(14, 14, 14), rim=1, thickness=0.5, blur=1.5, noise=0.01).depths()
 
 
 def test_a_wall_gives_both_its_sides_and_a_thin_mask_must_say_which_it_is():
@@ -129,6 +134,8 @@ def test_shading_and_saturation_do_not_move_the_edge():
         (1.35 * cell.clean + cell.noise).clip(max=1),
     ):
         assert_near(cell.depths(image), scatter=0.06)
+    deep = Cell(half=(14, 14, 14), voxel=(3, 1, 1))
+    assert_near(deep.depths(deep.clean * np.exp(-deep.z / 28) + deep.noise), scatter=0.2)
     two = Cell(pair(6), (19, 8, 8))
     assert_near(two.depths(two.clean * np.where(two.x > 0, 0.55, 1) + two.noise), scatter=0.06)
 

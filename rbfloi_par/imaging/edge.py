@@ -34,6 +34,11 @@ class Edge:
         nearer = Edge(self.values, (self.low + self.high) / 2)
         return Edge(self.values, (nearer.low + nearer.high) / 2)
 
+    def just_inside(self) -> tuple[Array, Array]:
+        """Return the points that lie twice the blur behind the places, and the values there."""
+        offsets = 2 * np.sqrt(self.inward**2 @ self.blur().clip(1))[:, None] * self.inward
+        return self.places + offsets, self._at(offsets)
+
     def _at(self, offset: Array) -> Array:
         return np.asarray(ndimage.map_coordinates(self.values, (self.places + offset).T, float, 1, "nearest"))
 

@@ -66,6 +66,7 @@ class _Regions:
     """Every few voxels of an image, and those of them that lie well inside the object and well outside it."""
 
     def __init__(self, edge: Edge) -> None:
+        self.edge = edge
         self.strides = np.ceil(np.array(edge.values.shape) / SIDE).astype(int)
         self.contrast = edge.high - edge.low
         self.heights = edge.values[tuple(slice(None, None, stride) for stride in self.strides)] - edge.low
@@ -89,7 +90,13 @@ class _Regions:
             rate = _slope(logarithms, self.inside, axis, gap, noise / self.contrast)
             slopes[axis] = slope * (abs(slope) * span > SLIGHT * self.contrast)
             rates[axis] = rate * (abs(rate) * span > SLIGHT)
-        return slopes / self.strides, rates / self.strides
+        rates /= self.strides
+        if rates.any():  # shading shows on the edge too, unlike the slope within the rim of half a cell
+            points, values = self.edge.just_inside()
+            heights = np.log((values - self.edge.low).clip(DIMMEST * self.contrast))
+            on_edge = np.linalg.lstsq(points - points.mean(axis=0), heights - heights.mean(), rcond=None)[0]
+            rates *= on_edge * rates > rates**2 / 4
+        return slopes / self.strides, rates
 
     def factors(self) -> Array | None:
         """Return for each voxel the factor that brings the nearest piece to the common contrast, if pieces differ."""
@@ -105,10 +112,7 @@ class _Regions:
 
 
 def _slope(values: Array, region: Array, axis: int, gap: int, noise: float) -> float:
-    """Return the median slope within a region, or zero if noise or the object's own structure may explain it.
-
-    Shading gives all pairs the same rise. The rim of a cell that the image's edge cuts has a median rise too.
-    """
+    """Return the median slope within a region, or zero if that is within five of its standard errors."""
     values, region = (np.moveaxis(part, axis, 0) for part in (values, region))
     rises = (values[gap:] - values[:-gap])[region[gap:] & region[:-gap]]
     if not rises.size:
@@ -116,5 +120,4 @@ def _slope(values: Array, region: Array, axis: int, gap: int, noise: float) -> f
     rise = np.median(rises)
     scatter = spread(rises - rise)
     error = 1.25 * max(scatter, noise * 2**0.5) / (rises.size / 4) ** 0.5  # smoothed neighbours err alike
-    structure = max(scatter**2 - 2 * noise**2, 0) ** 0.5
-    return float(rise / gap * (abs(rise) > max(5 * error, structure / 2)))
+    return float(rise / gap * (abs(rise) > 5 * error))

@@ -15,12 +15,12 @@ from .._types import Array
 from .crossings import crossing_counts
 from .edge import PROBES, Edge
 from .levels import Grey
-from .profiles import LOG_BLUR, MIDDLE, Layer, Lines, fit_layers
+from .profiles import LOG_BLUR, MASS, MIDDLE, Layer, Lines, fit_layers
 
 DEPTHS = (-4, 11)  # times the apparent blur: the part of a line that is fitted
 STEP = 1 / 3  # of that blur, between the depths of a profile
 WIDENING = 1.3  # times the apparent blur: interpolation alone widens a profile by less
-OVERSHOOT = 0.01  # of the brightness: a rim with a lower peak moves the edge by less than a fifth of the blur
+OVERSHOOT = 0.01  # of the brightness: a lower peak is a ripple
 MISFIT = 0.002  # of the brightness: fits whose root mean squares are so near are as good as each other
 SAG = 0.15  # of the brightness: a gradual fall by less moves an evenly bright edge by under a tenth of the blur
 DIM = 0.25  # of the rim's brightness: half of a dimmer interior would lie within the noise that smoothing leaves
@@ -145,7 +145,7 @@ class Stain:
         return bool(((values > self.low + DIM * self.height) & is_seen).any(axis=1).mean() > 0.1)
 
     def rim_fits(self) -> tuple[float, Fits | None]:
-        """Return a level that holds the whole interior, and the fits if the profile from there has a peak."""
+        """Return a level that holds the whole interior, and the fits if the profile from there shows a rim."""
         is_lowered = DIM <= self.interior < 1 - OVERSHOOT
         level = self.low + min(self.interior - DIM / 2, 0.5) * self.height if is_lowered else self.grey.level
         lines = self._sharp_outer_lines(level) if is_lowered else self.lines
@@ -153,14 +153,26 @@ class Stain:
         peak, trough = _peak_and_trough(values - self.low)
         falls = (values[peak] - values)[peak : trough + 1]
         is_clear = falls > np.maximum(OVERSHOOT * self.height, 4 * np.hypot(errors[peak], errors[peak : trough + 1]))
-        if not is_clear.any():
-            return level, None
-        overshoot = falls[is_clear].max()
         # The noisy end of the profile, where its lines converge, would only blunt the fits.
-        end = min(trough, max(peak + is_clear.argmax(), np.flatnonzero(errors <= 3 * errors.min())[-1])) + 1
+        end = np.flatnonzero(errors <= 3 * errors.min())[-1] + 1
+        if not is_clear.any():
+            return level, None if self.grey.clipping else self._skewed_fits(depths[:end], values[:end], errors[:end])
+        end = min(trough + 1, max(peak + is_clear.argmax() + 1, end))
         fits = self._fits(depths[:end], values[:end])
         is_gradual = fits.in_blurs(-1) >= RESOLVED or depths[peak] > RESOLVED * (depths[1] - depths[0]) / STEP
-        return level, None if is_gradual and overshoot < SAG * self.height else fits
+        return level, None if is_gradual and falls[is_clear].max() < SAG * self.height else fits
+
+    def _skewed_fits(self, depths: Array, values: Array, errors: Array) -> Fits | None:
+        """Return the fits of a rim too faint to show a peak, if an even object misfits three times as much."""
+        blur = (depths[1] - depths[0]) / STEP
+        start = np.array([[self.low, self.height, 0, 0, np.log(blur)]] * 2)
+        start[1, [MASS, MIDDLE]] = 0.7 * blur * self.height, 0.7 * blur
+        spread = np.array([[self.height, self.height, mass * self.height * blur, blur, 0.3] for mass in (1e-12, 1)])
+        weights = np.full(len(values), 1e5 / self.height)
+        found, squares = fit_layers(depths, values, weights, np.full(2, 0.01 * blur), start, spread, 30)
+        even, rimmed = squares / len(values) / 1e10
+        floor = max(MISFIT, 2 * errors.mean() / self.height)
+        return self._fits(depths, values) if found[1, MASS] > 0 and even > 9 * rimmed + floor**2 else None
 
     def _profile(self, lines: Lines, limits: Array | float = np.inf) -> tuple[Array, Array, Array]:
         """Return the typical profile of these lines, each down to its limit: the depths, the values, and their errors.
