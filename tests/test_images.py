@@ -220,14 +220,14 @@ def faces_of_voxels(mask):
 
 
 @pytest.mark.parametrize("draw", [lambda mask: marching_cubes(mask, 0.5)[:2], faces_of_voxels], ids=["cubes", "faces"])
-def test_the_steps_of_a_mesh_are_announced_and_removed_however_it_lies(draw, capsys):
+def test_the_steps_of_a_mesh_are_refused_and_removed_however_it_lies(draw, capsys):
     points, faces = draw(spheroid_mask(14, 12, (2, 1, 1))[0])
     turn = Rotation.from_rotvec([0.3, -1.1, 0.7])
     turned = turn.apply(points * [2, 1, 1]).round(4)
     steps = rl.Surface(turned, triangles=faces)
     steps.data["height"] = steps.scatter(points[:, 0])
-    _ = rl.Operators(steps, 2).laplacian
-    assert "steps of voxels" in capsys.readouterr().err
+    with pytest.raises(rl.InputError, match="steps of voxels"):
+        rl.Operators(steps, 2)
     even = steps.resample(1000)
     assert max(errors(even, 14, 12, 0)[:2]) < 0.02
     back = rl.Surface(*(turn.inv().apply(np.array(part))[:, ::-1] for part in (even.points, even.normals)))

@@ -33,7 +33,7 @@ def growth(ops):
 @pytest.mark.parametrize("name", ["bumpy", "thin", "noisy", "random", "graded", "cube", "open"])
 @pytest.mark.parametrize(("seed", "degree"), [(0, 4), (1, 4), (2, 2), (3, 6)])
 def test_no_growing_mode(name, seed, degree):
-    ops = rl.Operators(rl.Surface(family(name, seed)), degree)
+    ops = rl.Operators(rl.Surface(family(name, seed)), degree, rough=name == "noisy")
     assert growth(ops) < 1e-12
     assert ops.weights.min() > 0
     assert all(np.isfinite(matrix(part).data).all() for part in ops.gradient)
@@ -41,9 +41,9 @@ def test_no_growing_mode(name, seed, degree):
 
 def test_the_probe_repairs_what_local_checks_let_through(monkeypatch):
     surface = rl.Surface(family("noisy", 0))
-    assert growth(rl.Operators(surface, adaptive=False)) > 1e-4
+    assert growth(rl.Operators(surface, adaptive=False, rough=True)) > 1e-4
     monkeypatch.setitem(ladder.LEAST_DOMINANCE, 4, -1.0)
-    ops = rl.Operators(surface)
+    ops = rl.Operators(surface, rough=True)
     assert growth(ops) < 1e-12
     assert ops.summary()["repairs"] > 0
 
@@ -51,7 +51,7 @@ def test_the_probe_repairs_what_local_checks_let_through(monkeypatch):
 def test_a_mode_that_cannot_be_repaired_is_announced(monkeypatch, capsys):
     monkeypatch.setitem(ladder.LEAST_DOMINANCE, 4, -1.0)
     monkeypatch.setattr(ladder, "MOST_REPAIRS", 1)
-    assert rl.Operators(rl.Surface(family("noisy", 0))).laplacian
+    assert rl.Operators(rl.Surface(family("noisy", 0)), rough=True).laplacian
     assert "growing mode" in capsys.readouterr().err
 
 

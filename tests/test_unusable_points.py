@@ -6,7 +6,7 @@ import trimesh
 from scipy.ndimage import gaussian_filter
 from scipy.spatial import ConvexHull
 from skimage.measure import marching_cubes
-from support import fibonacci, rbfloi, script, unit
+from support import cube_lattice, fibonacci, rbfloi, script, unit
 
 import rbfloi_par as rl
 
@@ -18,7 +18,7 @@ def noisy_sphere(spacings, where=1.0, n=2000):
 
 @pytest.mark.parametrize("unit_length", [1e-7, 1e5])
 @pytest.mark.parametrize("has_faces", [False, True])
-@pytest.mark.parametrize(("spacings", "share"), [(0.12, 1), (0.2, 1), (1, 1), (0.15, 0.2), (1, 0.2)])
+@pytest.mark.parametrize(("spacings", "share"), [(0.12, 1), (0.2, 1), (1, 1), (0.15, 0.2), (1, 0.2), (0.5, 0.4)])
 def test_noise_is_refused_just_where_it_costs_over_five_per_cent(spacings, share, has_faces, unit_length):
     points = unit_length * noisy_sphere(spacings, np.arange(2000) < share * 2000)
     surface = rl.Surface(points, triangles=ConvexHull(fibonacci(2000)).simplices if has_faces else None)
@@ -29,6 +29,14 @@ def test_noise_is_refused_just_where_it_costs_over_five_per_cent(spacings, share
         with pytest.raises(rl.InputError, match=r"noise.*resample\(\).*rough=True"):
             rl.Operators(surface)
     assert (error < 0.05) == (spacings < 0.2)
+
+
+@pytest.mark.parametrize("cells", [4, 6, 10])
+@pytest.mark.parametrize("jitter", [0, 0.01])
+def test_creases_are_not_taken_for_noise(cells, jitter):
+    points = cube_lattice(cells)
+    points += jitter / cells * np.random.default_rng(0).normal(size=points.shape)
+    assert rl.Operators(rl.Surface(points), 1).integrate(1) == pytest.approx(6, 0.01)
 
 
 @pytest.mark.parametrize("blur", [0, 0.8])

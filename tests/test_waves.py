@@ -64,7 +64,8 @@ def spectrum(problem):
     size = problem.ops.surface.size
     problem.evaluate(0, {"u": 0, "v": 0})
     system = problem._evaluated[1]
-    return np.linalg.eigvals([system.rate(0, state) for state in np.eye(2 * size)])
+    jacobian = system.jacobian(0, np.zeros(2 * size))
+    return np.linalg.eigvals([system.product(jacobian, state) for state in np.eye(2 * size)])
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._errors import StepFailure
 from .._types import Array
+from ..operators.restoration import Restoration
 from ..operators.tangent.viscosity import Viscosity
 from ..parallel.world import Comm, count, extremes, largest, reduce
 from .jacobian import Coupling, Factor, Jacobian
@@ -131,9 +132,18 @@ class Linearisation:
             result = call.apply(self.cache, argument, [moved.get(_argument(t.gradient)) for t in call.tensors])
             if _coefficient(number) in moved:
                 result = result + self._by_coefficient(number, moved[_coefficient(number)].T)
+            if number in self._restorations:
+                result = self._restorations[number](result)
             for slopes, values in zip(parts, _components(result, len(parts)), strict=True):
                 spread(slopes, values)
         return moved.get(RATES, np.zeros(self.base[RATES].shape))
+
+    @cached_property
+    def _restorations(self) -> dict[int, Restoration]:
+        calls = {number: self.calls[number] for number in self.by_result}
+        return {
+            number: Restoration(call.integrals, call.unrestored) for number, call in calls.items() if call.integrals
+        }
 
     def _by_coefficient(self, number: int, change: Array) -> Array:
         """The means along edges are not linear in the coefficient, so this is a difference."""
@@ -142,7 +152,7 @@ class Linearisation:
         def result(coefficient: Any) -> Array:
             coefficient = coefficient if np.ndim(coefficient) else float(coefficient)
             operator, factor = self.cache.second_order(call.kind, coefficient, False)
-            return factor * operator.balanced(operator(call.argument))
+            return factor * operator(call.argument)
 
         if number not in self._unperturbed:
             self._unperturbed[number] = result(call.coefficient)

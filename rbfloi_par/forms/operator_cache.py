@@ -24,7 +24,7 @@ from ..operators.conduction import (
 from ..operators.conductivity import principal_values
 from ..operators.divergence import RIM_SIZE, fitted_divergence
 from ..operators.place import Place
-from ..operators.restoration import Integrals, restored
+from ..operators.restoration import Integrals
 from ..operators.tangent.calculus import tangent_calculus
 from ..operators.tangent.viscosity import MODULI, Viscosity
 from ..parallel.sparse import scale_rows
@@ -152,7 +152,7 @@ class OperatorCache:
         residual, diagonal = self.residual
         misses = residual(variation(self.ops, values))
         correction -= residual.transposed(DAMPING * diagonal * (strongest - weakest) * misses)
-        return restored(self.integrals, correction)
+        return np.asarray(correction)
 
     @cached_property
     def residual(self) -> tuple[Product, Array]:
@@ -183,8 +183,8 @@ class OperatorCache:
     def divergence(self, vectors: Array) -> Array:
         flow, outflow = _tangential_parts(np.ascontiguousarray(vectors), self.ops.surface.normals, self._inflow)
         if self.transport:
-            return restored(self.integrals, -self.transport.carrier(flow)(np.ones(len(vectors)), None))
-        return restored(self.integrals, divergence(self.slopes, flow) - outflow)
+            return np.asarray(-self.transport.carrier(flow)(np.ones(len(vectors)), None))
+        return np.asarray(divergence(self.slopes, flow) - outflow)
 
     def covariant(self, vectors: Array) -> Array:
         normals = self.ops.surface.normals

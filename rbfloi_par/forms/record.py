@@ -11,6 +11,7 @@ import numpy as np
 
 from .._types import Array
 from ..operators.conduction import Conduction
+from ..operators.restoration import Integrals, restored
 from ..operators.tangent.viscosity import Viscosity
 from ..parallel.world import count, in_step
 from .operator_cache import OperatorCache
@@ -33,7 +34,10 @@ class FluxTensor:
 
 @dataclass
 class Call:
-    """Diffusion or viscosity is `factor` times `operator`. A divergence has been made compact for its `tensors`."""
+    """Diffusion or viscosity is `factor` times `operator`. A divergence has been made compact for its `tensors`.
+
+    If the operation loses mass, `unrestored` holds what it gave, and the `result` has had its `integrals` restored.
+    """
 
     kind: str
     argument: Array
@@ -42,6 +46,8 @@ class Call:
     operator: Conduction | Viscosity | None = None
     factor: float = 1.0
     tensors: list[FluxTensor] = field(default_factory=list)
+    integrals: Integrals | None = None
+    unrestored: Any = None
 
     @property
     def work(self) -> float:
@@ -56,10 +62,10 @@ class Call:
         return self.same_kind(other) and all(a is b or np.array_equal(a, b) for a, b in pairs)
 
     def apply(self, cache: OperatorCache, argument: Array | None, gradients: list[Array | None]) -> Any:
-        """The operation, which is linear, on another argument. `gradients` has one for each tensor. None is zero."""
+        """The linear operation, before any mass is put back. `gradients` has one for each tensor. None is zero."""
         result: Any = 0.0
         if argument is not None and self.operator:
-            result = self.operator.balanced(self.operator(argument))
+            result = self.operator(argument)
             result = result if self.factor == 1 else self.factor * result
         elif argument is not None:
             result = getattr(cache, self.kind)(argument)
@@ -127,6 +133,10 @@ class Record:
             known = self.tensors.get(len(self.calls), ())
             call.tensors = [tensor for tensor in known if self.calls[tensor.gradient].kind == _DERIVATIVES[call.kind]]
         call.result = call.apply(self.cache, call.argument, [self.calls[t.gradient].argument for t in call.tensors])
+        if call.operator or call.kind == "divergence":
+            call.integrals = call.operator.integrals if call.operator else self.cache.integrals
+        if call.integrals:
+            call.unrestored, call.result = call.result, restored(call.integrals, call.result)
 
     def finish_plan(self) -> None:
         """For the other ranks' sake, when the function has failed on this one."""

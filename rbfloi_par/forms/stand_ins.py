@@ -1,7 +1,7 @@
 """Stand-ins for the operators, with which a user's function can be compared from one run to another.
 
-Each acts node by node, is linear, and has the units of the operator that it replaces. So what the function returns
-shows every part of it, and does not depend on the stencils, which a later release may build otherwise.
+Each acts node by node, and has the units of the operator that it replaces. So what the function returns shows every
+part of it, and does not depend on the stencils, which a later release may build otherwise.
 """
 
 from dataclasses import dataclass
@@ -47,10 +47,12 @@ class StandInCalculus:
         self.count = len(self.points)
 
     def call(self, kind: str, argument: Array, coefficient: Array | float = 1.0) -> Any:
+        with in_step(self.cache.comm, 1 + KINDS.index(kind)):
+            pass
         if kind == "integral":
-            with in_step(self.cache.comm, 1 + KINDS.index(kind)):
-                pass
             return self.cache.integral(argument)
+        if kind in ("diffusion", "gradient"):  # which give nothing for a constant
+            argument = argument - sum(extremes(self.cache.comm, argument)) / 2
         first = KINDS.index(kind)  # each kind has a wave vector of its own, so that none is taken for another
         wave = (1 + self.stand_ins.ramps(self.points, first + 3)[first:].T) / (3 * self.stand_ins.length)
         if kind in ("normal", "curvature"):

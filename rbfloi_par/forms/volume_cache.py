@@ -11,7 +11,6 @@ from ..geometry.frames import dots
 from ..interior.interior import Interior
 from ..linear.matrices import divergence
 from ..operators.conduction import Conduction
-from ..operators.restoration import restored
 from .operator_cache import OperatorCache
 
 
@@ -49,8 +48,7 @@ class VolumeCache(OperatorCache):
         return self.interior.walls.volume
 
     def compact_correction(self, strongest: Array, weakest: Array, values: Array) -> Array:
-        correction = strongest * (self.plain(values) - self.divergence(self.gradient(values)))
-        return restored(self.integrals, correction)
+        return np.asarray(strongest * (self.plain(values) - self.divergence(self.gradient(values))))
 
     def inflow_rates(self, where: Array) -> Array:
         """A flux stays one, until its term is embedded in the system."""
@@ -58,7 +56,7 @@ class VolumeCache(OperatorCache):
 
     def divergence(self, vectors: Array) -> Array:
         outflow = self.interior.ladder.inflow * dots(vectors, self.interior.mesh.nodes.normals)
-        return restored(self.integrals, divergence(self.slopes, vectors.T.copy()) - outflow)
+        return np.asarray(divergence(self.slopes, vectors.T.copy()) - outflow)
 
     def covariant(self, vectors: Array) -> Array:
         _refuse("derivatives of vectors are")

@@ -1,5 +1,6 @@
 """Between a surface and its interior: fluxes, and the surface's operators among the interior's nodes."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +9,7 @@ from .._types import Array
 from ..io.rows import padded
 from ..linear.matrices import Mat, shiftable
 from ..operators.conduction import Conduction
-from ..operators.restoration import Integrals, restored
+from ..operators.restoration import Integrals, Restoration, restored
 from ..parallel.sparse import Rows, diagonal
 from .interior import Interior
 
@@ -30,6 +31,11 @@ class Exchange:
     def rates(self, inflows: Array) -> Array:
         """Both are [field, node]. The two quadratures differ a little, which is made up for where the inflow is."""
         return restored(self.over_volume, self.factors * inflows, self.over_surface(inflows))
+
+    def derivative(self, inflows: Array) -> Callable[[Array], Array]:
+        """Of `rates`, at these inflows."""
+        restoration = Restoration(self.over_volume, self.factors * inflows, self.over_surface(inflows))
+        return lambda change: restoration(self.factors * change, self.over_surface(change))
 
 
 class OnBoundary(Conduction):

@@ -108,9 +108,14 @@ class Conduction(Derivative):
             return float(reduce(self.ops.domain.comm, int(self.stored.pointers[-1]))) / self.ops.domain.size
         return float(self.stored.getInfo()["nz_used"]) / self.ops.domain.size
 
+    @cached_property
+    def integrals(self) -> Integrals | None:
+        """Those that the operator should keep and its matrix does not."""
+        return None if self.pieces is None else Integrals.over(self.ops, self.pieces)
+
     def balanced(self, rate: Array) -> Array:
         """A result of the matrix, with any mass that it has lost put back."""
-        return rate if self.pieces is None else restored(Integrals.over(self.ops, self.pieces), rate)
+        return rate if self.integrals is None else restored(self.integrals, rate)
 
     def block(self) -> Block:
         def low_order() -> Mat:
@@ -203,8 +208,9 @@ class Modulated(Conduction):
         edges = self.base.grouped_edges
         return (1 - share) * high + share * edges.modulated(values, edges.extended(self.a), np.inf)
 
-    def balanced(self, rate: Array) -> Array:
-        return restored(Integrals.over(self.ops, self.pieces), rate)
+    @cached_property
+    def integrals(self) -> Integrals:
+        return Integrals.over(self.ops, self.pieces)
 
     def rows(self) -> Rows:
         share = self._low_shares

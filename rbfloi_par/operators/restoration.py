@@ -59,3 +59,26 @@ def restored(
     found, room = reduce(integrals.comm, np.array([integrals.local(values), integrals.local(sizes)]))
     multiples = (wanted - found) / np.where(room > 1e-300, room, np.inf)
     return np.asarray(values + sizes * integrals.spread(multiples if most == math.inf else multiples.clip(-most, most)))
+
+
+class Restoration:
+    """The derivative of `restored` at these arguments. A Jacobian must be linear, and the restoration itself is not.
+
+    A `change` is taken to stay as it is. Where nothing changes there is no derivative, and nothing is put back.
+    """
+
+    def __init__(
+        self, integrals: Integrals, values: Array, wanted: Array | float = 0.0, change: Array | None = None
+    ) -> None:
+        self.integrals = integrals
+        self.sizes = abs(values if change is None else change)
+        room = integrals(self.sizes)
+        self.room = np.where(room > 1e-300, room, np.inf)
+        multiples = integrals.spread((wanted - integrals(values)) / self.room)
+        self.factors = 1 + np.sign(values) * multiples if change is None else 1.0
+
+    def __call__(self, increment: Array, wanted: Array | float = 0.0) -> Array:
+        """That of the restored values, for an `increment` of the values and one of their `wanted` integrals."""
+        increment = self.factors * increment
+        lack = wanted - self.integrals(increment)
+        return np.asarray(increment + self.sizes * self.integrals.spread(lack / self.room))

@@ -192,15 +192,17 @@ class _Sampler:
         return None
 
     def at_the_end(self) -> Iterator[tuple[Term, list[Array | None]]]:
-        """The terms that hold a function of the user's, with their values at and beside the present state.
+        """The terms that hold a function of the user's, with their values for the finest and the coarsest stand-ins.
 
-        At an equilibrium all equations look alike, so it takes the second to tell them apart.
+        At an equilibrium all equations look alike, so the fields are changed a little, if a function bears that.
         """
         t = self.end - 1e-9 * (self.end - self.start)  # what switches at the very end belongs to the future
         beside = self.fields * (1 + 1e-2 * (self.ramps - 0.5))
-        cases = (self.fields, self.fine), (self.fields, self.coarse), (beside, self.coarse)
         for term in self.system.sources:
-            found = [self._values(term, t, *case) for case in cases]
+            for fields in (beside, self.fields):
+                found = [self._values(term, t, fields, stand_ins) for stand_ins in (self.fine, self.coarse)]
+                if found[0] is not None:
+                    break
             if found[0] is None or len(found[0]):
                 yield term, found
 

@@ -6,15 +6,18 @@ import numpy as np
 
 from .._errors import InputError
 from .._types import Array
-from ..geometry.frames import lengths
+from ..geometry.frames import dots, lengths
+from ..parallel.partition import median
+from ..parallel.sparse import row_of_entries, row_sums
 from ..parallel.world import exact_sum
 from ..stencils.rows import roughness
 from .fitting import estimate_noise, with_local_noise
-from .orientation import signs_clash
+from .orientation import is_one_sided
 from .surface import Surface, has_voxel_steps
 
 NOTICED, REFUSED = 1e-3, 0.05  # relative errors
 LOUD = 0.5  # the cost of a roughness as of white noise. On the public scans such nodes cost under 1% in all
+ZIGZAG = 2e-4  # noise that costs 5% has ten times this; the loudest, of which stars hide much, four times
 LONG = 0.15  # of √area: an edge at which linear elements miss the lowest eigenvalue by about 5%
 RESAMPLE = "surface.resample() (--resample)"
 
@@ -42,6 +45,20 @@ def _costs_of_roughness(surface: Surface) -> Array:
     return np.asarray(2.4 * squares / (1 - squares / 0.22).clip(0.2))
 
 
+def _zigzag(surface: Surface) -> Array:
+    """How far each node and its neighbours bend opposite ways, as noise makes them."""
+    mesh = surface.mesh
+    edges = mesh.cotangent[0]
+    rows = row_of_entries(edges)
+    chords = mesh.along_edges(surface.points)
+    bends = row_sums(edges, dots(chords, surface.normals[rows])) / row_sums(edges, lengths(chords)).clip(1e-300)
+    vectors = bends[:, None] * surface.normals
+    here, there = vectors[rows], mesh.layout.fetch(vectors, edges.indices)
+    squares = np.minimum(dots(here, here), dots(there, there))
+    opposed = squares * (dots(here, there) < -0.5 * lengths(here) * lengths(there))
+    return np.asarray(row_sums(edges, opposed) / np.diff(edges.indptr).clip(1))
+
+
 def noise_fault(surface: Surface) -> Fault | None:
     """Noise, or the steps of voxels. A shape that the nodes barely resolve is rough too, but that is no error."""
     costs = _costs_of_roughness(surface)
@@ -62,6 +79,8 @@ def noise_fault(surface: Surface) -> Fault | None:
         local = np.where(costs > LOUD, costs, np.minimum(costs, 2 * (scatter / nodes.spacing) ** 2))
         if (in_places := exact_sum(surface.comm, local) / surface.size) > REFUSED:
             cost, cause = in_places, "a part of the points has much noise"
+    if cost > REFUSED and median(surface.comm, _zigzag(surface)[costs > REFUSED]) < ZIGZAG:
+        return None  # the fits took creases or close sheets for noise
     return Fault(cost, cause, f"{RESAMPLE} removes most of it") if cost >= NOTICED else None
 
 
@@ -85,7 +104,7 @@ def triangle_fault(surface: Surface) -> Fault | None:
 def checked_faults(surface: Surface, is_rough: bool) -> list[Fault]:
     """Refuse points that cannot give a right answer, and return their lesser faults. If the surface `is_rough` by the
     user's word, the points are the shape itself."""
-    if signs_clash(surface.mesh.nodes):
+    if is_one_sided(surface.mesh.nodes):
         raise InputError(
             "the surface is one-sided, as a Möbius strip is, or two of its sheets touch: its normals cannot be "
             "oriented, and it would be solved as if it were cut. If sheets touch, give their faces or their normals"

@@ -10,13 +10,14 @@ from .connectivity import Connectivity
 
 
 class Facets:
-    """Each triangle faces the side that its node's normal does at rest, however it is wound."""
+    """Each triangle faces the side that its corners' normals do at rest, however it is wound."""
 
     def __init__(self, mesh: Connectivity) -> None:
         self.corners = mesh.corners()[0]
         self.lookup = Lookup(mesh.layout, self.corners)
         self.own = self.corners[:, 0] - mesh.layout.start
-        self.sides = np.where(dots(self._faces(mesh.nodes.points), mesh.nodes.normals[self.own]) < 0, -1, 1)
+        at_corners = self.lookup(mesh.nodes.normals).sum(axis=1)
+        self.sides = np.where(dots(self._faces(mesh.nodes.points), at_corners) < 0, -1, 1)
 
     def _faces(self, points: Array) -> Array:
         a, b, c = self.lookup(points).swapaxes(0, 1)

@@ -38,7 +38,7 @@ def check_given(nodes: Nodes) -> None:
             "the normals are not normal to the points: are they colours, or in another order? "
             "Leave them out (for a file, --estimate-normals) to have them estimated"
         )
-    if signs_clash(nodes) and (flipped := orient(nodes)):
+    if _signs_clash(nodes, cloud.normals) and (flipped := orient(nodes)):
         say(comm, f"the normals' signs were inconsistent: reversed {flipped}")
 
 
@@ -57,11 +57,17 @@ def improve_given(nodes: Nodes) -> bool:
     return True
 
 
-def signs_clash(nodes: Nodes) -> bool:
-    """Whether the normals turn over within a smooth sheet. On a one-sided surface they must, along some line."""
-    cloud = nodes.cloud
-    clashes = reduce(nodes.comm, count_flips(cloud.points, cloud.normals, nodes.near))
+def _signs_clash(nodes: Nodes, normals: Array) -> bool:
+    """Whether these normals, one for each point of the cloud, turn over within a smooth sheet."""
+    clashes = reduce(nodes.comm, count_flips(nodes.cloud.points, normals, nodes.near))
     return bool(clashes > 4 + 0.02 * np.sqrt(nodes.layout.size))
+
+
+def is_one_sided(nodes: Nodes) -> bool:
+    """Whether the normals turn over along some line, however their signs are chosen."""
+    if not _signs_clash(nodes, nodes.cloud.normals):
+        return False
+    return _signs_clash(nodes, nodes.with_ghosts(nodes.normals * _agreeing_signs(nodes)[1][:, None]))
 
 
 def estimate(nodes: Nodes, triangles: Array | None) -> None:

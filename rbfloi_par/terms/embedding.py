@@ -1,6 +1,6 @@
 """Terms of a surface or of its interior, as terms of the system of both."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -61,12 +61,13 @@ class Embedded(Term):
         """The term's part of a table."""
         return fields[self.places, : self.width]
 
-    def whole(self, part: Array) -> Array:
+    def whole(self, part: Array, exchange: Callable[[Array], Array] | None = None) -> Array:
+        """From the term's rates, or with the derivative of the `exchange` from their changes."""
         table = np.zeros(self.shape)
         table[self.places, : self.width] = part
         if self.exchange and self.inflows:
             skin = slice(self.interior.mesh.skin)
-            table[self.inflows, skin] = self.exchange.rates(table[self.inflows, skin])
+            table[self.inflows, skin] = (exchange or self.exchange.rates)(table[self.inflows, skin])
         return table
 
     def rate(self, t: float, fields: Array) -> Array:
@@ -83,11 +84,15 @@ class Embedded(Term):
             pointwise[(*np.ix_(self.places, self.places), slice(self.width))] = found.pointwise
             if self.exchange:
                 pointwise[self.inflows] *= self.exchange.lumped
+        derivative = None
+        if self.exchange and self.inflows:
+            rates = self.term.rate(t, self.own(fields))[list(map(self.places.index, self.inflows))]
+            derivative = self.exchange.derivative(rates[:, : self.interior.mesh.skin])
         return replace(
             found,
             couplings=self._couplings(found.couplings),
             pointwise=pointwise,
-            product=lambda change: self.whole(found(self.own(change))),
+            product=lambda change: self.whole(found(self.own(change)), derivative),
         )
 
     def _couplings(self, couplings: list[Coupling]) -> list[Coupling]:

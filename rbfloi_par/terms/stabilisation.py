@@ -1,7 +1,8 @@
 """What first derivatives in a user's function need to be stable. It is small on smooth fields, to high order."""
 
 import math
-from functools import cached_property
+from collections.abc import Callable
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,10 @@ from ..forms.linearisation import Linearisation
 from ..forms.operator_cache import OperatorCache
 from ..forms.rates import Rates
 from ..forms.term import Term
-from ..geometry.frames import dots
+from ..geometry.frames import dots, lengths
 from ..io.rows import vector_places
 from ..operators.operators import centred
-from ..operators.restoration import restored
+from ..operators.restoration import Restoration, restored
 from ..operators.tangent.frames import as_complex, as_vectors, frames_of
 from ..parallel.world import MPI, count, largest, reduce, say
 from .conditions import Inflow, Placed
@@ -151,6 +152,16 @@ class Stabilisation(Term):
         return frames_of(self.cache.ops.surface.normals)
 
     def rate(self, t: float, fields: Array) -> Array:
+        return self._damped(
+            fields, lambda row, rate: restored(self.cache.integrals, rate, 0.0, self._steps(fields[row]))
+        )
+
+    def _steps(self, values: Array) -> Array:
+        """How much a field differs from node to node, and so where transport changes it. The damping's own result is
+        nearly nothing on a smooth field, and its modulus would put a kink into the rate just there."""
+        return lengths(self.cache.ops.domain.mesh.nodes.around(values)[:, 1:4] - values[:, None])
+
+    def _damped(self, fields: Array, restore: Callable[[int, Array], Array]) -> Array:
         rates = np.zeros_like(fields)
         if not self.damping:
             return rates
@@ -161,11 +172,20 @@ class Stabilisation(Term):
                 rates[rows] = speed * as_vectors(self._frames, damped).T
             speeds[rows] = 0
         for row in np.flatnonzero(speeds):
-            rates[row] = restored(self.cache.integrals, speeds[row] * self.damping(fields[row]))
+            rates[row] = restore(row, speeds[row] * self.damping(fields[row]))
         return rates
 
     def jacobian(self, t: float, fields: Array) -> Jacobian:
-        return Jacobian(product=lambda change: self.rate(t, change)) if self.rates.has_first_derivatives else Jacobian()
+        if not self.rates.has_first_derivatives:
+            return Jacobian()
+        state = fields.copy()
+
+        @cache  # the damping may set in only later
+        def restoration(row: int) -> Restoration:
+            assert self.damping
+            return Restoration(self.cache.integrals, self.damping(state[row]), 0.0, self._steps(state[row]))
+
+        return Jacobian(product=lambda change: self._damped(change, lambda row, rate: restoration(row)(rate)))
 
     def longest_step(self) -> float:
         if self.damping is None or not (speed := self.speeds.max()):

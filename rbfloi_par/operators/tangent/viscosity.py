@@ -16,6 +16,8 @@ JUMP = (2.0, 4.0)  # the ratio of μ among near neighbours at which linear eleme
 class Viscosity:
     """For a `kind` among the `MODULI`, and a `coefficient` μ at each node, or None for 1. It acts on (n, 3) arrays."""
 
+    integrals = None  # a vector has no mass to keep
+
     def __init__(self, calculus: TangentCalculus, kind: str, coefficient: Array | None) -> None:
         self.calculus = calculus
         self.kind = kind
@@ -52,9 +54,6 @@ class Viscosity:
         """Times the scalar Laplacian, it acts on each component much as this does."""
         share = self.moduli[1] + self.moduli[2]  # on a flow without divergence
         return share if self.coefficient is None else share * self.coefficient
-
-    def balanced(self, forces: Array) -> Array:
-        return forces
 
     @cached_property
     def _slope(self) -> Array:
