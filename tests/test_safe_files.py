@@ -253,7 +253,17 @@ def test_a_model_file_may_make_a_flow_incompressible(command):
     assert abs(saved.fields["v"]).max() < 1e-4 and np.allclose(saved.fields["pressure"], saved.points[:, 2], atol=1e-3)
 
 
-@pytest.mark.parametrize("line", ["dt = 0.01", "boundaries = {}", "def velocity(t, x): return x", "if 1: tend = 2"])
+@pytest.mark.parametrize(
+    "line",
+    [
+        "dt = 0.01",
+        "boundaries = {}",
+        "def velocity(t, x): return x",
+        "if 1: tend = 2",
+        "rtol: 1e-6",
+        "t_end = 1; t_end == 2",
+    ],
+)
 def test_a_line_of_a_model_file_that_would_have_no_effect_is_refused(command, line):
     Path("film.py").write_text(MODEL + line)
     status, log = command("run film.py --surface sphere --nodes 150 --output out")

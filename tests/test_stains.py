@@ -111,6 +111,28 @@ def test_a_wall_gives_both_its_sides_and_a_thin_mask_must_say_which_it_is():
         cell.depths(thin)
 
 
+@pytest.mark.parametrize(("radius", "shift"), [(5, 0), (9, 0), (7, 3)])
+@pytest.mark.parametrize("brightness", [0.35, 0.7, 1.5, 2, 3.3])
+def test_a_nucleus_does_not_move_the_edge_of_its_cell(brightness, radius, shift):
+    cell = Cell(half=(14, 14, 14))
+    nucleus = Cell(ball(radius, shift), (14, 14, 14)).clean
+    assert_near(cell.depths(cell.image + (brightness - 1) * nucleus))
+
+
+def test_a_body_in_a_much_dimmer_one_is_the_object_and_the_log_tells_of_the_other(capsys, monkeypatch):
+    monkeypatch.delenv("RBFLOI_QUIET", raising=False)
+    nucleus = Cell(ball(7), (14, 14, 14), noise=0.005)
+    assert_near(nucleus.depths(nucleus.image + 0.2 * Cell(half=(14, 14, 14)).clean))
+    assert "a much dimmer body surrounds" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_dim_patch_of_a_texture_is_no_pit(seed):
+    cell = Cell(half=(14, 14, 14))
+    texture = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=cell.image.shape), 2.2)
+    assert_near(cell.depths(cell.clean * (1 + 0.2 * texture / texture.std()) + cell.noise), bias=0.15, scatter=0.3)
+
+
 def test_what_the_grey_values_cannot_decide_is_refused():
     holed = Cell(inside=0, rim=1)
     plain = Cell()
@@ -118,7 +140,6 @@ def test_what_the_grey_values_cannot_decide_is_refused():
         (Cell(pair(0), (16, 8, 8), inside=0, rim=1).image, "touch or branch"),
         (holed.clean * (holed.x < 6) + holed.noise, "encloses nothing.*sheet=True"),
         (Cell(lambda x, y, z: 1 - np.hypot(np.hypot(y, z), (abs(x) - 8).clip(0))).image, "as thin as the image's blur"),
-        (Cell(half=(14, 14, 14), inside=0.5, rim=1, thickness=6).image, "thick bright rim or a wall"),
         (plain.clean * np.exp(-plain.z / 7) + 3 * plain.noise, "lost in the noise"),
         ((4 * Cell(blur=2).clean + plain.noise).clip(max=1), "saturates"),
     ):

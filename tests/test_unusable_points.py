@@ -50,6 +50,43 @@ def test_the_steps_of_voxels_are_refused_unless_blur_has_made_them_slight(blur):
     assert rl.Operators(surface, 1).integrate(1) == pytest.approx(400 * np.pi, rel=0.02)
 
 
+@pytest.mark.parametrize(("spacings", "share"), [(0.3, 1), (0.7, 1), (0.5, 0.25)])
+def test_resampling_takes_the_noise_out_of_a_mesh(spacings, share):
+    points = noisy_sphere(spacings, np.arange(2000) < share * 2000)
+    ops = rl.Operators(rl.Surface(points, triangles=ConvexHull(fibonacci(2000)).simplices).resample())
+    assert ops.integrate(1) == pytest.approx(4 * np.pi, 0.015)
+    assert rl.eigenpairs(ops, 4)[0][1:] == pytest.approx(2, 0.025)
+
+
+def test_a_thin_mesh_draws_no_warning_of_noise(capsys):
+    ball = trimesh.creation.icosphere(3)
+    rl.Operators(rl.Surface(ball.vertices * [1, 1, 0.05], triangles=ball.faces))
+    assert "noise" not in capsys.readouterr().err
+
+
+MASK = np.linalg.norm(np.mgrid[:22, :22, :22] - 10.3, axis=0) < 8
+
+
+@pytest.mark.parametrize("subdivided", ["mesh", "mask"])
+def test_the_steps_of_voxels_are_known_after_subdivision(subdivided):
+    if subdivided == "mesh":
+        points, faces = trimesh.remesh.subdivide(*marching_cubes(1.0 * MASK, 0.5)[:2])
+    else:
+        points, faces = marching_cubes(np.kron(MASK, np.ones((2, 2, 2))), 0.5, spacing=(0.5,) * 3)[:2]
+    steps = rl.Surface(points, triangles=faces)
+    with pytest.raises(rl.InputError, match="steps of voxels"):
+        rl.Operators(steps)
+    assert rl.Operators(steps.resample(1000), 1).integrate(1) == pytest.approx(256 * np.pi, 0.02)
+
+
+@pytest.mark.parametrize("factors", [(2, 2, 2), (3, 1, 1), (10 / 3, 1.5, 1)])
+def test_a_mask_whose_voxels_were_repeated_gives_the_surface_of_the_original(factors):
+    index = [((np.arange(int(22 * factor)) + 0.5) / factor).astype(int) for factor in factors]
+    surface = rl.Surface.from_image(MASK[np.ix_(*index)], 1 / np.array(factors), n=1000)
+    centre = (10.8 - 0.5 / np.array(factors))[::-1]
+    assert abs(np.linalg.norm(surface.points - centre, axis=1) - 8).max() < 0.25
+
+
 def test_real_roughness_is_said_once_for_all_that_follows(tmp_path):
     ops = rl.Operators(rl.Surface(noisy_sphere(0.25, n=400)), rough=True)
     ops.save(tmp_path / "ops.h5")

@@ -65,8 +65,22 @@ def _definitions(node: ast.AST) -> Iterator[tuple[str, int]]:
             yield from _definitions(child)
 
 
+def _is_idle(statement: ast.stmt) -> bool:
+    """Whether a statement neither assigns nor calls, as `rtol: 1e-6` and `rtol == 1e-6` do not. Text is a comment."""
+    if isinstance(statement, ast.AnnAssign):
+        return statement.value is None
+    is_value = isinstance(statement, ast.Expr) and not isinstance(statement.value, ast.Constant)
+    return is_value and not any(isinstance(part, ast.Call | ast.NamedExpr) for part in ast.walk(statement))
+
+
 def _refuse_unused(tree: ast.Module, path: Path, understood: tuple[str, ...]) -> None:
     """A name that neither we nor the file itself reads is a misspelt setting, or one that has no effect."""
+    for statement in tree.body:
+        if _is_idle(statement):
+            raise InputError(
+                f"line {statement.lineno} of {path}, {ast.unparse(statement)!r}, would have no effect: a setting is "
+                "written as name = value"
+            )
     read = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Load)}
     for name, line in _definitions(tree):
         if name not in read and name not in understood and not name.startswith("_"):

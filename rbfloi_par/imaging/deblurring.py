@@ -40,6 +40,7 @@ def deblurred(grey: Grey, notes: list[str]) -> Grey:
             )
         model = _blurred(filled, variances)
         excess = low + contrast * model - grey.values
+        excess -= model * _texture(excess, model, variances)
         if _raise_level(heights, excess, variances) < SETTLED * contrast:
             break
     if model.max() < LEAST_REACHED:
@@ -67,6 +68,13 @@ def unsmoothed(grey: Grey) -> Grey:
 
 def _blurred(values: Array, variances: Array) -> Array:
     return np.asarray(ndimage.gaussian_filter(values, variances**0.5, mode="nearest"))
+
+
+def _texture(excess: Array, model: Array, variances: Array) -> Array:
+    """By how much the object is dimmer than the model, just behind the edge. A dim patch would pass for a pit."""
+    inside = ((model - 0.9) * 10).clip(0)
+    widths = variances.clip(1)
+    return np.asarray(_blurred(inside * excess, widths) / (_blurred(inside, widths) + 0.01))
 
 
 def _filled(heights: Array) -> Array:

@@ -7,6 +7,7 @@ from .._types import Array
 from .crossings import crossed_edges, crossings
 
 PROBES = 4000  # places at which the edge is measured
+DIM = 0.25  # of the brightest part: half of a dimmer one would lie within the noise that smoothing leaves
 REACH = 10  # voxels to each side of the edge
 
 
@@ -22,10 +23,10 @@ class Edge:
         self.values = values
         self.places = crossings(values, level, *crossed_edges(values > level, most))
         steps = np.eye(3)
-        self.slopes = np.array([self._at(step / 2) - self._at(-step / 2) for step in steps]).T
-        wide = np.array([self._at(1.5 * step) - self._at(-1.5 * step) for step in steps]).T
+        self.slopes = np.array([self.at(step / 2) - self.at(-step / 2) for step in steps]).T
+        wide = np.array([self.at(1.5 * step) - self.at(-1.5 * step) for step in steps]).T
         self.inward = wide / np.linalg.norm(wide, axis=1)[:, None].clip(1e-30)
-        profile = [np.median(self._at(depth * self.inward)) for depth in range(-REACH, REACH + 1)]
+        profile = [np.median(self.at(depth * self.inward)) for depth in range(-REACH, REACH + 1)]
         self.low = float(min(profile[: REACH + 1]))
         self.high = float(max(profile[REACH:]))
 
@@ -37,9 +38,10 @@ class Edge:
     def just_inside(self) -> tuple[Array, Array]:
         """Return the points that lie twice the blur behind the places, and the values there."""
         offsets = 2 * np.sqrt(self.inward**2 @ self.blur().clip(1))[:, None] * self.inward
-        return self.places + offsets, self._at(offsets)
+        return self.places + offsets, self.at(offsets)
 
-    def _at(self, offset: Array) -> Array:
+    def at(self, offset: Array) -> Array:
+        """Return the values at this offset from each place."""
         return np.asarray(ndimage.map_coordinates(self.values, (self.places + offset).T, float, 1, "nearest"))
 
     def blur(self) -> Array:
@@ -51,4 +53,4 @@ class Edge:
 
     def ripple(self) -> float:
         """Noise that is itself blurred shows between voxels further apart, just outside the object."""
-        return spread(self._at(-REACH * self.inward) - self._at((3 - REACH) * self.inward)) / 2**0.5
+        return spread(self.at(-REACH * self.inward) - self.at((3 - REACH) * self.inward)) / 2**0.5

@@ -8,6 +8,7 @@ from scipy import ndimage
 from .._errors import InputError
 from .._types import Array
 from .edge import Edge, spread
+from .inclusions import dim_bright_bodies
 from .outliers import faults_among, fill_in
 from .pieces import SPECK
 from .shading import evened
@@ -84,6 +85,8 @@ def thresholded(image: Array, level: float | None, notes: list[str]) -> Grey:
     grey.smoothing = width**2
     grey.blur = np.full(3, width**2)
     if level is None:
+        if outer := dim_bright_bodies(edge, noise, grey.shown, notes):
+            edge, grey.clipping = outer, None
         edge, gain = evened(edge.half_way(), noise, notes)
         noise *= gain
         grey.level = (edge.low + edge.high) / 2

@@ -7,10 +7,11 @@ import numpy as np
 from .._errors import InputError
 from .._types import Array
 from .profiles import LOG_BLUR, MIDDLE, Lines, drawn_in, fit_clipped_step, middles_of_layer, nearest
-from .stains import DEPTHS, OTHER_WAYS, RESOLVED, Stain
+from .stains import DEPTHS, OTHER_WAYS, Stain
 
 DOUBT = 0.03  # of the area
 OVEREXPOSED = 1.5  # times the detector's range: the foot of a brighter object's edge underrates its brightness
+THICK = 5.5  # times the blur: what lies behind so thick a layer does not show on its edge
 MOVES = 20_000  # places at which a contour is moved to the edge
 POOLED = 12  # places whose moves are averaged
 
@@ -55,15 +56,8 @@ def offset_of_saturation(stain: Stain, notes: list[str]) -> Offset | None:
 def offset_of_rim(stain: Stain, notes: list[str]) -> Offset | None:
     """Return the way to the object's edge if it has a bright rim, and then lower the level below the interior."""
     level, fits = stain.rim_fits()
-    if fits is None:
+    if fits is None or fits.in_blurs(0) >= THICK:
         return None
-    if stain.interior < 0.5 and fits.in_blurs(0) >= RESOLVED:
-        cavity = stain.grey.shown(stain.low + stain.interior * stain.height)
-        raise InputError(
-            "the object is either a cell with a thick bright rim or a wall round a grey cavity: give level= "
-            f"(--level), below {cavity:.6g} for its outside alone and above that for both sides; or sheet=True "
-            "(--sheet) for its middle; or a mask"
-        )
     if fits.edges[0] + fits.layers[0].thickness > fits.depth:
         raise InputError(
             f"the object is too small for its bright rim to be fitted: sheet=True (--sheet) takes the rim; {OTHER_WAYS}"

@@ -10,6 +10,7 @@ from .._errors import InputError, other_constructor
 from .._types import Array
 from .deblurring import deblurred, unsmoothed
 from .edge import REACH
+from .inclusions import fill_dim_cavities
 from .labels import Labels, is_labelled, labelled, listed, lost_labels
 from .levels import Grey, thresholded
 from .membrane import ridges, thickness_and_area
@@ -123,6 +124,8 @@ def _of_grey_values(image: Array, voxel: Array, level: float | None, is_sheet: b
             np.greater(grey.values, grey.level, out=mask)
         else:
             notes.append(f"took the grey level {grey.shown(grey.level):.6g}; level= (--level) gives another")
+            if not is_sheet and fill_dim_cavities(grey.values, mask, stain.low, stain.low + stain.height):
+                notes.append("the object holds darker bodies, which that level= would leave as cavities")
     drop_specks(mask, notes)
     _require_surface(mask)
     if grey.blur.any() and not (is_sheet or offset):

@@ -13,7 +13,7 @@ import numpy as np
 from .._errors import InputError
 from .._types import Array
 from .crossings import crossing_counts
-from .edge import PROBES, Edge
+from .edge import DIM, PROBES, Edge
 from .levels import Grey
 from .profiles import LOG_BLUR, MASS, MIDDLE, Layer, Lines, fit_layers
 
@@ -23,7 +23,6 @@ WIDENING = 1.3  # times the apparent blur: interpolation alone widens a profile 
 OVERSHOOT = 0.01  # of the brightness: a lower peak is a ripple
 MISFIT = 0.002  # of the brightness: fits whose root mean squares are so near are as good as each other
 SAG = 0.15  # of the brightness: a gradual fall by less moves an evenly bright edge by under a tenth of the blur
-DIM = 0.25  # of the rim's brightness: half of a dimmer interior would lie within the noise that smoothing leaves
 RESOLVED = 3.9  # times the blur: a layer so thick reaches 95% of its brightness
 THINNEST_WALL = 2.5  # voxels: a membrane is drawn one or two thick
 

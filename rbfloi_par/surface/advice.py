@@ -6,18 +6,18 @@ import numpy as np
 
 from .._errors import InputError
 from .._types import Array
-from ..geometry.frames import dots, lengths
+from ..geometry.frames import lengths
 from ..parallel.partition import median
-from ..parallel.sparse import row_of_entries, row_sums
 from ..parallel.world import exact_sum
 from ..stencils.rows import roughness
 from .fitting import estimate_noise, with_local_noise
 from .orientation import is_one_sided
-from .surface import Surface, has_voxel_steps
+from .surface import Surface, voxels_of
+from .zigzag import zigzag
 
 NOTICED, REFUSED = 1e-3, 0.05  # relative errors
 LOUD = 0.5  # the cost of a roughness as of white noise. On the public scans such nodes cost under 1% in all
-ZIGZAG = 2e-4  # noise that costs 5% has ten times this; the loudest, of which stars hide much, four times
+ZIGZAG = 0.004  # of its cost: noise has ten times this, and the loudest, which stars hide, four times that of 5%
 LONG = 0.15  # of √area: an edge at which linear elements miss the lowest eigenvalue by about 5%
 RESAMPLE = "surface.resample() (--resample)"
 
@@ -45,28 +45,14 @@ def _costs_of_roughness(surface: Surface) -> Array:
     return np.asarray(2.4 * squares / (1 - squares / 0.22).clip(0.2))
 
 
-def _zigzag(surface: Surface) -> Array:
-    """How far each node and its neighbours bend opposite ways, as noise makes them."""
-    mesh = surface.mesh
-    edges = mesh.cotangent[0]
-    rows = row_of_entries(edges)
-    chords = mesh.along_edges(surface.points)
-    bends = row_sums(edges, dots(chords, surface.normals[rows])) / row_sums(edges, lengths(chords)).clip(1e-300)
-    vectors = bends[:, None] * surface.normals
-    here, there = vectors[rows], mesh.layout.fetch(vectors, edges.indices)
-    squares = np.minimum(dots(here, here), dots(there, there))
-    opposed = squares * (dots(here, there) < -0.5 * lengths(here) * lengths(there))
-    return np.asarray(row_sums(edges, opposed) / np.diff(edges.indptr).clip(1))
-
-
 def noise_fault(surface: Surface) -> Fault | None:
     """Noise, or the steps of voxels. A shape that the nodes barely resolve is rough too, but that is no error."""
     costs = _costs_of_roughness(surface)
     if (most := exact_sum(surface.comm, costs) / surface.size) < NOTICED:
         return None
-    if has_voxel_steps(surface):
+    if voxels := voxels_of(surface):
         remedy = f"{RESAMPLE} removes them, and Surface.from_image takes the image itself"
-        return Fault(most, "the surface has the steps of voxels", remedy)
+        return Fault(most * voxels.nodes_across, "the surface has the steps of voxels", remedy)
     if surface.is_even:  # its noise has been taken out
         cost = exact_sum(surface.comm, costs * (costs > LOUD)) / surface.size
         remedy = "resample the original to more nodes (n=, --nodes)"
@@ -79,9 +65,10 @@ def noise_fault(surface: Surface) -> Fault | None:
         local = np.where(costs > LOUD, costs, np.minimum(costs, 2 * (scatter / nodes.spacing) ** 2))
         if (in_places := exact_sum(surface.comm, local) / surface.size) > REFUSED:
             cost, cause = in_places, "a part of the points has much noise"
-    if cost > REFUSED and median(surface.comm, _zigzag(surface)[costs > REFUSED]) < ZIGZAG:
-        return None  # the fits took creases or close sheets for noise
-    return Fault(cost, cause, f"{RESAMPLE} removes most of it") if cost >= NOTICED else None
+    # The fits take creases and close sheets for noise too, but those do not zigzag.
+    if cost < NOTICED or median(surface.comm, zigzag(surface.mesh)[costs >= most]) < ZIGZAG * min(cost, REFUSED):
+        return None
+    return Fault(cost, cause, f"{RESAMPLE} removes most of it")
 
 
 def triangle_fault(surface: Surface) -> Fault | None:

@@ -14,6 +14,7 @@ from ..imaging.crossings import crossing_counts
 from ..imaging.labels import Labels, labels_near, listed
 from ..imaging.membrane import middles
 from ..imaging.needs import Need, need_of_sheet
+from ..imaging.repeats import without_repeats
 from ..imaging.segmentation import FEWEST_SLICES, Segment, checked_image, segment
 from ..parallel.capacity import require_room
 from ..parallel.exchange import Layout
@@ -59,8 +60,14 @@ def mesh_of_image(comm: Comm, image: Any, steps: Array, origin: Array, choices: 
             if comm.rank == 0:
                 image = checked_image(image)
                 _require_proportions(np.array(image.shape), voxel, "image")
+                image, sides, first = without_repeats(image)
+                if (sides > 1).any():
+                    blocks = " × ".join(f"{side:.3g}" for side in sides)
+                    notes.append(f"the image repeats its voxels in blocks of {blocks}: took one of each")
+                    origin, steps, voxel = origin + first @ steps, steps * sides[:, None], voxel * sides
                 found = segment(image, voxel, choices.level, choices.label, choices.sheet, notes)
                 _require_proportions(np.array(found.mask.shape), voxel, "object")
+        steps, origin = comm.bcast((steps, origin))
         is_sheet = comm.bcast(found and (choices.sheet or found.layer is not None))
         wanted = comm.bcast(found and _size(found, steps, is_sheet, choices))
         if choices.spacing:

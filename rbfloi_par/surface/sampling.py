@@ -84,6 +84,7 @@ class _Locator:
         indices = self._under(own.to(other))
         if (ratio := own.unit_ratio(other)) is not None:
             if ratio != 1 and not self._fits(indices):
+                self._refuse_half_turn(indices, other)
                 raise InputError(
                     f"the surface's file has the unit {own.unit} and the image {other.unit}, and in those units they "
                     "do not fit each other. If one is wrong, give scale=, which multiplies the image's lengths"

@@ -433,8 +433,8 @@ def on_same_nodes(surface: Surface, points: Array, normals: Array) -> Surface:
     return moved
 
 
-def has_voxel_steps(surface: Surface) -> bool:
-    return bool(surface._voxels)
+def voxels_of(surface: Surface) -> Voxels | None:
+    return surface._voxels
 
 
 def input_size(surface: Surface) -> int:

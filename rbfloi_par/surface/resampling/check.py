@@ -13,6 +13,7 @@ SAMPLE = 5000  # nodes
 NEAR = 0.15  # spacings, beyond the noise, within which the new nodes hold an old point
 MOST_MISSED = 0.012  # the share of the area that is further off when the lowest eigenvalues are a few per cent wrong
 AREA = 0.03
+SMOOTHED = 0.05  # the share of the area from noise that is left in a mesh's guide
 SLIT = 0.5  # the length of a rim, over the root of the area, below which a cloud's hole may be a gap by chance
 LOST = 0.02  # the share of the points that may lie far from every new node, as strays do
 
@@ -33,13 +34,14 @@ def warn_of_changes(
     distances = lengths(points - Locator(new.nodes, new.corners()[0])(nearest[sample], points)[1])
     is_lost = distances > 1.5 * spacing + 4 * noise.largest
     lost = count(comm, is_lost) / max(count(comm, sample >= 0), 1)
-    scatter = noise.at(sample) if guide is source else noise.largest
+    scatter = noise.at(sample) if guide.layout is source.layout else noise.largest
     areas = source.nodes.spacing[sample] ** 2 * ~is_lost
     missed = exact_sum(comm, areas * (distances > NEAR * spacing + 3 * scatter)) / max(exact_sum(comm, areas), 1e-300)
     faults = _changes_of_topology(guide, new)
     if lost > LOST:
         faults.append(f"{lost:.0%} of the points are left out")
-    by_noise = 4 * noise.largest**2 * source.layout.size / before if guide is source else 0
+    left = 1.0 if guide is source else SMOOTHED * (guide.triangles is not None)
+    by_noise = 4 * left * noise.largest**2 * source.layout.size / before
     by_rims = count(comm, new.boundary) / size * (new.triangles is None)  # a cloud's rim is known to half a spacing
     if not -AREA - by_noise - by_rims < area / before - 1 < AREA + 6 / size**0.75:
         faults.append(f"the area changes by {area / before - 1:+.1%}")

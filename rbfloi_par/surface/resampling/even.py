@@ -24,7 +24,7 @@ from .contours import with_caps
 from .draft import Draft, connected, fitted, remeshed
 from .edges import highest
 from .fairing import faired
-from .guide import ROUGH, guide_of
+from .guide import ROUGH, guide_of, guide_of_mesh
 from .locating import Locator
 from .spreading import spread
 from .voxels import Voxels, relaxed
@@ -86,9 +86,10 @@ class Resampled:
 def resample(source: Connectivity, noise: Noise, size: int | None, spacing: float | None) -> Resampled:
     if source.triangles is not None:
         noise = with_local_noise(source.nodes, noise)
-        draft = remeshed(source, _size(source, source, noise, size, spacing), True)
+        guide = guide_of_mesh(source, noise)
+        draft = remeshed(guide, _size(source, guide, noise, size, spacing), True)
         change = Resampled(source, *fitted(source.nodes, noise, draft), _amplification(noise))
-        change.shortfall = warn_of_changes(source, source, change.mesh, change.nearest, noise)
+        change.shortfall = warn_of_changes(source, guide, change.mesh, change.nearest, noise)
         return change
     change, guide, noise = _of_cloud(source, noise, size, spacing)
     change.shortfall = warn_of_changes(source, guide, change.mesh, change.nearest, noise)

@@ -1,4 +1,4 @@
-"""A cloud that is clean enough to have triangles, on which new nodes can be spread."""
+"""A cloud that is clean enough to have triangles, or a mesh without loud noise, on which new nodes can be spread."""
 
 import numpy as np
 
@@ -11,14 +11,29 @@ from ..connectivity import Connectivity
 from ..fitting import LOUD, Fit, Noise
 from ..nodes import FEWEST, Dealt, Nodes, deal
 from ..thinning import thin
+from ..zigzag import zigzag
+from .voxels import relaxed
 
 ROUGH = 0.03  # noise, in spacings, from which a cloud is smoothed before its triangles are found
+CREASING = 0.1  # and from which the angles between a mesh's triangles reach those of creases
 OFF_SHEET = 0.35  # spacings by which a stray misses most of its neighbours' tangent planes
 
 
 def guide_of(source: Connectivity, noise: Noise) -> Connectivity:
     """Unless it is the source itself, its ids are the source's rows."""
     return _without_false_gaps(source, _smoothed(source.nodes, noise))
+
+
+def guide_of_mesh(source: Connectivity, noise: Noise) -> Connectivity:
+    """The mesh, smoothed wherever noise would pass for creases and for area."""
+    if noise.ratio < CREASING:
+        return source
+    nodes = source.nodes
+    squares = zigzag(source)
+    for _ in range(3):
+        squares = nodes.around(squares).mean(axis=1)
+    is_noisy = (noise.at(np.arange(len(squares))) > CREASING * noise.spacing) & (squares > 0.05 * CREASING**2)
+    return relaxed(source, is_noisy) if count(nodes.comm, is_noisy) else source
 
 
 def _without_false_gaps(source: Connectivity, guide: Connectivity | None) -> Connectivity:

@@ -75,6 +75,9 @@ def _of_a_mask(mesh: Connectivity) -> Voxels | None:
     if steps is None:
         return None
     anchor = corners.reshape(-1, 3)[np.lexsort(corners.reshape(-1, 3).T)[0]]
+    if (blocks := _blocks((corners - anchor) @ np.linalg.inv(steps))).max() > 1:
+        variances = np.full(nodes.points.shape, 2 / 12)
+        return Voxels(steps * blocks[:, None], nodes.points, variances, nodes.points, nodes_across=blocks.max())
     is_half = np.round(2 * (nodes.points - anchor) @ np.linalg.inv(steps)) % 2 == 1
     for axis in np.eye(3, dtype=bool):  # along which the anchor itself lies between two voxels
         between = is_half ^ axis
@@ -84,6 +87,18 @@ def _of_a_mask(mesh: Connectivity) -> Voxels | None:
         # A corner may be off along all three sides at once.
         return Voxels(steps, nodes.points, np.full(nodes.points.shape, 3 / 12), nodes.points)
     return None
+
+
+def _blocks(corners: Array) -> Array:
+    """How many cells of the lattice a step is high along each axis, as after a mask or its mesh has been subdivided."""
+    halves = np.round(2 * corners).astype(int)
+    blocks = np.ones(3, int)
+    for axis, places in enumerate(np.moveaxis(halves, 2, 0)):
+        gaps = np.diff(np.unique(places[np.ptp(places, axis=1) == 0]))
+        if len(gaps) < 3:  # a box or a bracket has such faces too
+            return np.ones(3, int)
+        blocks[axis] = max(np.gcd.reduce(gaps) // 2, 1) if np.gcd.reduce(gaps) == gaps.min() else 1
+    return blocks
 
 
 def _lattice(chords: Array) -> Array | None:

@@ -28,6 +28,7 @@ class Voxels:
     variances: Array
     crossings: Array
     scatter: float = 0.0
+    nodes_across: int = 1  # of a voxel's face
 
     def variance_along(self, normals: Array) -> Array:
         sides = lengths(self.steps) ** 2
@@ -37,13 +38,14 @@ class Voxels:
         return np.maximum(variances, self.scatter * squares.sum(axis=1))
 
 
-def relaxed(mesh: Connectivity) -> Connectivity:
+def relaxed(mesh: Connectivity, is_free: Array | bool = True) -> Connectivity:
     """With its steps rounded, by Taubin's smoothing (1995), so that it can be remeshed. A rim follows its own nodes."""
     assert mesh.triangles is not None
     edges = Edges(mesh.layout, mesh.triangles, mesh.triangles[:0, :2])
     is_rim = edges.sides == 1
     weights = 1.0 * (is_rim | ~edges.per_vertex(is_rim, np.logical_or)[edges.tails])
     weights /= edges.per_vertex(weights)[edges.tails]
+    weights *= np.broadcast_to(is_free, mesh.layout.count)[edges.tails]
     points = mesh.nodes.points
     for share in (0.6, -0.62) * RELAXATIONS:
         points = points + share * edges.per_vertex(weights[:, None] * (edges.at_heads(points) - points[edges.tails]))
