@@ -45,6 +45,19 @@ def _costs_of_roughness(surface: Surface) -> Array:
     return np.asarray(2.4 * squares / (1 - squares / 0.22).clip(0.2))
 
 
+def _cost_of_noisy_places(surface: Surface, costs: Array, zigzags: Array) -> float:
+    """Fits tell noise from folds, but they are slow. They are spared where twice what the zigzag shows is harmless."""
+
+    def mean(bounds: Array) -> float:
+        return exact_sum(surface.comm, np.where(costs > LOUD, costs, bounds)) / surface.size
+
+    if mean(20 * zigzags) <= REFUSED:
+        return 0.0
+    nodes = surface.mesh.nodes
+    scatter = with_local_noise(nodes, estimate_noise(nodes)).at(np.arange(len(costs)))
+    return mean(np.minimum(costs, 2 * (scatter / nodes.spacing) ** 2))
+
+
 def noise_fault(surface: Surface) -> Fault | None:
     """Noise, or the steps of voxels. A shape that the nodes barely resolve is rough too, but that is no error."""
     costs = _costs_of_roughness(surface)
@@ -59,14 +72,13 @@ def noise_fault(surface: Surface) -> Fault | None:
         return Fault(cost, "the nodes are too few for the shape's folds", remedy) if cost > REFUSED else None
     cost = min(2 * (surface.noise / surface.spacing) ** 2, most)
     cause = f"the points have a noise of {surface.noise:.2g}, or {surface.noise / surface.spacing:.2f} spacings"
-    if cost <= REFUSED < most:
-        nodes = surface.mesh.nodes
-        scatter = with_local_noise(nodes, estimate_noise(nodes)).at(np.arange(len(costs)))
-        local = np.where(costs > LOUD, costs, np.minimum(costs, 2 * (scatter / nodes.spacing) ** 2))
-        if (in_places := exact_sum(surface.comm, local) / surface.size) > REFUSED:
-            cost, cause = in_places, "a part of the points has much noise"
+    if cost < NOTICED and most <= REFUSED:
+        return None
+    zigzags = zigzag(surface.mesh)
+    if cost <= REFUSED < most and (in_places := _cost_of_noisy_places(surface, costs, zigzags)) > REFUSED:
+        cost, cause = in_places, "a part of the points has much noise"
     # The fits take creases and close sheets for noise too, but those do not zigzag.
-    if cost < NOTICED or median(surface.comm, zigzag(surface.mesh)[costs >= most]) < ZIGZAG * min(cost, REFUSED):
+    if cost < NOTICED or median(surface.comm, zigzags[costs >= most]) < ZIGZAG * min(cost, REFUSED):
         return None
     return Fault(cost, cause, f"{RESAMPLE} removes most of it")
 
