@@ -136,6 +136,16 @@ def test_rough_coefficients_have_no_growing_mode(request, name, kind):
     assert ops.integrate(result.fields["u"]) == pytest.approx(1, abs=1e-8) and result.summary["steps"] < 400
 
 
+@pytest.mark.parametrize("scheme", ["sbdf4", "bdf3"])
+def test_long_steps_at_rest_keep_the_mass_and_a_fixed_tensor_needs_no_iteration(scheme):
+    ops = rl.Operators(rl.shapes.torus(1350))
+    tensor = np.asarray(rl.fibres(np.cross(ops.surface.normals, [0.3, 0.5, 0.8]), 25, 1))
+    problem = rl.Equation(ops, lambda t, x, u: div(tensor @ grad(u)))
+    result = rl.solve(problem, {"u": (ops.surface.ids == 77) / ops.weights}, 100, rtol=1e-3, scheme=scheme)
+    assert ops.integrate(result.fields["u"]) == pytest.approx(1, abs=1e-10)
+    assert scheme == "bdf3" or result.summary["newton_steps"] == 0
+
+
 def growth_rate(ops, rates, uniform, shape, t_end):
     mode = ops.surface.points.prod(axis=1)  # of degree 3
     initial = {name: level + 1e-6 * part * mode for (name, level), part in zip(uniform.items(), shape, strict=True)}

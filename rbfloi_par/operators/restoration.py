@@ -5,6 +5,9 @@ are at rest, and an unstable state, such as u = 0 in Fisher's equation, would ig
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 
@@ -14,6 +17,17 @@ from ..parallel.world import Comm, reduce
 from .place import Place
 
 Pieces = tuple[Array, int]  # each local node's piece, and their number
+_IS_SUSPENDED = ContextVar("is_suspended", default=False)
+
+
+@contextmanager
+def without_restoration() -> Iterator[None]:
+    """Within this, nothing is put back, so that operators are linear and can be compared."""
+    token = _IS_SUSPENDED.set(True)
+    try:
+        yield
+    finally:
+        _IS_SUSPENDED.reset(token)
 
 
 class Integrals:
@@ -55,6 +69,8 @@ def restored(
 
     Values that are a rate or an increment are their own change. The multiple is at `most` so large.
     """
+    if _IS_SUSPENDED.get():
+        return values
     sizes = abs(values if change is None else change)
     found, room = reduce(integrals.comm, np.array([integrals.local(values), integrals.local(sizes)]))
     multiples = (wanted - found) / np.where(room > 1e-300, room, np.inf)
@@ -79,6 +95,8 @@ class Restoration:
 
     def __call__(self, increment: Array, wanted: Array | float = 0.0) -> Array:
         """That of the restored values, for an `increment` of the values and one of their `wanted` integrals."""
+        if _IS_SUSPENDED.get():
+            return increment
         increment = self.factors * increment
         lack = wanted - self.integrals(increment)
         return np.asarray(increment + self.sizes * self.integrals.spread(lack / self.room))

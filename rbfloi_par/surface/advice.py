@@ -77,8 +77,9 @@ def noise_fault(surface: Surface) -> Fault | None:
     zigzags = zigzag(surface.mesh)
     if cost <= REFUSED < most and (in_places := _cost_of_noisy_places(surface, costs, zigzags)) > REFUSED:
         cost, cause = in_places, "a part of the points has much noise"
-    # The fits take creases and close sheets for noise too, but those do not zigzag.
-    if cost < NOTICED or median(surface.comm, zigzags[costs >= most]) < ZIGZAG * min(cost, REFUSED):
+    # Fits take creases and close sheets for loud noise, but those do not zigzag. Nor does faint noise on a bend.
+    is_loud = cost > REFUSED or surface.noise > 0.1 * surface.spacing
+    if cost < NOTICED or (is_loud and median(surface.comm, zigzags[costs >= most]) < ZIGZAG * min(cost, REFUSED)):
         return None
     return Fault(cost, cause, f"{RESAMPLE} removes most of it")
 

@@ -9,6 +9,7 @@ from .._errors import InputError, SolverError, StepFailure
 from .._types import Array
 from ..forms.jacobian import Jacobian, total
 from ..forms.system import System
+from ..operators.restoration import without_restoration
 from ..parallel.world import count
 from .run import Event, Run
 
@@ -134,7 +135,8 @@ def _radius_of_rest(run: Run, jacobians: list[Jacobian], linear: Jacobian) -> fl
     vector = layout.each(sizes) * layout.noise(low=0)
     growth = []
     for _ in range(8):
-        vector = system.product(whole, vector) - system.product(linear, vector)
+        with without_restoration():  # both parts of a step restore alike, but only one product is a derivative
+            vector = system.product(whole, vector) - system.product(linear, vector)
         growth.append((layout.largest(vector)[0] / sizes).max())
         if growth[-1] == 0:
             return 0.0
