@@ -22,7 +22,7 @@ def mean_correction(
 
     Operators that keep mass play no part in that, so any total that the reactions keep is then kept too. If other
     terms do, the correction may be far too large, and none beyond `largest` [row, piece] is made. If the `change` is
-    too small to bear it, it must be that small at every node.
+    too small to bear it, it is left out too.
     """
     sizes = means(abs(change))
     shapes = abs(change) / (means.spread(sizes) + 1e-300)
@@ -33,8 +33,5 @@ def mean_correction(
         amounts = np.linalg.solve(matrices, defects.T[..., None])[..., 0].T
     except np.linalg.LinAlgError:
         return np.zeros_like(change)
-    correction = shapes * means.spread(amounts)
-    is_slight = abs(amounts) <= np.minimum(largest, sizes / 3 + 1e-4 * largest)
-    if not is_slight.all():
-        is_slight |= means(1.0 * ~(abs(correction) <= means.spread(largest))) == 0
-    return np.where(means.spread(is_slight.all(axis=0)), correction, 0)
+    is_slight = (abs(amounts) <= np.minimum(largest, sizes / 3 + 1e-4 * largest)).all(axis=0)
+    return np.asarray(shapes * means.spread(np.where(is_slight, amounts, 0)))
