@@ -83,19 +83,19 @@ def test_fresh_and_cached_kernels_give_the_same_bits(tmp_path):
     """With an empty cache one rank compiles, and the other loads what it wrote."""
     source = """
         from rbfloi_par.stencils.method import tuned
-        from rbfloi_par.stencils.rbf import stencil_weights
+        from rbfloi_par.stencils.kernel import Functional, Targets, stencil_rows
         method = tuned(6)
         flat = np.random.default_rng(0).uniform(-0.2, 0.2, (method.size, 2))
         points = np.c_[flat, np.cos(flat).prod(axis=1)]
         normals = np.c_[np.tan(flat) * points[:, 2:], np.ones(method.size)]
         normals /= np.linalg.norm(normals, axis=1)[:, None]
-        everyone, weights = np.arange(method.size)[None], np.empty((1, method.size, method.size))
-        rows = everyone, everyone, everyone
-        stencil_weights(points, normals, np.empty((0, 3, 3)), *rows, method.kernel_arguments(), weights)
+        everyone = np.arange(method.size)
+        targets = Targets.at_nodes(points, np.array([0, method.size]), everyone)
+        weights = stencil_rows(points, normals, everyone[None], targets, method.basis, Functional.LAPLACIAN)[0]
         assert np.array_equal(*comm.allgather(weights))
     """
     script(2, source, NUMBA_CACHE_DIR=str(tmp_path))
-    assert list(tmp_path.rglob("*stencil_weights*.nbc"))
+    assert list(tmp_path.rglob("*solve_stencils*.nbc"))
 
 
 def test_unbuffered_ranks_do_not_mix_their_lines():

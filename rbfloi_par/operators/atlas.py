@@ -12,8 +12,10 @@ from ..linear.matrices import to_scipy
 from ..parallel.exchange import Lookup
 from ..parallel.sparse import Rows, row_of_entries
 from ..parallel.world import count
-from ..stencils.charts import chart_derivatives, chart_rows, combined_layers
+from ..stencils.basis import interpolating_basis
 from ..stencils.cotangent import correct_rows
+from ..stencils.kernel import Functional, Targets, stencil_rows
+from ..stencils.layers import chart_derivatives, combined_layers
 from ..stencils.rows import roughness
 from ..surface.interpolation import SIZES
 from .conduction import inflow_vectors
@@ -89,7 +91,13 @@ class Atlas:
             wanted = np.flatnonzero(self.rough & allowed & (SIZES[degree] <= self.layout.size))
             for nodes in (wanted[part] for part in chunks(len(wanted))):
                 stencils, sound = around.stencils(nodes, SIZES[degree], 0.6)
-                rows = chart_rows(cloud.points, cloud.normals, stencils, degree)
+                basis = interpolating_basis(degree)
+                targets = Targets.at_nodes(cloud.points, np.arange(len(nodes) + 1), nodes)
+                rows, kept = stencil_rows(
+                    cloud.points, cloud.normals, stencils, targets, basis, Functional.CHART_DERIVATIVES
+                )
+                rows = rows.swapaxes(0, 1)
+                sound &= kept == basis.most
                 sums = abs(rows[:, 2::2]).sum(axis=(1, 2)) * mesh.nodes.spacing[nodes] ** 2
                 sound &= roughness(cloud.points, cloud.normals, stencils)[0] > 0.4
                 sound &= sums < LARGEST_SUM * np.where(at_rim[nodes], 10, 1)

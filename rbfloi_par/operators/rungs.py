@@ -16,8 +16,8 @@ from ..linear.matrices import PETSc
 from ..parallel.sparse import Rows, diagonal, row_sums, scale_rows
 from ..parallel.world import count
 from ..stencils.cotangent import correct_rows
-from ..stencils.method import Method, flattened
-from ..stencils.rbf import stencil_weights
+from ..stencils.kernel import Functional, Targets, stencil_rows
+from ..stencils.method import Method, in_chart
 from ..stencils.rows import claimed_rows, dominance, roughness
 from ..surface.connectivity import Connectivity, Neighbourhood
 from ..surface.nodes import Nodes
@@ -103,7 +103,7 @@ class SplineRung:
         standard: Standard | None,
         centre: Array,
         conductivity: Conductivity | None,
-        may_flatten: bool = False,
+        may_take_chart: bool = False,
     ) -> None:
         self.mesh = mesh
         self.method = method
@@ -111,14 +111,14 @@ class SplineRung:
         self.standard = standard
         self.centre = centre
         self.conductivity = conductivity
-        self.may_flatten = may_flatten
+        self.may_take_chart = may_take_chart
         self.stencils = self.polynomials = 0
         self.least_dominance = np.inf
 
     def rows(self, wanted: Array, layers: int, judge: bool) -> Iterator[Piece]:
-        if self.may_flatten:
+        if self.may_take_chart:
             self._allow_for_normals()
-            self.may_flatten = False
+            self.may_take_chart = False
         layout = self.mesh.layout
         size = self.method.size
         around = Neighbourhood(self.mesh.nodes.cloud, None) if self.standard is None else self.mesh.neighbourhood()
@@ -157,7 +157,7 @@ class SplineRung:
     def _allow_for_normals(self) -> None:
         """On fine, smooth stencils many polynomials of space nearly vanish. Those magnify the least error in a normal.
 
-        A larger τ drops them. If a sample has them, and bears it, more polynomials of the plane take their place.
+        A larger τ drops them. If a sample has them, and bears it, the stencils are solved in charts instead.
         """
         nodes = self.mesh.nodes
         around = self.mesh.neighbourhood()
@@ -170,23 +170,17 @@ class SplineRung:
         is_graph = roughness(cloud.points, cloud.normals, stencils)[0] > GRAPH
         if count(nodes.comm, ~(is_graph & self.standard.met_by(cloud, stencils))):
             return
-        row_of = np.full(stencils.shape, -1, np.int32)
-        places = np.broadcast_to(np.arange(plain.size), stencils.shape).copy()
-        row_of[:, 0] = np.arange(len(sample))
-        weights = np.empty((1, *stencils.shape))
+        targets = Targets.at_nodes(cloud.points, np.arange(len(sample) + 1), sample)
 
-        def polynomials(method: Method) -> Array:
-            """How many each stencil has. It also fills the weights."""
-            arguments = stencils, row_of, places, method.kernel_arguments(), weights
-            return stencil_weights(cloud.points, cloud.normals, np.empty((0, 3, 3)), *arguments)
+        def solved(method: Method) -> tuple[Array, Array]:
+            return stencil_rows(cloud.points, cloud.normals, stencils, targets, method.basis, Functional.LAPLACIAN)
 
-        has_fragile = polynomials(plain) > polynomials(self.method)
+        has_fragile = solved(plain)[1] > solved(self.method)[1]
         if 2 * count(nodes.comm, has_fragile) <= count(nodes.comm, is_graph):
             return
-        polynomials(flattened(plain))
-        is_stable = dominance(weights[0], stencils, stencils[:, 0].copy()) > self.standard.dominance
-        if not count(nodes.comm, ~is_stable):
-            self.method = flattened(plain)
+        ratios = dominance(solved(in_chart(plain))[0][0], stencils, stencils[:, 0].copy())
+        if not count(nodes.comm, ~(ratios > self.standard.dominance)):
+            self.method = in_chart(plain)
 
     def _solve(
         self,
@@ -209,17 +203,19 @@ class SplineRung:
             stencils = around.stencils(centres, self.method.size, self.SLACK)[0]
             if judge:
                 stencils = stencils[self.standard.met_by(cloud, stencils) & medium.is_smooth_on(stencils)]
-        nodes, stencil_of, row_of = claimed_rows(stencils, centre_of)
+        nodes, starts = claimed_rows(stencils, centre_of)
         columns = cloud.index[stencils].astype(PETSc.IntType)
         ascending = np.argsort(columns, axis=1)
-        columns = np.take_along_axis(columns, ascending, axis=1)[stencil_of]
-        weights = np.empty((layers, *columns.shape))
-        method = self.method.kernel_arguments()
-        task = medium.tensors, stencils, row_of, ascending, method, weights
+        columns = np.take_along_axis(columns, ascending, axis=1).repeat(np.diff(starts), axis=0)
+        places = np.empty(stencils.shape, np.int32)
+        np.put_along_axis(places, ascending, np.arange(stencils.shape[1]), axis=1)
+        functional = Functional.LAPLACIAN if layers == 1 else Functional.GRADIENT
+        targets = Targets.at_nodes(cloud.points, starts, nodes)
+        task = cloud.points, cloud.normals, stencils, targets, self.method.basis, functional, medium.tensors, places
         if helpers is None:
-            counts = stencil_weights(cloud.points, cloud.normals, *task)
+            weights, counts = stencil_rows(*task)
         else:
-            counts = solve_elsewhere(self.mesh.layout.comm, helpers[: len(stencils)], cloud, *task)
+            weights, counts = solve_elsewhere(self.mesh.layout.comm, helpers[: len(stencils)], *task)
         keep = np.ones(len(nodes), bool)
         if judge:
             self.stencils, self.polynomials = self.stencils + len(counts), self.polynomials + int(counts.sum())

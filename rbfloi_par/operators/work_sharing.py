@@ -4,15 +4,14 @@ A rank sends the stencils beyond its share, with their nodes, to ranks that have
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from .._types import Array
-from ..geometry.neighbours import Cloud
 from ..parallel.exchange import exchange
 from ..parallel.world import Comm
-from ..stencils.rbf import stencil_weights
+from ..stencils.basis import Basis
+from ..stencils.kernel import LAYERS, Functional, Targets, stencil_rows
 
 SLACK = 0.02  # of the mean
 FEWEST = 16  # stencils that are worth a message
@@ -30,28 +29,34 @@ def helpers_for(comm: Comm, stencils: int) -> Array:
 def solve_elsewhere(
     comm: Comm,
     helpers: Array,
-    cloud: Cloud,
-    tensors: Array,
+    points: Array,
+    normals: Array,
     stencils: Array,
-    row_of: Array,
-    ascending: Array,
-    method: tuple[Any, ...],
-    out: Array,
-) -> Array:
-    """As `stencil_weights`, but it returns the numbers of polynomials of the stencils that this rank has solved."""
+    targets: Targets,
+    basis: Basis,
+    functional: Functional,
+    tensors: Array,
+    columns: Array,
+) -> tuple[Array, Array]:
+    """As `stencil_rows`, where each stencil is solved by the rank that `helpers` names, in rising order.
+
+    The numbers of polynomials are those of the stencils that this rank has solved.
+    """
     requests: dict[int, tuple[Array, ...]] = {}
+    counts = np.diff(targets.starts)
     for rank in np.unique(helpers).tolist():
         chosen = helpers == rank
-        nodes = stencils[chosen].ravel()
-        geometry = cloud.points[nodes], cloud.normals[nodes], tensors[nodes] if len(tensors) else tensors
-        requests[rank] = *geometry, row_of[chosen] >= 0, ascending[chosen]
+        nodes = np.append(stencils[chosen], targets.nodes[chosen.repeat(counts)])
+        requests[rank] = points[nodes], normals[nodes], tensors[nodes] if len(tensors) else tensors
+        requests[rank] += counts[chosen], columns[chosen]
     answers: dict[int, tuple[Array, ...]] = {}
-    counts = [np.zeros(0, np.int64)]
-    for asker, (points, normals, theirs, has_row, order) in exchange(comm, requests).items():
-        places = np.arange(has_row.size, dtype=np.int32).reshape(has_row.shape)
-        rows = np.where(has_row, np.cumsum(has_row).reshape(has_row.shape) - 1, -1).astype(np.int32)
-        weights = np.empty((len(out), np.count_nonzero(has_row), has_row.shape[1]))
-        counts.append(stencil_weights(points, normals, theirs, places, rows, order, method, weights))
+    solved = [np.zeros(0, np.int64)]
+    for asker, (places, directions, theirs, numbers, order) in exchange(comm, requests).items():
+        own = np.arange(order.size).reshape(order.shape)
+        served = Targets.at_nodes(places, np.append(0, np.cumsum(numbers)), np.arange(order.size, len(places)))
+        weights, kept = stencil_rows(places, directions, own, served, basis, functional, theirs, order)
         answers[asker] = (weights,)
-    out[:] = np.concatenate([out[:, :0], *(weights for (weights,) in exchange(comm, answers).values())], axis=1)
-    return np.concatenate(counts)
+        solved.append(kept)
+    parts = [np.empty((LAYERS[functional], 0, stencils.shape[1]))]
+    parts += [weights for (weights,) in exchange(comm, answers).values()]
+    return np.concatenate(parts, axis=1), np.concatenate(solved)

@@ -1,71 +1,126 @@
-"""Derivatives along the two coordinates of a node's tangent plane, which stay valid however the nodes then move."""
+"""Functionals in a chart: the surface as a height over a plane, which the stencil's own system interpolates.
 
-import numpy as np
+The height's derivatives give the metric g and the curvature at a point. The Laplacian there is gⁱʲ∂ᵢⱼ − bᵏ∂ₖ, which
+takes one right-hand side, and no normals.
+"""
 
-from .._compiled import kernel
-from .._types import Array
-from ..dense.factors import lu_factor, lu_solve
-from ..geometry.frames import frame_at, local_coordinates
-from .interpolation import saddle_matrix, spline, spline_power
+from typing import NamedTuple
 
+from .._compiled import inline, step
+from ..dense.batches import Lanes, get, part, put
+from ..dense.lanes import spread
+from ..geometry.frames import dot
+from .basis import Basis
+from .loi import chebyshev, factors_of
+from .splines import System, odd_power
+from .workspace import TENSOR, Vectors, Workspace, blend, is_filled, put_vector, scaled, to_global, vector
 
-@kernel
-def chart_rows(points: Array, normals: Array, stencils: Array, degree: int) -> Array:
-    """[stencil, derivative, node] for ∂₁, ∂₂, ∂₁₁, ∂₁₂ and ∂₂₂ at the centre. The degree is at least 2."""
-    k = stencils.shape[1]
-    power = spline_power(degree)
-    rows = np.empty((len(stencils), 5, k))
-    for s in range(len(stencils)):
-        x, radius = local_coordinates(points, stencils[s], frame_at(points, normals, stencils[s]))
-        upper = saddle_matrix(x, stencils[s], degree)
-        right = np.zeros((len(upper), 5))
-        for j in range(1, k):
-            a, b = x[0, j], x[1, j]
-            square = a * a + b * b
-            first = power * spline(square, degree) / square
-            second = (power - 2) * first / square
-            right[j, 0] = -first * a
-            right[j, 1] = -first * b
-            right[j, 2] = first + second * a * a
-            right[j, 3] = second * a * b
-            right[j, 4] = first + second * b * b
-        for d in range(5):
-            right[k + 1 + d, d] = 2.0 if d == 2 or d == 4 else 1.0
-        lower, order = lu_factor(upper)
-        weights = lu_solve(lower, upper, order, right)
-        for d in range(5):
-            for j in range(k):
-                rows[s, d, j] = weights[j, d] / (radius if d < 2 else radius * radius)
-    return rows
+Factors = tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]  # of 1, ∂₁, ∂₂, ∂₁₁, ∂₁₂ and ∂₂₂
 
 
-@kernel
-def chart_derivatives(pointers: Array, columns: Array, layers: Array, values: Array) -> Array:
-    """[derivative, node, axis] of a vector at each node. `layers` is [entry, derivative]."""
-    found = np.empty((5, len(pointers) - 1, 3))
-    for i in range(len(pointers) - 1):
-        for d in range(5):
-            x = y = z = 0.0
-            for entry in range(pointers[i], pointers[i + 1]):
-                j = columns[entry]
-                weight = layers[entry, d]
-                x += weight * (values[j, 0] - values[i, 0])
-                y += weight * (values[j, 1] - values[i, 1])
-                z += weight * (values[j, 2] - values[i, 2])
-            found[d, i, 0] = x
-            found[d, i, 1] = y
-            found[d, i, 2] = z
-    return found
+class Geometry(NamedTuple):
+    """The height with its derivatives, and the Cartesian gradients along the surface of the two coordinates."""
+
+    height: Factors
+    first: Vectors
+    second: Vectors
 
 
-@kernel
-def combined_layers(pointers: Array, layers: Array, factors: Array) -> Array:
-    """Σ_d factors[row, d] · layers[entry, d]"""
-    values = np.empty(len(layers))
-    for i in range(len(pointers) - 1):
-        for entry in range(pointers[i], pointers[i + 1]):
-            total = 0.0
-            for d in range(layers.shape[1]):
-                total += factors[i, d] * layers[entry, d]
-            values[entry] = total
-    return values
+@step
+def differentiate(work: Workspace, basis: Basis, system: System, x: Lanes, y: Lanes) -> None:
+    """Fill `derivatives` at this point."""
+    table = work.derivatives
+    chebyshev(work, (x, y, spread(0.0)), 2)
+    for term in range(len(basis.exponents)):
+        a, b, _ = factors_of(work, basis, term, 0)
+        da, db, _ = factors_of(work, basis, term, 1)
+        dda, ddb, _ = factors_of(work, basis, term, 2)
+        put_vector(table, term, 0, (a * b, da * b, a * db))
+        put_vector(table, term, 3, (dda * b, da * db, a * ddb))
+    table = part(table, work.terms, 0)
+    power = basis.power
+    for slot in range(system.slots):
+        a, b = x - get(work.nodes, slot, 0), y - get(work.nodes, slot, 1)
+        square = a * a + b * b
+        lowest = is_filled(work, slot) * odd_power(square, power - 4)
+        first, second = power * lowest * square, power * (power - 2) * lowest
+        put_vector(table, slot, 0, (lowest * square * square, first * a, first * b))
+        put_vector(table, slot, 3, (first + second * a * a, second * a * b, first + second * b * b))
+
+
+@step
+def interpolated(work: Workspace, system: System, field: int) -> Factors:
+    """A field and its derivatives, at the point of `differentiate`."""
+    table = work.derivatives
+    a = b = c = d = e = f = spread(0.0)
+    for k in range(work.terms + system.slots):
+        weight = get(work.fields, k, field)
+        a, b, c = a + weight * get(table, k, 0), b + weight * get(table, k, 1), c + weight * get(table, k, 2)
+        d, e, f = d + weight * get(table, k, 3), e + weight * get(table, k, 4), f + weight * get(table, k, 5)
+    return a, b, c, d, e, f
+
+
+@step
+def set_functional(work: Workspace, system: System, column: int, factors: Factors) -> None:
+    """A column of `right` gets this combination of the `derivatives`."""
+    a, b, c, d, e, f = factors
+    table = work.derivatives
+    for k in range(work.terms + system.slots):
+        put(work.right, k, column, dot((a, b, c), vector(table, k, 0)) + dot((d, e, f), vector(table, k, 3)))
+
+
+@step
+def geometry(work: Workspace, system: System) -> Geometry:
+    """At the point of `differentiate`."""
+    height = interpolated(work, system, 0)
+    a, b = height[1], height[2]
+    scale = 1.0 / (1.0 + a * a + b * b)
+    first = to_global(work.axes, scaled(scale, (1.0 + b * b, 0.0 - a * b, a)))
+    return Geometry(height, first, to_global(work.axes, scaled(scale, (0.0 - a * b, 1.0 + a * a, b))))
+
+
+@inline
+def slope_along(shape: Geometry, direction: Vectors) -> Factors:
+    zero = spread(0.0)
+    return zero, dot(direction, shape.first), dot(direction, shape.second), zero, zero, zero
+
+
+@inline
+def _second_order(shape: Geometry, first_flux: Vectors, second_flux: Vectors, drift: Vectors) -> Factors:
+    """D:∇∇ + drift·∇, where the fluxes are D times the gradients of the coordinates."""
+    _, a, b, aa, ab, bb = shape.height
+    mixed = dot(shape.first, second_flux) + dot(shape.second, first_flux)
+    leading = dot(shape.first, first_flux), mixed, dot(shape.second, second_flux)
+    bend = dot(leading, (aa, ab, bb)) / (1.0 + a * a + b * b)
+    along = dot(drift, shape.first) - bend * a, dot(drift, shape.second) - bend * b
+    return spread(0.0), along[0], along[1], leading[0], leading[1], leading[2]
+
+
+@step
+def laplacian(shape: Geometry) -> Factors:
+    return _second_order(shape, shape.first, shape.second, (spread(0.0), spread(0.0), spread(0.0)))
+
+
+@inline
+def _divergence(work: Workspace, system: System, shape: Geometry, column: int) -> Lanes:
+    """Of a column of the tensor among the `fields`."""
+    total = spread(0.0)
+    for a in range(3):
+        entry = interpolated(work, system, 1 + 3 * a + column)
+        total += blend(entry[1], shape.first, entry[2], shape.second)[a]
+    return total
+
+
+@step
+def diffusion(work: Workspace, system: System, shape: Geometry, target: int) -> Factors:
+    """∇·(D∇) = D:∇∇ + (∇·D)·∇"""
+    tensor = part(work.targets, target, TENSOR)
+    x, y, z = vector(tensor, 0, 0), vector(tensor, 0, 3), vector(tensor, 0, 6)
+    first = dot(x, shape.first), dot(y, shape.first), dot(z, shape.first)
+    second = dot(x, shape.second), dot(y, shape.second), dot(z, shape.second)
+    drift = (
+        _divergence(work, system, shape, 0),
+        _divergence(work, system, shape, 1),
+        _divergence(work, system, shape, 2),
+    )
+    return _second_order(shape, first, second, drift)

@@ -8,21 +8,17 @@ from ..geometry.frames import dot, offset, row
 
 
 @kernel
-def claimed_rows(stencils: Array, centre: Array) -> tuple[Array, Array, Array]:
-    """Number the nodes that take their row from these stencils.
-
-    Returns those nodes, each one's stencil, and for each stencil entry its row or −1.
-    """
-    nodes, stencil_of = np.empty(stencils.size, np.int32), np.empty(stencils.size, np.int32)
-    row_of = np.empty(stencils.shape, np.int32)
+def claimed_rows(stencils: Array, centre: Array) -> tuple[Array, Array]:
+    """The nodes that take their row from these stencils, and where those of each stencil begin."""
+    nodes, starts = np.empty(stencils.size, np.int32), np.zeros(len(stencils) + 1, np.int32)
     count = 0
     for s in range(len(stencils)):
-        for j in range(stencils.shape[1]):
-            row_of[s, j] = -1
-            if centre[stencils[s, j]] == stencils[s, 0]:
-                nodes[count], stencil_of[count], row_of[s, j] = stencils[s, j], s, count
+        for node in stencils[s]:
+            if centre[node] == stencils[s, 0]:
+                nodes[count] = node
                 count += 1
-    return nodes[:count].copy(), stencil_of[:count], row_of
+        starts[s + 1] = count
+    return nodes[:count].copy(), starts
 
 
 @kernel

@@ -14,7 +14,7 @@ from ..dense.batched import cholesky, solve
 from ..dense.factors import zero_rows
 from ..dense.lanes import LANES, add, add_product, load, product, spread, store
 from ..geometry.frames import dot, offset
-from .loi import graded_exponents
+from .basis import graded_exponents
 
 TAPER = 3.0  # an entry's variance falls by the exponential of this, out to the stencil's radius
 RIDGE = 1e-12  # lets the last resort give a row even among nodes in a plane
@@ -29,7 +29,7 @@ def stencil_size(degree: int, is_on_boundary: bool) -> int:
 @cache
 def exponents_up_to(degree: int) -> Array:
     """Of the monomials: 1; x, y, z; and on by degree."""
-    return graded_exponents(degree, False)[0]
+    return graded_exponents(degree)
 
 
 @kernel

@@ -10,7 +10,8 @@ from ..parallel.exchange import Layout, Lookup
 from ..parallel.locate import nearest_nodes
 from ..parallel.sparse import Rows, interleaved
 from ..parallel.world import count, largest
-from ..stencils.interpolation import interpolation_rows
+from ..stencils.basis import interpolating_basis
+from ..stencils.kernel import Functional, Targets, stencil_rows
 from ..stencils.rows import roughness
 from .connectivity import Connectivity
 
@@ -63,10 +64,11 @@ class Interpolation:
                 served = waiting[tried[part]]
                 centres, starts, stencil_of = np.unique(nodes[served], return_index=True, return_inverse=True)
                 stencils, complete = around.stencils(centres, size, 0.6)
+                basis = interpolating_basis(degree)
+                targets = Targets(np.append(starts, len(served)), nodes[served], points[served])
+                (weights,), kept = stencil_rows(cloud.points, cloud.normals, stencils, targets, basis, Functional.VALUE)
                 complete = (complete & (roughness(cloud.points, cloud.normals, stencils)[0] > 0.3)) | (degree == 1)
-                weights = interpolation_rows(
-                    cloud.points, cloud.normals, stencils, np.append(starts, len(served)), points[served], degree
-                )
+                complete &= kept == basis.most
                 sound = complete[stencil_of] & (abs(weights).sum(axis=1) < self.most)
                 keep(served[sound], stencils[stencil_of[sound]], weights[sound])
                 is_left[tried[part][sound]] = False
