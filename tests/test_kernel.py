@@ -3,23 +3,22 @@
 import numpy as np
 import pytest
 from scipy.spatial import cKDTree
-from support import LEVEL_SETS, fibonacci, order, plane_wave, relative, script, unit
+from support import fibonacci, plane_wave, relative, script
 
-import rbfloi_par as rl
 from rbfloi_par.stencils.basis import chart_basis
 from rbfloi_par.stencils.kernel import Functional, Targets, stencil_rows
-from rbfloi_par.stencils.method import in_chart, published, tuned
+from rbfloi_par.stencils.method import flattened, published, tuned
 
 POINTS = fibonacci(3000)
 UP = np.tile([0.0, 0, 1], (200, 1))
 
 
-def on_sphere(basis, size, functional, centres, served=4, normals=POINTS, **options):
+def on_sphere(basis, size, functional, centres, served=4, **options):
     """Each stencil, the nodes that it serves, and their rows."""
     stencils = cKDTree(POINTS).query(POINTS[centres], size)[1]
     nodes = stencils[:, :served].ravel()
     targets = Targets.at_nodes(POINTS, served * np.arange(len(centres) + 1), nodes)
-    weights = stencil_rows(POINTS, normals, stencils, targets, basis, functional, **options)[0]
+    weights = stencil_rows(POINTS, POINTS, stencils, targets, basis, functional, **options)[0]
     return stencils.repeat(served, axis=0), nodes, weights
 
 
@@ -52,7 +51,7 @@ def test_polynomials_that_the_nodes_cannot_tell_apart_are_dropped():
     assert rows @ (points[:, 0] ** 4 + points[:, 1] ** 2) == pytest.approx(0.3**4 + 0.1**2, 1e-9)
 
 
-@pytest.mark.parametrize("method", [tuned(4), in_chart(tuned(4)), published(4)], ids=["space", "chart", "published"])
+@pytest.mark.parametrize("method", [tuned(4), flattened(tuned(4)), published(4)], ids=["space", "plane", "published"])
 def test_a_stencil_has_the_same_bits_in_any_company(method):
     centres = np.arange(0, 3000, 140)
     together = on_sphere(method.basis, method.size, Functional.LAPLACIAN, centres, 11)[2].reshape(len(centres), -1)
@@ -61,15 +60,7 @@ def test_a_stencil_has_the_same_bits_in_any_company(method):
         assert np.array_equal(alone.ravel(), together[k])
 
 
-def test_a_chart_gives_the_laplacian_without_good_normals():
-    method = in_chart(tuned(4))
-    u, _, exact = plane_wave("sphere", POINTS)
-    poor = unit(POINTS + 0.05 * np.random.default_rng(0).normal(size=POINTS.shape))
-    stencils, nodes, (rows,) = on_sphere(method.basis, 71, Functional.LAPLACIAN, np.arange(0, 3000, 30), normals=poor)
-    assert relative((rows * u[stencils]).sum(axis=1), exact[nodes]) < 2e-6
-
-
-@pytest.mark.parametrize(("method", "error"), [(tuned(4), 1e-4), (in_chart(tuned(4)), 1e-5)], ids=["space", "chart"])
+@pytest.mark.parametrize(("method", "error"), [(tuned(4), 1e-4), (flattened(tuned(4)), 1e-4)], ids=["space", "plane"])
 def test_gradients_and_a_tensor_that_is_not_symmetric(method, error):
     """D = a P + b n×, for which ∇·(D∇u) = aΔu + ∇a·∇u + ∇b·(n × ∇u)."""
     u, gradient, laplacian = plane_wave("sphere", POINTS)
@@ -84,32 +75,16 @@ def test_gradients_and_a_tensor_that_is_not_symmetric(method, error):
     assert relative((rows * u[stencils]).sum(axis=2).T, gradient[nodes]) < error
 
 
-def bumpy(x):
-    waves = np.sin(3 * x[:, 0] + 1) * np.sin(2.5 * x[:, 1]) * np.cos(2 * x[:, 2])
-    return (x * x / [1, 0.64, 1.44]).sum(axis=1) - 1 + 0.12 * waves
-
-
-@pytest.mark.parametrize(("degree", "least_order", "most_error"), [(4, 5.5, 3e-7), (8, 9, 3e-9)])
-def test_bare_points_of_a_shape_that_is_no_polynomial_keep_converging(monkeypatch, degree, least_order, most_error):
-    monkeypatch.setitem(LEVEL_SETS, "bumpy", bumpy)
-    sizes, errors = [3000, 6000], []
-    for n in sizes:
-        surface = rl.Surface(rl.shapes.implicit(bumpy, n, [[-1.6] * 3, [1.6] * 3]).points)
-        u, _, laplacian = plane_wave("bumpy", surface.points)
-        errors.append(relative(rl.solve_poisson(rl.Operators(surface, degree), u - laplacian, 1), u))
-    assert order(errors, sizes) > least_order and errors[-1] < most_error
-
-
 def test_a_processor_with_narrow_registers_gives_the_same_rows(tmp_path):
     source = f"""
         from rbfloi_par.stencils.kernel import Functional, Targets, stencil_rows
-        from rbfloi_par.stencils.method import in_chart, tuned
+        from rbfloi_par.stencils.method import flattened, tuned
         points, stencil = np.load({str(tmp_path / "points.npy")!r}), np.arange(71)
         targets = Targets.at_nodes(points, np.array([0, 4]), stencil[:4])
-        rows = stencil_rows(points, points, stencil[None], targets, in_chart(tuned(4)).basis, Functional.LAPLACIAN)[0]
+        rows = stencil_rows(points, points, stencil[None], targets, flattened(tuned(4)).basis, Functional.LAPLACIAN)[0]
         np.save({str(tmp_path / "rows.npy")!r}, rows)
     """
-    stencils, _, rows = on_sphere(in_chart(tuned(4)).basis, 71, Functional.LAPLACIAN, [1000])
+    stencils, _, rows = on_sphere(flattened(tuned(4)).basis, 71, Functional.LAPLACIAN, [1000])
     np.save(tmp_path / "points.npy", POINTS[stencils[0]])
     script(1, source, NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path))
     assert abs(np.load(tmp_path / "rows.npy") - rows).max() < 1e-7 * abs(rows).max()

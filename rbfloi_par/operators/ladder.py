@@ -11,7 +11,7 @@ from ..geometry.neighbours import SHEET_SEARCH
 from ..parallel.pickling import Picklable
 from ..parallel.sparse import Rows, interleaved, row_of_entries, row_sums
 from ..parallel.world import count, largest, smallest
-from ..stencils.method import Method, in_chart, tuned
+from ..stencils.method import Method, flattened, tuned
 from ..stencils.null_space import preserved
 from ..surface.connectivity import Connectivity
 from .conductivity import Conductivity
@@ -26,7 +26,7 @@ LEAST_DOMINANCE = {2: 0.35, 3: 0.28, 4: 0.22, 5: 0.15, 6: 0.11, 7: 0.08, 8: 0.06
 # By degree: the size of a corrected cotangent row, and what it must meet on a rough surface.
 CORRECTED = {2: (13, Standard(0.7, 0.12, 0.6)), 3: (20, Standard(0.5, 0.12, 0.45)), 4: (32, Standard(0.35, 0.12, 0.35))}
 ON_SMOOTH = Standard(0.8, 0.02, 0.1)  # where only uneven nodes or a boundary spoil the diagonal
-FLAT = 0.6  # the least cosine between a stencil's normals at which a chart gains above degree 4
+FLAT = 0.6  # the least cosine between a stencil's normals at which polynomials of the plane gain above degree 4
 MOST_REPAIRS = 40
 SLIVER = 8  # boundary nodes among the 13 nearest, where a straight rim has 5: no polynomial is resolved across it
 BALANCING_STEPS = 5
@@ -48,8 +48,8 @@ def rungs_of(mesh: Connectivity, method: Method, centre: Array, conductivity: Co
         allows_for_normals = not mesh.exact_normals and method.tolerance == tuned(method.degree).tolerance
         standard = Standard(-0.5, 0.12, LEAST_DOMINANCE[method.degree])
         if allows_for_normals and method.degree > 4:
-            return SplineRung(mesh, in_chart(method), replace(standard, cosine=FLAT), centre, conductivity)
-        return SplineRung(mesh, method, standard, centre, conductivity, may_take_chart=allows_for_normals)
+            return SplineRung(mesh, flattened(method), replace(standard, cosine=FLAT), centre, conductivity)
+        return SplineRung(mesh, method, standard, centre, conductivity, may_flatten=allows_for_normals)
 
     def resized(size: int) -> int:
         return round(method.resizing * size)
@@ -202,8 +202,8 @@ class Ladder(Picklable):
                 continue
             beyond = min(BEYOND.get(rung.degree, 5), most_beyond)
             heights = 2 * (most_beyond > 0)
-            if most_beyond and rung.method.chart_degree:
-                beyond = rung.method.chart_degree + 2 * (most_beyond > 2) - rung.degree
+            if most_beyond and rung.method.flat_degree:
+                beyond = rung.method.flat_degree + 2 * (most_beyond > 2) - rung.degree
                 heights = 0
             groups.append(Group(rows, self.centre[rows], preserved(rung.degree, beyond, rung.method.size, heights)))
         return groups

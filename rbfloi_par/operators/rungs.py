@@ -17,7 +17,7 @@ from ..parallel.sparse import Rows, diagonal, row_sums, scale_rows
 from ..parallel.world import count
 from ..stencils.cotangent import correct_rows
 from ..stencils.kernel import Functional, Targets, stencil_rows
-from ..stencils.method import Method, in_chart
+from ..stencils.method import Method, flattened
 from ..stencils.rows import claimed_rows, dominance, roughness
 from ..surface.connectivity import Connectivity, Neighbourhood
 from ..surface.nodes import Nodes
@@ -103,7 +103,7 @@ class SplineRung:
         standard: Standard | None,
         centre: Array,
         conductivity: Conductivity | None,
-        may_take_chart: bool = False,
+        may_flatten: bool = False,
     ) -> None:
         self.mesh = mesh
         self.method = method
@@ -111,14 +111,14 @@ class SplineRung:
         self.standard = standard
         self.centre = centre
         self.conductivity = conductivity
-        self.may_take_chart = may_take_chart
+        self.may_flatten = may_flatten
         self.stencils = self.polynomials = 0
         self.least_dominance = np.inf
 
     def rows(self, wanted: Array, layers: int, judge: bool) -> Iterator[Piece]:
-        if self.may_take_chart:
+        if self.may_flatten:
             self._allow_for_normals()
-            self.may_take_chart = False
+            self.may_flatten = False
         layout = self.mesh.layout
         size = self.method.size
         around = Neighbourhood(self.mesh.nodes.cloud, None) if self.standard is None else self.mesh.neighbourhood()
@@ -157,7 +157,7 @@ class SplineRung:
     def _allow_for_normals(self) -> None:
         """On fine, smooth stencils many polynomials of space nearly vanish. Those magnify the least error in a normal.
 
-        A larger τ drops them. If a sample has them, and bears it, the stencils are solved in charts instead.
+        A larger τ drops them. If a sample has them, and bears it, more polynomials of the plane take their place.
         """
         nodes = self.mesh.nodes
         around = self.mesh.neighbourhood()
@@ -178,9 +178,9 @@ class SplineRung:
         has_fragile = solved(plain)[1] > solved(self.method)[1]
         if 2 * count(nodes.comm, has_fragile) <= count(nodes.comm, is_graph):
             return
-        ratios = dominance(solved(in_chart(plain))[0][0], stencils, stencils[:, 0].copy())
+        ratios = dominance(solved(flattened(plain))[0][0], stencils, stencils[:, 0].copy())
         if not count(nodes.comm, ~(ratios > self.standard.dominance)):
-            self.method = in_chart(plain)
+            self.method = flattened(plain)
 
     def _solve(
         self,

@@ -41,12 +41,17 @@ def _in_tiles(count: int) -> Array:
 
 
 @cache
-def chart_basis(degree: int, power: int, tolerance: float = 1e-7) -> Basis:
+def plane_basis(degree: int, power: int, tolerance: float) -> Basis:
+    """The tangent plane's polynomials alone, beside splines in space."""
     exponents = graded_exponents(degree)
     exponents = exponents[exponents[:, 2] == 0]
     blocks = _in_tiles(len(exponents))
     is_mixed = np.zeros(len(blocks) - 1, bool)
-    return Basis(exponents, blocks, is_mixed, power, tolerance, len(exponents), True, True, False)
+    return Basis(exponents, blocks, is_mixed, power, tolerance, len(exponents), False, True, False)
+
+
+def chart_basis(degree: int, power: int) -> Basis:
+    return plane_basis(degree, power, 1e-7)._replace(is_chart=True)
 
 
 def interpolating_basis(degree: int) -> Basis:
@@ -58,10 +63,10 @@ def interpolating_basis(degree: int) -> Basis:
 def space_basis(degree: int, power: int, tolerance: float, most: int) -> Basis:
     """The tangent plane's polynomials come first. All others form one block, in which pivoting reveals the rank."""
     exponents = graded_exponents(degree)
-    is_tangent = exponents[:, 2] == 0
-    blocks = np.append(_in_tiles(np.count_nonzero(is_tangent)), len(exponents))
-    exponents = np.vstack([exponents[is_tangent], exponents[~is_tangent]])
-    return Basis(exponents, blocks, blocks[1:] == len(exponents), power, tolerance, most, False, True, False)
+    block = np.where(exponents[:, 2] > 0, degree + 1, exponents.sum(axis=1))
+    blocks = np.append(0, np.cumsum(np.bincount(block)))
+    exponents = exponents[np.argsort(block, kind="stable")]
+    return Basis(exponents, blocks, np.ones(degree + 2, bool), power, tolerance, most, False, True, False)
 
 
 @cache

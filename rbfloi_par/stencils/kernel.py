@@ -12,18 +12,15 @@ from ..dense.blocked import copy, fill
 from ..dense.lanes import LANES, if_greater, root, spread
 from ..geometry.frames import any_tangent, dot, row
 from .basis import Basis
-from .charts import differentiate, diffusion, geometry, laplacian, set_functional, slope_along
+from .charts import differentiate
 from .iterated import prepare_divergence, set_laplacians, set_slope
 from .loi import drop_axis_aligned, factor_again, least_interpolation
-from .splines import System, factor_splines, solve_coefficients, solve_weights
+from .splines import System, factor_splines, solve_weights
 from .workspace import (
-    FIELDS,
-    HEIGHT,
     NORMAL,
     PLACE,
     POINT,
     TANGENT,
-    TENSOR,
     WIDTH,
     Vectors,
     Workspace,
@@ -41,7 +38,7 @@ NO_TENSORS = np.empty((0, 3, 3))
 
 
 class Functional(IntEnum):
-    """What rows give at their target. The first and the last need a chart."""
+    """What rows give at their target. The first and the last need a chart, and the others a basis in space."""
 
     VALUE = 0
     LAPLACIAN = 1  # or ∇·(D∇u), if there are tensors
@@ -54,7 +51,7 @@ LAYERS = (1, 1, 3, 5)
 
 
 class Targets(NamedTuple):
-    """Stencil s serves those from `starts[s]` to the next. Each is a point, with the normal and tensor of a node."""
+    """Stencil s serves those from `starts[s]` to the next. Each is a point, with the normal of a node."""
 
     starts: Array
     nodes: Array
@@ -115,7 +112,6 @@ def _place_targets(
     work: Workspace,
     points: Array,
     normals: Array,
-    tensors: Array,
     stencils: Array,
     targets: Targets,
     batch: Array,
@@ -123,7 +119,7 @@ def _place_targets(
     radius: Lanes,
 ) -> None:
     """Those of each stencil whose numbers lie in the span. A stencil with fewer is left with its centre."""
-    fill(work.targets, span[1] - span[0], TENSOR + 9, 0.0)
+    fill(work.targets, span[1] - span[0], TANGENT + 3, 0.0)
     for lane in range(LANES):
         s = batch[lane]
         first = targets.starts[s] + span[0]
@@ -134,8 +130,6 @@ def _place_targets(
                 put_one(work.targets, k, POINT + d, lane, targets.points[first + k, d] - points[stencils[s, 0], d])
                 put_one(work.targets, k, NORMAL + d, lane, normals[node, d])
                 put_one(work.targets, k, TANGENT + d, lane, tangent[d])
-            for d in range(9 if len(tensors) else 0):
-                put_one(work.targets, k, TENSOR + d, lane, tensors[node, d])
     for k in range(span[1] - span[0]):
         put_vector(work.targets, k, POINT, scaled(1.0 / radius, to_local(work.axes, vector(work.targets, k, POINT))))
 
@@ -148,20 +142,13 @@ def _projected_axis(work: Workspace, target: int, axis: int) -> Vectors:
 
 
 @step
-def _set_in_chart(work: Workspace, basis: Basis, system: System, functional: int, k: int, has_tensors: bool) -> None:
+def _set_in_chart(work: Workspace, basis: Basis, system: System, functional: int, k: int) -> None:
     differentiate(work, basis, system, get(work.targets, k, POINT), get(work.targets, k, POINT + 1))
     rows = work.terms + system.slots
     if functional == VALUE:
         copy(part(work.right, 0, k), work.derivatives, rows, 1)
-    elif functional == CHART_DERIVATIVES:
-        copy(part(work.right, 0, 5 * k), part(work.derivatives, 0, 1), rows, 5)
-    elif functional == LAPLACIAN:
-        shape = geometry(work, system)
-        set_functional(work, system, k, diffusion(work, system, shape, k) if has_tensors else laplacian(shape))
     else:
-        shape = geometry(work, system)
-        for axis in range(3):
-            set_functional(work, system, 3 * k + axis, slope_along(shape, _projected_axis(work, k, axis)))
+        copy(part(work.right, 0, 5 * k), part(work.derivatives, 0, 1), rows, 5)
 
 
 @step
@@ -171,7 +158,7 @@ def _set_functionals(
     """Those of so many targets, each in as many columns of `right` as it has layers."""
     if basis.is_chart:
         for k in range(count):
-            _set_in_chart(work, basis, system, functional, k, has_tensors)
+            _set_in_chart(work, basis, system, functional, k)
     elif functional == LAPLACIAN:
         set_laplacians(work, basis, system, count, has_tensors)
     else:
@@ -246,11 +233,6 @@ def _solve_stencils(
         if is_iterated:
             gather(work, work.fields, tensors if has_tensors else normals, stencils, batch, slots)
             prepare_divergence(work, basis, system)
-        elif basis.is_chart and functional in (LAPLACIAN, GRADIENT):
-            copy(part(work.fields, work.terms, 0), part(work.nodes, 0, HEIGHT), slots, 1)
-            if has_tensors:
-                gather(work, part(work.fields, work.terms, 1), tensors, stencils, batch, slots)
-            solve_coefficients(work, system, FIELDS if has_tensors else 1)
         most = 0
         put(work.spare, 0, 0, polynomials)
         for lane in range(LANES):
@@ -258,7 +240,7 @@ def _solve_stencils(
             most = max(most, targets.starts[batch[lane] + 1] - targets.starts[batch[lane]])
         for first in range(0, most, together):
             span = first, min(first + together, most)
-            _place_targets(work, points, normals, tensors, stencils, targets, batch, span, radius)
+            _place_targets(work, points, normals, stencils, targets, batch, span, radius)
             _set_functionals(work, basis, system, functional, span[1] - first, has_tensors)
             solved = solve_weights(work, basis, system, (span[1] - first) * len(weights))
             _store(work, system, solved, functional, columns, targets.starts, batch, span, radius, weights)

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from .._errors import InputError, finite, positive, whole_number
-from .basis import Basis, chart_basis, published_basis, space_basis
+from .basis import Basis, plane_basis, published_basis, space_basis
 
 HIGHEST_DEGREE = 8
 # A spline's system is definite only with all polynomials of space up to half its power. Large stencils keep fewer, and
-# then higher powers give wild weights.
+# then higher powers give wild weights. With polynomials of the plane that begins sooner.
 HIGHEST_POWER = 13
+HIGHEST_FLAT_POWER = 9
 
 
 @dataclass(frozen=True)
@@ -22,13 +23,13 @@ class Method:
     overlap: float  # δ
     own_frame: bool  # work in the centre's tangent frame, tangent polynomials first
     axis_rule: bool = False
-    chart_degree: int = 0  # if given, the stencil is solved in a chart, with polynomials up to this degree
+    flat_degree: int = 0  # if given, polynomials of the tangent plane up to this degree stand in for those of space
     resizing: float = 1.0  # of the lower rungs' stencils, in operators that are to have another error
 
     @property
     def basis(self) -> Basis:
-        if self.chart_degree:
-            return chart_basis(self.chart_degree, self.power, self.tolerance)
+        if self.flat_degree:
+            return plane_basis(self.flat_degree, self.power, self.tolerance)
         if not self.own_frame:
             return published_basis(self.degree, self.power, self.tolerance, self.size - 1, self.axis_rule)
         most = max(int(0.6 * self.size), math.comb(self.degree + 2, 2))
@@ -49,11 +50,12 @@ def tuned(degree: int) -> Method:
     return Method(degree, size, min(2 * degree + 1, HIGHEST_POWER), 1e-10, overlap, True)
 
 
-def in_chart(method: Method) -> Method:
-    """With the polynomials of a tangent plane, about half as many as the stencil has nodes."""
-    most = max(0.52 * method.size, math.comb(method.degree + 2, 2))
-    degree = max(d for d in range(method.degree, 2 * method.degree) if math.comb(d + 2, 2) <= most)
-    return replace(method, chart_degree=degree, tolerance=1e-7)
+def flattened(method: Method) -> Method:
+    """With about as many polynomials, none of which is nearly zero on the nodes."""
+    degree = max(d for d in range(method.degree, 20) if math.comb(d + 2, 2) <= 0.62 * method.size)
+    degree = degree if method.degree > 4 else min(degree, 2 * method.degree - 1)
+    power = HIGHEST_FLAT_POWER if method.power == HIGHEST_POWER else method.power
+    return replace(method, flat_degree=degree, power=power, tolerance=1e-7)
 
 
 def choose(

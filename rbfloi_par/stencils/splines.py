@@ -105,18 +105,3 @@ def solve_weights(work: Workspace, basis: Basis, system: System, columns: int) -
     subtract_product(first, transposed(system.extension), second, chosen, columns, free)
     copy(splines, first, chosen, columns)
     return splines
-
-
-@step
-def solve_coefficients(work: Workspace, system: System, columns: int) -> None:
-    """Turn the `fields` at the slots, from row M on, into their interpolants' coefficients. For a chart only."""
-    chosen, free = system.chosen, system.free
-    polynomials, first, second = work.fields, part(work.fields, work.terms, 0), part(work.fields, 2 * work.terms, 0)
-    copy(polynomials, first, work.terms, columns)
-    subtract_product(second, system.extension, first, free, columns, chosen)
-    solve(system.reduced, work.ones, system.reciprocals, second, free, columns)
-    fill(first, chosen, columns, 0.0)
-    subtract_product(first, transposed(system.extension), second, chosen, columns, free)
-    subtract_product(polynomials, work.splines, first, chosen, columns, chosen)
-    subtract_product(polynomials, transposed(system.coupling), second, chosen, columns, free)
-    solve(work.table, work.ones, work.reciprocals, polynomials, chosen, columns)

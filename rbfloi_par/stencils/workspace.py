@@ -17,11 +17,10 @@ from ..geometry.frames import dot, frame, frame_at, offset
 from .basis import Basis
 
 Vectors = tuple[Lanes, Lanes, Lanes]
-HEIGHT, PLACE = 3, 4  # a slot's columns after its coordinates. The place in the stencil counts from 1, and 0 is empty
+PLACE = 3  # the column after a slot's coordinates: its node's place in the stencil, from 1, or 0 if it is empty
 WIDTH = 32  # right-hand sides that are solved together
-FIELDS = 10  # that a chart interpolates: the height, and a tensor
 DERIVATIVES = 6  # 1, ∂₁, ∂₂, ∂₁₁, ∂₁₂ and ∂₂₂
-POINT, NORMAL, TANGENT, TENSOR = 0, 3, 6, 9  # a target's columns
+POINT, NORMAL, TANGENT = 0, 3, 6  # a target's columns
 
 
 class Workspace(NamedTuple):
@@ -41,7 +40,7 @@ class Workspace(NamedTuple):
     spare: Batch
     targets: Batch
     right: Batch  # functionals of the polynomials and the splines, and then the weights
-    fields: Batch  # at the slots, or as coefficients
+    fields: Batch  # the normal or the tensor in each slot
     derivatives: Batch  # of the polynomials and the splines at one point
     slopes: Batch  # [polynomial, 3 × slot + axis]
     reduced: Batch  # m rᵐ⁻² between the slots
@@ -64,9 +63,9 @@ def workspace(basis: Basis, size: int) -> tuple[Workspace, Array]:
         "axes": (5, 3),
         "factors": (3, 3 * degree + 3),
         "spare": (terms, WIDTH),
-        "targets": (WIDTH, TENSOR + 9),
+        "targets": (WIDTH, TANGENT + 3),
         "right": (terms + slots, WIDTH),
-        "fields": (terms + slots, FIELDS + 2),
+        "fields": (in_space, 9),
         "derivatives": (terms + slots, DERIVATIVES),
         "slopes": (terms, 3 * in_space),
         "reduced": (in_space, in_space),
@@ -111,11 +110,6 @@ def to_local(axes: Batch, v: Vectors) -> Vectors:
 
 
 @inline
-def to_global(axes: Batch, v: Vectors) -> Vectors:
-    return blend(spread(1.0), blend(v[0], vector(axes, 0, 0), v[1], vector(axes, 1, 0)), v[2], vector(axes, 2, 0))
-
-
-@inline
 def is_filled(work: Workspace, slot: int) -> Lanes:
     return if_greater(get(work.nodes, slot, PLACE), spread(0.0), spread(1.0), spread(0.0))
 
@@ -146,7 +140,6 @@ def place_nodes(work: Workspace, basis: Basis, points: Array, normals: Array, st
     for j in range(size):
         x, y, z = scaled(1.0 / radius, to_local(work.axes, vector(nodes, j, 0)))
         put_vector(nodes, j, 0, (x, y, spread(0.0) if basis.is_chart else z))
-        put(nodes, j, HEIGHT, z)
     for d in range(3):
         low = high = spread(0.0)
         for j in range(size):

@@ -92,8 +92,8 @@ def fallbacks():
         for level, name in RUNGS.items()
     }
     return found | {
-        "charts": (
-            lambda ops: ops.ladder.top.method.chart_degree > 0,
+        "polynomials of the plane": (
+            lambda ops: ops.ladder.top.method.flat_degree > 0,
             patch.object(rungs, "GRAPH", 2.0),
         ),
         "further balancing": (lambda ops: ops.ladder.is_rebalanced, patch.object(ladder, "UNBALANCED", np.inf)),
