@@ -99,6 +99,21 @@ def test_a_rim_that_is_too_faint_to_show_a_peak_is_recognised_by_its_skew():
         Cell(half=(14, 14, 14), rim=1, thickness=0.5, blur=1.5, noise=0.01).depths()
 
 
+@pytest.mark.parametrize(
+    ("half", "options"),
+    [
+        (10, {"rim": 1, "voxel": (3, 1, 1), "noise": 0.05}),
+        (10, {"rim": 2, "thickness": 0.5, "voxel": (2, 1, 1), "blur": 1.5, "noise": 0.01}),
+        (10, {"rim": 0.5, "voxel": (3, 1, 1), "blur": 0.6}),
+        (14, {"rim": 1, "thickness": 4, "voxel": (3, 1, 1), "blur": 2}),
+    ],
+)
+def test_a_rim_that_deep_voxels_smear_is_refused_and_the_cell_without_it_is_right(half, options):
+    with pytest.raises(rl.InputError, match="bright rim"):
+        Cell(half=(half,) * 3, **options).depths()
+    assert_near(Cell(half=(half,) * 3, **options | {"rim": 0}).depths(), bias=0.1, scatter=0.45)
+
+
 def test_a_wall_gives_both_its_sides_and_a_thin_mask_must_say_which_it_is():
     cell = Cell(half=(13, 13, 13), inside=0, rim=1, thickness=5)
     depths = cell.depth(cell.x, cell.y, cell.z)

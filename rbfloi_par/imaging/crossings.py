@@ -9,6 +9,11 @@ def crossing_counts(mask: Array) -> Array:
     return np.array([np.count_nonzero(np.diff(mask, axis=axis)) for axis in range(3)])
 
 
+def growth(mask: Array, voxel: Array) -> float:
+    """Return the relative gain in area for a unit move outward, as for a ball with this volume to its area."""
+    return float(2 * (crossing_counts(mask) @ (1 / voxel) / 1.5) / (3 * np.count_nonzero(mask)))
+
+
 def crossed_edges(is_above: Array, most: int) -> tuple[Array, Array]:
     """About `most` pairs of voxels on either side: the first one's index, and the step to the other."""
     flat = [np.flatnonzero(np.diff(is_above, axis=axis)) for axis in range(3)]

@@ -6,12 +6,14 @@ import numpy as np
 
 from .._errors import InputError
 from .._types import Array
+from .crossings import growth
 from .profiles import LOG_BLUR, MIDDLE, Lines, drawn_in, fit_clipped_step, middles_of_layer, nearest
 from .stains import DEPTHS, OTHER_WAYS, Stain
 
 DOUBT = 0.03  # of the area
 OVEREXPOSED = 1.5  # times the detector's range: the foot of a brighter object's edge underrates its brightness
 THICK = 5.5  # times the blur: what lies behind so thick a layer does not show on its edge
+BENT = 0.3  # the blur times the sum of the curvatures, up to which a flat layer is fitted to within the `DOUBT`
 MOVES = 20_000  # places at which a contour is moved to the edge
 POOLED = 12  # places whose moves are averaged
 
@@ -39,7 +41,7 @@ def offset_of_saturation(stain: Stain, notes: list[str]) -> Offset | None:
     brightness, edge, blur = fit_clipped_step(
         depths[is_seen] / unit, (values[is_seen] - stain.low) / span, clipping.noise / span, float(smoothing)
     )
-    error = edge * unit * stain.growth(stain.grey.level)
+    error = edge * unit * growth(stain.grey.values > stain.grey.level, stain.voxel)
     if error < DOUBT / 3:
         return None
     if brightness > OVEREXPOSED and error > DOUBT:
@@ -58,11 +60,13 @@ def offset_of_rim(stain: Stain, notes: list[str]) -> Offset | None:
     level, fits = stain.rim_fits()
     if fits is None or fits.in_blurs(0) >= THICK:
         return None
-    if fits.edges[0] + fits.layers[0].thickness > fits.depth:
+    gain = growth(stain.grey.values > level, stain.voxel)
+    widest_blur = np.max(stain.voxel * fits.layers[0].variances ** 0.5)
+    if fits.edges[0] + fits.layers[0].thickness > fits.depth or widest_blur * gain > BENT:
         raise InputError(
             f"the object is too small for its bright rim to be fitted: sheet=True (--sheet) takes the rim; {OTHER_WAYS}"
         )
-    doubt = np.ptp(fits.edges) / 2 * stain.growth(level)
+    doubt = np.ptp(fits.edges) / 2 * gain
     if doubt > DOUBT:
         raise InputError(
             "the object has a bright rim that is too thin for the image to show its thickness, which leaves the "

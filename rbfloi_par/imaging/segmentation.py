@@ -129,7 +129,7 @@ def _of_grey_values(image: Array, voxel: Array, level: float | None, is_sheet: b
     drop_specks(mask, notes)
     _require_surface(mask)
     if grey.blur.any() and not (is_sheet or offset):
-        _undo_blur(grey, mask, level is None, notes)
+        _undo_blur(grey, mask, voxel, level is None, notes)
     return Segment(mask, np.zeros(3, int), grey, offset=offset)
 
 
@@ -180,14 +180,14 @@ def _refuse_thin_shell(mask: Array, voxel: Array) -> None:
         )
 
 
-def _undo_blur(grey: Grey, mask: Array, is_level_ours: bool, notes: list[str]) -> None:
+def _undo_blur(grey: Grey, mask: Array, voxel: Array, is_level_ours: bool, notes: list[str]) -> None:
     """In place, within a box round the object."""
     box = bounding_box(mask, REACH)
     if mask[box].size > LARGEST_DEBLURRED:
         notes.append("the object is too large for its blur to be undone, so one level serves throughout")
         return
     part = replace(grey, values=grey.values[box])
-    part = deblurred(part, notes) if is_level_ours else unsmoothed(part)
+    part = deblurred(part, voxel, notes) if is_level_ours else unsmoothed(part)
     grey.values[box] = part.values + (grey.level - part.level)
     grey.noise = part.noise
     mask[box] = part.values > part.level

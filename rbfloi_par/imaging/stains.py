@@ -12,7 +12,6 @@ import numpy as np
 
 from .._errors import InputError
 from .._types import Array
-from .crossings import crossing_counts
 from .edge import DIM, PROBES, Edge
 from .levels import Grey
 from .profiles import LOG_BLUR, MASS, MIDDLE, Layer, Lines, fit_layers
@@ -98,11 +97,6 @@ class Stain:
         depths, values, _ = self._profile(self.lines)
         end = _peak_and_trough(values - self.low)[1] + 1
         return self._fits(depths[:end], values[:end])
-
-    def growth(self, level: float) -> float:
-        """Return the relative gain in area for a unit move outward, as for a ball with this volume to its area."""
-        mask = self.grey.values > level
-        return float(2 * (crossing_counts(mask) @ (1 / self.voxel) / 1.5) / (3 * np.count_nonzero(mask)))
 
     def lines_at(self, level: float, most: int = PROBES) -> Lines:
         """Return about `most` lines into the object, from where the values cross this level."""

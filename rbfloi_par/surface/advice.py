@@ -112,7 +112,7 @@ def checked_faults(surface: Surface, is_rough: bool) -> list[Fault]:
     if is_rough:
         return []
     if surface.source and (shortfall := surface.source[1].shortfall):
-        raise InputError(f"{shortfall}. To solve on the coarser shape, give Operators rough=True (--rough)")
+        raise InputError(f"{shortfall}. To solve on the changed shape, give Operators rough=True (--rough)")
     faults = [fault for fault in (noise_fault(surface), triangle_fault(surface)) if fault]
     for fault in faults:
         if fault.cost > REFUSED:

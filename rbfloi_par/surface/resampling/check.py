@@ -21,7 +21,7 @@ LOST = 0.02  # the share of the points that may lie far from every new node, as 
 def warn_of_changes(
     source: Connectivity, guide: Connectivity, new: Connectivity, nearest: Array, noise: Noise
 ) -> str | None:
-    """If more nodes would hold the shape, the warning's text is also returned.
+    """Warn if the new nodes do not hold the shape, and return the warning's text.
 
     The `guide` is the source without noise in its triangles. `nearest` has a new node near each of the source's.
     """
@@ -43,7 +43,7 @@ def warn_of_changes(
     left = 1.0 if guide is source else SMOOTHED * (guide.triangles is not None)
     by_noise = 4 * left * noise.largest**2 * source.layout.size / before
     by_rims = count(comm, new.boundary) / size * (new.triangles is None)  # a cloud's rim is known to half a spacing
-    if not -AREA - by_noise - by_rims < area / before - 1 < AREA + 6 / size**0.75:
+    if not -AREA - by_noise - by_rims < area / before - 1 < AREA + 6 / min(size, guide.layout.size) ** 0.75:
         faults.append(f"the area changes by {area / before - 1:+.1%}")
     if missed > MOST_MISSED and size < source.layout.size:
         faults.append(f"{missed:.0%} of it lies in folds or thin parts that are rounded off, which moves eigenvalues")
@@ -51,14 +51,12 @@ def warn_of_changes(
         return None
     text = f"{size} nodes do not hold the shape: {'; '.join(faults)}. "
     if size >= source.layout.size:
-        say(
-            comm, f"warning: {text}More would add nothing that the input shows: look at it for gaps, or give its noise="
-        )
-        return None
-    # On a cortex, an atrium and a folded ball, the share that is missed falls as the square of the number of nodes.
-    # Thin parts need more, and then bring the warning again.
-    enough = int(min(size * max(1.3 * (missed / MOST_MISSED) ** 0.5, 2), source.layout.size))
-    text += f"About {round(enough, 2 - len(str(enough)))} nodes would"
+        text += "More would add nothing that the input shows: look at it for gaps and strays, or give its noise="
+    else:
+        # On a cortex, an atrium and a folded ball, the share that is missed falls as the square of the number of
+        # nodes. Thin parts need more, and then bring the warning again.
+        enough = int(min(size * max(1.3 * (missed / MOST_MISSED) ** 0.5, 2), source.layout.size))
+        text += f"About {round(enough, 2 - len(str(enough)))} nodes would"
     say(comm, f"warning: {text}")
     return text
 

@@ -49,7 +49,7 @@ class Resampled:
     mesh: Connectivity
     anchors: Array
     amplification: float
-    shortfall: str | None = None  # says so, if the new nodes are too few to hold the shape
+    shortfall: str | None = None  # says so, if the new nodes do not hold the shape
 
     @cached_property
     def forward(self) -> Interpolation:
