@@ -6,6 +6,7 @@ from scipy import ndimage
 from support import voxel_places
 
 import rbfloi_par as rl
+from rbfloi_par.surface.images import _is_partly_inside_out
 
 
 def ball(radius, shift=0):
@@ -132,6 +133,39 @@ def test_a_nucleus_does_not_move_the_edge_of_its_cell(brightness, radius, shift)
     cell = Cell(half=(14, 14, 14))
     nucleus = Cell(ball(radius, shift), (14, 14, 14)).clean
     assert_near(cell.depths(cell.image + (brightness - 1) * nucleus))
+
+
+def flat(x, y, z):
+    return 6 - np.sqrt((np.hypot(x, y) - 16).clip(0) ** 2 + z * z)
+
+
+@pytest.mark.parametrize(
+    ("depth", "half", "nucleus", "options"),
+    [
+        (flat, (22, 22, 6), lambda x, y, z: 4 - np.sqrt((x * x + y * y) / 5 + z * z), {"blur": 1.3}),
+        (ball(12), (12, 12, 12), ball(6, 5), {"voxel": (2, 1, 1)}),
+        (dumbbell, (14, 9, 9), lambda x, y, z: ball(4, 6)(abs(x), y, z), {}),
+        (pair(6), (19, 8, 8), lambda x, y, z: ball(3.5, 11)(abs(x), y, z), {}),
+    ],
+)
+@pytest.mark.parametrize("fading", [0, 0.5])
+def test_nor_do_nuclei_near_the_edge_or_in_other_shapes(depth, half, nucleus, options, fading):
+    cell = Cell(depth, half, **options)
+    light = (cell.clean + 1.5 * Cell(nucleus, half, **options).clean) * np.exp(-fading * cell.x / (2 * half[0]))
+    assert_near(cell.depths(light + cell.noise), bias=0.1, scatter=0.2)
+
+
+@pytest.mark.parametrize("radius", [6, 9])
+def test_a_blur_with_long_tails_is_not_taken_for_a_rim(radius):
+    cell = Cell(half=(radius,) * 3)
+    assert_near(cell.depths(1 / (1 + np.exp(-2 * cell.depth(cell.x, cell.y, cell.z)))), bias=0.12)
+
+
+def test_a_membrane_whose_fit_would_turn_a_lobe_inside_out_is_refused():
+    points = rl.shapes.sphere(500).points
+    mesh = rl.Surface(points).mesh
+    assert not _is_partly_inside_out(mesh)
+    assert _is_partly_inside_out(mesh.moved(points, points * np.where(points[:, :1] > 0.5, -1, 1), np.ones(1)))
 
 
 def test_a_body_in_a_much_dimmer_one_is_the_object_and_the_log_tells_of_the_other(capsys, monkeypatch):

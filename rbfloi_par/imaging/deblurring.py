@@ -128,8 +128,10 @@ def _refuse_hidden_rim(values: Array, model: Array, variances: Array, voxel: Arr
     normals /= np.linalg.norm(normals, axis=1)[:, None].clip(1e-30)
     blurs = np.sqrt((normals * voxel) ** 2 @ variances).clip(np.min(voxel * variances**0.5))
     sharpest, depths = np.quantile(blurs, 0.1), ndtri(columns[:, 1])
-    by_skewness = (depths**2 - 1) * np.exp(-(depths**2) / 2) / (6 * np.sqrt(2 * np.pi)) * (sharpest / blurs) ** 3
-    columns = np.c_[columns, by_skewness]
+    bell = np.exp(-(depths**2) / 2) / np.sqrt(2 * np.pi)
+    by_skewness = (depths**2 - 1) * bell / 6 * (sharpest / blurs) ** 3
+    # A blur that is even, but has other tails than Gauss's, must not pass for a skewed one.
+    columns = np.c_[columns, (depths**3 - 3 * depths) * bell, by_skewness]
     weights, seen = np.linalg.pinv(columns), values[tuple(index.T)]
     found = weights @ seen
     # A texture makes neighbours err alike, so the error comes from the scatter among sectors of the edge.

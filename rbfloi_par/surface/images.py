@@ -19,7 +19,7 @@ from ..imaging.segmentation import FEWEST_SLICES, Segment, checked_image, segmen
 from ..parallel.capacity import require_room
 from ..parallel.exchange import Layout
 from ..parallel.phases import phase
-from ..parallel.world import Comm, count, say, together
+from ..parallel.world import Comm, count, largest, say, together
 from .building import build
 from .connectivity import Connectivity
 from .fitting import estimate_noise, with_given_scatter
@@ -119,7 +119,21 @@ def _of_membrane(
 ) -> Connectivity:
     cloud = build(comm, None if places is None else origin + places @ steps, None, None, True)[0]
     noise = max(estimate_noise(cloud.nodes).typical, lengths(steps).mean() / 12**0.5)
-    return resample(cloud, with_given_scatter(cloud.nodes, noise), size, spacing).mesh
+    mesh = resample(cloud, with_given_scatter(cloud.nodes, noise), size, spacing).mesh
+    if not count(comm, mesh.boundary) and _is_partly_inside_out(mesh):
+        raise InputError(
+            "the stained membrane comes so close to itself, as at a narrow neck, that its fit passes through itself: "
+            "segment the cell, and give its mask"
+        )
+    return mesh
+
+
+def _is_partly_inside_out(mesh: Connectivity) -> bool:
+    """Whether the normal points inward at the far end along some axis, which on a closed surface it cannot."""
+    nodes = mesh.nodes
+    normals = nodes.normals * mesh.outward_signs[:, None]
+    ends = zip(np.vstack([nodes.points.T, -nodes.points.T]), np.vstack([normals.T, -normals.T]), strict=True)
+    return any(count(nodes.comm, (x == largest(nodes.comm, x)) & (along < -0.5)) for x, along in ends)
 
 
 def _of_contour(
