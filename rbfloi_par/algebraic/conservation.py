@@ -33,5 +33,5 @@ def mean_correction(
         amounts = np.linalg.solve(matrices, defects.T[..., None])[..., 0].T
     except np.linalg.LinAlgError:
         return np.zeros_like(change)
-    is_slight = (abs(amounts) <= np.minimum(largest, sizes / 3 + 1e-4 * largest)).all(axis=0)
+    is_slight = (abs(amounts) <= np.minimum(largest, sizes + 1e-4 * largest)).all(axis=0)
     return np.asarray(shapes * means.spread(np.where(is_slight, amounts, 0)))

@@ -124,12 +124,14 @@ class Linearisation:
             for output, slope in slopes.items():
                 moved[output] = moved[output] + slope * values if output in moved else slope * values
 
+        def argument_of(number: int) -> Array | None:
+            return moved[_argument(number)].T if _argument(number) in moved else None
+
         for slopes, values in zip(self.by_field, change, strict=True):
             spread(slopes, values)
         for number, parts in self.by_result.items():
             call = self.calls[number]
-            argument = moved[_argument(number)].T if _argument(number) in moved else None
-            result = call.apply(self.cache, argument, [moved.get(_argument(t.gradient)) for t in call.tensors])
+            result = call.apply(self.cache, argument_of(number), [argument_of(t.gradient) for t in call.tensors])
             if _coefficient(number) in moved:
                 result = result + self._by_coefficient(number, moved[_coefficient(number)].T)
             if number in self._restorations:
