@@ -82,7 +82,8 @@ class OtherNodes(SameNodes):
     """The `stored` surface is that of the `place`, on other nodes. Or only the nodes inside it are others."""
 
     def __init__(self, place: Place, stored: "_StoredSurface", inside: StoredInterior | None) -> None:
-        super().__init__(place.domain, ON_OTHER_NODES)
+        self.drift = 1.0 if inside else stored.drift
+        super().__init__(place.domain, max(self.drift * ON_OTHER_NODES, 2 * IN_ANOTHER_RELEASE))
         self.surface = place.surface
         self.stored = stored
         self.inside = inside
@@ -125,7 +126,7 @@ class OtherNodes(SameNodes):
             mesh, nearest = self.surface.mesh, self.stored.nearest_present
             ids = self.stored.surface.origin.slots if self.inside else self.stored.ids
         steps = abs(mesh.nodes.around(values.T)[:, :7] - values.T[:, None]).max(axis=1).T
-        return fingerprint(self.comm, ids, mesh.layout.fetch(values.T, nearest).T), steps / 2
+        return fingerprint(self.comm, ids, mesh.layout.fetch(values.T, nearest).T), self.drift * steps / 2
 
 
 class _StoredSurface:
@@ -142,6 +143,13 @@ class _StoredSurface:
         self.nearest_present, self.distances = nearest_nodes(
             present.mesh.layout, present.mesh.nodes.cloud, self.surface.points
         )
+
+    @property
+    def drift(self) -> float:
+        """How far the nodes have moved and their normals have turned: 0 if not at all, and 1 if they are unrelated."""
+        present = self.present
+        turns = lengths(self.surface.normals - present.mesh.layout.fetch(present.normals, self.nearest_present))
+        return min(20 * self._root_mean_square(self.distances / present.spacing + 5 * turns), 1.0)
 
     def require_same(self, is_same_release: bool) -> None:
         """One release makes the same nodes of the same input, so it is allowed far less than another."""
