@@ -102,6 +102,12 @@ def _red_blood_cell(x):
     return 4 * x[:, 2] ** 2 - (1 - s) * (c0 + c2 * s + c4 * s * s) ** 2
 
 
+def bumpy(x):
+    """An ellipsoid with waves on it, which is no polynomial's level set."""
+    waves = np.sin(3 * x[:, 0] + 1) * np.sin(2.5 * x[:, 1]) * np.cos(2 * x[:, 2])
+    return (x * x / [1, 0.64, 1.44]).sum(axis=1) - 1 + 0.12 * waves
+
+
 LEVEL_SETS = {
     "sphere": lambda x: (x * x).sum(1) - 1,
     "torus": lambda x: (np.sqrt(x[:, 0] ** 2 + x[:, 1] ** 2) - 1) ** 2 + x[:, 2] ** 2 - 1 / 9,
@@ -112,7 +118,8 @@ LEVEL_SETS = {
 
 
 def exact_normals(shape, x):
-    return unit(np.stack([LEVEL_SETS[shape](x + 1e-30j * axis).imag * 1e30 for axis in np.eye(3)], axis=1))
+    function = (LEVEL_SETS | {"bumpy": bumpy})[shape]
+    return unit(np.stack([function(x + 1e-30j * axis).imag * 1e30 for axis in np.eye(3)], axis=1))
 
 
 def plane_wave(shape, x, k=(2.0, 1.5, 2.5)):

@@ -192,7 +192,7 @@ def test_rough_solves_and_shared_stencils_give_one_answer_on_any_number_of_ranks
         rates = lambda t, x, u, v: (rl.lap(u) + u - u**3 - v, rl.div((1 + u * u) * rl.grad(v)) + u)
         result = rl.solve(rl.Equation(ops, rates), {"u": x[:, 0], "v": 1.0}, 0.5, rtol=1e-4)
         assert result.summary["linear_solver"] == "preonly, chebyshev" and result.summary["newton_steps"] > 10
-        assert np.ptp(part.allgather(ops.ladder.top.stencils)) <= part.size
+        assert np.ptp(part.allgather(ops.ladder.rungs[0].counts[0])) <= part.size
         found.append(ops.surface.gather(result.fields["v"]))
     assert comm.rank or abs(found[0] - found[1]).max() < 1e-10, abs(found[0] - found[1]).max()
     """

@@ -10,7 +10,7 @@ from support import ROOT, launch, plate
 
 import rbfloi_par as rl
 from rbfloi_par import div, dot, grad, integral, lap
-from rbfloi_par.operators.ladder import Ladder
+from rbfloi_par.operators.surface_ladder import SurfaceLadder
 
 STEPPING = [{}, {"dt": 0.01}, {"scheme": "bdf4"}, {"scheme": "sbdf3", "dt": 0.002}, {"scheme": "rkc", "dt": 0.002}]
 
@@ -157,9 +157,9 @@ def test_a_scar_holds_whatever_its_coefficient_follows(follows):
     ],
 )
 def test_coefficients_are_assembled_at_most_once(monkeypatch, flux, assemblies):
-    ops, calls, assemble = rl.Operators(rl.shapes.sphere(400)), [], Ladder.assemble
+    ops, calls, assemble = rl.Operators(rl.shapes.sphere(400)), [], SurfaceLadder.assemble
     _ = ops.laplacian, ops.gradient
-    monkeypatch.setattr(Ladder, "assemble", lambda *arguments: calls.append(1) or assemble(*arguments))
+    monkeypatch.setattr(SurfaceLadder, "assemble", lambda *arguments: calls.append(1) or assemble(*arguments))
     problem = rl.Equation(ops, lambda t, x, u: (1 + t) * div(flux(x, u)))
     for _ in range(2):
         result = rl.solve(problem, {"u": lambda x: 0.5 * x[:, 2]}, 0.2)

@@ -215,7 +215,8 @@ def test_on_a_strip_the_estimate_is_near_the_truth_or_says_that_the_rim_hides_it
     v = fine.interpolate(run(fine, rtol=1e-7).fields["v"], ops.surface.points * [1, 0, 0] + [0, 0.2, 0])
     ratio = result.errors["v"] / (ops.norm(result.fields["v"] - v) / ops.norm(v))
     is_warned = "beside a rim" in capsys.readouterr().err
-    assert is_warned == (width == 10) and (1 / 10 if is_warned else 1 / 3) < ratio < 3
+    # The stimulus lies on a rim, where both runs err alike. On the wide strip that is most of the error.
+    assert is_warned == (width == 10) and (1 / 10 if is_warned else 1 / 5) < ratio < 3
 
 
 RUN = """

@@ -162,3 +162,17 @@ def test_keeping_mass_costs_no_accuracy_beside_a_smooth_rim(is_held, allowed):
             errors.append(relative(rl.solve_poisson(ops, u * (s * s + 2 * s - 1), 1), u))
     assert order(errors, sizes) > 4 and errors[-1] < allowed
     assert not ops.ladder.is_rebalanced and (ops.weights > 0.7 * ops.surface.mesh.cotangent[1]).all()
+
+
+def test_a_flux_through_a_rim_of_changing_curvature_is_of_fourth_order():
+    sizes, errors = [], []
+    for rings in (12, 24):
+        turns = [k / rings * np.exp(1j * (np.arange(6 * k) * np.pi / 3 / k + k)) for k in range(1, rings + 1)]
+        disc = np.concatenate([[0], *turns])
+        ops = rl.Operators(rl.Surface(np.c_[1.4 * disc.real, disc.imag, 0 * disc.real]))
+        x, y, _ = ops.surface.points.T
+        flux = x / 1.4**2 / np.hypot(x / 1.4**2, y).clip(1e-9)
+        problem = rl.Equation(ops, lambda t, x, u: lap(u) - u + x[:, 0], boundary={"u": rl.Flux(flux)})
+        sizes.append(len(x))
+        errors.append(relative(rl.solve_steady(problem, {"u": 0}).fields["u"], x))
+    assert order(errors, sizes) > 3.7 and errors[-1] < 2e-6

@@ -6,7 +6,7 @@ from scipy.spatial import cKDTree
 from support import LEVEL_SETS, exact_normals, fibonacci, matrix, order, plane_wave, relative, unit
 
 import rbfloi_par as rl
-from rbfloi_par.operators import ladder
+from rbfloi_par.operators import ladder, surface_ladder
 
 N = 700
 
@@ -40,18 +40,18 @@ def test_no_growing_mode(name, seed, degree):
 
 
 def test_the_probe_repairs_what_local_checks_let_through(monkeypatch):
-    surface = rl.Surface(family("noisy", 0))
+    surface = rl.Surface(family("random", 0))
     assert growth(rl.Operators(surface, adaptive=False, rough=True)) > 1e-4
-    monkeypatch.setitem(ladder.LEAST_DOMINANCE, 4, -1.0)
+    monkeypatch.setitem(surface_ladder.LEAST_DOMINANCE, 4, -1.0)
     ops = rl.Operators(surface, rough=True)
     assert growth(ops) < 1e-12
     assert ops.summary()["repairs"] > 0
 
 
 def test_a_mode_that_cannot_be_repaired_is_announced(monkeypatch, capsys):
-    monkeypatch.setitem(ladder.LEAST_DOMINANCE, 4, -1.0)
+    monkeypatch.setitem(surface_ladder.LEAST_DOMINANCE, 4, -1.0)
     monkeypatch.setattr(ladder, "MOST_REPAIRS", 1)
-    assert rl.Operators(rl.Surface(family("noisy", 0)), rough=True).laplacian
+    assert rl.Operators(rl.Surface(family("random", 0))).laplacian
     assert "growing mode" in capsys.readouterr().err
 
 

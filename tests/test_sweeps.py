@@ -9,7 +9,7 @@ from scipy.optimize import least_squares
 from support import SMALL_CELL, launch, script
 
 import rbfloi_par as rl
-from rbfloi_par.operators.ladder import Ladder
+from rbfloi_par.operators.surface_ladder import SurfaceLadder
 
 SWEEP = """
 import multiprocessing, sys
@@ -152,6 +152,6 @@ def test_a_fit_reuses_the_operators(monkeypatch):
         )
 
     misfit([1.0, 1.0])
-    monkeypatch.setattr(Ladder, "assemble", None)
+    monkeypatch.setattr(SurfaceLadder, "assemble", None)
     fit = least_squares(misfit, [2.0, 0.0])
     assert np.allclose(fit.x, [0.7, 0.4], 1e-3) and fit.nfev < 15

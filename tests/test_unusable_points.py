@@ -157,9 +157,9 @@ def test_more_nodes_that_change_the_shape_are_refused_and_those_that_round_it_ar
     sparse = random.normal(size=(100, 3))
     ops = rl.Operators(rl.Surface(sparse / np.linalg.norm(sparse, axis=1)[:, None]).resample(2000))
     assert ops.integrate(1) == pytest.approx(4 * np.pi, rel=0.02)
-    with_strays = np.r_[rl.shapes.sphere(1500).points, random.uniform(-2, 2, (150, 3))]
+    with_strays = np.r_[rl.shapes.sphere(1500).points, random.uniform(-2, 2, (75, 3))]
     with pytest.raises(rl.InputError, match="do not hold the shape.*strays"):
-        rl.Operators(rl.Surface(with_strays).resample(2000))
+        rl.Operators(rl.Surface.from_parts(with_strays).resample(2000))
 
 
 def test_a_spacing_that_no_memory_holds_is_refused_with_its_count_on_every_rank():

@@ -54,7 +54,7 @@ def surfaces(request, name):
         "random": lambda: rl.Surface(scattered),
         "noisy": lambda: rl.Surface(fibonacci(400) * (1 + 0.01 * noise)),
         "grid": lambda: rl.Surface(latitude_grid(14)),
-        "cube": lambda: rl.Surface(cube_lattice(8)),
+        "cube": lambda: rl.Surface(cube_lattice(10)),
         "scan": lambda: rl.Surface.read(request.getfixturevalue("data") / "fuze_ascii.ply"),
     }[name]()
 

@@ -4,11 +4,12 @@ import numpy as np
 
 from .._errors import SolverError
 from ..algebraic.eigen import rightmost_eigenvalue
+from ..linear.grouped import Grouped
 from ..linear.matrices import to_scipy
 from ..linear.solver import mean_diagonal
 from ..operators import Operators
 from ..operators.operators import shares_text
-from ..operators.probe import spurious_modes
+from ..operators.probe import spurious_modes, stable_steps
 from ..parallel.partition import bounding_box
 from ..parallel.world import count, largest, smallest
 from ..surface.advice import noise_fault, triangle_fault
@@ -31,7 +32,9 @@ def _stability(ops: Operators) -> tuple[str, bool]:
             )
     if not ops.ladder.settled:
         mesh = ops.surface.mesh
-        if rough := count(mesh.layout.comm, spurious_modes(mesh.nodes, mesh.cotangent[0], to_scipy(ops.laplacian), 0)):
+        rows = to_scipy(ops.laplacian)
+        modes = spurious_modes(mesh.nodes, mesh.cotangent[0], Grouped(mesh.layout, rows), stable_steps(rows), 0)
+        if rough := count(mesh.layout.comm, modes):
             return f"UNSTABLE, most likely: noise does not decay at {rough} nodes", False
     return "stable by the row checks and the noise probe; rl.rightmost_eigenvalue gives the rate", True
 

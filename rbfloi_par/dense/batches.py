@@ -19,6 +19,7 @@ from .lanes import LANES, VECTOR, lanes_type
 
 Batch = tuple[int, int, int]
 Lanes = Any  # eight numbers, in compiled code
+Vectors = tuple[Lanes, Lanes, Lanes]
 TILE = 4
 _BATCH = types.UniTuple(types.intp, 3)
 _BYTES = 8 * LANES
@@ -129,3 +130,15 @@ put: Any = intrinsic(_put)
 get_one: Any = intrinsic(_get_one)
 put_one: Any = intrinsic(_put_one)
 subtract_tile: Any = intrinsic(_subtract_tile)
+
+
+@inline
+def vector(batch: Batch, i: int, j: int) -> Vectors:
+    return get(batch, i, j), get(batch, i, j + 1), get(batch, i, j + 2)
+
+
+@inline
+def put_vector(batch: Batch, i: int, j: int, v: Vectors) -> None:
+    put(batch, i, j, v[0])
+    put(batch, i, j + 1, v[1])
+    put(batch, i, j + 2, v[2])

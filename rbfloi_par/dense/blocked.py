@@ -85,9 +85,15 @@ def largest_row(matrix: Batch, j: int, stop: int, rows: int) -> tuple[Lanes, Lan
     """The row from j on in which columns j to `stop` have the largest norm, and that norm."""
     largest, found = spread(0.0), spread(j)
     for i in range(j, rows):
-        square = spread(0.0)
-        for k in range(j, stop):
-            square += get(matrix, i, k) * get(matrix, i, k)
+        square = other = spread(0.0)  # two sums do not wait for each other
+        for k in range(j, stop - 1, 2):
+            square, other = (
+                square + get(matrix, i, k) * get(matrix, i, k),
+                other + get(matrix, i, k + 1) * get(matrix, i, k + 1),
+            )
+        if (stop - j) % 2:
+            other += get(matrix, i, stop - 1) * get(matrix, i, stop - 1)
+        square += other
         found = if_greater(square, largest, spread(i), found)
         largest = if_greater(square, largest, square, largest)
     return found, root(largest)

@@ -4,6 +4,7 @@ Stencil rows hold 20 to 300 numbers. At that length the set-up and remainder of 
 vectorised loop cost more than its body, and its sums do not stay in registers.
 """
 
+import math
 import operator
 from typing import Any
 
@@ -127,19 +128,23 @@ def _of_each_lane(name: str) -> Any:
     return intrinsic(function)
 
 
-def _total(_: Any, value: Any) -> Any:
-    """The sum over the lanes, by halves."""
+def _over_lanes(name: str, combine: Any) -> Any:
+    """A reduction to one number, by halves."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = values[0]
         half = LANES // 2
         while half:
             others = ir.Constant(ir.VectorType(ir.IntType(32), LANES), [lane ^ half for lane in range(LANES)])
-            vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, others))
+            vector = combine(builder, vector, builder.shuffle_vector(vector, vector, others))
             half = half // 2
         return builder.extract_element(vector, ir.IntType(32)(0))
 
-    return types.float64(lanes_type), generate
+    def function(_: Any, value: Any) -> Any:
+        return types.float64(lanes_type), generate
+
+    function.__name__ = name
+    return intrinsic(function)
 
 
 def _if_greater(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
@@ -169,8 +174,15 @@ for _name in ("add", "sub", "mul", "truediv"):
     for _prefix in ("", "i"):
         _define(getattr(operator, _prefix + _name), "f" + _name.removeprefix("true"))
 
+
+@overload(math.sqrt)
+def _root_of_lanes(value):  # type: ignore[no-untyped-def]
+    return (lambda value: root(value)) if value == lanes_type else None
+
+
 if_greater: Any = intrinsic(_if_greater)
-total: Any = intrinsic(_total)
+total = _over_lanes("total", lambda builder, a, b: builder.fadd(a, b))
+lowest = _over_lanes("lowest", lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 load: Any = intrinsic(_load)
 store: Any = intrinsic(_store)
 gather: Any = intrinsic(_gather)

@@ -6,6 +6,7 @@ from .._compiled import inline, kernel
 from .._types import Array
 
 BITS = 20
+RUN = 512  # points
 
 
 @inline
@@ -19,19 +20,21 @@ def _untwist(first: int, other: int, bit: int) -> tuple[int, int]:
 
 @kernel
 def _keys(cells: Array) -> Array:
-    keys = np.empty(len(cells), np.int64)
-    for i in range(len(cells)):
-        x, y, z = cells[i, 0], cells[i, 1], cells[i, 2]
-        for bit in range(BITS - 1, 0, -1):
-            x = _untwist(x, x, bit)[0]
-            x, y = _untwist(x, y, bit)
-            x, z = _untwist(x, z, bit)
-        gray = 0
+    """Each pass goes over a run of points, which the compiler can do side by side."""
+    keys = np.zeros(len(cells), np.int64)
+    for first in range(0, len(cells), RUN):
+        gray = keys[first : first + RUN]
+        x, y, z = np.empty(len(gray), np.int64), np.empty(len(gray), np.int64), np.empty(len(gray), np.int64)
+        for i in range(len(gray)):
+            x[i], y[i], z[i] = cells[first + i, 0], cells[first + i, 1], cells[first + i, 2]
         for bit in range(BITS - 1, -1, -1):
-            gray = gray << 3 | (x >> bit & 1) << 2 | (y >> bit & 1) << 1 | z >> bit & 1
+            for i in range(len(gray)):
+                a, y[i] = _untwist(_untwist(x[i], x[i], bit)[0], y[i], bit)
+                x[i], z[i] = _untwist(a, z[i], bit)
+                gray[i] = gray[i] << 3 | (x[i] >> bit & 1) << 2 | (y[i] >> bit & 1) << 1 | z[i] >> bit & 1
         for doubling in range(6):
-            gray ^= gray >> (1 << doubling)
-        keys[i] = gray
+            for i in range(len(gray)):
+                gray[i] ^= gray[i] >> (1 << doubling)
     return keys
 
 

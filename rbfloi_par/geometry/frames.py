@@ -1,11 +1,14 @@
 """Local coordinates round a node."""
 
+import math
+
 import numpy as np
 
-from .._compiled import inline, step
+from .._compiled import inline
 from .._types import Array
 
 Vector = tuple[float, float, float]
+Frame = tuple[Vector, Vector, Vector]
 OBLIQUE = np.array([0.31, 0.53, 0.79])  # a direction that no plane of a model is likely to face or hold
 
 
@@ -32,7 +35,7 @@ def cross(a: Vector, b: Vector) -> Vector:
 
 @inline
 def unit(a: Vector) -> Vector:
-    length = np.sqrt(dot(a, a))
+    length = math.sqrt(dot(a, a))
     return a[0] / length, a[1] / length, a[2] / length
 
 
@@ -41,41 +44,20 @@ def any_tangent(normal: Vector) -> Vector:
     return unit(cross(normal, (1.0, 0.0, 0.0) if abs(normal[0]) < 0.5 else (0.0, 1.0, 0.0)))
 
 
-@step
-def frame_at(points: Array, normals: Array, stencil: Array) -> Array:
-    """The frame at a stencil's first node. It is tied to the second node, and so turns with the surface."""
-    return frame(row(normals, stencil[0]), offset(points, stencil[0], stencil[1]))
-
-
-@step
-def frame(normal: Vector, chord: Vector) -> Array:
-    """Three axes, one a row: a tangent along the chord, one across it, and the normal."""
-    axes = np.empty((3, 3))
+@inline
+def frame(normal: Vector, chord: Vector) -> Frame:
+    """Three axes: a tangent along the chord, one across it, and the normal."""
     second = cross(normal, chord)
     if dot(second, second) <= 1e-12 * dot(chord, chord):
         second = any_tangent(normal)
     second = unit(second)
-    first = cross(second, normal)
-    for d in range(3):
-        axes[0, d], axes[1, d], axes[2, d] = first[d], second[d], normal[d]
-    return axes
+    return cross(second, normal), second, normal
 
 
-@step
-def local_coordinates(points: Array, stencil: Array, axes: Array) -> tuple[Array, float]:
-    """Coordinates [axis, node] about the stencil's first node, in units of its radius; and that radius."""
-    x = np.empty((3, len(stencil)))
-    largest = 0.0
-    for j in range(len(stencil)):
-        chord = offset(points, stencil[0], stencil[j])
-        largest = max(largest, dot(chord, chord))
-        for d in range(3):
-            x[d, j] = dot(row(axes, d), chord)
-    radius = np.sqrt(largest)
-    for d in range(3):
-        for j in range(len(stencil)):
-            x[d, j] /= radius
-    return x, radius
+@inline
+def frame_at(points: Array, normals: Array, stencil: Array) -> Frame:
+    """The frame at a stencil's first node. It is tied to the second node, and so turns with the surface."""
+    return frame(row(normals, stencil[0]), offset(points, stencil[0], stencil[1]))
 
 
 def tangential_part(normals: Array, vectors: Array) -> Array:

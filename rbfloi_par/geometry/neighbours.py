@@ -1,15 +1,18 @@
 """Exact nearest neighbours, with ties broken by node id, and neighbours on a node's own sheet."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from .._compiled import inline, kernel, step
 from .._types import Array
-from .frames import dot, offset, row
+from ..dense.lanes import LANES, if_greater, load, lowest, spread
+from ..dense.padded import zero_rows
+from .frames import Vector, dot, offset, row
 from .sweep import nested_boxes, sweep
 
 SHEET_SEARCH = 3  # a search for k nodes on one sheet looks at this many times k
@@ -42,6 +45,13 @@ class Cloud:
     index: Array
     owned: int
     doubled: bool = False  # copies of a point, on the banks of a slit, come last among its neighbours
+    set_normals: Callable[[], None] | None = None  # if they are left until they are first read
+
+    def __getattr__(self, name: str) -> Any:
+        if name != "normals" or self.set_normals is None:
+            raise AttributeError(name)
+        self.set_normals()
+        return vars(self)[name]
 
     @cached_property
     def tree(self) -> cKDTree:
@@ -83,10 +93,10 @@ class Cloud:
         of which only as much is used as the local noise calls for.
         """
         neighbours, complete = self.keep_sheet(self.nearest(nodes, k), slack)
-        again = np.flatnonzero(~complete)
-        if len(again):
-            wider = self.nearest(nodes[again], min(SHEET_SEARCH * k, len(self.points)))
-            neighbours[again], complete[again] = _keep_sheet(self.points, self.normals, wider, k, slack)
+        for width in (k + k // 3 + 2, SHEET_SEARCH * k):
+            if len(again := np.flatnonzero(~complete)):
+                wider = self.nearest(nodes[again], min(width, len(self.points)))
+                neighbours[again], complete[again] = _keep_sheet(self.points, self.normals, wider, k, slack)
         return neighbours, complete
 
     def keep_sheet(self, candidates: Array, slack: float) -> tuple[Array, Array]:
@@ -136,16 +146,22 @@ def _noise(points: Array, normals: Array, candidates: Array) -> float:
     return d
 
 
-@step
-def _continues(points: Array, normals: Array, sheet: Array, j: int, allowed: float) -> bool:
+@inline
+def _closest(sheet: Array, count: int, point: Vector) -> int:
+    """Return the place of the point's nearest in the `sheet` [axis, place], whose unused places are far away."""
+    least, found = spread(np.inf), spread(0.0)
+    for j in range(0, count, LANES):
+        x, y, z = load(sheet, 0, j) - point[0], load(sheet, 1, j) - point[1], load(sheet, 2, j) - point[2]
+        square = (x * x + y * y + z * z) * (1.0 + 1e-7 * load(sheet, 3, j))  # a tie goes to the earlier
+        found = if_greater(least, square, load(sheet, 3, j), found)
+        least = if_greater(least, square, square, least)
+    return int(lowest(if_greater(least, spread(lowest(least)), spread(np.inf), found)))
+
+
+@inline
+def _continues(points: Array, normals: Array, closest: int, j: int, allowed: float) -> bool:
     """Whether j follows on from the closest node of the sheet so far. The more they bend, the more it may miss."""
-    closest = sheet[0]
-    least = np.inf
-    for i in sheet:
-        chord = offset(points, i, j)
-        if dot(chord, chord) < least * (1 - 1e-7):
-            closest = i
-            least = dot(chord, chord)
+    least = dot(offset(points, closest, j), offset(points, closest, j))
     bend = np.sqrt(least * max(2 - 2 * dot(row(normals, closest), row(normals, j)), 0.0))
     return _miss(points, normals, closest, j) <= allowed + 0.35 * bend
 
@@ -153,6 +169,9 @@ def _continues(points: Array, normals: Array, sheet: Array, j: int, allowed: flo
 @kernel
 def _keep_sheet(points: Array, normals: Array, candidates: Array, k: int, slack: float) -> tuple[Array, Array]:
     neighbours, complete = np.empty((len(candidates), k), np.int32), np.empty(len(candidates), np.bool_)
+    sheet = zero_rows(4, k)
+    for place in range(sheet.shape[1]):
+        sheet[3, place] = place
     for s in range(len(candidates)):
         i = candidates[s, 0]
         count = 0
@@ -161,13 +180,20 @@ def _keep_sheet(points: Array, normals: Array, candidates: Array, k: int, slack:
         allowed = slack * spacing
         if slack < 1:
             allowed = min(allowed, max(0.12 * spacing, 8 * _noise(points, normals, candidates[s])))
+        for place in range(sheet.shape[1]):
+            sheet[0, place] = np.inf
         for j in candidates[s]:
-            if count == k or dot(row(normals, i), row(normals, j)) <= -0.5:
+            if count == k:
+                break
+            if dot(row(normals, i), row(normals, j)) <= -0.5:
                 continue
-            if _miss(points, normals, i, j) <= allowed or _continues(
-                points, normals, neighbours[s, :count], j, allowed
+            if (
+                count == 0
+                or _miss(points, normals, i, j) <= allowed
+                or _continues(points, normals, neighbours[s, _closest(sheet, count, row(points, j))], j, allowed)
             ):
                 neighbours[s, count] = j
+                sheet[0, count], sheet[1, count], sheet[2, count] = row(points, j)
                 count += 1
         complete[s] = count == k
         for j in range(count, k):

@@ -4,81 +4,131 @@ import numpy as np
 
 from .._compiled import inline, kernel, step
 from .._types import Array
-from ..dense.batched import solve
-from ..dense.factors import zero_rows
-from ..dense.lanes import LANES
-from .batched_fits import gram_factor, moments, slope_variances, values_at
-from .fits import fit_weight, term_count
-from .frames import Vector, cross, dot, dots, frame_at, lengths, local_coordinates, offset, row, unit
+from ..dense.batches import Batch, Lanes, Vectors, get, get_one, put, put_one, put_vector, vector, zero_batches
+from ..dense.lanes import LANES, if_greater, modulus, spread, total
+from .fits import fit, term_count
+from .frames import cross, dot, dots, lengths, offset, row, unit
 from .neighbours import Cloud, chunks
+from .patches import CHUNK, Patches
 
 GUESS = 20
-FITS = ((2, 12), (2, 28), (4, 28), (6, 56))  # degree and neighbours; the wide quadratic is for noise
-WIDEST = FITS[-1][1]
-SURE = 1e-9  # a variance of the slope that no fit of lower degree is asked to better
+PLAIN = 0.25  # the sine of the angle within which neighbours support a plane
+ALIGNED = 0.35  # the size of the directions' first two circular moments, from which they favour a side or a line
+FITS = ((2, 12), (2, 28), (4, 28))  # degree and neighbours; the wide quadratic is for noise
+HIGHEST, WIDEST = 6, 56  # the same for smooth places
+GAIN = 0.3  # the variance of the quartic over that of the quadratic, below which a place is smooth
+# Variances of the slope: one that no fit is asked to better, and one that no fit of lower degree is.
+EXACT, SURE = 4e-12, 1e-9
+DOUBTFUL = 0.1**2  # from this one on, the guess stays
 SHARP = 0.6  # the cosine between two normals below which a crease lies between them
 
 
-@step
-def support(directions: Array, normal: Vector) -> float:
-    """How many neighbours lie within about 15° of a plane through the node, the nearer counting more."""
-    total = 0.0
-    for j in range(len(directions)):
-        total += 1 / (1 + (dot(row(directions, j), normal) / 0.25) ** 2) / (8 + j)
-    return total
+@inline
+def _chosen(a: Lanes, b: Lanes, then: Vectors, otherwise: Vectors) -> Vectors:
+    return (
+        if_greater(a, b, then[0], otherwise[0]),
+        if_greater(a, b, then[1], otherwise[1]),
+        if_greater(a, b, then[2], otherwise[2]),
+    )
 
 
 @step
-def polish(directions: Array, normal: Vector) -> Vector:
+def _best_plane(directions: Batch, count: int) -> Vectors:
+    """Return the normal of the plane through two directions that most others support, the nearer counting more."""
+    best = spread(0.0), spread(0.0), spread(1.0)
+    most = spread(-1.0)
+    for b in range(1, count):
+        # Far neighbours are only for the nodes that have found no plane yet.
+        least_sine = spread(0.05) if b < 8 else if_greater(most, spread(0.0), spread(2.0), spread(0.05))
+        if total(least_sine) == 2 * LANES:
+            break
+        for a in range(b):
+            crossed = cross(vector(directions, a, 0), vector(directions, b, 0))
+            normal = unit(crossed)
+            support = spread(0.0)
+            for j in range(count):
+                sine = dot(vector(directions, j, 0), normal) * (1 / PLAIN)
+                support += get(directions, j, 3) / (1.0 + sine * sine)
+            support = if_greater(dot(crossed, crossed), least_sine, support, spread(-2.0))
+            best = _chosen(support, most * (1 + 1e-9), normal, best)
+            most = if_greater(support, most * (1 + 1e-9), support, most)
+    return best
+
+
+@step
+def _polished(directions: Batch, count: int, normal: Vectors) -> Vectors:
     """Reweighted least squares, by inverse iteration on the directions' second moments."""
-    second = np.empty((3, 3))
     for _ in range(4):
-        for a in range(3):
-            for b in range(3):
-                second[a, b] = 1e-9 if a == b else 0.0
-        for j in range(len(directions)):
-            weight = 1 / (1 + (dot(row(directions, j), normal) / 0.4) ** 2) ** 2 / (8 + j)
-            for a in range(3):
-                for b in range(3):
-                    second[a, b] += weight * directions[j, a] * directions[j, b]
-        x, y, z = row(second, 0), row(second, 1), row(second, 2)
-        normal = unit((dot(cross(y, z), normal), dot(cross(z, x), normal), dot(cross(x, y), normal)))
+        xx = yy = zz = spread(1e-9)
+        xy = xz = yz = spread(0.0)
+        for j in range(count):
+            x, y, z = vector(directions, j, 0)
+            sine = dot((x, y, z), normal) * (1 / 0.4)
+            weight = get(directions, j, 3) / ((1.0 + sine * sine) * (1.0 + sine * sine))
+            xx, yy, zz = xx + weight * x * x, yy + weight * y * y, zz + weight * z * z
+            xy, xz, yz = xy + weight * x * y, xz + weight * x * z, yz + weight * y * z
+        a, b, c = (xx, xy, xz), (xy, yy, yz), (xz, yz, zz)
+        normal = unit((dot(cross(b, c), normal), dot(cross(c, a), normal), dot(cross(a, b), normal)))
     return normal
 
 
+@step
+def _is_plain(directions: Batch, count: int, normal: Vectors) -> Lanes:
+    """Return 1 if all directions lie near the plane and spread all round, unlike those along a scan line."""
+    first = vector(directions, 0, 0)
+    second = cross(normal, first)
+    is_plain = spread(1.0)
+    east = north = cosines = sines = spread(0.0)  # the last two are of twice the angles
+    for j in range(count):
+        direction = vector(directions, j, 0)
+        is_plain = if_greater(spread(PLAIN), modulus(dot(direction, normal)), is_plain, spread(0.0))
+        x, y = dot(direction, first), dot(direction, second)
+        east, north, cosines, sines = east + x, north + y, cosines + x * x - y * y, sines + 2.0 * x * y
+    bias = east * east + north * north + cosines * cosines + sines * sines
+    return if_greater(spread((ALIGNED * count) ** 2), bias, is_plain, spread(0.0))
+
+
 @kernel
-def _guess(points: Array, neighbours: Array) -> Array:
-    """The best supported plane through a node and two neighbours. Unlike PCA it ignores a second sheet."""
+def _guess(points: Array, neighbours: Array, directions: Batch) -> Array:
     count, k = neighbours.shape
-    normals, directions = np.empty((count, 3)), np.empty((k - 1, 3))
-    for s in range(count):
+    found = np.empty((count, 4))
+    for first in range(0, count, LANES):
+        for lane in range(LANES):
+            stencil = neighbours[min(first + lane, count - 1)]
+            for j in range(k - 1):
+                chord = offset(points, stencil[0], stencil[j + 1])
+                for d in range(3):
+                    put_one(directions, j, d, lane, chord[d])
         for j in range(k - 1):
-            chord = unit(offset(points, neighbours[s, 0], neighbours[s, j + 1]))
-            for d in range(3):
-                directions[j, d] = chord[d]
-        best = (0.0, 0.0, 1.0)
-        most = -1.0
-        for b in range(1, k - 1):
-            if b >= 8 and most > 0:
-                break
-            for a in range(b):
-                normal = cross(row(directions, a), row(directions, b))
-                if dot(normal, normal) > 0.05 and support(directions, unit(normal)) > most * (1 + 1e-9):
-                    best = unit(normal)
-                    most = support(directions, unit(normal))
-        best = polish(directions, best)
-        for d in range(3):
-            normals[s, d] = best[d]
-    return normals
+            put_vector(directions, j, 0, unit(vector(directions, j, 0)))
+            put(directions, j, 3, spread(1 / (8 + j)))
+        normal = _polished(directions, k - 1, _best_plane(directions, k - 1))
+        is_plain = _is_plain(directions, k - 1, normal)
+        put_vector(directions, 0, 0, normal)
+        put(directions, 0, 3, is_plain)
+        for lane in range(min(LANES, count - first)):
+            for d in range(4):
+                found[first + lane, d] = get_one(directions, 0, d, lane)
+    return found
 
 
-def guess_normals(cloud: Cloud, on_curves: Array) -> Array:
-    """Rough normals of the owned nodes, with arbitrary signs. `on_curves` holds the stencils of nodes on a curve."""
-    normals = np.empty((cloud.owned, 3))
-    nodes = np.arange(cloud.owned)
-    for part in chunks(cloud.owned):
-        normals[part] = _guess(cloud.points, cloud.nearest(nodes[part], min(GUESS, len(cloud.points))))
-    normals[on_curves[:, 0]] = _guess(cloud.points, on_curves)
+def _planes(points: Array, neighbours: Array) -> tuple[Array, Array]:
+    """Return the best supported plane through each node and two neighbours, and whether that is beyond doubt.
+
+    Unlike PCA it ignores a second sheet.
+    """
+    (directions,), memory = zero_batches([(neighbours.shape[1], 4)])
+    found = _guess(points, neighbours, directions)
+    del memory
+    return found[:, :3].copy(), found[:, 3] > 0
+
+
+def guess_normals(cloud: Cloud, near: Array, is_on_curve: Array) -> Array:
+    """Rough normals of the owned nodes, with arbitrary signs. More neighbours count where the `near` ones disagree."""
+    normals, is_plain = _planes(cloud.points, near)
+    unclear = np.flatnonzero(~is_plain & ~is_on_curve)
+    for part in chunks(len(unclear)):
+        normals[unclear[part]] = _planes(cloud.points, cloud.nearest(unclear[part], min(GUESS, len(cloud.points))))[0]
     return normals
 
 
@@ -130,56 +180,37 @@ def count_flips(points: Array, normals: Array, near: Array) -> int:
     return flips
 
 
-@kernel
-def _fit(points: Array, normals: Array, stencils: Array, degree: int) -> tuple[Array, Array]:
+def _fit(cloud: Cloud, stencils: Array, degree: int) -> tuple[Array, Array]:
     """The normal of a polynomial height function, and the variance of its slope that the residual implies."""
-    count, k = stencils.shape
-    fitted = np.empty((count, 3))
-    variance = np.empty(count)
-    x, y, z, weights = zero_rows(k, LANES), zero_rows(k, LANES), zero_rows(k, LANES), zero_rows(k, LANES)
-    frames = np.empty((LANES, 3, 3))
-    for first in range(0, count, LANES):
-        for lane in range(LANES):
-            stencil = stencils[min(first + lane, count - 1)]
-            axes = frame_at(points, normals, stencil)
-            local = local_coordinates(points, stencil, axes)[0]
-            for d in range(3):
-                frames[lane, d, 0], frames[lane, d, 1], frames[lane, d, 2] = row(axes, d)
-            for j in range(k):
-                x[j, lane], y[j, lane], z[j, lane] = local[0, j], local[1, j], local[2, j]
-                weights[j, lane] = fit_weight(local, stencil, j, 0.8)
-        lower = gram_factor(x, y, weights, degree)
-        solution = solve(lower, moments(x, y, weights * z, degree))
-        heights = values_at(solution, x, y, degree)
-        spreads = slope_variances(lower, degree)
-        for lane in range(min(LANES, count - first)):
-            misfit = 0.0
-            spare = -term_count(degree)
-            for j in range(k):
-                misfit += weights[j, lane] * (z[j, lane] - heights[j, lane]) ** 2
-                spare += weights[j, lane] > 0
-            is_determined = spare > 2 and spreads[lane] < np.inf
-            variance[first + lane] = (misfit + 1e-30) / spare * spreads[lane] if is_determined else np.inf
-            normal = unit((-solution[1, lane], -solution[2, lane], 1.0))
-            for d in range(3):
-                fitted[first + lane, d] = dot(normal, (frames[lane, 0, d], frames[lane, 1, d], frames[lane, 2, d]))
-    return fitted, variance
+    patches = Patches(cloud.points, cloud.normals, stencils)
+    weights = patches.taper(0.8)
+    (residuals,), (height,), variance = fit(patches.x[:2], weights, degree, patches.x[2:])
+    spare = np.count_nonzero(weights, axis=1) - term_count(degree)
+    with np.errstate(all="ignore"):
+        misfit = np.einsum("sj,sj->s", residuals, residuals / weights.clip(1e-300)) + 1e-30
+        axes = patches.axes
+        normals = axes[:, 2] - height[:, 1:2] * axes[:, 0] - height[:, 2:3] * axes[:, 1]
+        is_determined = (spare > 2) & (variance < np.inf)
+        return normals / lengths(normals)[:, None], np.where(is_determined, misfit / spare * variance, np.inf)
 
 
-def refine_normals(cloud: Cloud, nodes: Array) -> Array:
-    """The owned normals; those of `nodes` from the fit with the surest slope. Where none is within 6°, it stays."""
-    normals = cloud.normals[: cloud.owned].copy()
-    for part in chunks(len(nodes)):
+def fit_normals(cloud: Cloud, normals: Array, variances: Array) -> None:
+    """Replace each owned node's normal, in place, by that of the fit with the surest slope, if that beats its own."""
+    nodes = np.flatnonzero(variances > EXACT)
+    for part in chunks(len(nodes), CHUNK):
         some = nodes[part]
-        widest = cloud.on_sheet(some, min(WIDEST, len(cloud.points)), 0.6)[0]
-        least = np.full(len(widest), 0.1**2)
-        for degree, k in FITS[::-1]:
-            some, widest, least = (values[least > SURE] for values in (some, widest, least))
-            fitted, variance = _fit(cloud.points, cloud.normals, widest[:, :k].copy(), degree)
+        narrow = cloud.on_sheet(some, min(FITS[-1][1], len(cloud.points)), 0.6)[0]
+        found = [_fit(cloud, narrow[:, :k], degree) for degree, k in FITS]
+        # The widest fit gains only where a higher degree has gained already.
+        is_smooth = ~(found[-1][1] > GAIN * found[-2][1]) | np.isinf(found[-1][1])
+        wide = cloud.on_sheet(some[is_smooth], min(WIDEST, len(cloud.points)), 0.6)[0]
+        found.append((np.zeros((len(some), 3)), np.full(len(some), np.inf)))
+        found[-1][0][is_smooth], found[-1][1][is_smooth] = _fit(cloud, wide, HIGHEST)
+        least, guess = variances[some], cloud.normals[some]
+        for fitted, variance in found[::-1]:
             # On a lattice a steep polynomial can pass through every node of both faces of a crease.
-            better = (variance <= least) & (dots(fitted, cloud.normals[some]) > 0.8)
+            better = (variance <= least) & (dots(fitted, guess) > 0.8) & ((least > SURE) | (fitted is found[-1][0]))
             normals[some[better]], least[better] = fitted[better], variance[better]
-    return normals
 
 
 def misfit_of_normals(cloud: Cloud, nodes: Array) -> tuple[Array, Array]:
@@ -188,5 +219,5 @@ def misfit_of_normals(cloud: Cloud, nodes: Array) -> tuple[Array, Array]:
     The lower fits are no judges, since on a few lines of nodes they leave no residual however wrong they are.
     """
     stencils = cloud.on_sheet(nodes, min(WIDEST, len(cloud.points)), 0.6)[0]
-    fitted, variances = _fit(cloud.points, cloud.normals, stencils.copy(), FITS[-1][0])
+    fitted, variances = _fit(cloud, stencils, HIGHEST)
     return lengths(fitted - cloud.normals[nodes]), np.sqrt(variances)

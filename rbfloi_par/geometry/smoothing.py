@@ -8,9 +8,8 @@ import numpy as np
 
 from .._compiled import kernel, step
 from .._types import Array
-from ..dense.factors import lu_factor, lu_solve, zero_rows
-from .fits import monomials, slope_variance, term_count
-from .frames import Vector, any_tangent, cross, dot, row, unit
+from .fits import fit, make_exact, term_count
+from .frames import Vector, any_tangent, cross, dot, lengths, row, unit
 
 FOOT, NORMAL, VARIANCE, MISFIT = slice(0, 3), slice(3, 6), 6, 7  # a stage's results; `VARIANCE` is for unit noise
 EVEN, TAPERED, THROUGH = range(3)  # weights; the last make the surface pass through the points
@@ -39,82 +38,80 @@ def principal_plane(points: Array, stencil: Array, normal: Vector) -> tuple[Vect
     return row(centre, 0), normal
 
 
-@step
-def admitted(x: Array, guide: Array, band: float, reach: float, wanted: int, chosen: Array) -> int:
-    """The first `wanted` points that lie near the quadratic `guide`, which was fitted within `reach`."""
-    count = 0
-    for j in range(len(x)):
-        a, b = x[j, 0], x[j, 1]
-        height = guide[0] + a * (guide[1] + a * guide[3] + b * guide[4]) + b * (guide[2] + b * guide[5])
-        if abs(x[j, 2] - height) <= band + BENDING * max(np.sqrt(a * a + b * b) - reach, 0.0):
-            chosen[count], count = j, count + 1
-            if count == wanted:
-                break
-    return count
-
-
-@step
-def leading_solution(gram: Array, terms: int) -> tuple[Array, float]:
-    """For the first `terms` polynomials: the fit and the row that gives its value; and its slope's variance."""
-    upper = zero_rows(terms, terms)
-    right = np.zeros((terms, 2))
-    for t in range(terms):
-        right[t, 0] = gram[t, len(gram) - 1]
-        for u in range(terms):
-            upper[t, u] = gram[t, u]
-    right[0, 1] = 1.0
-    lower, order = lu_factor(upper)
-    return lu_solve(lower, upper, order, right), slope_variance(lower, upper, order)
-
-
-@step
-def fit_stage(x: Array, chosen: Array, degree: int, weighting: int, guide: Array) -> tuple[Array, float]:
-    """Height, two slopes, variance and misfit, or NaN; and the radius. Renews the `guide`."""
-    k = len(chosen)
-    terms = term_count(degree)
-    radius = 0.0
-    found = np.full(5, np.nan)
-    for j in chosen[k - 1 - k // 8 :]:
-        radius += 1.12 * np.sqrt(x[j, 0] ** 2 + x[j, 1] ** 2) / (1 + k // 8)
-    values, weighted = np.empty((k, terms + 1)), np.empty((k, terms + 1))
-    for i in range(k):
-        a = x[chosen[i], 0] / radius
-        b = x[chosen[i], 1] / radius
-        monomials(a, b, degree, values[i])
-        values[i, terms] = x[chosen[i], 2]
-        square = a * a + b * b
-        weight = 1.0 if weighting == EVEN else max(1 - square, 0.0) ** 2
-        weight *= 1 + 1 / (1e-8 + (k * square) ** 2) if weighting == THROUGH else 1.0
-        for t in range(terms + 1):
-            weighted[i, t] = weight * values[i, t]
-    gram = np.dot(weighted.T, values)
-    quadratic, spread = leading_solution(gram, 6)
-    if spread < np.inf:
-        for t in range(6):
-            guide[t] = quadratic[t, 0] / radius ** (0 if t == 0 else 1 if t < 3 else 2)
-    solution, spread = (quadratic, spread) if terms == 6 else leading_solution(gram, terms)
-    if spread < np.inf:
-        variance = misfit = total = 0.0
-        for i in range(k):
-            residual = values[i, terms]
-            share = 0.0
-            for t in range(terms):
-                residual = residual - values[i, t] * solution[t, 0]
-                share = share + weighted[i, t] * solution[t, 1]
-            weight = min(weighted[i, 0], 1.0)
-            variance = variance + share**2
-            misfit = misfit + weight * residual**2
-            total = total + weight
-        lost = terms / k * (1.0 if weighting == EVEN else 1.45)  # a taper leaves fewer degrees of freedom
-        found[0] = solution[0, 0]
-        found[1] = solution[1, 0] / radius
-        found[2] = solution[2, 0] / radius
-        found[3] = variance
-        found[4] = np.sqrt(misfit / total / max(1 - lost, 0.1))
-    return found, radius
+@kernel
+def _about_targets(
+    points: Array, stencils: Array, targets: Array, normals: Array, principal: int
+) -> tuple[Array, Array, Array]:
+    """Return the coordinates [target, point, axis], the three axes, and the height of the first plane."""
+    x, axes, heights = np.empty((*stencils.shape, 3)), np.empty((len(stencils), 3, 3)), np.empty(len(stencils))
+    for s in range(len(stencils)):
+        target, origin, up = row(targets, s), row(points, stencils[s, 0]), row(normals, s)
+        if principal:
+            origin, up = principal_plane(points, stencils[s, :principal], up)
+        east = any_tangent(up)
+        north = cross(up, east)
+        for d in range(3):
+            axes[s, 0, d], axes[s, 1, d], axes[s, 2, d] = east[d], north[d], up[d]
+        for j in range(stencils.shape[1]):
+            point = row(points, stencils[s, j])
+            chord = point[0] - target[0], point[1] - target[1], point[2] - target[2]
+            x[s, j, 0], x[s, j, 1], x[s, j, 2] = dot(chord, east), dot(chord, north), dot(chord, up)
+        heights[s] = dot((origin[0] - target[0], origin[1] - target[1], origin[2] - target[2]), up)
+    return x, axes, heights
 
 
 @kernel
+def _admitted(
+    x: Array, guides: Array, bands: Array, reaches: Array, wanted: int, weighting: int
+) -> tuple[Array, Array, Array, Array]:
+    """Take the first `wanted` points that lie near each quadratic guide, which was fitted within its reach.
+
+    Return their coordinates [axis, target, point], with the first two in units of their radius; their weights; that
+    radius; and their number.
+    """
+    count = len(x)
+    chosen, weights = np.zeros((3, count, wanted)), np.zeros((count, wanted))
+    radii, numbers = np.zeros(count), np.zeros(count, np.int64)
+    for s in range(count):
+        guide = guides[s]
+        k = 0
+        for j in range(x.shape[1]):
+            a, b, z = row(x[s], j)
+            height = guide[0] + a * (guide[1] + a * guide[3] + b * guide[4]) + b * (guide[2] + b * guide[5])
+            if abs(z - height) <= bands[s] + BENDING * max(np.sqrt(a * a + b * b) - reaches[s], 0.0):
+                chosen[0, s, k], chosen[1, s, k], chosen[2, s, k] = a, b, z
+                k += 1
+                if k == wanted:
+                    break
+        numbers[s] = k
+        for j in range(max(k - 1 - k // 8, 0), k):
+            radii[s] += 1.12 * np.sqrt(chosen[0, s, j] ** 2 + chosen[1, s, j] ** 2) / (1 + k // 8)
+        for j in range(k):
+            chosen[0, s, j] /= radii[s]
+            chosen[1, s, j] /= radii[s]
+            square = chosen[0, s, j] ** 2 + chosen[1, s, j] ** 2
+            weight = 1.0 if weighting == EVEN else max(1 - square, 0.0) ** 2
+            weights[s, j] = weight * (1 + 1 / (1e-8 + (k * square) ** 2) if weighting == THROUGH else 1.0)
+    return chosen, weights, radii, numbers
+
+
+def _fitted(x: Array, weights: Array, degree: int, lost: Array) -> tuple[Array, Array, Array]:
+    """Return the height's coefficients, its variance at the target, and the misfit; or NaN if it is undetermined.
+
+    The fit takes the share `lost` of the degrees of freedom.
+    """
+    targets = np.zeros((2, len(weights), term_count(degree)))
+    targets[1, :, 0] = 1
+    start = np.zeros((2, *weights.shape))
+    start[0] = -weights * x[2]
+    (residuals, shares), (coefficients, _), slope_variance = make_exact(x[:2], weights, degree, targets, start)
+    residuals /= weights.clip(1e-300)
+    capped = weights.clip(max=1)
+    misfit = np.sqrt(np.einsum("sj,sj,sj->s", capped, residuals, residuals) / capped.sum(axis=1) / (1 - lost).clip(0.1))
+    unknown = np.where(slope_variance < np.inf, 0.0, np.nan)
+    return coefficients + unknown[:, None], np.einsum("sj,sj->s", shares, shares) + unknown, misfit + unknown
+
+
 def fit_heights(
     points: Array, stencils: Array, targets: Array, normals: Array, stages: Array, noise: Array, settings: tuple
 ) -> tuple[Array, Array]:
@@ -127,34 +124,23 @@ def fit_heights(
     principal, weighting = settings
     count, width = stencils.shape
     results = np.full((count, len(stages), 8), np.nan)
-    is_full = np.ones(count, np.bool_)
-    x, chosen, guide = np.empty((width, 3)), np.empty(width, np.int64), np.empty(6)
-    for s in range(count):
-        target, origin, up = row(targets, s), row(points, stencils[s, 0]), row(normals, s)
-        if principal:
-            origin, up = principal_plane(points, stencils[s, :principal], up)
-        east = any_tangent(up)
-        north = cross(up, east)
-        for j in range(width):
-            point = row(points, stencils[s, j])
-            chord = point[0] - target[0], point[1] - target[1], point[2] - target[2]
-            x[j, 0], x[j, 1], x[j, 2] = dot(chord, east), dot(chord, north), dot(chord, up)
-        guide[:] = 0.0
-        reach = 0.0
-        last = min(12, width - 1)
-        guide[0] = dot((origin[0] - target[0], origin[1] - target[1], origin[2] - target[2]), up)
-        band = BAND * noise[s] + LEEWAY * np.sqrt(dot(row(x, last), row(x, last))) / 2
-        for stage in range(len(stages)):
-            degree, wanted = stages[stage, 0], stages[stage, 1]
-            k = admitted(x, guide, band, reach, wanted, chosen)
-            is_full[s] = k >= 0.85 * wanted
-            if k < 1.5 * term_count(degree) or k < wanted / 2:
-                continue
-            found, radius = fit_stage(x, chosen[:k], degree, weighting, guide)
-            reach = 0.7 * radius
-            normal = unit((-found[1], -found[2], 1.0))
-            for d in range(3):
-                results[s, stage, d] = target[d] + found[0] * up[d]
-                results[s, stage, 3 + d] = normal[0] * east[d] + normal[1] * north[d] + normal[2] * up[d]
-            results[s, stage, VARIANCE], results[s, stage, MISFIT] = found[3], found[4]
-    return results, is_full
+    guides, reaches = np.zeros((count, 6)), np.zeros(count)
+    x, axes, guides[:, 0] = _about_targets(points, stencils, targets, normals, principal)
+    bands = BAND * noise + LEEWAY * lengths(x[:, min(12, width - 1)]) / 2
+    for stage, (degree, wanted) in enumerate(stages.tolist()):
+        chosen, weights, radius, k = _admitted(x, guides, bands, reaches, min(wanted, width), weighting)
+        is_enough = k >= max(1.5 * term_count(degree), wanted / 2)
+        with np.errstate(all="ignore"):
+            lost = term_count(degree) / k * (1.0 if weighting == EVEN else 1.45)  # a taper loses more
+            coefficients, variance, misfit = _fitted(chosen, weights, degree, lost)
+            if stage + 1 < len(stages):
+                _, (quadratic,), slope_variance = fit(chosen[:2], weights, 2, chosen[2:])
+                is_renewed = is_enough & (slope_variance < np.inf)
+                guides[is_renewed] = (quadratic / radius[:, None] ** [0, 1, 1, 2, 2, 2])[is_renewed]
+                reaches[is_enough] = 0.7 * radius[is_enough]
+            normal = axes[:, 2] - (coefficients[:, 1:3, None] * axes[:, :2]).sum(axis=1) / radius[:, None]
+            found = np.c_[
+                targets + coefficients[:, :1] * axes[:, 2], normal / lengths(normal)[:, None], variance, misfit
+            ]
+        results[is_enough, stage] = found[is_enough]
+    return results, k >= 0.85 * wanted

@@ -7,9 +7,9 @@ gap in the cloud: there is no triangle there, and the node is on the boundary.
 
 import numpy as np
 
-from .._compiled import kernel, step
+from .._compiled import inline, kernel
 from .._types import Array
-from .frames import dots, frame, lengths, local_coordinates, offset, row
+from .frames import dot, dots, frame, lengths, offset, row
 from .neighbours import Cloud, chunks, chunks_of_width
 
 NEAR = 13  # settles most stars
@@ -24,8 +24,8 @@ POINTED = 1.4  # times those, at a corner, where the faces fall away from any pl
 SLACK = 0.6  # noisy neighbours belong in a star, and bisectors already shut out distant sheets
 
 
-@step
-def clip(cell: Array, sides: Array, size: int, a: float, b: float, c: float, side: int) -> int:
+@inline
+def _clip(cell: Array, sides: Array, size: int, a: float, b: float, c: float, side: int) -> int:
     """Cut polygon `cell[0]` by a·x + b·y ≤ c. `sides[0, v]` names the edge that leaves vertex v."""
     count = 0
     for v in range(size):
@@ -48,32 +48,45 @@ def clip(cell: Array, sides: Array, size: int, a: float, b: float, c: float, sid
 
 
 @kernel
-def _stars(points: Array, normals: Array, neighbours: Array, limit: Array) -> tuple[Array, Array]:
+def _stars(points: Array, normals: Array, neighbours: Array, limit: Array, only_closed: bool) -> tuple[Array, Array]:
     """Corners (node, b, c) whose Voronoi vertex is within `limit`, and which rows have a gap."""
     count, k = neighbours.shape
     corners = np.empty((count * k, 3), np.int32)
     has_gap = np.zeros(count, np.bool_)
-    cell, sides = np.empty((2, 2 * k + 8, 2)), np.empty((2, 2 * k + 8), np.int64)
+    cell, sides, planes = np.empty((2, 2 * k + 8, 2)), np.empty((2, 2 * k + 8), np.int64), np.empty((k, 3))
     found = 0
     for s in range(count):
         stencil = neighbours[s]
-        x, radius = local_coordinates(points, stencil, frame(row(normals, s), offset(points, stencil[0], stencil[1])))
-        for v in range(4):
-            cell[0, v, 0], cell[0, v, 1], sides[0, v] = 2.0 if v in (0, 3) else -2.0, 2.0 if v < 2 else -2.0, -1
-        size = 4
+        east, north, _ = frame(row(normals, s), offset(points, stencil[0], stencil[1]))
+        largest = 0.0
         for j in range(1, k):
-            if stencil[j] != stencil[0]:
-                half = (x[0, j] ** 2 + x[1, j] ** 2 + x[2, j] ** 2) / 2
-                size = clip(cell, sides, size, x[0, j], x[1, j], half, stencil[j])
+            chord = offset(points, stencil[0], stencil[j])
+            planes[j, 0], planes[j, 1], planes[j, 2] = dot(east, chord), dot(north, chord), dot(chord, chord) / 2
+            largest = max(largest, planes[j, 2])
+        far = 2 * np.sqrt(2 * largest)
+        for v in range(4):
+            cell[0, v, 0], cell[0, v, 1], sides[0, v] = far if v in (0, 3) else -far, far if v < 2 else -far, -1
+        size = 4
+        widest = np.inf
+        for j in range(1, k):
+            # A neighbour beyond twice the farthest vertex cuts nothing.
+            if stencil[j] != stencil[0] and planes[j, 2] < 2 * widest:
+                size = _clip(cell, sides, size, planes[j, 0], planes[j, 1], planes[j, 2], stencil[j])
+                widest = 0.0
+                for v in range(size):
+                    widest = max(widest, cell[0, v, 0] ** 2 + cell[0, v, 1] ** 2)
+        before_star = found
         for v in range(size):
             before, after = sides[0, v - 1 if v else size - 1], sides[0, v]
-            if min(before, after) >= 0 and cell[0, v, 0] ** 2 + cell[0, v, 1] ** 2 <= (limit[s] / radius) ** 2:
+            if min(before, after) >= 0 and cell[0, v, 0] ** 2 + cell[0, v, 1] ** 2 <= limit[s] ** 2:
                 corners[found, 0] = stencil[0]
                 corners[found, 1] = before
                 corners[found, 2] = after
                 found += 1
             else:
                 has_gap[s] = True
+        if has_gap[s] and only_closed:
+            found = before_star
     return corners[:found], has_gap
 
 
@@ -88,8 +101,7 @@ def _gap_radius(stencils: Array, closest: Array, spacing: Array) -> Array:
 
 def _closed(cloud: Cloud, stencils: Array, normals: Array, limit: Array) -> tuple[Array, Array]:
     """The corners of the stars that close, and a mask of the others."""
-    corners, is_open = _stars(cloud.points, normals, stencils, limit)
-    return corners[~np.isin(corners[:, 0], stencils[is_open, 0])], is_open
+    return _stars(cloud.points, normals, stencils, limit, True)
 
 
 def _away(cloud: Cloud, near: Array) -> Array:
@@ -105,7 +117,7 @@ def _across_curves(cloud: Cloud, near: Array, search: int) -> tuple[Array, Array
     """Stars of nodes on a curve. Their triangles are slivers, as long as the curves are far apart."""
     stencils = cloud.keep_sheet(cloud.nearest(near[:, 0], search), np.inf)[0]
     limit = 0.8 * lengths(cloud.points[near[:, -1]] - cloud.points[near[:, 0]])
-    return _stars(cloud.points, cloud.normals[near[:, 0]], stencils, limit)
+    return _stars(cloud.points, cloud.normals[near[:, 0]], stencils, limit, False)
 
 
 def _some_stars(cloud: Cloud, near: Array, closest: Array, spacing: Array) -> tuple[list[Array], Array]:
@@ -132,7 +144,13 @@ def _some_stars(cloud: Cloud, near: Array, closest: Array, spacing: Array) -> tu
     around = cloud.nearest(nodes[bent], size)
     pointed, left[bent] = _closed(cloud, around, _away(cloud, near[bent]), POINTED * limit[bent])
     nodes, limit = nodes[left], np.minimum(limit, EDGE * spacing[nodes])[left]
-    return [easy, wide, creased, pointed, _stars(cloud.points, cloud.normals[nodes], stencils[left], limit)[0]], nodes
+    return [
+        easy,
+        wide,
+        creased,
+        pointed,
+        _stars(cloud.points, cloud.normals[nodes], stencils[left], limit, False)[0],
+    ], nodes
 
 
 def delaunay_stars(cloud: Cloud, near: Array, closest: Array, spacing: Array, search: Array) -> tuple[Array, Array]:

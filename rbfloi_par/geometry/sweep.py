@@ -51,9 +51,7 @@ def _collect(points: Array, boxes: Array, centre: Vector, radius: float, pool: A
     box = 1
     size = 0
     for _ in range(len(members)):
-        gap = 0.0
-        for d in range(3):
-            gap += max(boxes[box, 0, d] - centre[d], centre[d] - boxes[box, 1, d], 0.0) ** 2
+        gap = _gap(boxes, box, centre)
         if gap <= radius**2 and box < leaves:
             box *= 2
             continue
@@ -137,3 +135,38 @@ def sweep(points: Array, boxes: Array, nodes: Array, k: int) -> tuple[Array, Arr
                 break
         radius = 0.0 if found[s, 0] < 0 else (1 + 0.6 / np.sqrt(k)) * distance[s, k - 1]
     return distance, found
+
+
+@inline
+def _gap(boxes: Array, box: int, point: Vector) -> float:
+    """Return the square of the distance to a box."""
+    x = max(boxes[box, 0, 0] - point[0], point[0] - boxes[box, 1, 0], 0.0)
+    y = max(boxes[box, 0, 1] - point[1], point[1] - boxes[box, 1, 1], 0.0)
+    z = max(boxes[box, 0, 2] - point[2], point[2] - boxes[box, 1, 2], 0.0)
+    return x * x + y * y + z * z
+
+
+@kernel
+def closest_nodes(points: Array, boxes: Array, ranks: Array, queries: Array) -> tuple[Array, Array]:
+    """Return each query's nearest node, the lowest in `ranks` among equals, and the distance to it."""
+    found, distances = np.zeros(len(queries), np.int64), np.empty(len(queries))
+    leaves = len(boxes) // 2
+    waiting, gaps = np.empty(64, np.int64), np.empty(64)
+    for q in range(len(queries)):
+        point = row(queries, q)
+        least, best = np.inf, 0
+        waiting[0], gaps[0], depth = 1, 0.0, 1
+        while depth:
+            depth -= 1
+            box, gap = waiting[depth], gaps[depth]
+            while box < leaves and gap <= least:
+                left, right = _gap(boxes, 2 * box, point), _gap(boxes, 2 * box + 1, point)
+                waiting[depth], gaps[depth] = 2 * box + (left <= right), max(left, right)
+                box, gap, depth = 2 * box + (left > right), min(left, right), depth + 1
+            if gap <= least:
+                for i in range((box - leaves) * LEAF, min((box - leaves + 1) * LEAF, len(points))):
+                    square = _square(row(points, i), point)
+                    if square < least or (square == least and ranks[i] < ranks[best]):
+                        least, best = square, i
+        found[q], distances[q] = best, np.sqrt(least)
+    return found, distances

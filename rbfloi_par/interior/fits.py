@@ -3,18 +3,14 @@
 import numpy as np
 
 from .._types import Array
+from ..geometry.fits import graded_exponents
 from ..geometry.neighbours import chunks
 from ..parallel.exchange import Layout, Lookup
 from ..parallel.locate import nearest_nodes
 from ..parallel.sparse import Rows, interleaved
-from ..stencils.volume import exponents_up_to, freedoms, make_exact, stencil_size
+from ..stencils.volume import VolumeFit, stencil_size
 from .cells import Cells, Stencils
 from .ladder import CHUNK, as_rows, stencils_by_size
-
-
-def _fit(cells: Stencils, nodes: Array, stencils: Array, degree: int, targets: Array, rows: Array) -> None:
-    points = cells.nodes.cloud.points
-    make_exact(points, nodes, stencils, freedoms(points, nodes, stencils), degree, targets, rows)
 
 
 def gradient_rows(cells: Cells, degrees: Array) -> list[Rows]:
@@ -23,10 +19,9 @@ def gradient_rows(cells: Cells, degrees: Array) -> list[Rows]:
     layers = [[Rows((0, shape[1]))] for _ in range(3)]
     for degree in np.unique(degrees).tolist():
         for nodes, stencils, _ in stencils_by_size(cells, degrees == degree, degree):
-            targets = np.zeros((3, len(nodes), len(exponents_up_to(degree))))
+            targets = np.zeros((3, len(nodes), len(graded_exponents(degree))))
             targets[:, :, 1:4] = np.eye(3)[:, None]
-            weights = np.zeros((3, *stencils.shape))
-            _fit(cells, nodes, stencils, degree, targets, weights)
+            weights = VolumeFit(cells.nodes.cloud.points, stencils, degree).exact(targets)
             places.append(nodes)
             for blocks, part in zip(layers, weights, strict=True):
                 blocks.append(as_rows(cells, stencils, part))
@@ -52,10 +47,10 @@ class VolumeInterpolation:
             for served in (chosen[part] for part in chunks(len(chosen), CHUNK)):
                 stencils = cells.stencils(nodes[served], stencil_size(degree, is_on_boundary))[0]
                 offsets = points[served] - cells.nodes.points[nodes[served]]
-                targets = (offsets[:, None] ** exponents_up_to(degree)).prod(axis=2)
+                targets = (offsets[:, None] ** graded_exponents(degree)).prod(axis=2)
                 weights = np.zeros((1, *stencils.shape))
                 weights[0, :, 0] = 1
-                _fit(cells, nodes[served], stencils, degree, targets[None], weights)
+                weights = VolumeFit(cells.nodes.cloud.points, stencils, degree).exact(targets[None], weights)
                 places.append(served)
                 blocks.append(as_rows(cells, stencils, weights))
         rows = interleaved(blocks, places, (len(nodes), layout.size))

@@ -11,7 +11,7 @@ from .._errors import InputError, positive, whole_number
 from .._types import Array
 from ..geometry.noise import uniform
 from ..linear.grouped import Grouped
-from ..linear.matrices import Mat, to_petsc, to_scipy
+from ..linear.matrices import Mat, to_petsc
 from ..operators.operators import degree_shares
 from ..operators.quadrature import left_null_vector
 from ..parallel.exchange import Layout
@@ -91,18 +91,13 @@ class Interior(Picklable):
         """The ladder's own checks are local. The weights show a fault that is spread over a whole thin part."""
         while True:
             with phase("operators"):
-                matrix = to_petsc(self.comm, self.ladder.assemble())
+                grouped = Grouped(self.mesh.layout, self.ladder.assemble())
                 release_heap()
             with phase("quadrature"):
-                weights = left_null_vector(self.mesh, matrix, self._volumes())
+                weights = left_null_vector(self.mesh, grouped, self._volumes())
             if not self.ladder.lower_nearest(~(weights > FAINTEST * self.ladder.masses)):
                 break
-            matrix.destroy()
-        with phase("operators"):
-            release_heap()
-            rows = to_scipy(matrix)
-            matrix.destroy()
-            grouped = Grouped(self.mesh.layout, rows)
+            del grouped
         if not self.ladder.settled:
             say(self.comm, "warning: the interior's Laplacian may still have a growing mode; resample, or use degree=2")
         return grouped, read_only(np.fmax(weights, FAINTEST * self.ladder.masses))
@@ -122,7 +117,7 @@ class Interior(Picklable):
     @cached_property
     def laplacian(self) -> Mat:
         """With no flux through the boundary."""
-        return to_petsc(self.comm, self.grouped_laplacian.unpacked())
+        return self.grouped_laplacian.to_petsc()
 
     @cached_property
     def gradient(self) -> tuple[Mat, ...]:

@@ -3,21 +3,24 @@
 On the boundary a row gives Δu − β ∂u/∂n, so nothing passes through, and β times an inflow is its rate there.
 """
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._types import Array
+from ..geometry.fits import graded_exponents
 from ..geometry.neighbours import chunks
+from ..linear.grouped import Grouped
 from ..operators.conservation import local_imbalance
-from ..operators.probe import spurious_modes
+from ..operators.ladder import Ladder, Piece
+from ..operators.probe import spurious_modes, stable_steps
 from ..parallel.exchange import Lookup
-from ..parallel.pickling import Picklable
-from ..parallel.sparse import Rows, interleaved, row_of_entries, row_sums, scale_rows
+from ..parallel.sparse import Rows, row_of_entries, row_sums, scale_rows
 from ..parallel.world import PETSc, count
 from ..stencils.rows import dominance
-from ..stencils.volume import exponents_up_to, freedoms, make_exact, stencil_size
+from ..stencils.volume import VolumeFit, stencil_size
 from .cells import Cells, Stencils
 
 # A quadrature of high order gives the boundary less than half a cell, as Gregory's rule does, and the next layer more.
@@ -28,21 +31,7 @@ INEXACT = 1e-10  # of a row's entries: what their sum may be
 BALANCING_STEPS, OVER_RELAXATION = 3, 1.5
 LOST = 0.7  # the share by which a node's weight may differ from its mass, before the rows round it go down a rung
 SWEEPS = 30  # that show such a difference
-MOST_REPAIRS = 30
 CHUNK = 2048
-
-
-@dataclass
-class _Batch:
-    """Rows of one degree and size, for local `nodes`. Their `stencils` are places in the cloud."""
-
-    degree: int
-    nodes: Array
-    stencils: Array
-    weights: Array
-
-    def only(self, kept: Array) -> "_Batch":
-        return self if kept.all() else _Batch(self.degree, self.nodes[kept], self.stencils[kept], self.weights[kept])
 
 
 def stencils_by_size(cells: Cells, wanted: Array, degree: int) -> Iterator[tuple[Array, Array, Array]]:
@@ -59,101 +48,94 @@ def as_rows(cells: Stencils, stencils: Array, weights: Array) -> Rows:
     return Rows((weights.ravel(), columns.ravel(), pointers), shape=(len(stencils), cells.layout.size))
 
 
-class VolumeLadder(Picklable):
+@dataclass
+class VolumeRung:
+    """Finite volumes, changed as little as makes them exact up to a degree. Degree 1 leaves them alone."""
+
+    cells: Cells
+    degree: int
+    masses: Array
+    inflow: Array
+
+    def rows(self, wanted: Array, layers: int, judge: bool) -> Iterator[Piece]:
+        plain = scale_rows(self.cells.stiffness(), 1 / self.masses)
+        if self.degree == 1:
+            yield Piece(np.flatnonzero(wanted), [plain[wanted]])
+            return
+        cloud = self.cells.nodes.cloud
+        for nodes, stencils, is_complete in stencils_by_size(self.cells, wanted, self.degree):
+            nodes, stencils = nodes[is_complete], stencils[is_complete]
+            if not len(nodes):
+                continue
+            start = np.asarray(plain[nodes.repeat(stencils.shape[1]), cloud.index[stencils].ravel()])
+            weights = self.exact(VolumeFit(cloud.points, stencils, self.degree), nodes, start.reshape(stencils.shape))
+            # Nodes that all lie on one quadric, as a thin part's walls may, cannot tell its polynomial from zero.
+            keep = abs(weights.sum(axis=1)) < INEXACT * abs(weights).sum(axis=1)
+            keep &= dominance(weights, stencils, nodes) >= LEAST_DOMINANCE[self.degree]
+            yield Piece(nodes[keep], [as_rows(self.cells, stencils[keep], weights[keep])])
+
+    def exact(self, fit: VolumeFit, nodes: Array, weights: Array) -> Array:
+        exponents = graded_exponents(self.degree)
+        targets = np.zeros((1, len(nodes), len(exponents)))
+        targets[0, :, 1:4] = -self.inflow[nodes, None] * self.cells.nodes.normals[nodes]
+        targets[0, :, 4:10] = 2 * (exponents[4:10].max(axis=1) == 2)
+        return np.asarray(fit.exact(targets, weights[None])[0])
+
+
+class VolumeLadder(Ladder):
     """`areas` are those of the nodes on the boundary. The rows nearly keep the `masses`; `inflow` is β."""
 
+    rungs: list[VolumeRung]
+
     def __init__(self, cells: Cells, areas: Array, degree: int) -> None:
-        self.cells = cells
-        self.comm = cells.layout.comm
         wanted = {degree, min(degree, 4), min(degree, 2)}  # a stencil that holds most of the volume is too lopsided
-        self.rungs = sorted({1} | {d for d in wanted if 2 * stencil_size(d, True) <= cells.layout.size}, reverse=True)
-        self.degrees = np.full(cells.layout.count, self.rungs[0], np.int8)
-        self.masses = cells.cotangent[1] if self.rungs == [1] else _end_corrected(cells)
+        degrees = sorted({1} | {d for d in wanted if 2 * stencil_size(d, True) <= cells.layout.size}, reverse=True)
+        self.cells = cells
+        self.masses = cells.cotangent[1] if degrees == [1] else _end_corrected(cells)
         self.inflow = np.pad(areas, (0, cells.layout.count - cells.skin)) / self.masses
-        self.repairs = 0
-        self.settled = True
-        self._batches: list[_Batch] = []
+        super().__init__(cells, [VolumeRung(cells, d, self.masses, self.inflow) for d in degrees])
 
     def finite_volumes(self) -> Rows:
         return scale_rows(self.cells.stiffness(), 1 / self.masses)
 
     def assemble(self) -> Rows:
-        """Wherever the matrix shows a fault, the row and its neighbours go down one rung."""
+        self.cells.widen(stencil_size(self.rungs[0].degree, True))
+        laplacian = self.settle()
+        laplacian.sort_indices()
+        return laplacian
+
+    def faults(self, laplacian: Rows, is_new: Array) -> Array:
         cells = self.cells
-        cells.widen(stencil_size(self.rungs[0], True))
-        plain = self.finite_volumes()
-        changed = np.ones(cells.layout.count, bool)
-        while True:
-            self._descend(changed, plain)
-            self._balance(cells.within(changed, 2), plain)
-            laplacian = self._merged(plain)
-            is_faulty = abs(local_imbalance(self.comm, laplacian, self.masses, SWEEPS)) > LOST
-            is_faulty |= spurious_modes(cells.nodes, cells.cotangent[0], laplacian, self.repairs)
-            degrees = self.degrees.copy()
-            if not self._lower(is_faulty):
-                self._batches = []
-                return laplacian
-            del laplacian
-            changed = self.degrees != degrees
+        self._balance(laplacian, cells.within(is_new, 2))
+        grouped, steps = Grouped(cells.layout, laplacian), stable_steps(laplacian)
+        is_faulty = abs(local_imbalance(grouped, steps, self.masses, SWEEPS)) > LOST
+        return np.asarray(is_faulty | spurious_modes(cells.nodes, cells.cotangent[0], grouped, steps, self.repairs))
 
     def lower_nearest(self, is_faulty: Array) -> bool:
         """Take down the nearest rows that can go. Finite volumes keep their masses, so the fault is another row's."""
         reached = 0
         while self.settled and count(self.comm, is_faulty) > reached:
-            if self._lower(is_faulty):
+            if count(self.comm, self.lower(is_faulty)):
                 return True
             reached = count(self.comm, is_faulty)
             is_faulty = self.cells.within(is_faulty, 1)
         return False
 
-    def _lower(self, is_faulty: Array) -> bool:
-        """Take these nodes and their neighbours down a rung. Returns whether any could go. Collective."""
-        nodes = self.cells.within(is_faulty, 1 + self.repairs // 4) & (self.degrees > 1)
-        if not count(self.comm, nodes):
-            return False
-        if self.repairs == MOST_REPAIRS:
-            self.settled = False
-            return False
-        self.repairs += 1
-        for higher, lower in zip(self.rungs[-2::-1], self.rungs[::-1], strict=False):
-            self.degrees[nodes & (self.degrees == higher)] = lower
-        self._batches = [batch.only(~nodes[batch.nodes]) for batch in self._batches]
-        return True
+    def _batches(self, laplacian: Rows, wanted: Array) -> Iterator[tuple[VolumeRung, Array, Array, VolumeFit]]:
+        """Yield wanted rows of one rung and size: the rung, their nodes, the places of their entries, and their fit.
 
-    def _descend(self, waiting: Array, plain: Rows) -> None:
-        """Rows for the waiting nodes, each of the highest degree, up to its own, at which the diagonal is strong."""
-        index = self.cells.nodes.cloud.index
-        for degree, lower in zip(self.rungs, self.rungs[1:], strict=False):
-            for nodes, stencils, is_complete in stencils_by_size(
-                self.cells, waiting & (self.degrees == degree), degree
-            ):
-                self.degrees[nodes] = lower
-                nodes = nodes[is_complete]
-                stencils = stencils[is_complete]
-                if not len(nodes):
-                    continue
-                start = np.asarray(plain[nodes.repeat(stencils.shape[1]), index[stencils].ravel()])
-                batch = _Batch(degree, nodes, stencils, start.reshape(stencils.shape))
-                self._make_exact(batch, self._variances(batch))
-                # Nodes that all lie on one quadric, as a thin part's walls may, cannot tell its polynomial from zero.
-                is_exact = abs(batch.weights.sum(axis=1)) < INEXACT * abs(batch.weights).sum(axis=1)
-                batch = batch.only(is_exact & (dominance(batch.weights, stencils, nodes) >= LEAST_DOMINANCE[degree]))
-                self.degrees[batch.nodes] = degree
-                self._batches.append(batch)
+        Until the matrix is sorted, a row's columns are its stencil, centre first.
+        """
+        cells = self.cells
+        cloud = cells.nodes.cloud
+        for (level, rung), is_on_boundary in itertools.product(enumerate(self.rungs[:-1]), (True, False)):
+            rows = np.flatnonzero(wanted & (self.level == level) & (cells.boundary == is_on_boundary))
+            for nodes in (rows[part] for part in chunks(len(rows), CHUNK)):
+                entries = laplacian.indptr[nodes, None] + np.arange(stencil_size(rung.degree, is_on_boundary))
+                stencils = cloud.places(laplacian.indices[entries], cells.layout.start)
+                yield rung, nodes, entries, VolumeFit(cloud.points, stencils, rung.degree)
 
-    def _variances(self, batch: _Batch) -> Array:
-        return freedoms(self.cells.nodes.cloud.points, batch.nodes, batch.stencils)
-
-    def _make_exact(self, batch: _Batch, variances: Array) -> None:
-        nodes = self.cells.nodes
-        exponents = exponents_up_to(batch.degree)
-        targets = np.zeros((1, len(batch.nodes), len(exponents)))
-        targets[0, :, 1:4] = -self.inflow[batch.nodes, None] * nodes.normals[batch.nodes]
-        targets[0, :, 4:10] = 2 * (exponents[4:10].max(axis=1) == 2)
-        rows = batch.weights[None]
-        make_exact(nodes.cloud.points, batch.nodes, batch.stencils, variances, batch.degree, targets, rows)
-
-    def _balance(self, region: Array, plain: Rows) -> None:
+    def _balance(self, laplacian: Rows, region: Array) -> None:
         """Change the region's rows, as little as exactness allows, so that each column nearly keeps the masses.
 
         Otherwise the weights that the matrix does keep would be noisy, and some negative.
@@ -161,34 +143,24 @@ class VolumeLadder(Picklable):
         cells = self.cells
         cloud = cells.nodes.cloud
         halo = Lookup(cells.layout, cloud.index[cloud.owned :])
-        is_low = self.degrees == 1
-        low = plain[is_low]
-        of_low_rows = cells.layout.add(low.indices, self.masses[is_low][row_of_entries(low)] * low.data)
-
-        def column_sums(parts: Iterator[tuple[Array, Array]]) -> Array:
-            sums = np.zeros(len(cloud.points))
-            for stencils, values in parts:
-                np.add.at(sums, stencils.ravel(), values.ravel())
-            return halo.fold(sums)
-
-        moved = [(batch, region[batch.nodes]) for batch in self._batches if region[batch.nodes].any()]
-        room = column_sums((batch.stencils, self._variances(batch)) for batch in self._batches)
+        room, sums = np.zeros((2, len(cloud.points)))
+        for _, nodes, entries, fit in self._batches(laplacian, np.ones(len(region), bool)):
+            np.add.at(room, fit.patches.stencils.ravel(), fit.variances.ravel())
+            np.add.at(sums, fit.patches.stencils.ravel(), (self.masses[nodes, None] * laplacian.data[entries]).ravel())
+        is_low = self.level == self.bottom
+        low = laplacian[is_low]
+        defects = halo.fold(sums) + cells.layout.add(low.indices, self.masses[is_low][row_of_entries(low)] * low.data)
+        room = halo.fold(room)
         for _ in range(BALANCING_STEPS):
-            rows = ((batch.stencils, self.masses[batch.nodes, None] * batch.weights) for batch in self._batches)
-            multipliers = halo.extend(OVER_RELAXATION * (of_low_rows + column_sums(rows)) / (room + 1))
-            for batch, is_moved in moved:
-                part = batch.only(is_moved)
-                variances = self._variances(part)
-                part.weights -= variances * multipliers[part.stencils] / self.masses[part.nodes, None]
-                self._make_exact(part, variances)
-                batch.weights[is_moved] = part.weights
-
-    def _merged(self, plain: Rows) -> Rows:
-        low = np.flatnonzero(self.degrees == 1)
-        blocks = [plain[low], *(as_rows(self.cells, batch.stencils, batch.weights) for batch in self._batches)]
-        rows = interleaved(blocks, [low, *(batch.nodes for batch in self._batches)], plain.shape)
-        rows.sort_indices()
-        return rows
+            multipliers = halo.extend(OVER_RELAXATION * defects / (room + 1))
+            sums = np.zeros(len(cloud.points))
+            for rung, nodes, entries, fit in self._batches(laplacian, region):
+                stencils, masses, before = fit.patches.stencils, self.masses[nodes, None], laplacian.data[entries]
+                laplacian.data[entries] = after = rung.exact(
+                    fit, nodes, before - fit.variances * multipliers[stencils] / masses
+                )
+                np.add.at(sums, stencils.ravel(), (masses * (after - before)).ravel())
+            defects += halo.fold(sums)
 
 
 def _end_corrected(cells: Cells) -> Array:

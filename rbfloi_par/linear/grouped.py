@@ -21,11 +21,13 @@ from ..dense.lanes import (
     quotient,
     scatter,
     spread,
+    store,
     subtract,
     total,
 )
 from ..parallel.exchange import Layout
 from ..parallel.sparse import Rows
+from .matrices import Mat, to_petsc
 from .packing import PackedRows
 
 
@@ -53,6 +55,31 @@ def _product(runs: tuple[Array, ...], slices: tuple[Array, ...], u: Array, produ
             sums = add_product(sums, load(weights, 0, j), subtract(gather(u, places, j), own))
         scatter(products, rows, s * LANES, sums)
     return products
+
+
+@kernel
+def _transposed_product(runs: tuple[Array, ...], slices: tuple[Array, ...], u: Array, sums: Array) -> Array:
+    order, firsts, starts, columns, values, room = runs
+    at = 0
+    for g in range(len(firsts) - 1):
+        width, height = starts[g + 1] - starts[g], firsts[g + 1] - firsts[g]
+        for j in range(0, width, LANES):
+            part = spread(0.0)
+            for r in range(height):
+                part = add_product(part, load(values, 0, at + r * width + j), spread(u[order[firsts[g] + r]]))
+            store(room, 0, j, part)
+        at += height * width
+        for j in range(width):
+            sums[np.uint32(columns[starts[g] + j])] += room[0, j]
+    rows, bounds, places, weights = slices
+    for s in range(len(bounds) - 1):
+        for lane in range(LANES):
+            r = s * LANES + lane
+            if lane == 0 or rows[r] != rows[r - 1]:  # the last slice is padded with its last row
+                own = u[rows[r]]
+                for j in range(bounds[s] + lane, bounds[s + 1], LANES):
+                    sums[np.uint32(places[j])] += weights[0, j] * own
+    return sums
 
 
 @inline
@@ -128,6 +155,13 @@ class Grouped(PackedRows):
 
     def __call__(self, values: Array) -> Array:
         return _product(self.runs, self.slices, self.extended(values), np.empty(self.count))
+
+    def to_petsc(self) -> Mat:
+        return to_petsc(self.layout.comm, self.unpacked(), may_take=True)
+
+    def transposed(self, values: Array) -> Array:
+        sums = np.zeros(self.halo.length)
+        return self.halo.fold(_transposed_product(self.runs, self.slices, np.require(values, float, ["C", "W"]), sums))
 
     def modulated(self, values: Array, extended: Array, softening: float) -> Array:
         """With each entry times the `edge_mean` of a coefficient at its row and its column."""

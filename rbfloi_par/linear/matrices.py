@@ -15,14 +15,19 @@ Mat = Any
 Vec = Any
 
 
-def to_petsc(comm: Comm, rows: Rows, width: int = 1) -> Mat:
+def to_petsc(comm: Comm, rows: Rows, width: int = 1, may_take: bool = False) -> Mat:
     """A square matrix from each rank's block of rows. PETSc takes over copies made in its own layout.
 
-    Each node has `width` rows.
+    Each node has `width` rows. If it `may_take` the block's own arrays, one rank makes no copy.
     """
     check_index_range(comm, rows.shape[1], rows.nnz)
     rows.sum_duplicates()
-    own, others = split_columns(rows, comm.exscan(rows.shape[0]) or 0, PETSc.IntType)
+    own: tuple[Array, ...]
+    others: tuple[Array, ...]
+    if may_take and comm.size == 1:
+        own = others = np.asarray(rows.indptr, PETSc.IntType), np.asarray(rows.indices, PETSc.IntType), rows.data
+    else:
+        own, others = split_columns(rows, comm.exscan(rows.shape[0]) or 0, PETSc.IntType)
     matrix = PETSc.Mat().createAIJWithArrays(
         (rows.shape, rows.shape), (own, others) if comm.size > 1 else own, comm=comm
     )

@@ -19,6 +19,7 @@ from .._types import Array
 from ..parallel.phases import phase
 from ..parallel.world import Comm, PETSc, reduce, say
 from .callbacks import DeferredErrors, shell_matrix
+from .grouped import Grouped
 from .matrices import Mat, Product, to_scipy, vector_of
 from .options import defaults, given_options, has_package, option, reason_name
 from .polynomial import jacobi_bound, use_chebyshev
@@ -34,11 +35,12 @@ LARGEST_DIRECT = 300_000
 ROUGHLY = 0.07  # of the residual, which a solver that stands in for another may leave
 EXACTLY = 1e-10  # of the residual, which is left of a block that must be exact but has no factors
 STALE = 0.3  # the change of the shift up to which a preconditioner is kept
-# hypre's usual coarse levels get dense in three dimensions. An exchange ties fields together as edges tie nodes.
-_IN_SPACE = {
-    f"pc_hypre_boomeramg_{name}": value
-    for name, value in {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "numfunctions": 1}.items()
-}
+# hypre's usual coarse levels are denser than they need be. An exchange ties fields together as edges tie nodes.
+_LEVELS = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 3, "keeptranspose": 1}
+_IN_SPACE = {"P_max": 4, "numfunctions": 1}
+# Within GMRES one sweep each way is enough, since linear elements differ from the true rows by more than it leaves.
+_LIGHT = {"relax_type_down": "l1-Gauss-Seidel", "relax_type_up": "backward-l1-Gauss-Seidel", "no_CF": 1}
+_THOROUGH = {"relax_type_all": "l1scaled-SOR/Jacobi"}
 _MULTIGRID = ("hypre", "gamg", "ml")
 
 
@@ -61,7 +63,11 @@ class Block:
     must_be_exact: bool = False  # even in a preconditioner, since the errors of its solves are magnified
 
     @classmethod
-    def of(cls, matrix: Mat, low_order: Callable[[], Mat]) -> "Block":
+    def of(cls, matrix: Mat | Grouped, low_order: Callable[[], Mat]) -> "Block":
+        if isinstance(matrix, Grouped):
+            layout = matrix.layout
+            diagonal = float(reduce(layout.comm, abs(matrix.diagonal).sum())) / layout.size
+            return cls(layout.comm, layout.count, matrix, matrix.to_petsc, low_order, diagonal)
         comm = matrix.getComm().tompi4py()
         return cls(comm, matrix.getLocalSize()[0], Product(matrix), matrix.copy, low_order, mean_diagonal(matrix))
 
@@ -170,8 +176,9 @@ class ShiftedSolver:
             return krylov | {"pc_type": "ilu" if self.comm.size == 1 else "asm", "ksp_max_it": 5000}
         if method == "amg" and has_package("hypre") and not self.matrix.getNearNullSpace():
             krylov |= {"ksp_type": "preonly"} if self.is_rough else {}
-            krylov |= _IN_SPACE if self.block.is_in_space else {}
-            return krylov | {"pc_type": "hypre", "pc_hypre_boomeramg_relax_type_all": "l1scaled-SOR/Jacobi"}
+            levels = _LEVELS | (_THOROUGH if self.is_rough or self.block.is_in_space else _LIGHT)
+            levels |= _IN_SPACE if self.block.is_in_space else {}
+            return krylov | {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{name}": v for name, v in levels.items()}
         if method == "amg":
             # One cycle of aggregation leaves a rough residual that grows with N, and so would the outer iterations.
             krylov |= {"ksp_pc_side": "right", "ksp_rtol": ROUGHLY, "ksp_max_it": 10} if self.is_rough else {}

@@ -10,8 +10,6 @@ import numpy as np
 from .._errors import InputError, finite
 from .._types import Array
 from ..geometry.frames import lengths
-from ..geometry.neighbours import SHEET_SEARCH
-from ..geometry.normals import WIDEST, refine_normals
 from ..parallel.exchange import Layout
 from ..parallel.locate import nearest_nodes
 from ..parallel.partition import median
@@ -19,6 +17,7 @@ from ..parallel.pickling import Picklable
 from ..parallel.world import count, largest, reduce, say
 from ..surface import Surface
 from ..surface.interpolation import Interpolation
+from ..surface.normals import refined_normals
 from ..surface.surface import on_same_nodes
 from .frames import in_one_placement, read_images, read_scans
 from .paths import Matcher, Paths
@@ -106,7 +105,7 @@ class Movie(Picklable):
         points = start.points + self.paths(start, self.times[number]).displacement(t)
         moved = on_same_nodes(start, points, Matcher(start.mesh).normals(points))
         nodes = moved.mesh.nodes
-        normals = refine_normals(nodes.widen(SHEET_SEARCH * WIDEST), np.arange(len(points)))
+        normals = refined_normals(nodes)
         return on_same_nodes(start, points, normals)
 
     @property

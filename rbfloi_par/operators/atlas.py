@@ -13,7 +13,7 @@ from ..parallel.exchange import Lookup
 from ..parallel.sparse import Rows, row_of_entries
 from ..parallel.world import count
 from ..stencils.basis import interpolating_basis
-from ..stencils.cotangent import correct_rows
+from ..stencils.fitted import correct_rows
 from ..stencils.kernel import Functional, Targets, stencil_rows
 from ..stencils.layers import chart_derivatives, combined_layers
 from ..stencils.rows import roughness
@@ -93,7 +93,7 @@ class Atlas:
                 stencils, sound = around.stencils(nodes, SIZES[degree], 0.6)
                 basis = interpolating_basis(degree)
                 targets = Targets.at_nodes(cloud.points, np.arange(len(nodes) + 1), nodes)
-                rows, kept = stencil_rows(
+                rows, kept, _ = stencil_rows(
                     cloud.points, cloud.normals, stencils, targets, basis, Functional.CHART_DERIVATIVES
                 )
                 rows = rows.swapaxes(0, 1)
@@ -107,7 +107,7 @@ class Atlas:
         stencils = around.reached(nodes, 10)
         normals = mesh.nodes.normals[nodes]
         slopes = np.zeros((3, *stencils.shape))
-        correct_rows(cloud.points, cloud.normals, stencils, 1, np.empty((0, 4, 3)), slopes)
+        correct_rows(cloud.points, cloud.normals, stencils, 1, slopes)
         first = np.cross(normals, np.eye(3)[abs(normals).argmin(axis=1)])
         keep(nodes, stencils, np.einsum("asx,xsj->saj", np.array([first, np.cross(normals, first)]), slopes))
         return entries

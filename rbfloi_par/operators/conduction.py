@@ -19,11 +19,11 @@ from ..parallel.sparse import Rows, with_diagonal
 from ..parallel.world import count, extremes, reduce, say
 from ..stencils.rows import jumps
 from .conductivity import Conductivity, tangential
-from .ladder import Ladder
 from .operators import Operators, stored_laplacian
 from .place import Place
 from .restoration import Integrals, Pieces, restored
 from .rungs import cotangent_laplacian, graph_laplacian
+from .surface_ladder import SurfaceLadder
 
 WORTH_GROUPING = 12  # products, after which the quicker copy of a matrix is made
 LARGEST_GROUPED = 400_000  # rows on a rank, beyond which that copy's memory counts for more than its speed
@@ -267,7 +267,7 @@ def fixed_conduction(ops: Operators, plain: Conduction, coefficient: Array) -> C
         return graph_laplacian(mesh, medium.edges, medium.areas)
 
     with phase("operators"):
-        ladder = Ladder(mesh, ops.ladder.method, ops.adaptive, medium)
+        ladder = SurfaceLadder(mesh, ops.ladder.method, ops.adaptive, medium)
         rows = with_diagonal(mesh.layout, elements() if ops.has_linear_elements else ladder.assemble(1)[0])
         rows.sum_duplicates()
         grouped = Grouped(mesh.layout, rows)

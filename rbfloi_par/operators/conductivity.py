@@ -3,10 +3,11 @@
 import numpy as np
 
 from .._types import Array
-from ..geometry.frames import dots, lengths
+from ..geometry.frames import dots
 from ..geometry.neighbours import chunks
 from ..parallel.exchange import Lookup
 from ..parallel.sparse import Rows, row_of_entries, summed_rows
+from ..stencils.elements import Hats, hats
 from ..surface.connectivity import Connectivity
 
 JUMP = 0.4  # the change of D along an edge, over its mean size there, that polynomials do not follow
@@ -52,16 +53,11 @@ class Conductivity:
         )
 
 
-def _corner_weights(x: Array, shapes: Array, sizes: Array) -> Array:
+def _corner_weights(table: Hats, shapes: Array, sizes: Array) -> Array:
     """Of the edge from each vertex to the one before it. All arrays are [corner, vertex]."""
     with np.errstate(divide="ignore"):
         mean = shapes.sum(axis=1) / (1 / sizes).sum(axis=1)[:, None, None]
-    sides = np.roll(x, 1, axis=1) - np.roll(x, -1, axis=1)
-    normal = np.cross(sides[:, 0], sides[:, 1])
-    twice_area = np.where(lengths(normal) > 2e-9 * dots(sides, sides).sum(axis=1), lengths(normal), np.inf)
-    slopes = np.cross((normal / twice_area[:, None])[:, None], sides)  # of the hat functions, times twice the area
-    share = np.arctan2(lengths(normal), -dots(sides[:, 1], sides[:, 2])) / np.pi
-    return np.asarray(-dots(slopes @ mean, np.roll(slopes, 1, axis=1)) * (share / (2 * twice_area))[:, None])
+    return np.asarray(-dots(table.gradients @ mean, np.roll(table.gradients, 1, axis=1)) * table.weights[:, None])
 
 
 def _element_weights(mesh: Connectivity, tensors: Array) -> Rows:
@@ -75,11 +71,12 @@ def _element_weights(mesh: Connectivity, tensors: Array) -> Rows:
     lookup = Lookup(layout, corners)
     size = np.trace(tensors, axis1=1, axis2=2)
     shapes = tensors / np.where(size > 0, size, 1)[:, None, None]
-    tables = [lookup.extend(values) for values in (mesh.nodes.points, shapes, size.clip(0))]
+    points, shapes, sizes = map(lookup.extend, (mesh.nodes.points, shapes, size.clip(0)))
     weights = np.empty(corners.shape)
     for part in chunks(len(corners)):
-        weights[part] = _corner_weights(*(table[lookup.places[part]] for table in tables))
-    del lookup, tables, shapes
+        places = lookup.places[part]
+        weights[part] = _corner_weights(hats(points, places), shapes[places], sizes[places])
+    del lookup, shapes
     edges = Rows((layout.count, layout.size))
     for vertex in range(3):
         ends = corners[:, vertex], corners[:, vertex - 1]

@@ -13,12 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Array
-from ..geometry.frames import tangential_part
+from ..geometry.frames import lengths, tangential_part
 from ..geometry.neighbours import chunks
-from ..linear.matrices import Product, to_petsc
+from ..linear.grouped import Grouped
 from ..parallel.exchange import Lookup
-from ..parallel.phases import release_heap
-from ..parallel.sparse import Rows, row_sums
+from ..parallel.phases import release_heap_of_large
+from ..parallel.sparse import Rows
 from ..parallel.world import Comm, reduce
 from ..stencils.null_space import (
     Preserved,
@@ -35,7 +35,7 @@ from ..surface.nodes import Nodes
 
 LEVER = 1.4  # node spacings: the typical part of x_i − x_j along one axis, under the taper
 CHUNK = 2048  # stencils, for which temporary arrays are held at once
-LARGE = 50_000  # local nodes, from which a lower peak of memory is worth the time that fresh pages take
+MOMENTUM = 0.5
 DAMPING = 0.02  # of the mean diagonal; keeps λ small at nodes that hardly any row can change
 
 
@@ -56,9 +56,8 @@ class RowNullSpace:
         pattern = matrix[group.rows[first]]
         self.group = group
         self.pointers = pattern.indptr.astype(np.int64)
-        self.columns = Lookup(nodes.layout, pattern.indices)
+        self.columns = Lookup(nodes.layout, pattern.indices, pattern.indices.dtype.type)
         del pattern
-        self.columns.places = self.columns.places.astype(np.int32)
         self.points = self.columns.extend(nodes.points)
         self.frames = nodes.layout.fetch(np.stack([nodes.points, nodes.normals], axis=1), centres)
         self.width = int(np.diff(self.pointers).max(initial=1))
@@ -128,19 +127,30 @@ def least_residual(
     return solution
 
 
-def _imbalance(nodes: Nodes, matrix: Rows, mass: Array) -> Array:
-    """Σ_i m_i L_ij, and Σ_i m_i L_ij (x_i − x_j) less what it would be in a symmetric matrix."""
-    if nodes.comm.size == 1:
-        return column_moments(nodes.points, matrix.indptr, matrix.indices, matrix.data, mass)
-    columns = Lookup(nodes.layout, matrix.indices)
-    sums = column_moments(columns.extend(nodes.points), matrix.indptr, columns.places, matrix.data, mass)
-    return columns.fold(sums)
+class Defects:
+    """The columns' `moments`: Σ_i m_i L_ij, and Σ_i m_i L_ij (x_i − x_j) less what it would be in a symmetric matrix.
+
+    From them follows roughly by what `share` a source on each node misses its mass, and by how many spacings, the
+    `shift`, its place.
+    """
+
+    def __init__(self, nodes: Nodes, matrix: Rows, mass: Array) -> None:
+        if nodes.comm.size == 1:
+            self.moments, diagonal = column_moments(nodes.points, matrix.indptr, matrix.indices, matrix.data, mass)
+        else:
+            columns = Lookup(nodes.layout, matrix.indices, matrix.indices.dtype.type)
+            points = columns.extend(nodes.points)
+            sums, diagonal = column_moments(points, matrix.indptr, columns.places, matrix.data, mass)
+            self.moments = columns.fold(sums)
+        self.moments[:, 1:] = tangential_part(nodes.normals, self.moments[:, 1:])
+        size = abs(diagonal).clip(1e-300)
+        self.share, self.shift = abs(self.moments[:, 0]) / size, lengths(self.moments[:, 1:]) / nodes.spacing / size
 
 
-def conserve(nodes: Nodes, matrix: Rows, mass: Array, groups: list[Group], steps: int) -> None:
+def conserve(nodes: Nodes, matrix: Rows, mass: Array, defects: Defects, groups: list[Group], steps: int) -> None:
     """Change the groups' rows in place. A few steps remove the imbalance from node to node, which is nearly all."""
     comm = nodes.comm
-    imbalance = _imbalance(nodes, matrix, mass)
+    release_heap_of_large(len(mass))
     parts = [RowNullSpace(nodes, matrix, group) for group in groups]
     diagonal = sum((part.diagonal for part in parts), np.zeros(len(mass)))
     if not (mean := reduce(comm, diagonal.sum()) / max(reduce(comm, np.count_nonzero(diagonal)), 1)):
@@ -155,19 +165,19 @@ def conserve(nodes: Nodes, matrix: Rows, mass: Array, groups: list[Group], steps
 
     scale = np.c_[np.ones(len(mass)), (LEVER * nodes.spacing[:, None]).repeat(3, axis=1) ** -2]
     scale /= (diagonal + DAMPING * mean)[:, None]
-    if len(mass) > LARGE:
-        release_heap()
-    multipliers = least_residual(comm, apply, tangential(imbalance), scale, steps)
+    release_heap_of_large(len(mass))
+    multipliers = least_residual(comm, apply, defects.moments, scale, steps)
     for part in parts:
         part.add_to(matrix, multipliers, mass)
 
 
-def local_imbalance(comm: Comm, matrix: Rows, mass: Array, sweeps: int) -> Array:
-    """By what share the left null vector differs from `mass`, over a few node spacings."""
-    step = 1.5 / (row_sums(matrix, abs(matrix.data)) + 1e-300)
-    product = Product(to_petsc(comm, matrix))
-    left = mass
-    for _ in range(sweeps):
-        left = (left + step * product.transposed(left)).clip(-9 * mass, 9 * mass)
-    product.destroy()
+def local_imbalance(matrix: Grouped, steps: Array, mass: Array, sweeps: int) -> Array:
+    """Return by what share the left null vector differs from `mass`, over a few node spacings.
+
+    It is relaxed for as long as so many plain sweeps would, at the `stable_steps`. Momentum gets there in fewer.
+    """
+    left = before = mass
+    for _ in range(round((1 - MOMENTUM) * sweeps)):
+        moved = left + steps * matrix.transposed(left) + MOMENTUM * (left - before)
+        left, before = moved.clip(-9 * mass, 9 * mass), left
     return left / mass - 1

@@ -33,7 +33,7 @@ def fitted_divergence(mesh: Connectivity, resizing: float = 1.0) -> tuple[list[R
         for nodes in [group[part] for part in chunks(len(group))] or [group]:
             stencils = around.stencils(nodes, min(round(resizing * size), layout.size), 0.6)[0]
             weights = fitted_rows(cloud.points, cloud.normals, stencils, DEGREE)
-            sound[nodes] = RESOLVED.met_by(cloud, stencils) & np.isfinite(weights[3, :, 0])
+            sound[nodes] = RESOLVED.met_by(mesh, cloud, stencils) & np.isfinite(weights[3, :, 0])
             pieces.append(piece_of(nodes, cloud.index[stencils], np.nan_to_num(weights), layout.size))
     places = [piece.nodes for piece in pieces]
     shape = (layout.count, layout.size)

@@ -6,12 +6,14 @@ import numpy as np
 
 from .._errors import InputError
 from .._types import Array
-from ..geometry.frames import dots, lengths
+from ..geometry.fits import fit
+from ..geometry.patches import Patches
 from ..parallel.world import together
 from ..surface.values import nodal
 from .operators import Operators, require_operators
 
 FEWEST = 4  # neighbours with a time, the node included
+THROUGH = 1e15  # the weight of its own time, through which the plane passes
 
 
 def conduction_velocity(ops: Operators, times: Any) -> Array:
@@ -28,12 +30,9 @@ def conduction_velocity(ops: Operators, times: Any) -> Array:
     with np.errstate(all="ignore"):
         delays = nodes.around(times) - times[:, None]
         is_known = np.isfinite(delays)
-        chords = nodes.around(nodes.points) - nodes.points[:, None]
-        normals = nodes.normals
-        offsets = chords - dots(chords, normals[:, None])[..., None] * normals[:, None]
-        offsets *= (is_known * lengths(chords) / lengths(offsets).clip(1e-300))[..., None]
-        moments = offsets.swapaxes(1, 2) @ offsets
-        size = np.trace(moments, axis1=1, axis2=2)[:, None, None] + 1e-100
-        moments += size * (normals[:, :, None] * normals[:, None] + 1e-12 * np.eye(3))
-        slopes = np.linalg.solve(moments, offsets.swapaxes(1, 2) @ np.where(is_known, delays, 0)[..., None])[..., 0]
-        return np.where(is_known.sum(axis=1) >= FEWEST, 1 / lengths(slopes), np.nan)
+        patches = Patches(nodes.cloud.points, nodes.cloud.normals, nodes.near)
+        x = patches.x[:2] * np.sqrt(patches.squares / (patches.x[:2] ** 2).sum(axis=0).clip(1e-300))  # at true lengths
+        weights = 1.0 * is_known
+        weights[:, 0] = THROUGH
+        slopes = fit(x, weights, 1, np.where(is_known, delays, 0)[None]).coefficients[0, :, 1:]
+        return np.where(is_known.sum(axis=1) >= FEWEST, patches.radius / np.hypot(*slopes.T), np.nan)

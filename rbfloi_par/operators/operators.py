@@ -11,12 +11,13 @@ import numpy as np
 from .._errors import InputError
 from .._types import Array
 from ..linear.grouped import Grouped
-from ..linear.matrices import Mat, Product, divergence, shiftable, to_petsc, to_scipy
+from ..linear.matrices import Mat, Product, divergence, shiftable, to_petsc
 from ..linear.solver import Block, ShiftedSolver
 from ..parallel.indices import check_index_range
-from ..parallel.phases import phase
+from ..parallel.phases import phase, release_heap_of_large
 from ..parallel.pickling import Picklable
-from ..parallel.world import Comm, reduce, release_dropped, say, together
+from ..parallel.sparse import Rows
+from ..parallel.world import Comm, count, reduce, release_dropped, say, together
 from ..stencils.method import HIGHEST_DEGREE, choose, tuned
 from ..surface.advice import checked_faults
 from ..surface.interpolation import Interpolation, near_surface
@@ -25,9 +26,9 @@ from ..surface.values import local_field, local_scalars_or_vectors, local_values
 from . import storage
 from .conductivity import principal_values
 from .export import export, refuse_foreign_files
-from .ladder import Ladder
 from .quadrature import cell_quadrature, conserved_weights
 from .rungs import cotangent_laplacian
+from .surface_ladder import SurfaceLadder
 
 RESIZING = 1.25  # of the stencils that cannot go up in degree for an estimate of the error
 
@@ -83,7 +84,7 @@ class Operators(Picklable):
         self.adaptive = bool(adaptive)
         self.symmetric = bool(symmetric)
         # For the package's own layers.
-        self.ladder = Ladder(surface.mesh, method, self.adaptive)
+        self.ladder = SurfaceLadder(surface.mesh, method, self.adaptive)
         self.domain = surface
         self.grouped_laplacian: Grouped | None = None  # which stands in for the matrix until that is read
         self.has_linear_elements = self.symmetric or self.degree == 1
@@ -108,16 +109,17 @@ class Operators(Picklable):
         if self.grouped_laplacian is not None:
             rows = self.grouped_laplacian.unpacked()
             self.grouped_laplacian = None
-            return to_petsc(self.surface.comm, rows)
-        if not self.symmetric:
-            return self._assemble(1)[0]
+            return to_petsc(self.surface.comm, rows, may_take=True)
+        rows = assembled(self, 1)[0]
         with phase("operators"):
-            return to_petsc(self.surface.comm, cotangent_laplacian(self.surface.mesh))
+            return to_petsc(self.surface.comm, rows, may_take=True)
 
     @cached_property
     def gradient(self) -> tuple[Mat, ...]:
         """The x, y and z components of the surface gradient."""
-        return tuple(self._assemble(3))
+        blocks = assembled(self, 3)
+        with phase("operators"):
+            return tuple(to_petsc(self.surface.comm, blocks.pop(0), may_take=True) for _ in range(3))
 
     @cached_property
     def weights(self) -> Array:
@@ -126,12 +128,10 @@ class Operators(Picklable):
             return read_only(self._held["weights"])
         if self.has_linear_elements:
             return read_only(self.surface.mesh.cotangent[1].copy())
-        laplacian = self.laplacian if self.adaptive else None
+        laplacian = stored_laplacian(self) if self.ladder.conservative else None
         with phase("quadrature"):
-            areas = cell_quadrature(self.surface.mesh, self.degrees)
-            return read_only(
-                conserved_weights(self.surface.mesh, laplacian, areas) if self.ladder.conservative else areas
-            )
+            areas = cell_quadrature(self.surface.mesh, self.degrees, self.ladder.conservative)
+            return read_only(areas if laplacian is None else conserved_weights(self.surface.mesh, laplacian, areas))
 
     @cached_property
     def curvatures(self) -> Array:
@@ -148,19 +148,8 @@ class Operators(Picklable):
         if self.has_linear_elements:
             return np.ones(len(self.surface.ids), np.int8)
         if self.adaptive and not self.ladder.chosen:
-            _ = self.laplacian
+            stored_laplacian(self)
         return self.ladder.degrees
-
-    def _assemble(self, layers: int) -> list[Mat]:
-        comm = self.surface.comm
-        first_time = not self.ladder.chosen
-        release_dropped(comm)
-        with phase("operators"):
-            blocks = self.ladder.assemble(layers)
-            matrices = [to_petsc(comm, blocks.pop(0)) for _ in range(layers)]
-        if first_time and self.adaptive and not self.ladder.settled:
-            say(comm, "warning: the Laplacian may still have a growing mode; thin the cloud or use degree=2")
-        return matrices
 
     def divergence(self, vectors: Any) -> Array:
         """The surface divergence of a local (n, 3) array."""
@@ -188,9 +177,9 @@ class Operators(Picklable):
     def summary(self) -> dict[str, Any]:
         """The parameters, the share of nodes at each degree, and the full-degree stencils' averages."""
         comm = self.surface.comm
-        top = self.ladder.top
-        _ = self.laplacian
-        stencils, polynomials, rows = reduce(comm, [top.stencils, top.polynomials, np.sum(self.ladder.level == 0)])
+        stored_laplacian(self)
+        stencils, polynomials = self.ladder.counts()
+        rows = count(comm, self.ladder.level < max(len(self.ladder.full_rungs), 1))
         return self.settings | {
             "nodes": self.surface.size,
             "degree_shares": degree_shares(comm, self.degrees),
@@ -254,24 +243,37 @@ def require_operators(ops: Any, user: str = "this") -> None:
         raise InputError(f"{user} needs Operators, not {type(ops).__name__}")
 
 
+def assembled(ops: Operators, layers: int) -> list[Rows]:
+    """Return new rows of the Laplacian (one layer) or of the gradient (three)."""
+    comm = ops.surface.comm
+    first_time = not ops.ladder.chosen
+    release_dropped(comm)
+    with phase("operators"):
+        if layers == 1 and ops.has_linear_elements:
+            return [cotangent_laplacian(ops.surface.mesh)]
+        blocks = ops.ladder.assemble(layers)
+    if first_time and not ops.ladder.settled:
+        say(comm, "warning: the Laplacian may still have a growing mode; thin the cloud or use degree=2")
+    return blocks
+
+
 def stored_laplacian(ops: Operators) -> Mat | Grouped:
+    """Return the matrix if it has been read, and else its grouped rows, which are smaller and quicker."""
+    if ops.grouped_laplacian is None and "laplacian" not in vars(ops):
+        rows = assembled(ops, 1)[0]
+        with phase("operators"):
+            rows.sum_duplicates()
+            release_heap_of_large(rows.shape[0])
+            ops.grouped_laplacian = Grouped(ops.surface.mesh.layout, rows)
+            del rows
+            release_heap_of_large(len(ops.surface.ids))
     return ops.grouped_laplacian or ops.laplacian
-
-
-def build_compactly(ops: Operators) -> None:
-    """The weights and the Laplacian. Unless the user has read that already, only its grouped rows are kept."""
-    is_built = ops.grouped_laplacian is not None or "laplacian" in vars(ops)
-    _ = ops.weights
-    if not is_built:
-        rows = to_scipy(ops.laplacian)
-        vars(ops).pop("laplacian").destroy()
-        ops.grouped_laplacian = Grouped(ops.surface.mesh.layout, rows)
 
 
 def shifted_solver(ops: Operators, pinned: Array | None, tolerance: float, solves: float) -> ShiftedSolver:
     """For (shift − Δ) u = f."""
     mesh = ops.surface.mesh
-    block = Block.of(ops.laplacian, lambda: shiftable(mesh.layout, cotangent_laplacian(mesh)))
+    block = Block.of(stored_laplacian(ops), lambda: shiftable(mesh.layout, cotangent_laplacian(mesh)))
     return ShiftedSolver(block, pinned, tolerance, solves)
 
 
@@ -299,7 +301,7 @@ def variant(ops: Operators, conservative: bool = True, **changes: Any) -> Operat
 
 
 def _resized(ops: Operators, resizing: float) -> Operators:
-    ops.ladder = Ladder(ops.surface.mesh, replace(ops.ladder.method, resizing=resizing), ops.adaptive)
+    ops.ladder = SurfaceLadder(ops.surface.mesh, replace(ops.ladder.method, resizing=resizing), ops.adaptive)
     return ops
 
 

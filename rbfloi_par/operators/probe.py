@@ -18,10 +18,13 @@ ROUGH = 0.008  # a sound operator leaves about 0.001
 PEAK = 0.6  # of the roughest neighbour
 
 
-def spurious_modes(nodes: Neighbours, edges: Rows, laplacian: Rows, seed: int) -> Array:
+def stable_steps(laplacian: Rows) -> Array:
+    """Return the step of heat flow that each row bears."""
+    return np.asarray(1.5 / (row_sums(laplacian, abs(laplacian.data)) + 1e-300))
+
+
+def spurious_modes(nodes: Neighbours, edges: Rows, operator: Grouped, step: Array, seed: int) -> Array:
     """The nodes at which relaxed noise is furthest from its mean over the `edges`, if that is remarkably far."""
-    step = 1.5 / (row_sums(laplacian, abs(laplacian.data)) + 1e-300)
-    operator = Grouped(nodes.layout, laplacian)
     u = 2 * uniform(nodes.ids, seed) - 1
     for _ in range(SWEEPS):
         u = (u + step * operator(u)).clip(-1, 1)  # clipping keeps a strong mode from flooding its surroundings

@@ -1,26 +1,44 @@
 """Quadrature weights: high-order Voronoi cells where the surface is resolved, and the Laplacian's left null vector."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._types import Array
+from ..geometry.buckets import by_row
 from ..geometry.frames import dots, lengths
 from ..geometry.neighbours import SHEET_SEARCH, chunks
+from ..geometry.patches import CHUNK, Patches
+from ..linear.grouped import Grouped
 from ..linear.matrices import Mat, Product, shiftable, vector_of
 from ..linear.solver import Block, ShiftedSolver
-from ..parallel.exchange import Lookup
-from ..parallel.world import PETSc, count, say
+from ..parallel.exchange import Layout, Lookup
+from ..parallel.world import count, say
 from ..stencils.cells import cell_weights
-from ..stencils.cotangent import corner_weights
+from ..stencils.elements import corner_weights
 from ..stencils.rows import roughness
 from ..surface.connectivity import Connectivity
+from ..surface.cover import all_centres
 from ..surface.graph import Graph
 
-# The least degree of a node's Laplacian row, and the fit that its cell then tries: degree and neighbours.
-FITS = ((4, 6, 50), (3, 4, 28), (2, 2, 13))
+
+class CellFit(NamedTuple):
+    """A fit for the cells of nodes whose Laplacian has at `least` some degree. See `Patches.taper` for the `core`."""
+
+    least: int
+    degree: int
+    size: int
+    core: float = 0.3
+    cosine: float = 0.3  # between its normals, which keeps it a graph over the tangent plane
+    claimed: float = 0  # see `all_centres`
+
+
+FITS = (CellFit(4, 6, 50), CellFit(3, 4, 28), CellFit(2, 2, 13))
+SHARED = CellFit(4, 8, 72, 1.0, 0.8, 26)
 LEAST_SHARE = 0.02  # of a node's area, that its weight may fall to
 
 
-def conserved_weights(mesh: Graph, laplacian: Mat, areas: Array) -> Array:
+def conserved_weights(mesh: Graph, laplacian: Mat | Grouped, areas: Array) -> Array:
     """The left null vector, made positive if it is not."""
     comm = mesh.layout.comm
     mass = mesh.cotangent[1]
@@ -30,7 +48,7 @@ def conserved_weights(mesh: Graph, laplacian: Mat, areas: Array) -> Array:
     return np.fmax(weights, LEAST_SHARE * mass)
 
 
-def left_null_vector(mesh: Graph, laplacian: Mat, areas: Array) -> Array:
+def left_null_vector(mesh: Graph, laplacian: Mat | Grouped, areas: Array) -> Array:
     """The w with wᵀL = 0 that adds up to the `areas` of each piece.
 
     Any f is its mean plus some Δψ, and wᵀLψ = 0. So w integrates as accurately as L differentiates.
@@ -38,13 +56,13 @@ def left_null_vector(mesh: Graph, laplacian: Mat, areas: Array) -> Array:
     comm = mesh.layout.comm
     mass = mesh.cotangent[1]
     anchors = mesh.first_of_pieces()
-    product = Product(laplacian)
+    product = laplacian if isinstance(laplacian, Grouped) else Product(laplacian)
 
     def adjoint(shares: Array) -> Array:
         return product.transposed(mass * shares)
 
     def matrix() -> Mat:
-        transposed = laplacian.transpose(PETSc.Mat())
+        transposed = (laplacian.to_petsc() if isinstance(laplacian, Grouped) else laplacian.copy()).transpose()
         transposed.diagonalScale(R=vector_of(comm, mass.copy()))
         return transposed
 
@@ -56,33 +74,54 @@ def left_null_vector(mesh: Graph, laplacian: Mat, areas: Array) -> Array:
     return np.asarray(weights * (mesh.piece_sums(areas) / mesh.piece_sums(weights)))
 
 
-def cell_quadrature(mesh: Connectivity, degrees: Array) -> Array:
+def cell_quadrature(mesh: Connectivity, degrees: Array, only_sums: bool = False) -> Array:
+    """Return weights from the nodes' cells. With `only_sums` stencils are shared, which leaves the weights uneven."""
     layout = mesh.layout
-    corners, has_gap = mesh.stars
-    around = mesh.neighbourhood(SHEET_SEARCH * FITS[0][2])
+    stars, has_gap = mesh.stars
+    around = mesh.neighbourhood(SHEET_SEARCH * SHARED.size)
     cloud = around.cloud
     cloud.ids = mesh.nodes.cloud.ids  # ties that all lean one way would add up their errors in the area
-    corners = cloud.places(corners.astype(np.int64), layout.start)
-    starts = np.searchsorted(corners[:, 0], np.arange(layout.count + 1))
     waiting = np.ones(layout.count, bool)
     weights = np.zeros(len(cloud.points))
-    interior = ~has_gap & ~mesh.boundary
-    for least, degree, size in FITS:
-        candidates = np.flatnonzero(waiting & interior & (degrees >= least) & (size <= layout.size))
-        for part in chunks(len(candidates)):
-            nodes = candidates[part]
-            stencils, complete = around.stencils(nodes, size, 0.3)
-            spans = np.stack([starts[nodes], starts[nodes + 1]], axis=1)
-            cells = cell_weights(cloud.points, cloud.normals, stencils, corners, spans, degree)
+    is_on_rim = mesh.nodes.with_ghosts(mesh.boundary | has_gap)
+    for rule in (SHARED,) * only_sums + FITS:
+        wanted = waiting & ~has_gap & ~mesh.boundary & (degrees >= rule.least) & (rule.size <= layout.size)
+        if not count(layout.comm, wanted):
+            continue
+        centre = np.where(wanted, all_centres(mesh.nodes, rule.claimed), -1)
+        centres, corners, spans = _corners_by_centre(layout, stars, centre)
+        places = Lookup(layout, corners)
+        points = places.extend(mesh.nodes.points)
+        is_done = np.zeros(layout.count, bool)
+        for part in chunks(len(centres), CHUNK):
+            stencils, complete = around.stencils(centres[part], rule.size, 0.3)
+            is_graph = complete & (roughness(cloud.points, cloud.normals, stencils)[0] > rule.cosine)
+            if rule.claimed:  # a lopsided fit of so high a degree goes wild away from its centre
+                is_graph &= ~is_on_rim[stencils].any(axis=1)
+            nodes, stencils, own = centres[part][is_graph], stencils[is_graph], spans[part][is_graph]
+            patches = Patches(cloud.points, cloud.normals, stencils)
+            cells = cell_weights(patches, cloud.normals, rule.core, rule.degree, points, places.places, own)
             with np.errstate(invalid="ignore"):
-                sound = complete & (abs(cells).sum(axis=1) < 1.6 * cells.sum(axis=1) + mesh.nodes.spacing[nodes] ** 2)
-            sound &= roughness(cloud.points, cloud.normals, stencils)[0] > 0.3  # a graph over the tangent plane
-            weights += np.bincount(stencils[sound].ravel(), cells[sound].ravel(), len(weights))
-            waiting[nodes[sound]] = False
+                sound = abs(cells).sum(axis=1) < 1.6 * cells.sum(axis=1) + mesh.nodes.spacing[nodes] ** 2
+            np.add.at(weights, stencils[sound].ravel(), cells[sound].ravel())
+            is_done[nodes[sound]] = True
+        waiting[wanted] = ~layout.fetch(is_done, centre[wanted])
     weights = weights[: layout.count] + layout.add(cloud.index[layout.count :], weights[layout.count :])
     if count(layout.comm, waiting):
         weights[waiting] += _flat_cells(mesh)[waiting]
-    return _made_positive(mesh, weights)
+    return weights if only_sums else _made_positive(mesh, weights)
+
+
+def _corners_by_centre(layout: Layout, stars: Array, centre: Array) -> tuple[Array, Array, Array]:
+    """Return this rank's centres, the stars of the nodes that they serve, and where each centre's begin and end."""
+    of_corner = centre[stars[:, 0] - layout.start]
+    is_wanted = of_corner >= 0
+    of_corner, corners = layout.deliver(of_corner[is_wanted], stars.compress(is_wanted, axis=0))
+    numbers = np.bincount(of_corner, minlength=layout.count)
+    centres = np.flatnonzero(numbers)
+    ends = np.cumsum(numbers[centres])
+    corners = corners.take(by_row(of_corner, 0 * of_corner, layout.count)[0], axis=0)
+    return centres, corners, np.c_[ends - numbers[centres], ends]
 
 
 def _flat_cells(mesh: Connectivity) -> Array:

@@ -1,54 +1,59 @@
-"""The ways of computing a node's row, from RBF-LOI down to cotangent weights.
-
-A rung's `rows` takes a mask of wanted nodes and `layers`: 1 for the Laplacian, 3 for the gradient.
-With `judge` it leaves out the rows that it does not trust. All ranks call it together.
-"""
+"""The ways of computing a surface node's row, from RBF-LOI down to cotangent weights."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._types import Array
-from ..geometry.lines import on_a_curve
 from ..geometry.neighbours import Cloud, chunks
+from ..geometry.stars import NEAR
 from ..linear.matrices import PETSc
 from ..parallel.sparse import Rows, diagonal, row_sums, scale_rows
 from ..parallel.world import count
-from ..stencils.cotangent import correct_rows
+from ..stencils.fitted import correct_rows
 from ..stencils.kernel import Functional, Targets, stencil_rows
-from ..stencils.method import Method, flattened
-from ..stencils.rows import claimed_rows, dominance, roughness
+from ..stencils.method import Method
+from ..stencils.rows import dominance, roughness
 from ..surface.connectivity import Connectivity, Neighbourhood
-from ..surface.nodes import Nodes
+from ..surface.cover import Cover, choose_centres, published_centres
 from .conductivity import Conductivity
-from .cover import choose_centres
+from .ladder import Piece
 from .work_sharing import helpers_for, solve_elsewhere
 
-GRAPH = 0.4  # the least cosine between a stencil's normals, at which it is still a tame graph over its tangent plane
 MISFIT = 0.03  # the angle by which chords miss circular arcs
-FRAGILE = 3e-5  # a polynomial's size on the nodes: about the error of a well estimated normal
-
-
-@dataclass
-class Piece:
-    """Rows for some nodes, one matrix a layer."""
-
-    nodes: Array
-    layers: list[Rows]
+NEARBY, FAINT = 0.5, 5e-4  # a bend's misses among the nearest few, over those in a stencil; and harmless ones
+SLIVER = 8  # boundary nodes among the 13 nearest, where a straight rim has 5: no polynomial is resolved across it
 
 
 @dataclass(frozen=True)
 class Standard:
-    """What a stencil and its Laplacian row must meet; see `roughness` and `dominance`."""
+    """What a stencil and its Laplacian row must meet; see `roughness` and `dominance`.
+
+    Its misses may have to come from bends, which grow with the stencil, and not from noise, which shows most nearby.
+    """
 
     cosine: float
     miss: float
     dominance: float
+    refuses_noise: bool = False
 
-    def met_by(self, cloud: Cloud, stencils: Array) -> Array:
+    def met_by(self, mesh: Connectivity, cloud: Cloud, stencils: Array) -> Array:
         cosine, miss = roughness(cloud.points, cloud.normals, stencils)
-        return (stencils[:, -1] != stencils[:, 0]) & (cosine >= self.cosine) & (miss <= self.miss)
+        is_met = (stencils[:, -1] != stencils[:, 0]) & (cosine >= self.cosine) & (miss <= self.miss)
+        if self.refuses_noise:
+            is_met &= mesh.misses_nearby[stencils[:, 0]] <= NEARBY * miss + FAINT
+        return np.asarray(is_met)
+
+    def may_be_met(self, mesh: Connectivity, size: int) -> Array:
+        """Mark the nodes whose nearest few leave hope for a stencil of this size. The others need no search."""
+        cosine, miss = mesh.roughness_on_sheet
+        is_hopeless = mesh.nodes.on_curves  # their stencils would not see the next curves
+        if count(mesh.layout.comm, mesh.boundary):
+            is_hopeless = is_hopeless | (mesh.nodes.around(mesh.boundary).sum(axis=1) >= SLIVER)
+        if self.refuses_noise:
+            is_hopeless = is_hopeless | (mesh.misses_nearby > NEARBY * self.miss + FAINT)
+        return np.asarray(~is_hopeless & (cosine >= self.cosine) & (miss * min(NEAR / size, 1) ** 0.5 <= self.miss))
 
 
 def creased(mesh: Connectivity) -> Array:
@@ -60,15 +65,21 @@ def creased(mesh: Connectivity) -> Array:
 class Medium:
     """A conductivity on all nodes of the present cloud, if there is one; and the nodes that stencils must avoid."""
 
-    def __init__(self, nodes: Nodes, conductivity: Conductivity | None, avoided: Array | None = None) -> None:
+    def __init__(self, mesh: Connectivity, conductivity: Conductivity | None, avoided: Array | None = None) -> None:
+        nodes = mesh.nodes
         self.tensors = np.empty((0, 3, 3))
         if conductivity is not None:
             self.tensors = nodes.with_ghosts(conductivity.tensors)
             avoided = conductivity.rough if avoided is None else conductivity.rough | avoided
         self.rough = None if avoided is None else nodes.with_ghosts(avoided)
+        self.pieces = nodes.with_ghosts(mesh.components[0]) if mesh.components[1] > 1 else None
 
-    def is_smooth_on(self, stencils: Array) -> Array | bool:
-        return self.rough is None or ~self.rough[stencils].any(axis=1)
+    def is_smooth_on(self, stencils: Array) -> Array:
+        """A row that reaches into another piece can make its constant grow, unseen by the probe."""
+        is_smooth = np.ones(len(stencils), bool) if self.rough is None else ~self.rough[stencils].any(axis=1)
+        if self.pieces is not None:
+            is_smooth &= (self.pieces[stencils] == self.pieces[stencils[:, :1]]).all(axis=1)
+        return is_smooth
 
 
 def piece_of(nodes: Array, columns: Array, weights: Array, size: int, keep: Array | None = None) -> Piece:
@@ -103,7 +114,6 @@ class SplineRung:
         standard: Standard | None,
         centre: Array,
         conductivity: Conductivity | None,
-        may_flatten: bool = False,
     ) -> None:
         self.mesh = mesh
         self.method = method
@@ -111,35 +121,35 @@ class SplineRung:
         self.standard = standard
         self.centre = centre
         self.conductivity = conductivity
-        self.may_flatten = may_flatten
-        self.stencils = self.polynomials = 0
+        self.counts = np.zeros(2, np.int64)  # of stencils, and of their polynomials
         self.least_dominance = np.inf
+        # Only above degree 4 do stencils keep clear of the sharp bends where curvature cannot be interpolated.
+        is_direct = standard is not None and mesh.exact_normals and self.degree > 4 and conductivity is None
+        self.laplacian = Functional.DIRECT_LAPLACIAN if is_direct else Functional.LAPLACIAN
 
     def rows(self, wanted: Array, layers: int, judge: bool) -> Iterator[Piece]:
-        if self.may_flatten:
-            self._allow_for_normals()
-            self.may_flatten = False
+        if judge and self.standard is not None:
+            wanted = wanted & ~self.mesh.boundary & self.standard.may_be_met(self.mesh, self.method.size)
+            if not count(self.mesh.layout.comm, wanted):
+                return
         layout = self.mesh.layout
         size = self.method.size
         around = Neighbourhood(self.mesh.nodes.cloud, None) if self.standard is None else self.mesh.neighbourhood()
         cloud = around.cloud
-        medium = Medium(self.mesh.nodes, self.conductivity, self._avoided() if judge else None)
-        if judge:
-            order = self.mesh.nodes.ids if self.standard is None else self.mesh.order
-            self.centre[wanted] = choose_centres(self.mesh.nodes, order, wanted, self.method)[wanted]
-        centres, served = layout.deliver(self.centre[wanted], layout.rows[wanted])
-        centre_of = np.full(len(cloud.points), -1, np.int32)
-        is_centre = np.zeros(layout.count, bool)
-        centre_of[cloud.places(served, layout.start)] = centres
-        is_centre[centres] = True
-        centres = np.flatnonzero(is_centre)
-        foreign = [(served[:0], np.empty((0, size), PETSc.IntType), np.empty((0, layers, size)))]
+        medium = Medium(self.mesh, self.conductivity, self._avoided() if judge else None)
+        if judge and self.standard is None:
+            self.centre[:] = published_centres(self.mesh.nodes, size, self.method.overlap)
+        elif judge:
+            self.centre[wanted] = choose_centres(self.mesh.nodes, wanted, self.method.claimed)[wanted]
+        cover = Cover(layout, cloud, np.where(wanted, self.centre, -1))
+        centres = cover.centres
+        foreign = [(centres[:0], np.empty((0, size), PETSc.IntType), np.empty((0, layers, size)))]
         helpers = helpers_for(layout.comm, len(centres))
         own = len(centres) - len(helpers)
         batches: list[tuple[Array, Array | None]] = [(centres[part], None) for part in chunks(own, 2048)]
         batches += [(centres[own:], helpers)] if count(layout.comm, len(helpers)) else []
         for batch, others in batches:
-            nodes, columns, weights, keep = self._solve(around, medium, batch, centre_of, layers, judge, others)
+            nodes, columns, weights, keep = self._solve(around, medium, batch, cover, layers, judge, others)
             leaving = keep & (nodes >= layout.count)
             foreign.append((cloud.index[nodes[leaving]], columns[leaving], weights[:, leaving].swapaxes(0, 1)))
             yield piece_of(nodes, columns, weights, layout.size, keep & ~leaving)
@@ -147,47 +157,24 @@ class SplineRung:
         yield piece_of(nodes, columns, weights.swapaxes(0, 1), layout.size)
 
     def _avoided(self) -> Array | None:
-        """In a wide stencil a crease would pass unnoticed. The widest are also too lopsided at a boundary, and so is
-        one that holds most of the surface."""
-        if self.standard is None or self.degree <= 4:
-            return None
-        is_lopsided = self.degree > 6 or 2 * self.method.size > self.mesh.layout.size
-        return np.asarray(creased(self.mesh) | (self.mesh.boundary & is_lopsided))
+        """Mark the nodes that a stencil must not hold.
 
-    def _allow_for_normals(self) -> None:
-        """On fine, smooth stencils many polynomials of space nearly vanish. Those magnify the least error in a normal.
-
-        A larger τ drops them. If a sample has them, and bears it, more polynomials of the plane take their place.
+        In a wide one a crease would pass unnoticed. A boundary makes a stencil lopsided, which polynomials above degree
+        6 do not bear, and nor does a stencil that holds most of the surface.
         """
-        nodes = self.mesh.nodes
-        around = self.mesh.neighbourhood()
-        plain = self.method
-        assert self.standard is not None
-        self.method = replace(plain, tolerance=FRAGILE)
-        sample = nodes.sample()
-        cloud = around.cloud
-        stencils = around.stencils(sample, plain.size, self.SLACK)[0]
-        is_graph = roughness(cloud.points, cloud.normals, stencils)[0] > GRAPH
-        if count(nodes.comm, ~(is_graph & self.standard.met_by(cloud, stencils))):
-            return
-        targets = Targets.at_nodes(cloud.points, np.arange(len(sample) + 1), sample)
-
-        def solved(method: Method) -> tuple[Array, Array]:
-            return stencil_rows(cloud.points, cloud.normals, stencils, targets, method.basis, Functional.LAPLACIAN)
-
-        has_fragile = solved(plain)[1] > solved(self.method)[1]
-        if 2 * count(nodes.comm, has_fragile) <= count(nodes.comm, is_graph):
-            return
-        ratios = dominance(solved(flattened(plain))[0][0], stencils, stencils[:, 0].copy())
-        if not count(nodes.comm, ~(ratios > self.standard.dominance)):
-            self.method = flattened(plain)
+        if self.standard is None:
+            return None
+        is_wide = self.degree > 4
+        fills_surface = is_wide and 2 * self.method.size > self.mesh.layout.size
+        avoided = self.mesh.boundary & (max(self.degree, self.method.chart_degree) > 6 or fills_surface)
+        return np.asarray(avoided | creased(self.mesh) if is_wide else avoided)
 
     def _solve(
         self,
         around: Neighbourhood,
         medium: Medium,
         centres: Array,
-        centre_of: Array,
+        cover: Cover,
         layers: int,
         judge: bool,
         helpers: Array | None,
@@ -202,23 +189,23 @@ class SplineRung:
         else:
             stencils = around.stencils(centres, self.method.size, self.SLACK)[0]
             if judge:
-                stencils = stencils[self.standard.met_by(cloud, stencils) & medium.is_smooth_on(stencils)]
-        nodes, starts = claimed_rows(stencils, centre_of)
+                stencils = stencils[self.standard.met_by(self.mesh, cloud, stencils) & medium.is_smooth_on(stencils)]
+        nodes, starts = cover.served(stencils)
         columns = cloud.index[stencils].astype(PETSc.IntType)
         ascending = np.argsort(columns, axis=1)
         columns = np.take_along_axis(columns, ascending, axis=1).repeat(np.diff(starts), axis=0)
         places = np.empty(stencils.shape, np.int32)
         np.put_along_axis(places, ascending, np.arange(stencils.shape[1]), axis=1)
-        functional = Functional.LAPLACIAN if layers == 1 else Functional.GRADIENT
+        functional = self.laplacian if layers == 1 else Functional.GRADIENT
         targets = Targets.at_nodes(cloud.points, starts, nodes)
         task = cloud.points, cloud.normals, stencils, targets, self.method.basis, functional, medium.tensors, places
         if helpers is None:
-            weights, counts = stencil_rows(*task)
+            weights, counts, _ = stencil_rows(*task)
         else:
             weights, counts = solve_elsewhere(self.mesh.layout.comm, helpers[: len(stencils)], *task)
         keep = np.ones(len(nodes), bool)
         if judge:
-            self.stencils, self.polynomials = self.stencils + len(counts), self.polynomials + int(counts.sum())
+            self.counts += len(counts), counts.sum()
             ratio = dominance(weights[0], columns, cloud.index[nodes])
             keep = keep if self.standard is None else ratio >= self.standard.dominance
             self.least_dominance = min(self.least_dominance, ratio[keep].min(initial=np.inf))
@@ -248,39 +235,40 @@ class CotangentRung:
         self.degree = degree
         self.size = min(size, mesh.layout.size)
         self.standard = standard
-        self.stencils = self.polynomials = 0  # it solves no stencil of splines
 
     def rows(self, wanted: Array, layers: int, judge: bool) -> Iterator[Piece]:
+        if judge and self.standard is not None:
+            wanted = wanted & (~self.mesh.boundary | self.mesh.conormals.any(axis=1))
+            wanted &= self.standard.may_be_met(self.mesh, self.size)
+            if not count(self.mesh.layout.comm, wanted):
+                return
         around = self.mesh.neighbourhood()
         everyone = np.flatnonzero(wanted)
         cloud = around.cloud
         conductivity = self.conductivity
-        medium = Medium(self.mesh.nodes, self.conductivity)
+        medium = Medium(self.mesh, self.conductivity)
         weighting = self.mesh.cotangent if conductivity is None else (conductivity.edges, conductivity.areas)
         plain = graph_laplacian(self.mesh, *weighting) if layers == 1 else None
         if plain is not None and self.degree == 1:
             yield Piece(everyone, [plain[everyone]])
             return
-        near = self.mesh.nodes.near
         inflow = self.mesh.inflow if conductivity is None else conductivity.inflow
-        yield Piece(everyone[:0], [Rows((0, self.mesh.layout.size))] * layers)
         for part in chunks(len(everyone)):
             nodes = everyone[part]
             stencils, complete = around.stencils(nodes, self.size, self.SLACK)
             if self.standard is None:
                 stencils[~complete] = around.reached(nodes[~complete], self.size)
-                flat = on_a_curve(cloud.points, stencils)  # of `near`, the farthest are those that lie off it
-                stencils[flat, 3:] = near[nodes[flat], 3 - self.size :]
+                self.mesh.nodes.reach_off_curves(stencils)
             elif judge:
-                resolved = self.standard.met_by(cloud, stencils) & medium.is_smooth_on(stencils)
+                resolved = self.standard.met_by(self.mesh, cloud, stencils) & medium.is_smooth_on(stencils)
                 nodes = nodes[resolved]
                 stencils = stencils[resolved]
             columns = cloud.index[stencils].astype(PETSc.IntType)
             weights = np.zeros((layers, *stencils.shape))
             if plain is not None and len(nodes):
                 weights[0] = np.asarray(plain[nodes.repeat(self.size), columns.ravel()]).reshape(columns.shape)
-            targets = self._targets(cloud, stencils, medium.tensors, inflow[nodes])
-            determined = correct_rows(cloud.points, cloud.normals, stencils, self.degree, targets, weights)
+            targets = self._targets(cloud, stencils, medium.tensors, inflow[nodes]) if layers == 1 else None
+            determined = correct_rows(cloud.points, cloud.normals, stencils, self.degree, weights, targets)
             keep = np.ones(len(nodes), bool)
             if judge and self.standard is not None:
                 keep = determined & (dominance(weights[0], columns, cloud.index[nodes]) >= self.standard.dominance)
@@ -292,6 +280,6 @@ class CotangentRung:
             return np.concatenate([np.broadcast_to(np.eye(3), (len(inflow), 3, 3)), -inflow[:, None]], axis=1)
         slopes = np.zeros((3, *stencils.shape))
         own = tensors[stencils[:, 0]]
-        correct_rows(cloud.points, cloud.normals, stencils, self.degree, np.empty((0, 4, 3)), slopes)
+        correct_rows(cloud.points, cloud.normals, stencils, self.degree, slopes)
         drift = np.einsum("asj,sjab->sb", slopes, tensors[stencils]) - np.einsum("sa,sab->sb", inflow, own)
         return np.concatenate([own, drift[:, None]], axis=1)

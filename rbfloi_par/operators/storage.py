@@ -15,18 +15,20 @@ from ..linear.matrices import Mat, to_petsc, to_scipy
 from ..parallel.exchange import Layout
 from ..parallel.phases import phase
 from ..parallel.sparse import Rows
-from ..parallel.world import count, reduce, together
+from ..parallel.world import count, together
 from ..stencils.method import tuned
+from ..surface.connectivity import Normals
 from ..surface.storage import has_points, read_attributes, read_nodal, require_same_side, write_nodal
 from ..surface.surface import Surface
-from .ladder import Ladder
+from .rungs import CotangentRung, SplineRung
+from .surface_ladder import SurfaceLadder
 
 GRADIENT = ("gradient_x", "gradient_y", "gradient_z")
 
 
 def save(
     surface: Surface,
-    ladder: Ladder,
+    ladder: SurfaceLadder,
     settings: dict[str, Any],
     matrices: dict[str, Mat],
     arrays: dict[str, Array],
@@ -40,14 +42,16 @@ def save(
             rest |= {f"{name}/lengths": np.diff(rows.indptr).astype(np.int64), f"{name}/values": rows.data}
             rest[f"{name}/columns"] = rows.indices.astype(np.int64)
         arrays = arrays | {
+            "rung_degrees": ladder.degrees,
             "points": surface.points,
             "normals": surface.normals,
             "level": ladder.level,
             "centre": ladder.centre,
         }
-        counts = [*reduce(surface.comm, [ladder.top.stencils, ladder.top.polynomials]), ladder.repairs]
+        counts = [*ladder.counts(), ladder.repairs]
         attributes = {"nodes": surface.size, "operators": json.dumps(settings), "counts": counts}
-        write_nodal(surface, path, attributes | {"conservative": ladder.conservative}, arrays, None, **rest)
+        attributes |= {"conservative": ladder.conservative, "exact_normals": ladder.mesh.exact_normals}
+        write_nodal(surface, path, attributes, arrays, None, **rest)
 
 
 def refuse_other_file(path: Path) -> None:
@@ -76,7 +80,7 @@ def present_settings(stored: dict[str, Any], version: int) -> dict[str, Any]:
     return settings
 
 
-def restore(surface: Surface, ladder: Ladder, path: Path) -> tuple[dict[str, Mat], dict[str, Array]]:
+def restore(surface: Surface, ladder: SurfaceLadder, path: Path) -> tuple[dict[str, Mat], dict[str, Array]]:
     """Set the ladder as it was. Returns the matrices and arrays that the file holds."""
     comm = surface.comm
     if not has_points(surface, path, 1e-7):
@@ -93,23 +97,48 @@ def restore(surface: Surface, ladder: Ladder, path: Path) -> tuple[dict[str, Mat
             raise InputError(f"the surface has changed: its nodes are in another order than those in {path}")
         counts = attributes["counts"].tolist()
         levels, ladder.centre[:] = read_nodal(surface, path, ["level", "centre"])
-        ladder.level = levels
-        ladder.top.stencils, ladder.top.polynomials = counts[:2] if comm.rank == 0 else (0, 0)
+        version = attributes["format_version"]
+        ladder.chosen = version == 3 or attributes.get("exact_normals") == ladder.mesh.exact_normals
+        ladder.chosen = bool(ladder.chosen or not ladder.adaptive)
+        if version < 4 and ladder.adaptive:
+            ladder.level = _earlier_rungs(ladder, version)[levels]
+        elif ladder.chosen:
+            ladder.level = levels
+        for rung in ladder.full_rungs[:1] if comm.rank == 0 else ():
+            rung.counts[:] = counts[:2]
         ladder.repairs = counts[2]
         ladder.conservative = bool(attributes.get("conservative"))
-        ladder.chosen = attributes["format_version"] >= 3 or not ladder.adaptive
         names = [name for name in ("weights", "degrees") if name in held]
         arrays = dict(zip(names, read_nodal(surface, path, names), strict=True))
         if not ladder.chosen:  # its rungs were others, so a gradient that it lacks gets rungs of its own
-            arrays.setdefault("degrees", _earlier_degrees(ladder.method.degree)[levels])
+            arrays.setdefault(
+                "degrees", ladder.degrees if version < 4 else read_nodal(surface, path, ["rung_degrees"])[0]
+            )
         matrices = {name: _read_matrix(surface, path, name) for name in ("laplacian", *GRADIENT) if name in held}
         return matrices, arrays
 
 
-def _earlier_degrees(top: int) -> Array:
-    """Of the rungs in formats 1 and 2."""
-    splines = [top, top, *(degree for degree in (6, 4) if degree < top)]
-    return np.array([*splines, *(degree for degree in (4, 4, 3, 2, 2, 1) if degree <= top)], np.int8)
+def _earlier_rungs(ladder: SurfaceLadder, version: int) -> Array:
+    """Return for each rung of formats 1 to 3 the present one that is most like it."""
+    top = ladder.method.degree
+    least = min(top, 4)
+    if version < 3:
+        splines = [top, top, *(degree for degree in (6, 4) if degree < top)]
+        others = [degree for degree in (4, 4, 3, 2, 2, 1) if degree <= top]
+    else:
+        were_given = ladder.mesh.kind_of_normals is not Normals.FITTED
+        splines = [top, *[6] * (top > 6 or (top == 6 and were_given)), *[4] * (top > 4), least]
+        others = [least, least, *range(least - 1, 1, -1), *[2] * (least > 2), 1]
+    present = [
+        (rung.degree, isinstance(rung, SplineRung) and not rung.method.chart_degree, isinstance(rung, CotangentRung))
+        for rung in ladder.rungs
+    ]
+    earlier = [(degree, True, False) for degree in splines] * (top > 1) + [(degree, False, True) for degree in others]
+    found = []
+    for place, kind in enumerate(earlier[-1:] if top == 1 else earlier):
+        alike = [level for level, other in enumerate(present) if other == kind]
+        found.append(alike[min(earlier[:place].count(kind), len(alike) - 1)] if alike else ladder.bottom)
+    return np.array(found, np.int8)
 
 
 def _read_matrix(surface: Surface, path: Path, name: str) -> Mat:

@@ -38,9 +38,9 @@ def solve_elsewhere(
     tensors: Array,
     columns: Array,
 ) -> tuple[Array, Array]:
-    """As `stencil_rows`, where each stencil is solved by the rank that `helpers` names, in rising order.
+    """Return the weights of `stencil_rows`. Each stencil is solved by its rank among the ascending `helpers`.
 
-    The numbers of polynomials are those of the stencils that this rank has solved.
+    Also return the numbers of polynomials in the stencils that this rank has solved.
     """
     requests: dict[int, tuple[Array, ...]] = {}
     counts = np.diff(targets.starts)
@@ -54,9 +54,9 @@ def solve_elsewhere(
     for asker, (places, directions, theirs, numbers, order) in exchange(comm, requests).items():
         own = np.arange(order.size).reshape(order.shape)
         served = Targets.at_nodes(places, np.append(0, np.cumsum(numbers)), np.arange(order.size, len(places)))
-        weights, kept = stencil_rows(places, directions, own, served, basis, functional, theirs, order)
+        weights, kept, _ = stencil_rows(places, directions, own, served, basis, functional, theirs, order)
         answers[asker] = (weights,)
         solved.append(kept)
-    parts = [np.empty((LAYERS[functional], 0, stencils.shape[1]))]
-    parts += [weights for (weights,) in exchange(comm, answers).values()]
+    nothing = np.empty((LAYERS[functional], 0, stencils.shape[1]))
+    parts = [nothing, *(weights for (weights,) in exchange(comm, answers).values())]
     return np.concatenate(parts, axis=1), np.concatenate(solved)

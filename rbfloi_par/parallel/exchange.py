@@ -79,6 +79,8 @@ class Layout(Picklable):
 
     def deliver(self, rows: Array, *arrays: Array) -> list[Array]:
         """Send data to the owners of `rows`. Returns the local rows addressed, then the data."""
+        if self.comm.size == 1:
+            return [np.asarray(rows, np.int64), *arrays]
         arrived, *data = route(self.comm, self.owner(rows), rows, *arrays)
         return [arrived - self.start, *data]
 
@@ -100,15 +102,17 @@ class Layout(Picklable):
 
 
 class Lookup(Picklable):
-    """A fixed set of global rows, to be read from several distributed arrays."""
+    """A fixed set of global rows, to be read from several distributed arrays. Its `places` have the type `index`."""
 
-    def __init__(self, layout: Layout, rows: Array) -> None:
+    def __init__(self, layout: Layout, rows: Array, index: type = np.int64) -> None:
         self.comm = layout.comm
         self.count = layout.count
-        self.places = np.subtract(rows, layout.start, dtype=np.int64)
-        remote = self.places.view(np.uint64) >= layout.count  # the negative ones too
-        wanted, inverse = np.unique(rows[remote], return_inverse=True)
-        self.places[remote] = layout.count + inverse
+        self.places = np.subtract(rows, layout.start, dtype=index)
+        wanted = np.zeros(0, np.int64)
+        if layout.count < layout.size:
+            remote = self.places.view(f"u{self.places.itemsize}") >= layout.count  # the negative ones too
+            wanted, inverse = np.unique(rows[remote], return_inverse=True)
+            self.places[remote] = layout.count + inverse
         cuts = np.searchsorted(wanted, layout.starts)
         asked = {int(rank): (wanted[cuts[rank] : cuts[rank + 1]],) for rank in np.flatnonzero(np.diff(cuts))}
         self.asked = {rank: slice(self.count + cuts[rank], self.count + cuts[rank + 1]) for rank in asked}

@@ -6,6 +6,7 @@ from scipy.spatial import cKDTree
 from .._types import Array
 from ..geometry.frames import lengths
 from ..geometry.neighbours import Cloud
+from ..geometry.sweep import closest_nodes
 from .exchange import Layout, route
 from .halo import boxes_round
 
@@ -40,5 +41,5 @@ def nearest_nodes(layout: Layout, cloud: Cloud, points: Array) -> tuple[Array, A
 def _in_cloud(cloud: Cloud, points: Array) -> tuple[Array, Array]:
     if len(cloud.points) == 0:
         return np.zeros(len(points), np.int64), np.full(len(points), np.inf)
-    distances, found = cloud.tree.query(points, np.arange(1, min(4, len(cloud.points)) + 1))
-    return np.where(distances == distances[:, :1], cloud.index[found], 2**62).min(axis=1), distances[:, 0]
+    found, distances = closest_nodes(cloud.points, cloud.boxes, cloud.index, np.require(points, float, ["C", "W"]))
+    return cloud.index[found], distances

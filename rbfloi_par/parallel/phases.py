@@ -37,6 +37,12 @@ def release_heap() -> None:
         trim(0)
 
 
+def release_heap_of_large(nodes: int) -> None:
+    """The same if a rank has so many nodes that a lower peak of memory is worth the time that fresh pages take."""
+    if nodes > 50_000:
+        release_heap()
+
+
 @contextlib.contextmanager
 def phase(name: str) -> Iterator[None]:
     """Charge the block, less the phases inside it, to `name`."""

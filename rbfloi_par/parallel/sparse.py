@@ -3,9 +3,12 @@
 import numpy as np
 from scipy.sparse import csr_matrix as Rows
 
-from .._compiled import kernel
+from .._compiled import inline, kernel
 from .._types import Array
 from .exchange import Layout, Lookup
+from .phases import release_heap
+
+MANY = 4_000_000  # entries, whose memory is worth giving back to the system
 
 
 def summed_rows(layout: Layout, rows: Array, columns: Array, values: Array) -> Rows:
@@ -32,10 +35,21 @@ def interleaved(blocks: list[Rows], places: list[Array], shape: tuple[int, int])
     pointers = np.cumsum(pointers)
     index = np.int32 if max(pointers[-1], shape[1]) < 2**31 else np.int64
     columns, values = np.empty(pointers[-1], index), np.empty(pointers[-1])
+    copied = 0
     for rows in places:
         block = blocks.pop(0)
         _copy_rows(block.indptr, block.indices, block.data, pointers[rows], columns, values)
+        if (copied := copied + block.nnz) > MANY:
+            release_heap()
+            copied = 0
     return Rows((values, columns, pointers.astype(index)), shape=shape)
+
+
+@inline
+def _copy(source: Array, target: Array) -> None:
+    """On slices the compiler needs no test for negative indices, and so uses vectors."""
+    for j in range(len(source)):
+        target[j] = source[j]
 
 
 @kernel
@@ -43,8 +57,8 @@ def _copy_rows(
     pointers: Array, columns: Array, values: Array, starts: Array, to_columns: Array, to_values: Array
 ) -> None:
     for i in range(len(starts)):
-        for j in range(pointers[i + 1] - pointers[i]):
-            to_columns[starts[i] + j], to_values[starts[i] + j] = columns[pointers[i] + j], values[pointers[i] + j]
+        _copy(columns[pointers[i] : pointers[i + 1]], to_columns[starts[i] :])
+        _copy(values[pointers[i] : pointers[i + 1]], to_values[starts[i] :])
 
 
 def split_columns(rows: Rows, start: int, index: type) -> tuple[tuple[Array, ...], tuple[Array, ...]]:

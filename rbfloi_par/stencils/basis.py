@@ -1,6 +1,5 @@
 """The functions that a stencil interpolates with: polyharmonic splines, and polynomials for LOI to choose from."""
 
-import itertools
 from functools import cache
 from typing import NamedTuple
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from .._types import Array
 from ..dense.batches import TILE
+from ..geometry.fits import graded_exponents
 
 
 class Basis(NamedTuple):
@@ -30,28 +30,16 @@ class Basis(NamedTuple):
     has_axis_rule: bool
 
 
-def graded_exponents(degree: int) -> Array:
-    """The powers of x, y and z up to a total `degree`, by rising total."""
-    exponents = np.array([e for e in itertools.product(range(degree, -1, -1), repeat=3) if sum(e) <= degree])
-    return np.asarray(exponents[np.argsort(exponents.sum(axis=1), kind="stable")])
-
-
 def _in_tiles(count: int) -> Array:
     return np.append(np.arange(0, count, TILE), count)
 
 
 @cache
-def plane_basis(degree: int, power: int, tolerance: float) -> Basis:
-    """The tangent plane's polynomials alone, beside splines in space."""
-    exponents = graded_exponents(degree)
-    exponents = exponents[exponents[:, 2] == 0]
+def chart_basis(degree: int, power: int, tolerance: float = 1e-7) -> Basis:
+    exponents = graded_exponents(degree, 2)
     blocks = _in_tiles(len(exponents))
     is_mixed = np.zeros(len(blocks) - 1, bool)
-    return Basis(exponents, blocks, is_mixed, power, tolerance, len(exponents), False, True, False)
-
-
-def chart_basis(degree: int, power: int) -> Basis:
-    return plane_basis(degree, power, 1e-7)._replace(is_chart=True)
+    return Basis(exponents, blocks, is_mixed, power, tolerance, len(exponents), True, True, False)
 
 
 def interpolating_basis(degree: int) -> Basis:

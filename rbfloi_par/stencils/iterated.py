@@ -4,25 +4,13 @@ The gradient is interpolated again before it is differentiated, so normals never
 """
 
 from .._compiled import inline, step
-from ..dense.batches import get, part, put
+from ..dense.batches import TILE, Vectors, get, put, put_vector, vector
 from ..dense.blocked import fill, subtract_product
 from ..geometry.frames import cross, dot
 from .basis import Basis
 from .loi import chebyshev, gradient_of, tabulate_slopes
 from .splines import System, odd_power, solve_weights, square_between
-from .workspace import (
-    NORMAL,
-    POINT,
-    TANGENT,
-    Vectors,
-    Workspace,
-    blend,
-    difference,
-    is_filled,
-    scaled,
-    to_local,
-    vector,
-)
+from .workspace import NORMAL, POINT, TANGENT, Workspace, blend, difference, is_filled, scaled, to_local
 
 
 @step
@@ -36,16 +24,6 @@ def set_slope(work: Workspace, basis: Basis, system: System, column: int, x: Vec
         apart = difference(x, vector(work.nodes, slot, 0))
         slope = basis.power * odd_power(dot(apart, apart), basis.power - 2) * dot(direction, apart)
         put(work.right, work.terms + slot, column, is_filled(work, slot) * slope)
-
-
-@step
-def prepare_divergence(work: Workspace, basis: Basis, system: System) -> None:
-    tabulate_slopes(work, basis, system.slots)
-    for i in range(system.slots):
-        for j in range(i + 1):
-            value = basis.power * odd_power(square_between(work, i, j), basis.power - 2)
-            put(work.reduced, i, j, value)
-            put(work.reduced, j, i, value)
 
 
 @inline
@@ -76,21 +54,27 @@ def set_laplacians(work: Workspace, basis: Basis, system: System, count: int, ha
         set_slope(work, basis, system, 2 * target, vector(work.targets, target, POINT), first)
         set_slope(work, basis, system, 2 * target + 1, vector(work.targets, target, POINT), second)
     weights = solve_weights(work, basis, system, 2 * count)
-    moments, sums, by_axis = work.moments, part(work.moments, 0, 4 * count), part(work.moments, 0, 8 * count)
+    moments, sums, by_axis = work.moments, work.sums, work.by_axis
     for target in range(count):
         first, second = _tangents(work, target)
         for slot in range(system.slots):
             g = blend(get(weights, slot, 2 * target), first, get(weights, slot, 2 * target + 1), second)
             v = scaled(is_filled(work, slot), to_local(work.axes, _flux(work, slot, g, has_tensors)))
-            for d in range(3):
-                put(moments, slot, 4 * target + d, v[d])
-                put(by_axis, 3 * slot + d, target, 0.0 - v[d])
+            put_vector(moments, slot, 4 * target, v)
             put(moments, slot, 4 * target + 3, dot(v, vector(work.nodes, slot, 0)))
-    fill(sums, system.slots, 4 * count, 0.0)
-    subtract_product(sums, work.reduced, moments, system.slots, 4 * count, system.slots)
     fill(work.right, work.terms, count, 0.0)
-    subtract_product(work.right, work.slopes, by_axis, work.terms, count, 3 * system.slots)
-    for slot in range(system.slots):
-        for target in range(count):
-            value = dot(vector(work.nodes, slot, 0), vector(sums, slot, 4 * target)) - get(sums, slot, 4 * target + 3)
-            put(work.right, work.terms + slot, target, is_filled(work, slot) * value)
+    for tile in range(0, system.slots, TILE):  # the tables of one tile of slots stay in the cache
+        for i in range(TILE):
+            for j in range(system.slots):
+                put(work.reduced, i, j, basis.power * odd_power(square_between(work, tile + i, j), basis.power - 2))
+            for target in range(count):
+                for d in range(3):
+                    put(by_axis, 3 * i + d, target, 0.0 - get(moments, tile + i, 4 * target + d))
+        fill(sums, TILE, 4 * count, 0.0)
+        subtract_product(sums, work.reduced, moments, TILE, 4 * count, system.slots)
+        tabulate_slopes(work, basis, tile, TILE)
+        subtract_product(work.right, work.slopes, by_axis, work.terms, count, 3 * TILE)
+        for i in range(TILE):
+            for target in range(count):
+                value = dot(vector(work.nodes, tile + i, 0), vector(sums, i, 4 * target)) - get(sums, i, 4 * target + 3)
+                put(work.right, work.terms + tile + i, target, is_filled(work, tile + i) * value)

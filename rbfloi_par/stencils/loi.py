@@ -7,11 +7,11 @@ residual is below τ is dropped, and its slot is left empty.
 import numpy as np
 
 from .._compiled import inline, step
-from ..dense.batches import Batch, Lanes, get, part, put, transposed, whole_tiles
+from ..dense.batches import TILE, Batch, Lanes, Vectors, get, part, put, put_vector, transposed, vector, whole_tiles
 from ..dense.blocked import copy, eliminate, fill, largest_row, substitute, subtract_product, swap_rows
 from ..dense.lanes import if_greater, modulus, spread
 from .basis import Basis
-from .workspace import PLACE, Vectors, Workspace, is_filled, put_vector, vector
+from .workspace import PLACE, Workspace, is_filled
 
 
 @step
@@ -61,22 +61,29 @@ def tabulate(work: Workspace, basis: Basis, table: Batch, slots: int) -> None:
 
 
 @step
-def tabulate_slopes(work: Workspace, basis: Basis, slots: int) -> None:
-    for slot in range(slots):
-        chebyshev(work, vector(work.nodes, slot, 0), 1)
+def tabulate_slopes(work: Workspace, basis: Basis, first: int, count: int) -> None:
+    """Fill `slopes` for so many slots from the `first` on."""
+    for slot in range(count):
+        chebyshev(work, vector(work.nodes, first + slot, 0), 1)
         for term in range(len(basis.exponents)):
             put_vector(work.slopes, term, 3 * slot, gradient_of(work, basis, term))
 
 
 @step
 def _reflect(matrix: Batch, direction: Batch, scale: Lanes, rows: int, columns: int) -> None:
-    for i in range(rows):
-        along = spread(0.0)
+    """Four rows at a time, whose sums do not wait for each other."""
+    for i in range(0, rows, TILE):
+        a = b = c = d = spread(0.0)
         for k in range(columns):
-            along += get(matrix, i, k) * get(direction, k, 0)
-        along *= scale
+            v = get(direction, k, 0)
+            a, b = a + get(matrix, i, k) * v, b + get(matrix, i + 1, k) * v
+            c, d = c + get(matrix, i + 2, k) * v, d + get(matrix, i + 3, k) * v
         for k in range(columns):
-            put(matrix, i, k, get(matrix, i, k) - along * get(direction, k, 0))
+            v = get(direction, k, 0) * scale
+            put(matrix, i, k, get(matrix, i, k) - a * v)
+            put(matrix, i + 1, k, get(matrix, i + 1, k) - b * v)
+            put(matrix, i + 2, k, get(matrix, i + 2, k) - c * v)
+            put(matrix, i + 3, k, get(matrix, i + 3, k) - d * v)
 
 
 @step
@@ -142,7 +149,7 @@ def drop_axis_aligned(work: Workspace, basis: Basis, size: int) -> None:
     """
     count = len(basis.exponents)
     zero = spread(0.0)
-    tabulate_slopes(work, basis, size)
+    tabulate_slopes(work, basis, 0, size)
     for term in range(1, count):
         least, most = spread(np.inf), zero
         for d in range(3):

@@ -5,13 +5,21 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from .._errors import InputError, finite, positive, whole_number
-from .basis import Basis, plane_basis, published_basis, space_basis
+from .basis import Basis, chart_basis, published_basis, space_basis
 
 HIGHEST_DEGREE = 8
 # A spline's system is definite only with all polynomials of space up to half its power. Large stencils keep fewer, and
-# then higher powers give wild weights. With polynomials of the plane that begins sooner.
+# then higher powers give wild weights.
 HIGHEST_POWER = 13
-HIGHEST_FLAT_POWER = 9
+# The size, power and overlap of a chart, by degree. At degree 2 it would have no more polynomials than space gives.
+CHARTS = {
+    3: (41, 7, 0.66),
+    4: (56, 7, 0.57),
+    5: (70, 11, 0.58),
+    6: (86, 13, 0.58),
+    7: (122, 13, 0.58),
+    8: (164, 13, 0.58),
+}
 
 
 @dataclass(frozen=True)
@@ -23,13 +31,18 @@ class Method:
     overlap: float  # δ
     own_frame: bool  # work in the centre's tangent frame, tangent polynomials first
     axis_rule: bool = False
-    flat_degree: int = 0  # if given, polynomials of the tangent plane up to this degree stand in for those of space
+    chart_degree: int = 0  # if given, the stencil is solved in a chart, with polynomials up to this degree
     resizing: float = 1.0  # of the lower rungs' stencils, in operators that are to have another error
 
     @property
+    def claimed(self) -> float:
+        """About how many nodes lie within (1 − δ) of a stencil's radius."""
+        return (1 - self.overlap) ** 2 * self.size
+
+    @property
     def basis(self) -> Basis:
-        if self.flat_degree:
-            return plane_basis(self.flat_degree, self.power, self.tolerance)
+        if self.chart_degree:
+            return chart_basis(self.chart_degree, self.power, self.tolerance)
         if not self.own_frame:
             return published_basis(self.degree, self.power, self.tolerance, self.size - 1, self.axis_rule)
         most = max(int(0.6 * self.size), math.comb(self.degree + 2, 2))
@@ -50,12 +63,23 @@ def tuned(degree: int) -> Method:
     return Method(degree, size, min(2 * degree + 1, HIGHEST_POWER), 1e-10, overlap, True)
 
 
-def flattened(method: Method) -> Method:
-    """With about as many polynomials, none of which is nearly zero on the nodes."""
-    degree = max(d for d in range(method.degree, 20) if math.comb(d + 2, 2) <= 0.62 * method.size)
-    degree = degree if method.degree > 4 else min(degree, 2 * method.degree - 1)
-    power = HIGHEST_FLAT_POWER if method.power == HIGHEST_POWER else method.power
-    return replace(method, flat_degree=degree, power=power, tolerance=1e-7)
+def in_chart(method: Method, resizing: float = 1.0) -> Method:
+    """Return the method for a chart, which has up to two polynomials of its plane for every three nodes.
+
+    It has a size, a power and an overlap of its own, unless others than the usual ones were chosen.
+    """
+    usual = tuned(method.degree)
+    size, power, overlap = CHARTS[method.degree]
+    size = round(resizing * (size if method.size == usual.size else method.size))
+    fitting = [d for d in range(method.degree, 2 * method.degree) if math.comb(d + 2, 2) <= 0.65 * size]
+    return replace(
+        method,
+        size=size,
+        power=power if method.power == usual.power else method.power,
+        overlap=overlap if method.overlap == usual.overlap else method.overlap,
+        tolerance=1e-7,
+        chart_degree=max(fitting, default=method.degree),
+    )
 
 
 def choose(

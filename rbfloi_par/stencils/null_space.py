@@ -4,19 +4,20 @@ With a taper T and an orthonormal basis Q of T·(those polynomials), they are th
 """
 
 import itertools
+from typing import Any
 
 import numpy as np
 
 from .._compiled import inline, kernel, step
 from .._types import Array
-from ..dense.factors import padded, scale_row, zero_rows
 from ..dense.lanes import LANES, add_product, load, product, spread, store, total
+from ..dense.padded import padded, scale_row, zero_rows
 from ..geometry.frames import Vector, any_tangent, cross, dot, row
 
 CORE = 0.6  # stencil radii, beyond which changes fall off as the cube of the distance
 NEW = 2e-3  # the share of a polynomial beyond the stencil's own degree that must be new, for it to be kept
 ROUND_OFF = 1e-11
-SHORT = 32_000  # a stored factor holds whole numbers: this times F
+BYTE = 127  # a stored factor holds whole numbers: this times its entries
 Preserved = tuple[Array, int, int]  # exponents; how many of them must be kept; the most that are kept
 
 
@@ -30,6 +31,15 @@ def preserved(degree: int, beyond: int, size: int, heights: int = 0) -> Preserve
         len(own),
         min(len(own + more), max(int((0.8 if beyond > 3 else 0.7) * size), len(own)), size),
     )
+
+
+def preserved_in_chart(degree: int, highest: int, size: int) -> Preserved:
+    """The same with all tangent polynomials up to the `highest` degree, which no turn of the axes changes.
+
+    A chart's rows are also exact for its own heights, noise and all.
+    """
+    exponents, own, _ = preserved(degree, highest - degree, size)
+    return np.insert(exponents, own, (0, 0, 1), axis=0), own + 1, min(len(exponents) + 1, size)
 
 
 @inline
@@ -145,11 +155,11 @@ def _complete(basis: Array, rank: int, n: int) -> None:
 def stored_factors(
     points: Array, centres: Array, pointers: Array, columns: Array, kept: Preserved, width: int
 ) -> tuple:
-    """For each stencil an F with P = FᵀF, in sixteen bits, which is enough to iterate with. Also the diagonal of P.
+    """For each stencil the taper and then the rows of an F with P = T FᵀF T. Also the diagonal of P.
 
-    F has a row for each free change, and those are far fewer than the rows of Q.
+    F has a row for each free change, which are far fewer than the rows of Q. A byte an entry is enough to iterate with.
     """
-    factors = np.zeros((len(centres), width, width), np.int16)
+    factors = np.zeros((len(centres), width + 1, width), np.int8)
     diagonal = np.zeros(len(columns))
     basis = zero_rows(max(width, kept[2]), width)
     taper = np.zeros(padded(width))
@@ -159,10 +169,12 @@ def stored_factors(
         n = pointers[s + 1] - pointers[s]
         rank = _fill_basis(points, centres[s], columns[first : first + n], kept, basis, taper)
         _complete(basis, rank, n)
-        most = max(most, n - rank)
+        most = max(most, 1 + n - rank)
+        for j in range(n):
+            factors[s, 0, j] = np.int8(np.rint(BYTE * taper[j]))
         for k in range(rank, n):
             for j in range(n):
-                factors[s, k - rank, j] = np.int16(np.rint(SHORT * basis[k, j] * taper[j]))
+                factors[s, 1 + k - rank, j] = np.int8(np.rint(BYTE * basis[k, j]))
                 diagonal[first + j] += (basis[k, j] * taper[j]) ** 2
     return factors, most, diagonal
 
@@ -171,7 +183,7 @@ def stored_factors(
 def project_stored(factors: Array, pointers: Array, values: Array) -> Array:
     """P v for each stencil's run of each row of `values`, by the stored factors."""
     projected = np.empty(values.shape)
-    _, rank, width = factors.shape
+    rank, width = max(factors.shape[1] - 1, 0), factors.shape[2]
     factor = zero_rows(rank, width)
     work = zero_rows(1, width)
     overlaps = np.empty(rank)
@@ -180,7 +192,7 @@ def project_stored(factors: Array, pointers: Array, values: Array) -> Array:
         n = pointers[s + 1] - pointers[s]
         for k in range(rank):
             for j in range(width):
-                factor[k, j] = factors[s, k, j] * (1 / SHORT)
+                factor[k, j] = np.int32(factors[s, 0, j]) * factors[s, 1 + k, j] * (1 / BYTE**2)
         for c in range(len(values)):
             for j in range(width):
                 work[0, j] = values[c, first + j] if j < n else 0.0
@@ -268,19 +280,23 @@ def tangent_offsets(points: Array, centres: Array) -> Array:
 
 
 @kernel
-def column_moments(points: Array, pointers: Array, columns: Array, values: Array, mass: Array) -> Array:
-    """Σ_i m_i L_ij, and Σ_i (m_i L_ij − m_j L_ji)(x_i − x_j), for CSR rows that are the first of the points."""
+def column_moments(points: Array, pointers: Array, columns: Array, values: Array, mass: Array) -> tuple[Array, Array]:
+    """Σ_i m_i L_ij and Σ_i (m_i L_ij − m_j L_ji)(x_i − x_j); and m_j L_jj. The CSR rows are the first of the points."""
     sums = np.zeros((len(points), 4))
+    diagonal = np.zeros(len(mass))
     for i in range(len(mass)):
         own = 0.0, 0.0, 0.0
-        for entry in range(pointers[i], pointers[i + 1]):
-            j = columns[entry]
-            weight = mass[i] * values[entry]
-            lever = _from(points, j, row(points, i))
-            own = own[0] + weight * lever[0], own[1] + weight * lever[1], own[2] + weight * lever[2]
-            sums[j, 0] += weight
-            for d in range(3):
-                sums[j, 1 + d] += weight * lever[d]
+        here = row(points, i)
+        weights, nodes = values[pointers[i] : pointers[i + 1]], columns[pointers[i] : pointers[i + 1]]
+        for entry in range(len(nodes)):
+            j: Any = np.uint32(nodes[entry])
+            weight = mass[i] * weights[entry]
+            x, y, z = _from(points, j, here)
+            own = own[0] + weight * x, own[1] + weight * y, own[2] + weight * z
+            sums[j, 0], sums[j, 1] = sums[j, 0] + weight, sums[j, 1] + weight * x
+            sums[j, 2], sums[j, 3] = sums[j, 2] + weight * y, sums[j, 3] + weight * z
+            if j == i:
+                diagonal[i] += weight
         for d in range(3):
             sums[i, 1 + d] += own[d]
-    return sums
+    return sums, diagonal

@@ -8,30 +8,45 @@ from ..geometry.frames import dot, offset
 
 
 @kernel
-def within_reach(points: Array, neighbours: Array, reach: Array) -> Array:
-    """How many of each row's nodes, which go outward from the first, lie within its `reach`."""
-    counts = np.zeros(len(neighbours), np.int64)
-    for s in range(len(neighbours)):
-        for node in neighbours[s]:
-            chord = offset(points, neighbours[s, 0], node)
-            if dot(chord, chord) > reach[s] ** 2 * (1 + 1e-7):
-                break
-            counts[s] += 1
-    return counts
+def greedy_centres(order: Array, links: Array, points: Array, reach: Array) -> Array:
+    """Each node in `order` that has no centre yet becomes one, and takes those within its `reach` that have none.
 
-
-@kernel
-def greedy_centres(order: Array, claims: Array) -> Array:
-    """Each node in `order` that has no centre yet becomes one, and takes those of its `claims` that have none.
-
-    `claims` lists nodes, padded with −1. Nodes outside `order` get −1.
+    They are found by following `links`, which lists the steps from each node's number to its neighbours'. Nodes outside
+    `order` get −1.
     """
-    centre = np.full(len(claims), -1, np.int64)
+    centre, seen_from = np.full(len(links), -1, np.int64), np.full(len(links), -1, np.int32)
+    queue = np.empty(len(links), np.int32)
     for node in order:
         centre[node] = -2
     for node in order:
-        if centre[node] == -2:
-            for other in claims[node]:
-                if other >= 0 and centre[other] == -2:
-                    centre[other] = node
+        if centre[node] != -2:
+            continue
+        queue[0] = seen_from[node] = node
+        first, last = 0, 1
+        while first < last:
+            member = queue[first]
+            first += 1
+            if centre[member] == -2:
+                centre[member] = node
+            for link in links[member]:
+                other = member + link
+                if 0 <= other < len(links) and seen_from[other] != node:
+                    seen_from[other] = node
+                    chord = offset(points, node, other)
+                    queue[last] = other
+                    last += dot(chord, chord) <= reach[node] ** 2 * (1 + 1e-7)
     return centre
+
+
+@kernel
+def claimed_rows(stencils: Array, centre: Array) -> tuple[Array, Array]:
+    """The nodes that take their row from these stencils, and where those of each stencil begin."""
+    nodes, starts = np.empty(stencils.size, np.int32), np.zeros(len(stencils) + 1, np.int32)
+    count = 0
+    for s in range(len(stencils)):
+        for j in range(stencils.shape[1]):
+            if centre[stencils[s, j]] == stencils[s, 0] and (j == 0 or stencils[s, j] != stencils[s, 0]):
+                nodes[count] = stencils[s, j]
+                count += 1
+        starts[s + 1] = count
+    return nodes[:count].copy(), starts

@@ -8,20 +8,6 @@ from ..geometry.frames import dot, offset, row
 
 
 @kernel
-def claimed_rows(stencils: Array, centre: Array) -> tuple[Array, Array]:
-    """The nodes that take their row from these stencils, and where those of each stencil begin."""
-    nodes, starts = np.empty(stencils.size, np.int32), np.zeros(len(stencils) + 1, np.int32)
-    count = 0
-    for s in range(len(stencils)):
-        for node in stencils[s]:
-            if centre[node] == stencils[s, 0]:
-                nodes[count] = node
-                count += 1
-        starts[s + 1] = count
-    return nodes[:count].copy(), starts
-
-
-@kernel
 def dominance(weights: Array, columns: Array, own: Array) -> Array:
     """−diagonal / Σ|off-diagonal| of Laplacian rows: 1 for an M-matrix, near 0 where weights explode."""
     ratio = np.empty(len(weights))

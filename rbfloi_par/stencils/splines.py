@@ -12,12 +12,12 @@ changes the weights by less than their own round-off.
 from typing import NamedTuple
 
 from .._compiled import inline, step
-from ..dense.batches import TILE, Batch, Lanes, get_one, part, put, transposed
+from ..dense.batches import TILE, Batch, Lanes, get, get_one, part, put, transposed, vector
 from ..dense.blocked import copy, factor_symmetric, fill, solve, substitute_back, subtract_product
-from ..dense.lanes import LANES, root
+from ..dense.lanes import LANES, root, spread
 from ..geometry.frames import dot
 from .basis import Basis
-from .workspace import Workspace, difference, is_filled, vector
+from .workspace import Workspace, difference, is_filled
 
 
 class System(NamedTuple):
@@ -105,3 +105,26 @@ def solve_weights(work: Workspace, basis: Basis, system: System, columns: int) -
     subtract_product(first, transposed(system.extension), second, chosen, columns, free)
     copy(splines, first, chosen, columns)
     return splines
+
+
+@step
+def solve_coefficients(work: Workspace, system: System, columns: int) -> Lanes:
+    """Turn the `fields` at the slots, from row M on, into their interpolants' coefficients, of LOI's polynomials.
+
+    Returns the root mean square of the first field's coefficients of the splines at the nodes that LOI left.
+    """
+    chosen, free = system.chosen, system.free
+    polynomials, first, second = work.fields, part(work.fields, work.terms, 0), part(work.fields, 2 * work.terms, 0)
+    copy(polynomials, first, work.terms, columns)
+    subtract_product(second, system.extension, first, free, columns, chosen)
+    solve(system.reduced, work.ones, system.reciprocals, second, free, columns)
+    squares = filled = spread(0.0)
+    for slot in range(free):
+        squares += get(second, slot, 0) * get(second, slot, 0)
+        filled += is_filled(work, work.terms + slot)
+    fill(first, chosen, columns, 0.0)
+    subtract_product(first, transposed(system.extension), second, chosen, columns, free)
+    subtract_product(polynomials, work.splines, first, chosen, columns, chosen)
+    subtract_product(polynomials, transposed(system.coupling), second, chosen, columns, free)
+    solve(work.table, work.ones, work.reciprocals, polynomials, chosen, columns)
+    return root(squares / filled)

@@ -10,17 +10,30 @@ import numpy as np
 
 from .._compiled import inline, step
 from .._types import Array
-from ..dense.batches import TILE, Batch, Lanes, get, get_one, part, put, put_one, zero_batches
+from ..dense.batches import (
+    TILE,
+    Batch,
+    Lanes,
+    Vectors,
+    get,
+    get_one,
+    part,
+    put,
+    put_one,
+    put_vector,
+    vector,
+    zero_batches,
+)
 from ..dense.blocked import fill
 from ..dense.lanes import LANES, if_greater, root, spread
 from ..geometry.frames import dot, frame, frame_at, offset
 from .basis import Basis
 
-Vectors = tuple[Lanes, Lanes, Lanes]
-PLACE = 3  # the column after a slot's coordinates: its node's place in the stencil, from 1, or 0 if it is empty
+HEIGHT, PLACE = 3, 4  # a slot's columns after its coordinates. The place in the stencil counts from 1, and 0 is empty
 WIDTH = 32  # right-hand sides that are solved together
+FIELDS = 10  # that a chart interpolates: the height, and a tensor
 DERIVATIVES = 6  # 1, ∂₁, ∂₂, ∂₁₁, ∂₁₂ and ∂₂₂
-POINT, NORMAL, TANGENT = 0, 3, 6  # a target's columns
+POINT, NORMAL, TANGENT, TENSOR = 0, 3, 6, 9  # a target's columns
 
 
 class Workspace(NamedTuple):
@@ -40,11 +53,13 @@ class Workspace(NamedTuple):
     spare: Batch
     targets: Batch
     right: Batch  # functionals of the polynomials and the splines, and then the weights
-    fields: Batch  # the normal or the tensor in each slot
+    fields: Batch  # at the slots, or as coefficients
     derivatives: Batch  # of the polynomials and the splines at one point
     slopes: Batch  # [polynomial, 3 × slot + axis]
-    reduced: Batch  # m rᵐ⁻² between the slots
-    moments: Batch
+    reduced: Batch  # m rᵐ⁻² from one tile of slots to all
+    moments: Batch  # this and the next two serve `set_laplacians`
+    sums: Batch
+    by_axis: Batch
 
 
 def workspace(basis: Basis, size: int) -> tuple[Workspace, Array]:
@@ -52,7 +67,6 @@ def workspace(basis: Basis, size: int) -> tuple[Workspace, Array]:
     terms = -(-len(basis.exponents) // TILE) * TILE
     degree = max(int(basis.exponents.max()), 1)
     slots = size + terms + TILE
-    in_space = 0 if basis.is_chart else slots
     shapes = {
         "table": (slots, terms + PLACE + 1),
         "mixing": (terms, terms),
@@ -63,30 +77,20 @@ def workspace(basis: Basis, size: int) -> tuple[Workspace, Array]:
         "axes": (5, 3),
         "factors": (3, 3 * degree + 3),
         "spare": (terms, WIDTH),
-        "targets": (WIDTH, TANGENT + 3),
+        "targets": (WIDTH, TENSOR + 9),
         "right": (terms + slots, WIDTH),
-        "fields": (in_space, 9),
+        "fields": (terms + slots, FIELDS + 2),
         "derivatives": (terms + slots, DERIVATIVES),
-        "slopes": (terms, 3 * in_space),
-        "reduced": (in_space, in_space),
-        "moments": (3 * in_space, 3 * WIDTH),
+        "slopes": (terms, 3 * (size if basis.has_axis_rule else TILE)),
+        "reduced": (TILE, slots),
+        "moments": (0 if basis.is_chart else slots, 2 * WIDTH),
+        "sums": (TILE, 2 * WIDTH),
+        "by_axis": (3 * TILE, WIDTH),
     }
     batches, memory = zero_batches(list(shapes.values()))
     named = dict(zip(shapes, batches, strict=True))
     address, down, across = named["table"]
     return Workspace(terms, degree, nodes=(address + terms * across, down, across), **named), memory
-
-
-@inline
-def vector(batch: Batch, i: int, j: int) -> Vectors:
-    return get(batch, i, j), get(batch, i, j + 1), get(batch, i, j + 2)
-
-
-@inline
-def put_vector(batch: Batch, i: int, j: int, v: Vectors) -> None:
-    put(batch, i, j, v[0])
-    put(batch, i, j + 1, v[1])
-    put(batch, i, j + 2, v[2])
 
 
 @inline
@@ -110,6 +114,11 @@ def to_local(axes: Batch, v: Vectors) -> Vectors:
 
 
 @inline
+def to_global(axes: Batch, v: Vectors) -> Vectors:
+    return blend(spread(1.0), blend(v[0], vector(axes, 0, 0), v[1], vector(axes, 1, 0)), v[2], vector(axes, 2, 0))
+
+
+@inline
 def is_filled(work: Workspace, slot: int) -> Lanes:
     return if_greater(get(work.nodes, slot, PLACE), spread(0.0), spread(1.0), spread(0.0))
 
@@ -125,7 +134,7 @@ def place_nodes(work: Workspace, basis: Basis, points: Array, normals: Array, st
         axes = frame_at(points, normals, stencil) if basis.has_own_frame else frame((0.0, 0.0, 1.0), (1.0, 0.0, 0.0))
         for a in range(3):
             for d in range(3):
-                put_one(work.axes, a, d, lane, axes[a, d])
+                put_one(work.axes, a, d, lane, axes[a][d])
         for j in range(size):
             chord = offset(points, stencil[0], stencil[j])
             put_one(nodes, j, 0, lane, chord[0])
@@ -140,6 +149,7 @@ def place_nodes(work: Workspace, basis: Basis, points: Array, normals: Array, st
     for j in range(size):
         x, y, z = scaled(1.0 / radius, to_local(work.axes, vector(nodes, j, 0)))
         put_vector(nodes, j, 0, (x, y, spread(0.0) if basis.is_chart else z))
+        put(nodes, j, HEIGHT, z)
     for d in range(3):
         low = high = spread(0.0)
         for j in range(size):

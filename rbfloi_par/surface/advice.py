@@ -7,8 +7,10 @@ import numpy as np
 from .._errors import InputError
 from .._types import Array
 from ..geometry.frames import lengths
+from ..parallel.exchange import Lookup
 from ..parallel.partition import median
 from ..parallel.world import exact_sum
+from ..stencils.elements import area_vectors
 from ..stencils.rows import roughness
 from .fitting import estimate_noise, with_local_noise
 from .orientation import is_one_sided
@@ -33,15 +35,15 @@ class Fault(NamedTuple):
         return f"{self.cause}, which causes errors near {min(self.cost, 0.5):.1%}; {self.remedy}"
 
 
-def _costs_of_roughness(surface: Surface) -> Array:
+def _costs_of_roughness(surface: Surface, normals: Array) -> Array:
     """The share by which each node's area is too large, if its chords miss a smooth arc only through errors.
 
     Their slopes add to the area in the square. The factors are measured, on spheres with noise and from voxels.
     """
     nodes = surface.mesh.nodes
-    squares = roughness(nodes.cloud.points, nodes.cloud.normals, nodes.near)[1] ** 2
+    squares = roughness(nodes.cloud.points, nodes.with_ghosts(normals), nodes.near)[1] ** 2
     for _ in range(2):
-        squares = nodes.around(squares).mean(axis=1)
+        squares = nodes.mean_around(squares)
     return np.asarray(2.4 * squares / (1 - squares / 0.22).clip(0.2))
 
 
@@ -58,9 +60,21 @@ def _cost_of_noisy_places(surface: Surface, costs: Array, zigzags: Array) -> flo
     return mean(np.minimum(costs, 2 * (scatter / nodes.spacing) ** 2))
 
 
+def _is_plainly_clean(surface: Surface) -> bool:
+    """Whether a mesh's faces already show that, so that its normals need not be fitted."""
+    if (normals := surface.mesh.nodes.face_normals) is None:
+        return False
+    most = 2 * exact_sum(surface.comm, _costs_of_roughness(surface, normals)) / surface.size  # fitted ones show more
+    if most < NOTICED:
+        return True
+    return most < REFUSED and not voxels_of(surface) and 2 * (surface.noise / surface.spacing) ** 2 < NOTICED
+
+
 def noise_fault(surface: Surface) -> Fault | None:
     """Noise, or the steps of voxels. A shape that the nodes barely resolve is rough too, but that is no error."""
-    costs = _costs_of_roughness(surface)
+    if _is_plainly_clean(surface):
+        return None
+    costs = _costs_of_roughness(surface, surface.normals)
     if (most := exact_sum(surface.comm, costs) / surface.size) < NOTICED:
         return None
     if voxels := voxels_of(surface):
@@ -89,11 +103,12 @@ def triangle_fault(surface: Surface) -> Fault | None:
     mesh = surface.mesh
     if mesh.triangles is None:
         return None
-    corners = mesh.layout.fetch(surface.points, mesh.triangles)
-    sides = corners - np.roll(corners, 1, axis=1)
-    areas = lengths(np.cross(sides[:, 0], sides[:, 1])) / 2
+    corners = Lookup(mesh.layout, mesh.triangles)
+    points = corners.extend(surface.points)
+    areas = lengths(area_vectors(points, corners.places))
     area = exact_sum(surface.comm, areas)
-    longest = lengths(sides).max(axis=1) / area**0.5
+    a, b, c = points.take(corners.places.T, axis=0)
+    longest = np.maximum(np.maximum(lengths(a - b), lengths(b - c)), lengths(c - a)) / area**0.5
     shares = areas / area * (longest > max(LONG, 5 / surface.size**0.5))
     if (share := exact_sum(surface.comm, shares)) <= 0.1:
         return None

@@ -9,10 +9,10 @@ from .._errors import InputError, other_constructor
 from .._types import Array
 from ..geometry.frames import lengths
 from ..parallel.exchange import Layout
-from ..parallel.world import Comm, count, largest, say, smallest, together
+from ..parallel.world import Comm, count, largest, reduce, say, smallest, together
 from . import orientation
 from .cleaning import Cleaner
-from .connectivity import Connectivity
+from .connectivity import Connectivity, Normals
 from .faces import at_poles, distinct, has_slit, is_soup
 from .nodes import Dealt, Nodes, deal
 
@@ -85,7 +85,16 @@ def build(
     elif not trusted:
         orientation.check_given(nodes)
         are_given = not orientation.improve_given(nodes)
-    return Connectivity(nodes, faces, are_given and not trusted), Origin.of(rows, cleaner.target, nodes.ids)
+    kind = Normals.FITTED
+    if are_given and not trusted:
+        kind = Normals.ROUNDED if _are_rounded(comm, normals[keep]) else Normals.EXACT
+    return Connectivity(nodes, faces, kind), Origin.of(rows, cleaner.target, nodes.ids)
+
+
+def _are_rounded(comm: Comm, normals: Array) -> bool:
+    """Whether they are unit vectors with few digits, as in most files. Polynomials of space would magnify that."""
+    misses = abs(lengths(normals) - 1)
+    return count(comm, (misses > 1e-11) & (misses < 0.01)) > reduce(comm, len(misses)) / 2
 
 
 def _without_repeats(cleaner: Cleaner, dealt: Dealt, faces: Array | None, clean: bool, weld: bool | None) -> Nodes:

@@ -5,6 +5,7 @@ The triangles are the file's if it has any, and otherwise each node's own Delaun
 
 import copy
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import cached_property
 
 import numpy as np
@@ -17,17 +18,27 @@ from ..geometry.sums import sums_by
 from ..parallel.exchange import Lookup
 from ..parallel.sparse import Rows, fetch_rows, row_of_entries, row_sums
 from ..parallel.world import count
-from ..stencils.cotangent import corner_weights
+from ..stencils.elements import corner_weights
+from ..stencils.rows import roughness
+from .faces import corners_of, lone_edges
 from .graph import Graph
 from .nodes import Nodes
-from .sweeping import sweep_order
+
+
+class Normals(Enum):
+    """Where a surface's normals came from: a fit, or the user, with few digits or with all."""
+
+    FITTED = auto()
+    ROUNDED = auto()
+    EXACT = auto()
 
 
 class Connectivity(Graph):
     nodes: Nodes
 
-    def __init__(self, nodes: Nodes, triangles: Array | None, exact_normals: bool = False) -> None:
-        self.exact_normals = exact_normals  # given, and not fitted
+    def __init__(self, nodes: Nodes, triangles: Array | None, kind_of_normals: Normals = Normals.FITTED) -> None:
+        self.kind_of_normals = kind_of_normals
+        self.exact_normals = kind_of_normals is Normals.EXACT
         self.nodes = nodes
         self.layout = nodes.layout
         self.triangles = triangles
@@ -54,23 +65,18 @@ class Connectivity(Graph):
         """Global rows (a, b, c) of every triangle corner a that this rank owns; and the nodes on an open edge."""
         if self.triangles is None:
             return self.stars[0].astype(np.int64), self.stars[1]
-        turned = np.concatenate([np.roll(self.triangles, -shift, axis=1) for shift in range(3)])
-        corners = self.layout.deliver(turned[:, 0], turned)[1]
-        corners = corners[np.lexsort(corners.T[::-1])]
-        corners = corners[np.diff(corners, axis=0, prepend=-1).any(axis=1)]
+        corners = corners_of(self.layout, self.triangles)
         return corners, np.bincount(self._open_edges(corners)[0], minlength=self.layout.count) > 0
 
     def _open_edges(self, corners: Array) -> tuple[Array, Array]:
         """Local row and global far end of the edges that have one triangle only."""
-        edges = (corners[:, :1] - self.layout.start) * self.layout.size + corners[:, 1:]
-        edges, uses = np.unique(edges, return_counts=True)
-        return np.divmod(edges[uses == 1], self.layout.size)
+        return lone_edges((corners[:, 0] - self.layout.start).repeat(2), corners[:, 1:].ravel(), self.layout.count)
 
     @cached_property
     def _open(self) -> tuple[Array, Array]:
         """Which nodes lie on an open edge, and their corners."""
-        corners, is_open = self.corners()
-        return is_open, corners[is_open[corners[:, 0] - self.layout.start]]
+        corners, is_open = self.stars if self.triangles is None else self.corners()
+        return is_open, corners[is_open[corners[:, 0] - self.layout.start]].astype(np.int64)
 
     @cached_property
     def _seams(self) -> tuple[Array, Array]:
@@ -79,7 +85,9 @@ class Connectivity(Graph):
         The two faces of such a part end side by side, with normals that lean out over the rim.
         """
         nodes = self.nodes
-        is_open = self._open[0] & (self.triangles is None)
+        if self.triangles is not None:
+            return np.zeros(0, np.int64), np.zeros(0, np.int64)
+        is_open = self._open[0]
         cloud = nodes.cloud
         rows = np.flatnonzero(is_open)
         near = nodes.near[rows, 1:7]
@@ -111,11 +119,15 @@ class Connectivity(Graph):
         rows = rows[simple][::2]
         back = chords[::2]
         ahead = chords[1::2]
-        # The tangent of the circle through three nodes.
-        across = np.cross(
-            ahead / dots(ahead, ahead)[:, None] - back / dots(back, back)[:, None], self.nodes.normals[rows]
-        )
-        smooth = (dots(back, ahead) < -np.cos(0.35) * lengths(back) * lengths(ahead)) & (lengths(across) > 0)
+        a, b = lengths(ahead)[:, None], lengths(back)[:, None]
+        smooth = dots(back, ahead) < -np.cos(0.35) * (a * b)[:, 0]
+        curvatures = np.full((self.layout.count, 3), np.nan)
+        curvatures[rows[smooth]] = (2 * (ahead / a + back / b) / (a + b))[smooth]
+        of_ends = self.layout.fetch(curvatures, ends[simple])
+        # The tangent of the circle through three nodes, corrected for the change of curvature unless a corner is next.
+        tangents = ahead / a**2 - back / b**2 - np.nan_to_num(of_ends[1::2] - of_ends[::2]) / 6
+        across = np.cross(tangents, self.nodes.normals[rows])
+        smooth &= lengths(across) > 0
         conormals = np.zeros((self.layout.count, 3))
         conormals[rows[smooth]] = across[smooth] / lengths(across[smooth])[:, None]
         return conormals
@@ -135,15 +147,18 @@ class Connectivity(Graph):
         kept non-negative and averaged.
         """
         layout = self.layout
-        corners, is_open = self.corners()
+        is_cloud = self.triangles is None
+        corners = self.stars[0] if self.triangles is None else corners_of(layout, self.triangles)
         lookup = Lookup(layout, corners)
         own = corners[:, 0] - layout.start
-        whole_cell = ~is_open[own] & (self.triangles is None)
+        whole_cell = ~self.stars[1][own] if is_cloud else np.zeros(len(own), bool)
         weights, areas = corner_weights(lookup.extend(self.nodes.points), lookup.places, whole_cell)
         mass = np.bincount(own, areas, layout.count).astype(float)
-        edges = Rows((weights.ravel(), (own.repeat(2), corners[:, 1:].ravel())), shape=(layout.count, layout.size))
+        pointers = 2 * np.append(0, np.cumsum(np.bincount(own, minlength=layout.count)))
+        edges = Rows((weights.ravel(), corners[:, 1:].ravel(), pointers), shape=(layout.count, layout.size))
+        edges.sum_duplicates()
         del lookup, corners, weights, areas, own
-        if self.triangles is None:
+        if is_cloud:
             edges.data = edges.data.clip(0)
         # A node without triangles, and the two sides of a seam, get edges as in a regular triangulation.
         lonely = np.flatnonzero(mass <= 0)
@@ -198,6 +213,17 @@ class Connectivity(Graph):
         flux, size = (self.piece_sums(mass * values) for values in (dots(x, self.nodes.normals), lengths(x)))
         return np.where(flux < -1e-6 * size, -1.0, 1.0)
 
+    @cached_property
+    def roughness_on_sheet(self) -> tuple[Array, Array]:
+        """The `roughness` of each node's nearest few, less those on other sheets."""
+        cloud = self.nodes.cloud
+        return roughness(cloud.points, cloud.normals, cloud.keep_sheet(self.nodes.near, 0.4)[0])
+
+    @cached_property
+    def misses_nearby(self) -> Array:
+        """The mean of those misses round each node."""
+        return self.nodes.mean_around(self.roughness_on_sheet[1])
+
     def neighbourhood(self, reach: int = 0) -> "Neighbourhood":
         """For stencils chosen among up to `reach` nearest nodes."""
         is_cut = self.triangles is not None or count(self.layout.comm, self.boundary) > 0
@@ -205,15 +231,10 @@ class Connectivity(Graph):
         cloud = self.nodes.widen(reach)
         if self._paths is None or self._paths[0] is not cloud:
             self._paths = cloud, None if outward is None else self._paths_in(cloud, outward)
-            self._order = self.nodes.with_ghosts(self.order)
-            _ = cloud.boxes
-        swept = copy.copy(cloud)
-        swept.ids = self._order
+            self._order = self.nodes.with_ghosts(self.nodes.order)
+        swept = replace(cloud, ids=self._order)
+        swept.boxes = cloud.boxes
         return Neighbourhood(swept, self._paths[1])
-
-    @cached_property
-    def order(self) -> Array:
-        return sweep_order(self.nodes)
 
     def _paths_in(self, cloud: Cloud, outward: Array) -> Paths:
         edges = fetch_rows(self.layout, self.cotangent[0], cloud.index)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._types import Array
+from ..geometry.buckets import by_row
 from ..geometry.noise import uniform
 from ..parallel.exchange import Layout
 from ..parallel.world import count, reduce
@@ -13,20 +14,36 @@ MOST_BANKS = 5  # of the slits that meet at a point
 
 def distinct(layout: Layout, faces: Array) -> Array:
     """Without degenerate faces, and with only the first of those that have the same corners."""
-    faces = faces[(faces != np.roll(faces, 1, axis=1)).all(axis=1)]
+    a, b, c = faces.T
+    faces = faces.compress((a != b) & (b != c) & (c != a), axis=0)
     listed = Layout(layout.comm, len(faces))
-    corners = np.sort(faces, axis=1)
-    _, corners, places = layout.deliver(corners[:, 0], corners, listed.rows)
-    order = np.lexsort((places, *corners.T[::-1]))
-    repeats = places[order[1:]][~np.diff(corners[order], axis=0).any(axis=1)]
-    return faces[~listed.place(repeats, np.ones(len(repeats), bool))]
+    a, b, c = faces.T
+    low, high = np.minimum(np.minimum(a, b), c), np.maximum(np.maximum(a, b), c)
+    low, others, places = layout.deliver(low, (a + b + c - low - high) * layout.size + high, listed.rows)
+    order, is_new = by_row(low, others, layout.count)
+    repeats = places[order[~is_new]]
+    return faces.compress(~listed.place(repeats, np.ones(len(repeats), bool)), axis=0)
+
+
+def corners_of(layout: Layout, faces: Array) -> Array:
+    """Return the corners (a, b, c) whose node a this rank owns, sorted, and each only once."""
+    turned = faces.take([0, 1, 2, 1, 2, 0, 2, 0, 1], axis=1).reshape(-1, 3)
+    rows, corners = layout.deliver(turned[:, 0], turned)
+    order, is_new = by_row(rows, corners[:, 1].astype(np.int64) * layout.size + corners[:, 2], layout.count)
+    return corners.take(order[is_new], axis=0)
 
 
 def open_edges(layout: Layout, faces: Array) -> tuple[Array, Array]:
     """Local row and global far end of the edges that have one triangle only, from both ends."""
     tails, heads = layout.deliver(faces.repeat(2, axis=1).ravel(), faces[:, [1, 2, 2, 0, 0, 1]].ravel())
-    edges, uses = np.unique(tails * layout.size + heads, return_counts=True)
-    return np.divmod(edges[uses == 1], layout.size)
+    return lone_edges(tails, heads, layout.count)
+
+
+def lone_edges(tails: Array, heads: Array, count: int) -> tuple[Array, Array]:
+    """Return those of these edges that are listed only once, sorted. The tails are local rows, below `count`."""
+    order, is_new = by_row(tails, heads, count)
+    lone = order[is_new & np.append(is_new[1:], True)]
+    return tails[lone], heads[lone]
 
 
 def is_soup(rows: Layout, target: Array) -> bool:

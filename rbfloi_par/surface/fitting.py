@@ -106,7 +106,7 @@ def estimate_noise(nodes: Nodes) -> Noise:
     sample = nodes.sample(SAMPLE)
     spacing = nodes.typical_spacing()
     points = nodes.points[sample]
-    normals = nodes.normals[sample]
+    normals = nodes.first_normals[sample]
     # Noise shows among the nearest few too, though less of it. Folds that look like noise from afar do not.
     nearest = _fits(nodes, sample, points, normals, [(2, 14)], Noise(0.0, 0.5 * spacing, 10 * spacing), EVEN)
     ceiling = 2.5 * np.median(np.nan_to_num(np.concatenate(comm.allgather(nearest[:, 0, MISFIT])), nan=spacing))

@@ -5,12 +5,22 @@ from functools import cached_property
 
 import numpy as np
 
+from .._compiled import kernel
 from .._types import Array
 from ..parallel.components import signed_components
 from ..parallel.exchange import Layout
 from ..parallel.sparse import Rows, diagonal, row_of_entries, row_sums, summed_rows
 from ..parallel.world import MPI, reduce
 from .nodes import Neighbours
+
+
+@kernel
+def _any_near(marked: Array, near: Array) -> Array:
+    found = np.zeros(len(near), np.bool_)
+    for i in range(len(near)):
+        for j in near[i]:
+            found[i] |= marked[j]
+    return found
 
 
 class Graph(ABC):
@@ -65,7 +75,7 @@ class Graph(ABC):
     def within(self, marked: Array, rings: int) -> Array:
         """The marked nodes, and those that so many rings of near neighbours reach."""
         for _ in range(rings):
-            marked = self.nodes.around(marked).any(axis=1)
+            marked = _any_near(self.nodes.with_ghosts(marked), self.nodes.near)
         return marked
 
     def first_of_pieces(self) -> Array:

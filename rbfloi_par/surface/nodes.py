@@ -1,6 +1,9 @@
 """Nodes spread over ranks along the curve, and their neighbours."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +19,7 @@ from ..parallel.halo import with_halo
 from ..parallel.partition import partition
 from ..parallel.pickling import Picklable
 from ..parallel.world import Comm, count, exact_sum, reduce
+from .sweeping import sweep_order
 
 FEWEST = NEAR
 SEARCHES = (120, 480, 1920)  # how many neighbours a node on a curve looks at, until it has seen the next curves
@@ -87,10 +91,14 @@ class Neighbours(Dealt, Picklable):
 
     def around(self, values: Array) -> Array:
         """Per-node values at each node's nearest few, itself included, along a new second axis."""
-        return np.asarray(self.with_ghosts(values)[self.near])
+        return np.asarray(self.with_ghosts(values).take(self.near, axis=0))
+
+    def mean_around(self, values: Array) -> Array:
+        """Return the mean of one number a node over each node's nearest few."""
+        return np.asarray(np.einsum("ij->i", self.around(values)) / self.near.shape[1])
 
     def distance_to(self, neighbour: int) -> Array:
-        return lengths(self.cloud.points[self.near[:, neighbour]] - self.points)
+        return lengths(self.cloud.points.take(self.near[:, neighbour], axis=0) - self.points)
 
 
 class Nodes(Neighbours):
@@ -99,8 +107,11 @@ class Nodes(Neighbours):
     `spacing` is the side of a square with a node's share of the area.
     """
 
+    face_normals: Array | None = None  # those of a mesh's faces, if the normals are fitted from these
+
     def __init__(self, dealt: Dealt, doubled: bool = False) -> None:
         super().__init__(dealt, SHEET_SEARCH * WIDE, doubled)
+        self.covers: dict[float, Array] = {}  # see `all_centres`
         self._search = np.zeros(self.layout.count, np.int16)
         flags = on_a_curve(self.cloud.points, self.near)
         company = self.with_ghosts(flags)[self.near[flags]].sum(axis=1)  # a random node may line up by chance
@@ -142,8 +153,34 @@ class Nodes(Neighbours):
                 return False
         return self.layout.size > 10 * SOLID[0][0]  # so few nodes wrap round any small closed surface
 
+    @property
+    def first_normals(self) -> Array:
+        """Normals that cost nothing more to read, though they may be rough."""
+        return self.normals if self.face_normals is None else self.face_normals
+
     def set_normals(self, normals: Array) -> None:
         self.normals, self.cloud.normals = normals, self.with_ghosts(normals)
+
+    def set_normals_later(self, setter: Callable[["Nodes"], None]) -> None:
+        """Call `setter` when the normals are first read, which linear elements never do.
+
+        On several ranks it is called now, since one rank alone may read them.
+        """
+        if self.comm.size > 1:
+            setter(self)
+            return
+        del self.normals, self.cloud.normals
+        self.cloud.set_normals = partial(setter, self)
+
+    def __getattr__(self, name: str) -> Any:
+        if name != "normals":
+            raise AttributeError(name)
+        return self.cloud.normals
+
+    def reach_off_curves(self, stencils: Array) -> None:
+        """Change those of these small stencils that lie along one curve, in place. It does not communicate."""
+        flat = on_a_curve(self.cloud.points, stencils)  # of `near`, the farthest are those that lie off it
+        stencils[flat, 3:] = self.near[stencils[flat, 0], 3 - stencils.shape[1] :]
 
     def stars(self) -> tuple[Array, Array]:
         """See `delaunay_stars`."""
@@ -155,6 +192,11 @@ class Nodes(Neighbours):
                 return corners, has_gap
             if self.widen(ACROSS_SEAM) is cloud:
                 return close_seams(cloud, corners, has_gap, closest, ~self.on_curves)
+
+    @cached_property
+    def order(self) -> Array:
+        """See `sweep_order`."""
+        return sweep_order(self.comm, self.points, self.ids, self.typical_spacing())
 
     def typical_spacing(self) -> float:
         return float(np.sqrt(exact_sum(self.comm, self.spacing**2) / self.layout.size))

@@ -12,7 +12,6 @@ from ..geometry.normals import (
     crease_votes,
     guess_normals,
     misfit_of_normals,
-    refine_normals,
     sign_votes,
 )
 from ..geometry.sums import sums_by
@@ -20,7 +19,10 @@ from ..parallel.components import signed_components
 from ..parallel.exchange import Layout, Lookup
 from ..parallel.partition import bounding_box
 from ..parallel.world import count, reduce, say
+from ..stencils.elements import area_vectors
+from .faces import corners_of
 from .nodes import Nodes
+from .normals import refined_normals
 
 WORSE = 6.0  # deviations of a fit. Exact normals are up to 3.5 of them from it, since its error is no noise
 ROUND_OFF = 1e-10
@@ -53,7 +55,7 @@ def improve_given(nodes: Nodes) -> bool:
     if worse <= max(0.75 * curved, 0.1 * total):
         return False
     say(nodes.comm, "the given normals are less accurate than a fit to the points, which replaces them")
-    nodes.set_normals(refine_normals(cloud, np.arange(cloud.owned)))
+    nodes.set_normals(refined_normals(nodes))
     return True
 
 
@@ -65,23 +67,29 @@ def _signs_clash(nodes: Nodes, normals: Array) -> bool:
 
 def is_one_sided(nodes: Nodes) -> bool:
     """Whether the normals turn over along some line, however their signs are chosen."""
-    if not _signs_clash(nodes, nodes.cloud.normals):
+    if not _signs_clash(nodes, nodes.with_ghosts(nodes.first_normals)):
         return False
     return _signs_clash(nodes, nodes.with_ghosts(nodes.normals * _agreeing_signs(nodes)[1][:, None]))
 
 
 def estimate(nodes: Nodes, triangles: Array | None) -> None:
-    cloud = nodes.widen(SHEET_SEARCH * WIDEST)
     if triangles is None:
         nodes.set_normals(_guess(nodes))
         orient(nodes)
+        nodes.set_normals(refined_normals(nodes))
     else:
-        nodes.set_normals(_from_faces(nodes, triangles))
-    nodes.set_normals(refine_normals(cloud, np.arange(cloud.owned)))
+        nodes.face_normals = _from_faces(nodes, triangles)
+        nodes.set_normals_later(_refine_face_normals)
+
+
+def _refine_face_normals(nodes: Nodes) -> None:
+    assert nodes.face_normals is not None
+    nodes.set_normals(nodes.face_normals)
+    nodes.set_normals(refined_normals(nodes))
 
 
 def _guess(nodes: Nodes) -> Array:
-    return guess_normals(nodes.cloud, nodes.near[nodes.on_curves])
+    return guess_normals(nodes.cloud, nodes.near, nodes.on_curves)
 
 
 def _from_faces(nodes: Nodes, triangles: Array) -> Array:
@@ -104,23 +112,16 @@ def _from_faces(nodes: Nodes, triangles: Array) -> Array:
 
 
 def _areas(nodes: Nodes, triangles: Array) -> Array:
-    a, b, c = Lookup(nodes.layout, triangles)(nodes.points).transpose(1, 0, 2)
-    return np.cross(b - a, c - a)
+    corners = Lookup(nodes.layout, triangles)
+    return area_vectors(corners.extend(nodes.points), corners.places)
 
 
 def _summed_faces(nodes: Nodes, triangles: Array) -> tuple[Array, int]:
     """Round each node; and the number of edges that are run twice in one direction."""
     layout = nodes.layout
-    areas = _areas(nodes, triangles).repeat(3, axis=0)
-    vertex, area, ahead, behind = layout.deliver(
-        triangles.ravel(), areas, np.roll(triangles, -1, 1).ravel(), np.roll(triangles, 1, 1).ravel()
-    )
-    order = np.lexsort((behind, ahead, vertex))  # one order of summation on any number of ranks
-    vertex = vertex[order]
-    area = area[order]
-    ahead = ahead[order]
-    clashes = count(nodes.comm, (np.diff(vertex) == 0) & (np.diff(ahead) == 0))
-    return sums_by(vertex, area, layout.count), clashes
+    corners = corners_of(layout, triangles)
+    clashes = count(nodes.comm, (np.diff(corners[:, 0]) == 0) & (np.diff(corners[:, 1]) == 0))
+    return sums_by(corners[:, 0] - layout.start, _areas(nodes, corners), layout.count), clashes
 
 
 def rewound(nodes: Nodes, triangles: Array, towards: Array) -> Array:

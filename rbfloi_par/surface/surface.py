@@ -71,8 +71,14 @@ class Surface(Picklable):
         self.data: dict[str, Array] = {}
         self.comm = mesh.layout.comm
         self.size = mesh.layout.size
-        self.points, self.normals, self.ids = map(read_only, (mesh.nodes.points, mesh.nodes.normals, mesh.nodes.ids))
+        self.points, self.ids = map(read_only, (mesh.nodes.points, mesh.nodes.ids))
         return self
+
+    @cached_property
+    def normals(self) -> Array:
+        """The unit normal at each local node."""
+        with phase("surface"):
+            return read_only(self.mesh.nodes.normals)
 
     @classmethod
     def from_parts(
@@ -239,7 +245,7 @@ class Surface(Picklable):
             target = self.origin.target
             kept = rows.place(nodes.ids, np.ones(len(nodes.ids), bool))
             target = np.where(rows.fetch(kept, target.clip(0)) & (target >= 0), target, -1)
-            mesh = Connectivity(nodes, None, self.mesh.exact_normals)
+            mesh = Connectivity(nodes, None, self.mesh.kind_of_normals)
             thinned = wrap(mesh, Origin.of(rows, target, nodes.ids), self.placement)
 
             def of_kept(values: Array) -> Array:

@@ -9,26 +9,24 @@ import numpy as np
 from .._types import Array
 from ..geometry.frames import dots, lengths
 from ..parallel.partition import sorted_positions
-from ..parallel.world import exact_sum, largest, reduce, smallest
-from .nodes import Nodes
+from ..parallel.world import Comm, exact_sum, largest, reduce, smallest
 
 DISTINCT = 1e-7  # the share by which moments or distances must differ, for round-off not to decide
 SLICE = 0.02  # spacings
 
 
-def sweep_order(nodes: Nodes) -> Array:
+def sweep_order(comm: Comm, points: Array, ids: Array, spacing: float) -> Array:
     """Each node's place: slice by slice along the cloud's most distinct principal axis, and round it in each."""
-    comm = nodes.comm
-    size = nodes.layout.size
+    size = reduce(comm, len(ids))
 
     def mean(values: Array) -> float:
         return exact_sum(comm, values) / size
 
     def farthest(distances: Array) -> Array:
-        first = smallest(comm, nodes.ids[distances >= (1 - DISTINCT) * largest(comm, distances)])
-        return np.asarray(reduce(comm, x[nodes.ids == first].sum(axis=0)))
+        first = smallest(comm, ids[distances >= (1 - DISTINCT) * largest(comm, distances)])
+        return np.asarray(reduce(comm, x[ids == first].sum(axis=0)))
 
-    x = nodes.points - [mean(part) for part in nodes.points.T]
+    x = points - [mean(part) for part in points.T]
     moments, axes = np.linalg.eigh([[mean(a * b) for a in x.T] for b in x.T])
     gaps = np.diff(moments) / moments[2]
     tip = farthest(lengths(x))
@@ -37,6 +35,6 @@ def sweep_order(nodes: Nodes) -> Array:
     east = farthest(lengths(np.cross(x, axis)))
     north = np.cross(axis, east)
     angles = np.arctan2(dots(x, north), dots(x, np.cross(north, axis)))
-    slices = np.floor(dots(x, axis) / (SLICE * nodes.typical_spacing()) + 0.3183).astype(np.int64)
+    slices = np.floor(dots(x, axis) / (SLICE * spacing) + 0.3183).astype(np.int64)
     turns = np.floor(((angles / (2 * np.pi) + 0.500271828) % 1) * 2**24).astype(np.int64)
-    return sorted_positions(comm, (slices - int(smallest(comm, slices))) << 24 | turns, nodes.ids)
+    return sorted_positions(comm, (slices - int(smallest(comm, slices))) << 24 | turns, ids)

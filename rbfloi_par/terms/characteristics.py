@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,10 @@ from .._errors import InputError
 from .._types import Array
 from ..forms.jacobian import Jacobian
 from ..geometry.frames import dots, lengths
-from ..operators.cover import choose_centres
 from ..operators.operators import interpolation_degrees
 from ..parallel.locate import nearest_nodes
 from ..parallel.world import count, largest, together
-from ..stencils.method import tuned
-from ..surface.interpolation import Interpolation
+from ..surface.interpolation import Interpolation, Sharing
 from .flow import CROSSING, Carrying, Flow
 from .stabilised import gentle_filter
 
@@ -41,10 +38,6 @@ class Characteristics(Carrying):
         self.node_degrees = np.where(
             self.node_degrees == 6, 8, self.node_degrees
         )  # its error comes again with every step
-        # Nodes share a stencil, unless it would be lopsided or of low degree.
-        shares = (self.node_degrees > 4) & ~self.mesh.within(self.mesh.boundary | (self.node_degrees <= 4), 2)
-        centres = choose_centres(self.mesh.nodes, self.mesh.order, shares, replace(tuned(4), overlap=0.56))
-        self.centres = np.where(shares, centres, self.mesh.layout.rows)
         self.filter = gentle_filter(ops)
         self.is_cut = count(self.comm, self.mesh.boundary) > 0
 
@@ -89,10 +82,7 @@ class Characteristics(Carrying):
         return min(self.longest, FARTHEST * self.surface.length_scale / (self.flow.top_speed or 1e-300))
 
     def _at(self, points: Array, most: int = 8) -> Interpolation:
-        nearest = nearest_nodes(self.mesh.layout, self.mesh.nodes.cloud, points)[0]
-        return Interpolation(
-            self.mesh, points, self.node_degrees.clip(0, most), self.mesh.layout.fetch(self.centres, nearest)
-        )
+        return Interpolation(self.mesh, points, self.node_degrees.clip(0, most), sharing=Sharing(14))
 
     def _between_nodes(self, t: float, points: Array) -> tuple[Array, Array]:
         """The points' feet on the surface, and the velocity there."""

@@ -19,7 +19,6 @@ from ..forms.term import Request, Term, difference_product
 from ..geometry.neighbours import chunks
 from ..operators import Operators
 from ..operators.mass_correction import mass_corrected
-from ..operators.operators import build_compactly
 from ..parallel.phases import release_heap
 from ..parallel.world import count, together
 from ..surface import Surface
@@ -75,7 +74,7 @@ class Monodomain(ScalarEquation):
         values = [local_field(surface, f"the parameter {name!r}", value) for name, value in changed.items()]
         table = np.reshape(values, (len(values), len(surface.ids)))
         coefficient = _coefficient(surface, diffusion)
-        build_compactly(ops)  # now, while no state takes up memory
+        _ = ops.weights  # now, while no state takes up memory
         release_heap()
         OperatorCache(ops).assemble([coefficient])
         release_heap()

@@ -7,8 +7,8 @@ import numpy as np
 from mpi4py import MPI
 
 import rbfloi_par as rl
-from rbfloi_par.operators import cover
 from rbfloi_par.operators.export import gather_matrix
+from rbfloi_par.surface import cover
 
 folder, comm, out = Path(sys.argv[1]), MPI.COMM_WORLD, {}
 cover.BLOCK = 512  # so that these small clouds span several

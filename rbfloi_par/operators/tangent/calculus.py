@@ -11,9 +11,9 @@ from ...linear.matrices import shiftable, to_scipy
 from ...parallel.sparse import Rows, diagonal, row_sums, scale_rows
 from ...parallel.world import count
 from ..conduction import Conduction, inflow_vectors, plain_conduction
-from ..ladder import CORRECTED, LEAST_DOMINANCE
 from ..operators import Operators, centred
 from ..rungs import CotangentRung, creased
+from ..surface_ladder import CORRECTED, LEAST_DOMINANCE
 from .elements import Elements
 from .frames import as_complex, as_vectors, frames_of, transported
 from .low_order import LowOrderLaplacian

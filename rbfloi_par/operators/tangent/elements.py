@@ -4,9 +4,10 @@ import numpy as np
 
 from ..._compiled import kernel
 from ..._types import Array
-from ...geometry.frames import dots, lengths
+from ...geometry.frames import dots
 from ...parallel.exchange import Lookup
 from ...parallel.sparse import Rows, diagonal, row_sums, scale_rows, summed_rows
+from ...stencils.elements import hats
 from ...surface.connectivity import Connectivity
 from .frames import adjoint, frames_of, transported, turns
 from .products import RowProduct
@@ -47,16 +48,10 @@ class Elements:
         self.frames = frames
         self.corners = corners = mesh.corners()[0]
         self.lookup = Lookup(layout, corners)
-        x = self.lookup(mesh.nodes.points)
-        sides = np.roll(x, 1, axis=1) - np.roll(x, -1, axis=1)
-        normals = np.cross(sides[:, 0], sides[:, 1])
-        twice_areas = lengths(normals)
-        is_sound = twice_areas > 2e-9 * dots(sides, sides).sum(axis=1)
-        self.weights = is_sound * twice_areas / 2 * np.arctan2(twice_areas, -dots(sides[:, 1], sides[:, 2])) / np.pi
-        twice_areas = np.where(is_sound, twice_areas, np.inf)
+        gradients, self.weights, normals = hats(self.lookup.extend(mesh.nodes.points), self.lookup.places)
         signs = np.where(dots(normals, self.lookup(mesh.nodes.normals).sum(axis=1)) < 0, -1, 1)
-        planes = frames_of(np.where(is_sound[:, None], normals * (signs / twice_areas)[:, None], [0, 0, 1]))
-        self.slopes = 1j * np.einsum("ca,cka->ck", planes, sides) * (signs / twice_areas)[:, None]  # of the hats
+        planes = frames_of(np.where(self.weights[:, None] > 0, normals * signs[:, None], [0, 0, 1]))
+        self.slopes = np.einsum("ca,cka->ck", planes, gradients)
         own = np.arange(len(corners)).repeat(3)
         self.turns = turns(planes, own, self.lookup.extend(frames), self.lookup.places.ravel()).reshape(-1, 3)
         areas = layout.add(corners.ravel(), self.weights.repeat(3) / 3)

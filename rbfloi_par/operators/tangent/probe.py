@@ -3,15 +3,18 @@
 The strain holds a product of first derivatives, whose weights may be large among uneven nodes.
 """
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..._types import Array
 from ...linear.matrices import to_scipy
-from ...parallel.sparse import diagonal, row_sums
+from ...parallel.sparse import Rows, row_sums
 from ...parallel.world import count, say
-from ..probe import PEAK, SWEEPS
+from ..ladder import Ladder, Piece
+from ..probe import PEAK, SWEEPS, stable_steps
 from ..rungs import cotangent_laplacian
 from .elements import STRAIN
 from .frames import transported
@@ -20,33 +23,49 @@ from .products import RowProduct
 if TYPE_CHECKING:
     from .calculus import TangentCalculus
 
-MOST_REPAIRS = 8
 ROUGH = 0.1  # a sound operator leaves about 0.003, and 0.05 at a free corner
+
+
+@dataclass
+class _Unassembled:
+    """A rung whose rows are products of other matrices, and are never formed."""
+
+    degree: int
+    size: int
+
+    def rows(self, wanted: Array, layers: int, judge: bool) -> Iterator[Piece]:
+        yield Piece(np.flatnonzero(wanted), [Rows((np.count_nonzero(wanted), self.size))] * layers)
+
+
+class VectorLadder(Ladder):
+    """Its two rungs are the scalar operators' rows, and linear elements."""
+
+    def __init__(self, calculus: "TangentCalculus") -> None:
+        mesh = calculus.mesh
+        super().__init__(mesh, [_Unassembled(degree, mesh.layout.size) for degree in (calculus.ops.degree, 1)])
+        self.calculus = calculus
+        self.level[calculus.is_creased | calculus.by_the_rim] = self.bottom
+        self.steps = np.minimum(*map(stable_steps, (to_scipy(calculus.ops.laplacian), cotangent_laplacian(mesh)))) / 1.5
+        self.departure = RowProduct(mesh.layout, transported(mesh.layout, calculus.frames, mesh.stiffness()))
+
+    def faults(self, laplacian: Rows, is_new: Array) -> Array:
+        mesh = self.calculus.mesh
+        is_weak = (self.level == self.bottom) | mesh.boundary
+        if not count(self.comm, ~is_weak):
+            return ~is_weak
+        edges = mesh.cotangent[0]
+        rough = abs(self.departure(_relaxed_noise(self.calculus, is_weak, self.steps, self.repairs)))
+        rough = rough / row_sums(edges, abs(edges.data)).clip(1e-300)
+        return np.asarray((rough > ROUGH) & (rough >= PEAK * mesh.nodes.around(rough).max(axis=1)))
 
 
 def unstable_nodes(calculus: "TangentCalculus") -> Array:
     """Those that need linear elements, the creased ones among them."""
-    mesh = calculus.mesh
-    comm = mesh.layout.comm
-    sizes = [row_sums(rows, abs(rows.data)) for rows in (to_scipy(calculus.ops.laplacian), cotangent_laplacian(mesh))]
-    steps = 1 / np.maximum(*sizes).clip(1e-300)
-    edges = mesh.cotangent[0]
-    differences = edges - diagonal(mesh.layout, row_sums(edges, edges.data))
-    departure = RowProduct(mesh.layout, transported(mesh.layout, calculus.frames, differences))
-    totals = row_sums(edges, abs(edges.data)).clip(1e-300)
-    is_rough = calculus.is_creased | calculus.by_the_rim
-    for seed in range(MOST_REPAIRS):
-        is_weak = is_rough | mesh.boundary
-        if not count(comm, ~is_weak):
-            return is_rough
-        rough = abs(departure(_relaxed_noise(calculus, is_weak, steps, seed))) / totals
-        is_peak = (rough > ROUGH) & (rough >= PEAK * mesh.nodes.around(rough).max(axis=1))
-        lowered = mesh.within(is_peak, 1 + seed // 2) & ~is_rough
-        if not count(comm, lowered):
-            return is_rough
-        is_rough = is_rough | lowered
-    say(comm, "warning: the nodes are too uneven for vectors of high order, so all have linear elements; resample")
-    return np.ones_like(is_rough)
+    ladder = VectorLadder(calculus)
+    ladder.settle()
+    if not ladder.settled:
+        say(ladder.comm, "warning: the nodes are too uneven for vectors of high order, so all have linear elements")
+    return np.asarray((ladder.level == ladder.bottom) | (not ladder.settled))
 
 
 def _relaxed_noise(calculus: "TangentCalculus", is_weak: Array, steps: Array, seed: int) -> Array:

@@ -6,13 +6,12 @@ import numpy as np
 
 from ..._types import Array
 from ...geometry.frames import dots, lengths
-from ...geometry.neighbours import SHEET_SEARCH
-from ...geometry.normals import WIDEST, refine_normals
 from ...parallel.exchange import Layout, Lookup
 from ...parallel.world import count, exact_sum
 from ..connectivity import Connectivity
 from ..fitting import Fit, Noise
 from ..nodes import Nodes, deal
+from ..normals import refined_normals
 from .edges import FREE, Edges
 from .remeshing import Remesher
 
@@ -72,7 +71,7 @@ def fitted(old: Nodes, noise: Noise, draft: Draft) -> tuple[Connectivity, Array]
     nodes = mesh.nodes
     is_sure = given.fetch(is_sure, nodes.ids)
     if count(comm, ~is_sure):
-        nodes.set_normals(refine_normals(nodes.widen(SHEET_SEARCH * WIDEST), np.flatnonzero(~is_sure)))
+        nodes.set_normals(refined_normals(nodes, ~is_sure))
     return mesh, anchors
 
 

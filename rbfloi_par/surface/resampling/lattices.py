@@ -105,11 +105,14 @@ def _lattice(chords: Array) -> Array | None:
     """The shortest sides of a cell in which every edge runs between corners, or between middles of sides."""
     left = chords
     directions: list[Array] = []
-    counts = []
+    counts: list[int] = []
     while len(left) and len(directions) < MOST_DIRECTIONS:
-        is_same = np.minimum(lengths(left - left[0]), lengths(left + left[0])) <= SLACK * lengths(left[:1])
-        directions.append(left[0])
-        counts.append(np.count_nonzero(is_same))
+        if len(directions) == 12 and sum(counts) < 0.04 * len(chords):  # on a lattice so many hold over a fifth
+            return None
+        chord = left[int(len(left) * (0.618 * len(directions) % 1))]  # as if at random, so common ones come first
+        is_same = np.minimum(lengths(left - chord), lengths(left + chord)) <= SLACK * lengths(chord)
+        directions.append(chord)
+        counts.append(int(is_same.sum()))
         left = left[~is_same]
     if len(left) > 0.1 * len(chords) or len(directions) < 3:
         return None
