@@ -1,4 +1,4 @@
-"""A dozen ordinary equations with no options: against the last release, and the default against each named scheme.
+"""A dozen ordinary equations with no options: against an earlier release, and the default against each named scheme.
 
 RBFLOI_NODES may list other sizes than 1,500 and 30,000, and RBFLOI_EQUATIONS some of the names. The operators are
 built before the clock starts. The references and the curves of error against time are made first, on all cores. The
@@ -9,19 +9,16 @@ import contextlib
 import math
 import os
 import signal
-import subprocess
 import sys
 import tempfile
 import time
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from pathlib import Path
 
 import numpy as np
-from harness import OUTPUT, call, serve, table
+from harness import OUTPUT, call, release_path, serve, table
 
-HERE = Path(__file__).parent
 RELEASE = "d435658"
 PATIENCE = 300.0  # seconds for a run of the release, which is then counted as if it had ended
 SCHEMES = ("arkimex", "sbdf4", "bdf4", "rk4", "rkc")
@@ -76,20 +73,10 @@ def keep_run(name, nodes, path):
     return seconds
 
 
-def release_path():
-    """A PYTHONPATH that has the release, and these scripts."""
-    source = OUTPUT / "release" / "source"
-    if not source.exists():
-        archive = subprocess.run(["git", "archive", RELEASE], cwd=HERE.parents[1], capture_output=True, check=True)
-        source.mkdir(parents=True)
-        subprocess.run(["tar", "-x", "-C", source], input=archive.stdout, check=True)
-    return f"{source}{os.pathsep}{HERE}"
-
-
 def release_run(name, nodes):
     with tempfile.TemporaryDirectory() as folder:
         path = f"{folder}/run.npz"
-        call(__file__, "keep_run", name, nodes, path, PYTHONPATH=release_path())
+        call(__file__, "keep_run", name, nodes, path, PYTHONPATH=release_path(RELEASE))
         with np.load(path) as kept:
             return float(kept["seconds"]), kept["fields"]
 

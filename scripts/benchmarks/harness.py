@@ -8,7 +8,8 @@ import sys
 import time
 from pathlib import Path
 
-OUTPUT = Path(__file__).parents[2] / "out" / "benchmarks"
+ROOT = Path(__file__).parents[2]
+OUTPUT = ROOT / "out" / "benchmarks"
 ENVIRONMENT = dict(os.environ)  # from before MPI starts in this process
 
 
@@ -30,6 +31,16 @@ def call(script, function, *arguments, ranks=0, python=sys.executable, **variabl
         command, env=ENVIRONMENT | variables, stdout=subprocess.PIPE, text=True, check=True, timeout=3600
     )
     return json.loads(done.stdout.rpartition("RESULT")[2].splitlines()[0])
+
+
+def release_path(commit):
+    """A PYTHONPATH that has the package as it was at this commit, and the present scripts and tests."""
+    source = OUTPUT / "releases" / commit
+    if not source.exists():
+        archive = subprocess.run(["git", "archive", commit, "rbfloi_par"], cwd=ROOT, capture_output=True, check=True)
+        source.mkdir(parents=True)
+        subprocess.run(["tar", "-x", "-C", source], input=archive.stdout, check=True)
+    return os.pathsep.join(map(str, [source, Path(__file__).parent, ROOT / "tests", ROOT / "drivers"]))
 
 
 def serve(functions):

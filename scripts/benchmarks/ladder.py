@@ -14,7 +14,7 @@ from support import cotangent_eigenvalues, latitude_grid, matrix, plane_wave, re
 from test_awkward_sampling import contours
 
 import rbfloi_par as rl
-from rbfloi_par.operators import ladder, quadrature, rungs
+from rbfloi_par.operators import ladder, quadrature, surface_ladder
 
 SHAPES = {
     "bare torus": ("torus", lambda: rl.Surface(rl.shapes.torus(15_000).points)),
@@ -29,14 +29,13 @@ SHAPES = {
     "scan lines": ("sphere", lambda: rl.Surface(contours(16, 160))),
 }
 SCANS = ("bunny_small.ply", "fuze_ascii.ply", "spot.obj", "torus.STL", "pial_left.gii.gz", "LA_model.vtk")
-RUNGS = {
-    1: "RBF-LOI with a large τ",
-    2: "corrected, degree 4",
-    3: "corrected, degree 4, on smooth parts",
-    4: "corrected, degree 3",
-    5: "corrected, degree 2",
-    6: "corrected, degree 2, on smooth parts",
-}
+CORRECTED = (
+    "corrected, degree 4",
+    "corrected, degree 4, on smooth parts",
+    "corrected, degree 3",
+    "corrected, degree 2",
+    "corrected, degree 2, on smooth parts",
+)
 
 
 @cache
@@ -80,23 +79,30 @@ def measure(name):
     }
 
 
-def without_rung(level):
-    whole = ladder.rungs_of
-    return patch.object(ladder, "rungs_of", lambda *given: [r for k, r in enumerate(whole(*given)) if k != level])
+def names_of(rungs):
+    splines = ["charts", "space, after a chart"] if rungs[0].method.chart_degree else ["space", "space with a large τ"]
+    return [*splines, *CORRECTED, "linear elements"]
+
+
+def without_rung(left_out):
+    whole = surface_ladder.rungs_of
+
+    def rungs_of(*given):
+        rungs = whole(*given)
+        return [rung for rung, name in zip(rungs, names_of(rungs), strict=True) if name != left_out]
+
+    return patch.object(surface_ladder, "rungs_of", rungs_of)
 
 
 def fallbacks():
     """By name: the share of a surface's nodes that take it, and a context without it."""
-    found = {
-        name: (lambda ops, level=level: np.mean(ops.ladder.level == level), without_rung(level))
-        for level, name in RUNGS.items()
-    }
-    return found | {
-        "polynomials of the plane": (
-            lambda ops: ops.ladder.top.method.flat_degree > 0,
-            patch.object(rungs, "GRAPH", 2.0),
-        ),
-        "further balancing": (lambda ops: ops.ladder.is_rebalanced, patch.object(ladder, "UNBALANCED", np.inf)),
+
+    def share(name):
+        return lambda ops: np.mean(np.array(names_of(ops.ladder.rungs))[ops.ladder.level] == name)
+
+    rungs = ("charts", "space, after a chart", "space with a large τ", *CORRECTED)
+    return {name: (share(name), without_rung(name)) for name in rungs} | {
+        "further balancing": (lambda ops: ops.ladder.is_rebalanced, patch.object(surface_ladder, "UNBALANCED", np.inf)),
         "repairs": (lambda ops: ops.ladder.repairs > 0, patch.object(ladder, "MOST_REPAIRS", 0)),
         "cells of lower degree": (
             lambda ops: np.mean((ops.degrees > 1) & (ops.degrees < 4)),

@@ -101,8 +101,8 @@ def on_torus():
 
     our_poisson(5, 30, 0, False)  # loads the kernels
     return [
-        by_turns("Poisson to 1e-6, bare points; NGSolve", lambda k: our_poisson(5, 72, k, False), ngsolve, 7),
-        by_turns("the same with normals", lambda k: our_poisson(6, 56, k, True), ngsolve, 7),
+        by_turns("Poisson to 1e-6, bare points; NGSolve", lambda k: our_poisson(6, 60, k, False), ngsolve, 7),
+        by_turns("the same with normals", lambda k: our_poisson(6, 53, k, True), ngsolve, 7),
         by_turns("assembly; treverhines-rbf", assembly, lambda _: (peer_matrices("rbf", 4, large)[0], np.nan), 3),
     ]
 

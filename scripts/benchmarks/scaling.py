@@ -117,7 +117,15 @@ def counts(nodes):
     sent = [traffic[key] - before[key] for key in ("messages", "bytes")]
     rl.solve_poisson(ops, lambda x: x[:, 0], 1.0)
     halo, partners = len(ops.surface.mesh.nodes.cloud.points) - layout.count, len(np.unique(layout.owner(columns))) - 1
-    mine = [layout.count, ops.ladder.top.stencils, halo, len(columns) - layout.count, partners, sent[0], sent[1] / 1e6]
+    mine = [
+        layout.count,
+        ops.ladder.rungs[0].counts[0],
+        halo,
+        len(columns) - layout.count,
+        partners,
+        sent[0],
+        sent[1] / 1e6,
+    ]
     everyone = np.array(comm.allgather([*mine, (peak_memory() - idle) / 1e6]))
     most, mean = everyone.max(axis=0), everyone.mean(axis=0)
     row = {
@@ -152,7 +160,7 @@ def run_counts(nodes):
     summary = rl.solve(rl.Equation(ops, rates), initial, 10.0, scheme="rkc", rtol=1e-3).summary
     spent = np.subtract([Counting.calls, traffic["messages"], traffic["bytes"]], before)
     collectives, messages, sent = np.max(comm.allgather(spent), axis=0) / summary["steps"]
-    stencils = comm.allgather(ops.ladder.top.stencils)
+    stencils = comm.allgather(ops.ladder.rungs[0].counts[0])
     row = {
         "ranks": comm.size,
         "nodes": ops.surface.size,

@@ -1,10 +1,10 @@
-"""Fixed steps against the last release, and two ranks against one. Each run is a fresh job, and they take turns."""
+"""Fixed steps against an earlier release, and two ranks against one. Each run is a fresh job, and they take turns."""
 
 import time
 
 import numpy as np
-from equations import release_path
-from harness import call, serve, table
+from equations import RELEASE
+from harness import call, release_path, serve, table
 
 
 def timed_solve(problem, initial, t_end, **options):
@@ -48,7 +48,10 @@ def by_turns(name, before, after, rounds):
 
 def against_the_release(name, function, rounds):
     return by_turns(
-        name, lambda: call(__file__, function, PYTHONPATH=release_path()), lambda: call(__file__, function), rounds
+        name,
+        lambda: call(__file__, function, PYTHONPATH=release_path(RELEASE)),
+        lambda: call(__file__, function),
+        rounds,
     )
 
 

@@ -20,11 +20,14 @@ def operators(path):
     return ops, ops.laplacian
 
 
+def public_surfaces():
+    folder = Path(os.environ.get("RBFLOI_TEST_DATA") or sys.exit("RBFLOI_TEST_DATA is not set"))
+    return [path for path in sorted(folder.iterdir()) if not re.search(NO_SURFACES, path.name)]
+
+
 def main():
     rows, _ = [], rl.Operators(rl.Surface(rl.shapes.hemisphere(500).points)).laplacian  # loads the kernels
-    for path in sorted(Path(os.environ.get("RBFLOI_TEST_DATA") or sys.exit("RBFLOI_TEST_DATA is not set")).iterdir()):
-        if re.search(NO_SURFACES, path.name):
-            continue
+    for path in public_surfaces():
         seconds, (ops, _) = timed(lambda path=path: operators(path), repeats=1)
         surface, shares = ops.surface, ops.summary()["degree_shares"]
         row = {
