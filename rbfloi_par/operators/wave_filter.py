@@ -21,6 +21,8 @@ LINEAR_SHARES = (0.15, 0.06)
 LOWEST = 20  # the modes whose growth is measured
 # A one-sided fit follows much of what it should miss. So at a boundary constants have a share, and all is stronger.
 CONSTANT_SHARE, AT_RIM = 0.3, 1.2
+AMONG_RUNGS = 3.0  # the same factor where rungs meet, and the asymmetry changes from row to row
+OVERDAMPED = 2.0  # the share that this may bring at most, since with more short waves would creep
 STIFFEST = 9.0  # times the local eigenvalue: beyond this, close pairs of nodes weaken the damping round them
 
 
@@ -51,6 +53,8 @@ class WaveFilter:
         self.eigenvalue = sizes / np.where(strength, strength, 1)
         asymmetry = self._mean_of(self._skew(matrix) / (3 * self.weights * sizes))
         self.share = STRENGTH * asymmetry * np.where(mesh.within(mesh.boundary, 1), AT_RIM, 1.0)
+        among_rungs = mesh.within(is_low & ~mesh.within(mesh.boundary, 2), 1)
+        self.share = np.maximum(self.share, among_rungs * np.minimum(AMONG_RUNGS * self.share, OVERDAMPED))
         is_symmetric = not count(ops.surface.comm, asymmetry > 1e-9)
         self.growing = [] if is_symmetric else self._growing_modes(ops, operator, self.share / sizes**0.5)
 
