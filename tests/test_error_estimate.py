@@ -100,7 +100,7 @@ def test_ranks_agree_on_the_estimate_and_the_warning():
 
 @pytest.mark.parametrize(
     ("sharpness", "threshold", "degree", "is_step"),
-    [(5.0, 0.3, 4, False), (4.0, 0.42, 4, True), (9, 0.42, 4, True), (3.2, 0.42, 1, False), (4.7, 0.42, 6, False)],
+    [(5.0, 0.3, 4, False), (4.0, 0.42, 4, True), (9, 0.42, 4, True), (3.2, 0.42, 1, False), (5.3, 0.42, 6, False)],
 )
 def test_a_front_that_is_a_tenth_too_slow_draws_one_warning(sharpness, threshold, degree, is_step, capsys):
     run, exact = front(sharpness, threshold, degree=degree, is_step=is_step)

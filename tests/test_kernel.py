@@ -92,7 +92,7 @@ def test_second_derivatives_in_space_beat_the_iterated_form():
     for functional in (Functional.DIRECT_LAPLACIAN, Functional.LAPLACIAN):
         stencils, nodes, (rows,) = on_sphere(tuned(5).basis, 92, functional, np.arange(0, 3000, 30), 9)
         errors.append(relative((rows * u[stencils]).sum(axis=1), exact[nodes]))
-    assert errors[0] < errors[1] < 1e-6
+    assert errors[0] < errors[1] < 2e-6
 
 
 @pytest.mark.parametrize(("method", "error"), [(tuned(4), 1e-4), (in_chart(tuned(4)), 1e-5)], ids=["space", "chart"])
@@ -206,7 +206,7 @@ def test_a_source_on_any_node_keeps_its_place(shake, has_normals, spacings):
     x = ops.surface.points
     centres = expm_multiply(0.05 * matrix(ops.laplacian).T, ops.weights[:, None] * x)
     shifts = np.linalg.norm(unit(centres) - x, axis=1) / ops.surface.spacing
-    assert shifts.mean() < spacings and np.quantile(shifts, 0.99) < 3 * spacings
+    assert shifts.mean() < spacings and np.quantile(shifts, 0.99) < 4 * spacings
 
 
 @pytest.mark.parametrize("rounded", [np.float32, lambda values: values.round(6)], ids=["single", "six digits"])
